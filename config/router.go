@@ -1,0 +1,89 @@
+// Package config turns the daemons' YAML files into validated types.
+package config
+
+import (
+	"net/netip"
+	"time"
+
+	"acns/marker"
+)
+
+// Router is acnsd's configuration.
+type Router struct {
+	Bottlenecks []Bottleneck
+	Law         marker.Params
+	Dataplane   Dataplane
+	// Rules give flows their priorities. The first match wins; without one,
+	// marker.PriorityOf decides.
+	Rules []Rule
+	// WatchOnly computes and reports, but changes no packet and no qdisc.
+	WatchOnly bool
+	MaxFlows  int    // cap of each bottleneck's flow table
+	MarkMask  uint32 // the adjacent bits of the packet mark that acnsd may use
+	QueueBase uint16 // first NFQUEUE number
+	Queues    int    // NFQUEUE workers a bottleneck; zero suits the machine
+	Control   string // path of the control socket
+	Metrics   string // listen address of metrics and health; empty is off
+}
+
+// Dataplane names where the per-packet work is done.
+type Dataplane string
+
+// The dataplanes.
+const (
+	NFQueue Dataplane = "nfqueue"
+	EBPF    Dataplane = "ebpf"
+)
+
+// Bottleneck is one queue to govern. An entry of the file that has a
+// download rate yields two, one for each direction.
+type Bottleneck struct {
+	Interface string
+	// Ingress selects the traffic that arrives on Interface, which is then
+	// queued on an IFB device of acnsd's own. It needs a Rate.
+	Ingress bool
+	// Rate is the speed to shape to. Zero watches the qdisc that is there.
+	Rate marker.Rate
+	// Buffer is the shaper's FIFO in bytes. Zero suits the Rate.
+	Buffer uint32
+	// Overhead is what the link adds to each packet, in bytes, beyond the
+	// interface's own link-layer header.
+	Overhead int
+	// Class is the handle of an existing HTB class to watch, or zero.
+	Class uint32
+	// Target overrides Law.Target for this queue when it is not zero.
+	Target time.Duration
+	// IgnoreDSCP treats every packet as DSCP 0, in rules too.
+	IgnoreDSCP bool
+	ShareBy    ShareBy
+}
+
+// Name identifies the bottleneck in logs, status and metrics.
+func (b Bottleneck) Name() string {
+	if b.Ingress {
+		return b.Interface + ":download"
+	}
+	return b.Interface
+}
+
+// ShareBy says among whom a bottleneck is shared first.
+type ShareBy uint8
+
+// The ways to share.
+const (
+	ByFlow        ShareBy = iota
+	BySource              // source hosts, then each host's flows
+	ByDestination         // destination hosts, then each host's flows
+)
+
+// Rule gives a priority to the flows that match all of its non-empty lists.
+// Ports and prefixes match either end of a flow.
+type Rule struct {
+	DSCPs    []uint8
+	Ports    []PortRange
+	Prefixes []netip.Prefix
+	Priority marker.Priority
+}
+
+// PortRange is a range of TCP or UDP ports, ends included.
+type PortRange struct{ First, Last uint16 }

@@ -1,0 +1,64 @@
+// Package status defines what the daemons report over their control sockets.
+// The JSON names are a public interface.
+package status
+
+import "net/netip"
+
+// Router is acnsd's state.
+type Router struct {
+	Version       string       `json:"version"`
+	UptimeSeconds float64      `json:"uptime_s"`
+	Law           string       `json:"law"`
+	Dataplane     string       `json:"dataplane"`
+	WatchOnly     bool         `json:"watch_only"`
+	Repairs       uint64       `json:"repairs"` // times that rules or qdiscs had to be put back
+	Bottlenecks   []Bottleneck `json:"bottlenecks"`
+}
+
+// Bottleneck is the state of one governed queue.
+type Bottleneck struct {
+	Name string `json:"name"`
+	// Problem says why the queue is not being governed. Empty is healthy.
+	Problem      string  `json:"problem,omitempty"`
+	Shaped       bool    `json:"shaped"`
+	RateBPS      uint64  `json:"rate_bps"` // bits a second that the link can carry
+	SentBytes    uint64  `json:"sent_bytes"`
+	BacklogBytes uint32  `json:"backlog_bytes"`
+	LimitBytes   uint32  `json:"limit_bytes"`
+	DelayMS      float64 `json:"delay_ms"`
+	TargetMS     float64 `json:"target_ms"`
+	QueueDrops   uint64  `json:"queue_drops"` // by the qdisc, when it was full
+	Overruns     uint64  `json:"overruns"`    // times that packets passed unseen
+	Traffic
+}
+
+// Traffic is what a dataplane has seen and done on one bottleneck.
+type Traffic struct {
+	Packets      uint64 `json:"packets"`
+	Bytes        uint64 `json:"bytes"`
+	Unparsed     uint64 `json:"unparsed"`
+	Normal       uint64 `json:"normal"`
+	Freeze       uint64 `json:"freeze"`
+	Fallback     uint64 `json:"fallback"`
+	Marked       uint64 `json:"marked"`
+	Dropped      uint64 `json:"dropped"`
+	Flows        int    `json:"flows"`
+	FlowsEvicted uint64 `json:"flows_evicted"`
+	FlowsRefused uint64 `json:"flows_refused"`
+}
+
+// Flow is one direction of a conversation through a bottleneck.
+type Flow struct {
+	Bottleneck  string         `json:"bottleneck"`
+	Protocol    string         `json:"protocol"`
+	Source      netip.AddrPort `json:"source"`
+	Destination netip.AddrPort `json:"destination"`
+	AgeSeconds  float64        `json:"age_s"`
+	Priority    int            `json:"priority"` // -1 is background
+	Mode        string         `json:"mode"`     // acns, ecn or plain
+	Held        bool           `json:"held"`     // ignores signals, so drops hold it
+	RateBPS     uint64         `json:"rate_bps"`
+	ShareBPS    uint64         `json:"share_bps"`
+	Weight      float64        `json:"weight"`
+	LastCommand string         `json:"last_command"`
+}
