@@ -1,0 +1,77 @@
+# `make help` lists the targets. Run make as yourself: the steps that need root
+# call sudo.
+
+PREFIX   ?= /usr/local
+DESTDIR  ?=
+ARCHES   ?= amd64 arm64 arm mips mipsle
+FUZZTIME ?= 30s
+ifndef VERSION
+VERSION  := $(shell scripts/version)
+endif
+
+PROGRAMS := acnsd acns-agent acnslab
+
+# sudo's PATH lacks the directory that Go is usually unpacked to.
+export PATH := $(PATH):/usr/local/go/bin:/usr/sbin:/sbin
+export VERSION
+
+# The builds, vet and the linter use the same settings, and so share one cache.
+STATIC := CGO_ENABLED=0 GOFLAGS="$$(go env GOFLAGS) -trimpath"
+
+.PHONY: build demo test test-package test-vm lint fuzz generate check-generated \
+	cross install uninstall package clean help
+.NOTPARALLEL:
+
+build: ## Build the three programs into bin/
+	scripts/build bin
+
+demo: build ## Run the same traffic without and with ACNS
+	scripts/as-root bin/acnslab demo $(ARGS)
+
+test: build ## Run the tests under the race detector (PKG=./config ARGS='-run X')
+	scripts/install-deps test
+	scripts/test $(or $(PKG),./...) $(ARGS)
+
+test-package: build ## Run the demo from the .deb files and from `make install`
+	scripts/install-deps test package
+	scripts/package
+	scripts/test ./integration -tags packaging -run '^TestInstalled' $(ARGS)
+
+test-vm: build ## Run the integration tests on Debian's kernel under QEMU
+	scripts/install-deps test vm
+	bin/acnslab vm test $(ARGS)
+
+lint: ## Run go vet, golangci-lint and shellcheck
+	scripts/install-deps lint
+	$(STATIC) go vet -tags packaging ./...
+	$(STATIC) scripts/tool golangci-lint run
+	shellcheck .ci/run scripts/* packaging/deb/*
+
+fuzz: ## Run each fuzz target for FUZZTIME
+	scripts/fuzz $(FUZZTIME) $(or $(PKG),./...)
+
+generate: ## Compile the BPF C into the committed objects
+	scripts/install-deps bpf
+	$(STATIC) go generate ./...
+
+check-generated: ## Check that the committed BPF objects match their source
+	scripts/install-deps bpf
+	$(STATIC) scripts/check-generated
+
+cross: ## Build static binaries for ARCHES into dist/linux-ARCH/
+	for arch in $(ARCHES); do scripts/build dist/linux-$$arch $$arch || exit; done
+
+package: build ## Build binaries and .deb files for ARCHES into dist/
+	scripts/package $(ARCHES)
+
+install: build ## Install under DESTDIR and PREFIX
+	scripts/install install '$(DESTDIR)' '$(PREFIX)' $(PROGRAMS)
+
+uninstall: ## Remove what install put there
+	scripts/install uninstall '$(DESTDIR)' '$(PREFIX)' $(PROGRAMS)
+
+clean: ## Remove binaries, packages and downloaded tools
+	rm -rf bin dist .cache
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-16s %s\n", $$1, $$2 }' Makefile

@@ -1,0 +1,20 @@
+# scripts/package runs nfpm on this file, in a directory where it has staged root/.
+name: acnsd
+arch: ${DEB_ARCH}
+version: ${VERSION}
+version_schema: none
+maintainer: ${MAINTAINER}
+section: net
+priority: optional
+description: |
+  ACNS router daemon
+  Keeps a bottleneck full and its queue short, and shares it by flow age and
+  priority, by commanding senders through their packets' headers.
+contents:
+  - {src: root/usr, dst: /usr, type: tree}
+  - {dst: /etc/acns, type: dir}
+scripts:
+  postinstall: postinst
+  preremove: prerm
+  postremove: postrm
+depends: [systemd | systemd-standalone-sysusers | passwd]
