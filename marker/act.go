@@ -1,0 +1,164 @@
+package marker
+
+import (
+	"time"
+
+	"acns/protocol"
+)
+
+// The Share law's thresholds, as weights.
+const (
+	freezeFrom = One
+	// fallbackFrom ends the band in which windows rest.
+	fallbackFrom = One * 3 / 2
+	// holdFrom is where a flow that ignores signals is kept. An obedient flow
+	// beside it then gets (fallbackFrom/holdFrom)^¼ of its rate, or nearly.
+	holdFrom = 2 * One
+	// signalFrom is where a classic flow is told to back off. It gives up
+	// a third of its window or more, so it needs a longer queue to draw on.
+	signalFrom = 4 * One
+)
+
+const (
+	// fallbackSpan is the excess delay at which every request gets fallback.
+	// Hosts size their step by it, so it is as good as part of the protocol.
+	fallbackSpan = 20 * time.Millisecond
+	// idleLoad is the load below which the link may run dry, so that no flow
+	// is held back, whatever its share.
+	idleLoad = One / 2
+	// overShare is the ratio from which a flow may be marked or dropped. Equal
+	// flows scatter just below One, because the level follows the highest.
+	overShare = One * 15 / 16
+
+	// signalInterval is the time between a classic flow's signals at the
+	// threshold, a long round trip. It shrinks as the weight rises, by
+	// maxUrgency at most.
+	signalInterval = 100 * time.Millisecond
+	maxUrgency     = 8 * One
+
+	// A flow is held when its weight has not halved under this much pressure,
+	// plus two queueing delays. ACNS flows get longer: they must not lose packets.
+	classicPatience = 600 * time.Millisecond
+	acnsPatience    = 2 * time.Second
+	// A held flow is released when it has needed no drop for this long.
+	releaseAfter = 500 * time.Millisecond
+)
+
+// act turns a flow's standing into an action.
+func (b *Bottleneck) act(s *standing, f *Flow, p Packet, q Queue) Action {
+	signal, hold := signalFrom, holdFrom
+	over := s.ratio >= overShare && s.load >= One
+	if b.params.Law == Paper {
+		// The paper's law rests at FallbackFrom, so only well above is a fault.
+		signal = b.params.FallbackFrom
+		hold = signal + signal/4
+		over = s.ratio >= overShare
+	}
+	pressed := over && s.weight >= signal
+	f.watch(s, over && s.weight >= max(signal, hold), b.delay)
+
+	switch {
+	case f.held && over && s.weight >= hold:
+		f.since = s.now
+		return Drop
+	case p.Control:
+		return Pass
+	case crowds(s, f.mode, q):
+		return Drop
+	case f.mode != ACNS:
+		return f.signal(s, pressed, signal, p.Bits.ECN)
+	case !p.Bits.Open():
+		return Pass
+	case b.params.Law == Paper:
+		return b.params.paperCommand(s.weight)
+	}
+	return f.shareCommand(s)
+}
+
+func (p *Params) paperCommand(weight Ratio) Action {
+	switch {
+	case weight >= p.FallbackFrom:
+		return Fallback
+	case weight >= p.FreezeFrom:
+		return Freeze
+	}
+	return Normal
+}
+
+// shareCommand answers a request. Above the freeze band, the fraction that
+// gets fallback is the excess delay over fallbackSpan.
+func (f *Flow) shareCommand(s *standing) Action {
+	if s.weight < freezeFrom || s.load < idleLoad {
+		return Normal
+	}
+	if s.weight > fallbackFrom {
+		excess := uint64(s.weight-fallbackFrom) * (uint64(s.target) / 1000)
+		f.credit += Ratio(min(excess/uint64(fallbackSpan/1000), uint64(One)))
+	}
+	if f.credit < One {
+		return Freeze
+	}
+	f.credit -= One
+	return Fallback
+}
+
+// signal paces the marks or drops of a flow without ACNS. The first comes
+// after half an interval of pressure, so that a mere burst costs nothing.
+func (f *Flow) signal(s *standing, pressed bool, threshold Ratio, ecn protocol.ECN) Action {
+	const interval = uint64(signalInterval)
+	pressure, gap := uint64(f.pressure), min(uint64(s.gap), interval/2)
+	if !pressed {
+		// Rest leads back to half an interval, from either side.
+		if pressure > interval/2 {
+			f.pressure = uint32(max(pressure-gap, interval/2))
+		} else {
+			f.pressure = uint32(min(pressure+gap, interval/2))
+		}
+		return Pass
+	}
+	urgency := min(ratioOf(uint64(s.weight), uint64(max(threshold, 1))), maxUrgency)
+	f.pressure = uint32(min(pressure+gap*uint64(urgency)>>16, interval))
+	// An ECN flow's retransmissions are not ECT: wait for a packet that is.
+	if uint64(f.pressure) < interval || f.mode == ECN && ecn == protocol.NotECT {
+		return Pass
+	}
+	f.pressure = 0
+	if f.mode == ECN {
+		return Mark
+	}
+	return Drop
+}
+
+// watch decides whether the flow gives way under pressure or must be held.
+func (f *Flow) watch(s *standing, pressed bool, delay time.Duration) {
+	patience := classicPatience
+	if f.mode == ACNS {
+		patience = acnsPatience
+	}
+	switch {
+	case f.held:
+		f.held = s.now-f.since < releaseAfter
+	case !pressed && (s.weight < f.peak/2 || s.load < One):
+		f.peak = 0
+	case !pressed:
+	case f.peak == 0 || s.weight < f.peak/2:
+		f.peak, f.since = s.weight, s.now
+	case s.now-f.since > patience+2*delay:
+		f.held, f.peak, f.since = true, 0, s.now
+	default:
+		f.peak = max(f.peak, s.weight)
+	}
+}
+
+// crowds reports whether the packet must make room. The end of the buffer is
+// kept for light flows, which a flood would otherwise push out before it is held.
+func crowds(s *standing, mode Mode, q Queue) bool {
+	if q.Limit < 16*fullPacket {
+		return false // too short to set any aside
+	}
+	over := s.ratio >= overShare
+	if over && mode != ACNS && q.Backlog > q.Limit-q.Limit/4 {
+		return true
+	}
+	return (over || s.rate > q.Rate/8) && q.Backlog > q.Limit-q.Limit/8
+}

@@ -1,0 +1,152 @@
+package marker
+
+import (
+	"math"
+	"time"
+)
+
+const (
+	// baseTarget plus the time of one full packet is the default target. The
+	// packet keeps a slow link busy, and the constant absorbs senders' jitter.
+	baseTarget = 500 * time.Microsecond
+	// delayHz sets how much the delay is smoothed: over the bytes of
+	// 1/delayHz seconds, and over two packets at least.
+	delayHz = 256
+	// maxDelay keeps the products of delays within 64 bits.
+	maxDelay = 10 * time.Second
+)
+
+// Bottleneck applies a law to the packets of one queue. It is not safe for
+// concurrent use.
+type Bottleneck struct {
+	params Params
+	delay  time.Duration // smoothed
+	last   time.Duration // when the latest packet came
+	level  level         // among flows, or among hosts
+	elder  elder
+}
+
+// NewBottleneck returns a Bottleneck that has seen no packet.
+func NewBottleneck(p Params) *Bottleneck { return &Bottleneck{params: p} }
+
+// SetParams changes the law. Flows keep their state.
+func (b *Bottleneck) SetParams(p Params) { b.params = p }
+
+// TargetAt returns the queueing delay that the Share law holds on a link of
+// the given rate.
+func (p Params) TargetAt(rate Rate) time.Duration { return p.target(rate) }
+
+func (p *Params) target(rate Rate) time.Duration {
+	if p.Target != 0 || rate == 0 {
+		return p.Target
+	}
+	return baseTarget + drainTime(fullPacket, rate)
+}
+
+func drainTime(bytes uint32, rate Rate) time.Duration {
+	return time.Duration(min(uint64(bytes)*uint64(time.Second)/uint64(rate), uint64(maxDelay)))
+}
+
+// standing is where a flow stands at one packet.
+type standing struct {
+	now    time.Duration
+	gap    time.Duration // since the flow's packet before
+	target time.Duration
+	rate   Rate
+	load   Ratio // the paper's A
+	ratio  Ratio // the flow's rate over its share
+	weight Ratio
+}
+
+// Decide returns what to do with a packet of the flow f, which began age ago.
+// now is read from a monotonic clock. h is the flow's host when the bottleneck
+// is shared among hosts first, and otherwise nil.
+func (b *Bottleneck) Decide(now, age time.Duration, f *Flow, h *Host, p Packet, q Queue) Action {
+	age = max(age, 0)
+	s := standing{now: now, gap: f.meter.advance(now, age)}
+	f.meter.add(p.Size)
+	if h != nil {
+		h.meter.advance(now, matureAge)
+		h.meter.add(p.Size)
+	}
+	if !p.Control {
+		f.learnMode(now, p.Bits)
+	}
+	if q.Rate == 0 {
+		f.weight, f.peak, f.pressure, f.held = 0, 0, 0, false
+		return Pass
+	}
+
+	b.weigh(&s, age, f, h, p, q)
+	action := b.act(&s, f, p, q)
+	if action == Drop {
+		f.meter.remove(p.Size)
+		if h != nil {
+			h.meter.remove(p.Size)
+		}
+	}
+	if action != Pass {
+		f.last = action
+	}
+	return action
+}
+
+// weigh fills in the flow's standing.
+func (b *Bottleneck) weigh(s *standing, age time.Duration, f *Flow, h *Host, p Packet, q Queue) {
+	b.smoothDelay(s.now, p.Size, q)
+	s.target = b.params.target(q.Rate)
+	s.rate = f.meter.rate()
+
+	var stake Ratio
+	if b.params.Law == Paper {
+		stake = b.params.stake(p.Priority, paperAge(age, b.elder.observe(s.now, age)))
+	} else {
+		stake = b.params.stake(p.Priority, shareAge(age))
+	}
+	f.share = min(b.share(s.rate, stake, h, p.Size, q.Rate), q.Rate)
+	s.ratio = min(ratioOf(uint64(s.rate), uint64(f.share)), maxRatio)
+
+	if b.params.Law == Paper {
+		s.load = min(ratioOf(uint64(q.Backlog), uint64(max(q.Limit, 1))), One)
+		s.weight = ratioOf(uint64(s.load), uint64(stake))
+	} else {
+		s.load = ratioOf(uint64(b.delay), uint64(s.target))
+		s.weight = saturate(uint64(s.load) * uint64(pow4(s.ratio)) >> 16)
+	}
+	f.weight = s.weight
+}
+
+// share returns the rate that the flow is entitled to, at least 1.
+func (b *Bottleneck) share(rate Rate, stake Ratio, h *Host, size uint32, link Rate) Rate {
+	if h == nil {
+		b.level.observe(perStake(rate, stake), size, link)
+		return b.level.worth(stake)
+	}
+	// Hosts have equal stakes. A flow's share is its part of what the host
+	// sends, scaled by how far the host is from its own share.
+	hostRate := max(h.meter.rate(), 1)
+	b.level.observe(perStake(hostRate, One), size, link)
+	h.level.observe(perStake(rate, stake), size, hostRate)
+	part := min(ratioOf(uint64(h.level.worth(stake)), uint64(hostRate)), One)
+	return b.level.worth(part)
+}
+
+func (b *Bottleneck) smoothDelay(now time.Duration, size uint32, q Queue) {
+	sample := drainTime(q.Backlog, q.Rate)
+	window := max(uint64(q.Rate)/delayHz, 2*uint64(max(size, fullPacket)))
+	pull := uint64(size) << 16 / window
+	switch {
+	case now-b.last > b.delay+drainTime(uint32(min(window, math.MaxUint32)), q.Rate):
+		b.delay = sample // the queue that the average describes has drained
+	case sample > b.delay:
+		b.delay += time.Duration(uint64(sample-b.delay) * pull >> 16)
+	default:
+		b.delay -= time.Duration(uint64(b.delay-sample) * pull >> 16)
+	}
+	b.last = now
+}
+
+// ratioOf returns a/b. It needs a below 1<<48 and b above zero.
+func ratioOf(a, b uint64) Ratio { return saturate(a << 16 / b) }
+
+func saturate(r uint64) Ratio { return Ratio(min(r, math.MaxUint32)) }
