@@ -79,7 +79,7 @@ func serve() error {
 func mountAll() error {
 	for _, m := range []struct{ kind, dir string }{
 		{"proc", "/proc"}, {"sysfs", "/sys"}, {"devtmpfs", "/dev"}, {"devpts", "/dev/pts"},
-		{"tmpfs", "/run"}, {"bpf", "/sys/fs/bpf"}, {"cgroup2", "/sys/fs/cgroup"},
+		{"tmpfs", "/run"}, {"tmpfs", "/dev/shm"}, {"bpf", "/sys/fs/bpf"}, {"cgroup2", "/sys/fs/cgroup"},
 	} {
 		if err := os.MkdirAll(m.dir, 0o750); err != nil {
 			return err
@@ -88,7 +88,8 @@ func mountAll() error {
 			return fmt.Errorf("mount %s: %w", m.dir, err)
 		}
 	}
-	return errors.Join(os.Symlink("/proc/self/fd", "/dev/fd"), os.Chmod("/tmp", 0o777|os.ModeSticky))
+	return errors.Join(os.Symlink("/proc/self/fd", "/dev/fd"), os.Symlink("usr/bin", "/bin"),
+		os.Chmod("/tmp", 0o777|os.ModeSticky))
 }
 
 func obey(stdout, stderr io.Writer) (status byte, err error) {

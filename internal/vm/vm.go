@@ -66,7 +66,7 @@ func Check() error {
 		return fmt.Errorf("the virtual machine runs this very program, so it needs an amd64 build, not %s", runtime.GOARCH)
 	}
 	if _, err := exec.LookPath(qemuProgram); err != nil {
-		return fmt.Errorf("%s is not installed: run `make vm-deps`, or install the package qemu-system-x86", qemuProgram)
+		return fmt.Errorf("%s is not installed: install the package qemu-system-x86, as `make test-vm` does", qemuProgram)
 	}
 	return nil
 }

@@ -1,0 +1,146 @@
+package vm
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path"
+	"path/filepath"
+	"strings"
+	"time"
+)
+
+// sourceDir is where the guest finds the checkout, for the tests' data files.
+const sourceDir = "/src"
+
+// testTools are the programs that tests run beside the project's own.
+var testTools = []string{"sh", "ip", "tc", "ss", "nft", "iperf3", "curl", "ethtool", "tcpdump", "cat", "sleep", "true"}
+
+// testModules are loaded up front, since the guest has no modprobe.
+var testModules = []string{
+	"veth", "tun", "ifb", "bridge", "dummy", "8021q",
+	"sch_tbf", "sch_htb", "sch_prio", "sch_ingress", "sch_netem", "sch_fq", "sch_fq_codel", "sch_cake",
+	"cls_u32", "cls_bpf", "cls_matchall", "act_mirred", "act_police",
+	"nfnetlink_queue", "nft_queue", "nft_compat", "xt_NFQUEUE",
+	"nft_chain_nat", "nft_nat", "nft_masq", "nft_ct", "nft_limit", "nft_numgen", "nft_reject_inet", "nft_flow_offload",
+	"nf_flow_table_inet", "nf_conntrack_netlink",
+	"tcp_bbr", "tcp_cdg", "tcp_htcp", "tcp_diag",
+}
+
+// Tests names the Go tests to run in a guest.
+type Tests struct {
+	Packages []string // patterns, as go test takes them
+	Tags     string   // build tags
+	Flags    []string // for each test binary, such as -test.run
+	Env      []string
+	Timeout  time.Duration // for each package, in the host's time
+	Output   io.Writer
+}
+
+// RunTests compiles the tests of the module in the working directory, and runs
+// each package in a guest of its own, with the module's programs in BinDir. A
+// package that fails does not stop the others.
+func RunTests(ctx context.Context, k Kernel, t Tests) error {
+	if err := Check(); err != nil {
+		return err
+	}
+	root, err := output(ctx, "", "go", "list", "-m", "-f", "{{.Dir}}")
+	if root = strings.TrimSpace(root); err != nil || root == "" {
+		return errors.Join(errors.New("the tests are compiled from source: run this in the project's checkout, with Go on PATH"), err)
+	}
+	dirs, err := output(ctx, "", append([]string{
+		"go", "list", "-tags", t.Tags, "-f", "{{if or .TestGoFiles .XTestGoFiles}}{{.Dir}}{{end}}",
+	}, t.Packages...)...)
+	if err != nil {
+		return err
+	}
+	if strings.TrimSpace(dirs) == "" {
+		return fmt.Errorf("there are no tests in %s", strings.Join(t.Packages, " "))
+	}
+	work, err := os.MkdirTemp("", "acns-vm-tests-")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(work)
+	job, err := testJob(ctx, root, work, t)
+	if err != nil {
+		return err
+	}
+
+	var failed []string
+	for dir := range strings.Lines(dirs) {
+		name, err := filepath.Rel(root, strings.TrimSpace(dir))
+		if err != nil {
+			return err
+		}
+		began, binary := time.Now(), filepath.Join(work, "package.test")
+		job.Dir, job.Files["/package.test"] = path.Join(sourceDir, name), binary
+		if err = compile(ctx, root, "test", "-c", "-vet=off", "-tags", t.Tags, "-o", binary, "./"+name); err == nil {
+			err = Run(ctx, k, job)
+		}
+		switch {
+		case ctx.Err() != nil:
+			return context.Cause(ctx)
+		case err != nil:
+			failed = append(failed, name)
+			fmt.Fprintf(t.Output, "FAIL\t%s\t%v\n", name, err)
+		default:
+			fmt.Fprintf(t.Output, "ok\t%s\t%s on Linux %s\n", name, time.Since(began).Round(time.Second), k.Release)
+		}
+	}
+	if len(failed) > 0 {
+		return fmt.Errorf("tests failed on Linux %s in %s", k.Release, strings.Join(failed, ", "))
+	}
+	return nil
+}
+
+// testJob returns what the jobs of all packages have in common.
+func testJob(ctx context.Context, root, work string, t Tests) (Job, error) {
+	job := Job{
+		Args:    append([]string{"/package.test"}, t.Flags...),
+		Env:     append([]string{"ACNS_BIN_DIR=" + BinDir}, t.Env...),
+		Files:   map[string]string{},
+		Modules: testModules, MemoryMB: 4096, Timeout: t.Timeout, Stdout: t.Output, Stderr: t.Output,
+	}
+	for _, name := range testTools {
+		tool, err := findTool(name)
+		if err != nil {
+			return Job{}, err
+		}
+		job.Programs = append(job.Programs, tool)
+	}
+	entries, err := os.ReadDir(root)
+	if err != nil {
+		return Job{}, err
+	}
+	for _, e := range entries {
+		if name := e.Name(); name != "bin" && name != "dist" && !strings.HasPrefix(name, ".") {
+			job.Files[path.Join(sourceDir, name)] = filepath.Join(root, name)
+		}
+	}
+	bin := filepath.Join(work, "bin")
+	if err := compile(ctx, root, "build", "-o", bin+"/", "./cmd/..."); err != nil {
+		return Job{}, err
+	}
+	job.Files[BinDir] = bin
+	return job, nil
+}
+
+// compile runs the go command for static binaries without debugging data.
+func compile(ctx context.Context, root, verb string, args ...string) error {
+	_, err := output(ctx, root, append([]string{"env", "CGO_ENABLED=0", "go", verb, "-ldflags=-s -w"}, args...)...)
+	return err
+}
+
+// findTool also looks where the PATH of a user other than root does not.
+func findTool(name string) (string, error) {
+	for _, candidate := range []string{name, "/usr/sbin/" + name, "/sbin/" + name} {
+		if found, err := exec.LookPath(candidate); err == nil {
+			return found, nil
+		}
+	}
+	return "", fmt.Errorf("the tests need %s, which is not installed: `make test-vm` installs it", name)
+}

@@ -1,0 +1,173 @@
+package vm
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"os"
+	"os/exec"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/cavaliergopher/cpio"
+	"github.com/ulikunitz/xz"
+	"go.uber.org/goleak"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func wantError(t *testing.T, err error, text string) {
+	t.Helper()
+	if err == nil || !strings.Contains(err.Error(), text) {
+		t.Errorf("got error %v, want one with %q", err, text)
+	}
+}
+
+func put(t *testing.T, name string, data []byte) {
+	t.Helper()
+	must(t, os.MkdirAll(filepath.Dir(name), 0o750))
+	must(t, os.WriteFile(name, data, 0o700))
+}
+
+// fakeKernel lays out a kernel whose modules have the given .modinfo.
+func fakeKernel(t *testing.T, modinfo map[string]string) Kernel {
+	t.Helper()
+	root := t.TempDir()
+	image := filepath.Join(root, "boot/vmlinuz-1.2")
+	put(t, image, nil)
+	put(t, filepath.Join(root, "lib/modules/1.2/modules.builtin"), []byte("kernel/net/built-in.ko\n"))
+	for name, info := range modinfo {
+		var packed bytes.Buffer
+		w, err := xz.NewWriter(&packed)
+		must(t, err)
+		_, err = w.Write(objectWithModinfo(t, info))
+		must(t, errors.Join(err, w.Close()))
+		put(t, filepath.Join(root, "lib/modules/1.2/kernel", name+".ko.xz"), packed.Bytes())
+	}
+	k, err := OpenKernel(image)
+	must(t, err)
+	return k
+}
+
+func TestFramesCarryOutputAndStatus(t *testing.T) {
+	var port, stdout, stderr bytes.Buffer
+	f := &framer{port: &port}
+	long := bytes.Repeat([]byte{0, 1, '\n', 0xff}, 50_000)
+	must(t, errors.Join(f.send(frameStdout, long), f.send(frameStderr, []byte("oh")), f.send(frameExit, []byte{3})))
+	whole := port.Bytes()
+
+	status, err := relay(bytes.NewReader(whole), &stdout, &stderr)
+	must(t, err)
+	if status != 3 || !bytes.Equal(stdout.Bytes(), long) || stderr.String() != "oh" {
+		t.Errorf("got status %d, %d bytes of output and %q", status, stdout.Len(), stderr.String())
+	}
+	for _, cut := range []int{0, 2, 1000, len(whole) - 1} {
+		if _, err := relay(bytes.NewReader(whole[:cut]), io.Discard, io.Discard); !errors.Is(err, errNoStatus) {
+			t.Errorf("cut at %d: got %v", cut, err)
+		}
+	}
+	_, err = relay(strings.NewReader("\x04\x00\x02no"), io.Discard, io.Discard)
+	wantError(t, err, "in the virtual machine: no")
+	_, err = relay(strings.NewReader("\x03\x00\x00"), io.Discard, io.Discard)
+	wantError(t, err, "bad frame")
+}
+
+func TestModulesFollowTheirNeeds(t *testing.T) {
+	k := fakeKernel(t, map[string]string{
+		"top":         "license=GPL\x00depends=mid-dle,base,built_in\x00",
+		"mid-dle":     "depends=base\x00softdep=pre: sum post: unwanted\x00",
+		"base":        "depends=\x00",
+		"sum_generic": "depends=\x00",
+		"unwanted":    "depends=absent\x00",
+	})
+	modules, err := resolveModules(k.Modules, []string{"top", "base"})
+	must(t, err)
+	var names []string
+	for _, m := range modules {
+		names = append(names, m.name)
+	}
+	if want := []string{"base", "sum_generic", "mid_dle", "top"}; !slices.Equal(names, want) {
+		t.Errorf("got %v, want %v", names, want)
+	}
+	_, err = resolveModules(k.Modules, []string{"unwanted"})
+	wantError(t, err, "no module absent")
+}
+
+func TestInitramfsHasParentsFirstAndLibraries(t *testing.T) {
+	shell, err := exec.LookPath("sh")
+	must(t, err)
+	data := t.TempDir()
+	put(t, filepath.Join(data, "deep/file"), []byte("text"))
+	var image bytes.Buffer
+	must(t, writeInitramfs(t.Context(), &image, fakeKernel(t, map[string]string{"base": "depends=\x00"}), Job{
+		Args: []string{"/usr/bin/sh"}, Programs: []string{shell}, Modules: []string{"base"},
+		Files: map[string]string{"/src/data": data},
+	}))
+
+	seen := map[string]bool{".": true}
+	for r := cpio.NewReader(&image); ; {
+		h, err := r.Next()
+		if errors.Is(err, io.EOF) {
+			break
+		}
+		must(t, err)
+		if seen[h.Name] || !seen[path.Dir(h.Name)] {
+			t.Errorf("%s comes twice, or before its directory", h.Name)
+		}
+		seen[h.Name], seen["libc"] = true, seen["libc"] || strings.Contains(h.Name, "libc.")
+	}
+	for _, name := range []string{"init", "usr/bin/sh", "libc", "src/data/deep/file", "modules/base.ko", "orders.json"} {
+		if !seen[name] {
+			t.Errorf("%s is missing", name)
+		}
+	}
+}
+
+func TestOpenKernelSaysWhatIsMissing(t *testing.T) {
+	root := t.TempDir()
+	t.Setenv("XDG_CACHE_HOME", root)
+	put(t, filepath.Join(root, "boot/bzImage"), nil)
+	put(t, filepath.Join(root, "boot/vmlinuz-9"), nil)
+	for image, want := range map[string]string{
+		"":                       "acnslab vm fetch",
+		root + "/absent":         "no such file",
+		root + "/boot/bzImage":   "vmlinuz-RELEASE",
+		root + "/boot/vmlinuz-9": "lib/modules/9",
+	} {
+		_, err := OpenKernel(image)
+		wantError(t, err, want)
+	}
+}
+
+// TestRunReportsHowTheGuestEnded puts a script in QEMU's place.
+func TestRunReportsHowTheGuestEnded(t *testing.T) {
+	k, bin := fakeKernel(t, nil), t.TempDir()
+	job := Job{Args: []string{Self}, Timeout: time.Minute}
+	search := os.Getenv("PATH")
+	t.Setenv("PATH", bin)
+	wantError(t, Run(t.Context(), k, job), "qemu-system-x86")
+
+	t.Setenv("PATH", bin+":"+search)
+	run := func(script string) error {
+		put(t, filepath.Join(bin, qemuProgram), []byte("#!/bin/sh\n"+script))
+		return Run(t.Context(), k, job)
+	}
+	must(t, run(`printf '\003\000\001\000'; exec sleep 60`))
+	if exit, ok := errors.AsType[*ExitError](run(`printf '\003\000\001\007'`)); !ok || exit.Status != 7 {
+		t.Errorf("got %v, want status 7", exit)
+	}
+	wantError(t, run(`echo Kernel panic >/dev/fd/4`), "Kernel panic")
+	job.Timeout = time.Second
+	wantError(t, run(`exec sleep 60`), "did not finish within 1s")
+}
