@@ -59,7 +59,7 @@ func (b *Bottleneck) act(s *standing, f *Flow, p Packet, q Queue) Action {
 
 	switch {
 	case f.held && over && s.weight >= hold:
-		f.since = s.now
+		f.dropped = s.now
 		return Drop
 	case p.Control:
 		return Pass
@@ -137,16 +137,15 @@ func (f *Flow) watch(s *standing, pressed bool, delay time.Duration) {
 	}
 	switch {
 	case f.held:
-		f.held = s.now-f.since < releaseAfter
-	case !pressed && (s.weight < f.peak/2 || s.load < One):
-		f.peak = 0
+		f.held = s.now-f.dropped < releaseAfter
 	case !pressed:
-	case f.peak == 0 || s.weight < f.peak/2:
-		f.peak, f.since = s.weight, s.now
-	case s.now-f.since > patience+2*delay:
-		f.held, f.peak, f.since = true, 0, s.now
+		f.overdue -= min(f.overdue, s.gap)
+	case f.overdue == 0 || s.weight < f.peak/2:
+		f.peak, f.overdue = s.weight, 1
+	case f.overdue > patience+2*delay:
+		f.held, f.overdue, f.dropped = true, 0, s.now
 	default:
-		f.peak = max(f.peak, s.weight)
+		f.peak, f.overdue = max(f.peak, s.weight), f.overdue+s.gap
 	}
 }
 

@@ -73,7 +73,7 @@ func (b *Bottleneck) Decide(now, age time.Duration, f *Flow, h *Host, p Packet, 
 		f.learnMode(now, p.Bits)
 	}
 	if q.Rate == 0 {
-		f.weight, f.peak, f.pressure, f.held = 0, 0, 0, false
+		f.weight, f.overdue, f.pressure, f.held = 0, 0, 0, false
 		return Pass
 	}
 

@@ -9,14 +9,13 @@ import (
 // Flow is what the law remembers of one direction of a conversation. The zero
 // Flow is a new one. It holds no pointer.
 type Flow struct {
-	meter meter
-	asked time.Duration // when it last sent a request
-	// since is when the flow last gave way under pressure; while it is held,
-	// when it last lost a packet.
-	since    time.Duration
+	meter    meter
+	asked    time.Duration // when it last sent a request
+	overdue  time.Duration // time under pressure since it last gave way
+	dropped  time.Duration // when it last lost a packet for being held
 	share    Rate
 	weight   Ratio
-	peak     Ratio  // its highest weight under this pressure; zero without any
+	peak     Ratio  // its highest weight since it last gave way
 	credit   Ratio  // ACNS: the fraction of a fallback that is owed
 	pressure uint32 // others: nanoseconds towards the next mark or drop
 	doubts   uint8  // data packets in a row that did not bear out mode
