@@ -17,6 +17,8 @@ type Host struct {
 	// Events holds cumulative counts by name: negotiation outcomes, commands
 	// echoed and obeyed, meddling noticed, and what the table turned away.
 	Events map[string]uint64 `json:"events"`
+	// ReloadError says why the latest reload was refused, if it was.
+	ReloadError string `json:"reload_error,omitempty"`
 }
 
 // Connection is one TCP connection of the host.

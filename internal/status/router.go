@@ -13,6 +13,8 @@ type Router struct {
 	WatchOnly     bool         `json:"watch_only"`
 	Repairs       uint64       `json:"repairs"` // times that rules or qdiscs had to be put back
 	Bottlenecks   []Bottleneck `json:"bottlenecks"`
+	// ReloadError says why the latest reload was refused, if it was.
+	ReloadError string `json:"reload_error,omitempty"`
 }
 
 // Bottleneck is the state of one governed queue.

@@ -1,0 +1,131 @@
+package config
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+
+	"acns/marker"
+)
+
+// direction holds the keys that an entry and its download have in common.
+type direction struct {
+	At         value `mapstructure:"@"`
+	Rate       value `mapstructure:"rate"`
+	Buffer     value `mapstructure:"buffer"`
+	Overhead   value `mapstructure:"overhead"`
+	Target     value `mapstructure:"target"`
+	IgnoreDSCP value `mapstructure:"ignore_dscp"`
+	ShareBy    value `mapstructure:"share_by"`
+}
+
+type bottleneckEntry struct {
+	Interface value `mapstructure:"interface"`
+	direction `mapstructure:",squash"`
+	Class     value     `mapstructure:"class"`
+	Download  direction `mapstructure:"download" short:"rate"`
+}
+
+func readBottlenecks(r *report, entries []bottleneckEntry) []Bottleneck {
+	switch {
+	case len(entries) == 0:
+		r.fail(value{key: "bottlenecks"}, `the key is required; name the link to govern, as in "bottlenecks: [{interface: eth0, rate: 10mbit}]"`)
+	case len(entries) > maxBottlenecks:
+		r.fail(entries[maxBottlenecks].At, "there are %d entries; keep at most %d", len(entries), maxBottlenecks)
+		return nil
+	}
+	var all []Bottleneck
+	lines := map[string]int{}
+	for i := range entries {
+		entry := &entries[i]
+		b := entry.egress(r)
+		if first := lines[b.Interface]; first > 0 && b.Interface != "" {
+			r.fail(entry.Interface, `%s already has an entry, on line %d; keep one, and use "download" for its other direction`, b.Interface, first)
+		}
+		lines[b.Interface] = entry.Interface.line
+		all = append(all, b)
+		if entry.Download.At.given() {
+			all = append(all, entry.ingress(r, b))
+		}
+	}
+	return all
+}
+
+func (e *bottleneckEntry) egress(r *report) Bottleneck {
+	var b Bottleneck
+	set(r, &b.Interface, e.Interface, interfaceName)
+	set(r, &b.Class, e.Class, classHandle)
+	e.read(r, &b)
+	if !e.Interface.given() {
+		r.fail(e.At, `the entry has no interface; add "interface: NAME", or if these keys belong to the entry above, remove the dash`)
+	}
+	if e.Rate.given() && e.Class.given() {
+		r.fail(later(e.Rate, e.Class), "rate installs a shaper, and class watches one of yours; keep one of the two")
+	}
+	if e.Buffer.given() && !e.Rate.given() {
+		r.fail(e.Buffer, "buffer sizes the shaper that rate installs; add a rate, or remove buffer")
+	}
+	return b
+}
+
+// ingress returns the download's bottleneck. It starts from the settings that
+// describe the link, not the direction.
+func (e *bottleneckEntry) ingress(r *report, up Bottleneck) Bottleneck {
+	b := Bottleneck{Interface: up.Interface, Ingress: true, Overhead: up.Overhead, Target: up.Target, IgnoreDSCP: up.IgnoreDSCP}
+	// The hosts that send the upload are those that receive the download.
+	b.ShareBy = map[ShareBy]ShareBy{BySource: ByDestination, ByDestination: BySource}[up.ShareBy]
+	e.Download.read(r, &b)
+	if !e.Download.Rate.given() {
+		r.fail(e.Download.At, `the download has no rate; add one, as in "rate: 50mbit"`)
+	}
+	return b
+}
+
+func (d *direction) read(r *report, b *Bottleneck) {
+	set(r, &b.Rate, d.Rate, linkRate)
+	set(r, &b.Buffer, d.Buffer, orAuto(bufferSize))
+	set(r, &b.Overhead, d.Overhead, overhead)
+	set(r, &b.Target, d.Target, targetDelay)
+	set(r, &b.IgnoreDSCP, d.IgnoreDSCP, boolean)
+	set(r, &b.ShareBy, d.ShareBy, choice(map[string]ShareBy{"flow": ByFlow, "source": BySource, "destination": ByDestination}))
+}
+
+func linkRate(text string) (marker.Rate, error) {
+	const slowest, fastest marker.Rate = 16e3 / 8, 400e9 / 8
+	rate, err := ParseRate(text)
+	if err == nil && (rate < slowest || rate > fastest) {
+		return 0, fmt.Errorf("%s is out of range; write a rate from 16kbit to 400gbit", quote(text))
+	}
+	return rate, err
+}
+
+func bufferSize(text string) (uint32, error) {
+	const smallest, biggest = 3000, 2_000_000_000 // two packets; what the kernel's 32 bits hold with room to spare
+	size, err := ParseSize(text)
+	if err != nil {
+		return 0, err
+	}
+	if size < smallest || size > biggest {
+		return 0, fmt.Errorf("%s is out of range; write bytes, not packets, from 3kB to 2GB", quote(text))
+	}
+	return uint32(size), nil
+}
+
+func overhead(text string) (int, error) {
+	const most = 256
+	if size, err := ParseSize(text); err == nil && size <= most {
+		return int(size), nil
+	}
+	return 0, fmt.Errorf("%s will not do; write the bytes that the link adds to each packet, from 0 to %d", quote(text), most)
+}
+
+// classHandle reads a class as tc prints it: two hexadecimal numbers.
+func classHandle(text string) (uint32, error) {
+	before, after, _ := strings.Cut(text, ":")
+	major, badMajor := strconv.ParseUint(before, 16, 16)
+	minor, badMinor := strconv.ParseUint(after, 16, 16)
+	if badMajor != nil || badMinor != nil || major == 0 || minor == 0 {
+		return 0, fmt.Errorf(`%s is not a class; write it as "tc class show" does, such as 1:10`, quote(text))
+	}
+	return uint32(major)<<16 | uint32(minor), nil
+}

@@ -1,0 +1,56 @@
+// Package httpd runs the daemons' small HTTP servers, with a bound on
+// everything that a client could make them hold.
+package httpd
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net"
+	"net/http"
+	"sync"
+	"time"
+
+	"golang.org/x/net/netutil"
+)
+
+const (
+	maxClients     = 32
+	maxHeaderBytes = 8 << 10
+	readTimeout    = 5 * time.Second
+	writeTimeout   = 30 * time.Second
+)
+
+// Serve answers on listener until stop is called. When stop returns, the
+// listener is closed and no handler is running.
+func Serve(listener net.Listener, handler http.Handler, log *slog.Logger) (stop func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	server := &http.Server{
+		Handler:           handler,
+		MaxHeaderBytes:    maxHeaderBytes,
+		ReadHeaderTimeout: readTimeout,
+		ReadTimeout:       readTimeout,
+		WriteTimeout:      writeTimeout,
+		ErrorLog:          slog.NewLogLogger(log.Handler(), slog.LevelWarn),
+		BaseContext:       func(net.Listener) context.Context { return ctx },
+		ConnState: func(_ net.Conn, state http.ConnState) {
+			if state == http.StateNew {
+				running.Add(1)
+			} else if state == http.StateClosed {
+				running.Done()
+			}
+		},
+	}
+	server.SetKeepAlivesEnabled(false) // An idle client would hold one of the few places.
+	running.Go(func() {
+		if err := server.Serve(netutil.LimitListener(listener, maxClients)); !errors.Is(err, http.ErrServerClosed) {
+			log.Error("stopped answering requests", "address", listener.Addr().String(), "error", err)
+		}
+	})
+	return func() {
+		cancel()
+		_ = server.Close() // It can only fail to close a listener that has failed.
+		running.Wait()
+	}
+}
