@@ -40,6 +40,15 @@ func NewConfig(cfg config.Router, b config.Bottleneck, link packet.Link) Config 
 	}
 }
 
+// MaxHosts returns the cap of the table of hosts, or zero if there is none.
+func (c *Config) MaxHosts() int {
+	const flowsPerHost, atLeast = 8, 1024
+	if c.ShareBy == config.ByFlow {
+		return 0
+	}
+	return max(c.MaxFlows/flowsPerHost, min(c.MaxFlows, atLeast))
+}
+
 // priority returns the priority of a flow whose packets carry dscp.
 func (c *Config) priority(key *flowtable.Key, dscp uint8) marker.Priority {
 	for i := range c.Rules {
