@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [packaging]
+  build-tags: [packaging, kernelcc]
 
 linters:
   default: standard # errcheck, govet, ineffassign, staticcheck, unused

@@ -18,8 +18,8 @@ export VERSION
 # The builds, vet and the linter use the same settings, and so share one cache.
 STATIC := CGO_ENABLED=0 GOFLAGS="$$(go env GOFLAGS) -trimpath"
 
-.PHONY: build demo test test-package test-vm lint fuzz generate check-generated \
-	cross install uninstall package clean help
+.PHONY: build demo test test-package test-vm compare vm-deps lint fuzz \
+	generate check-generated cross install uninstall package clean help
 .NOTPARALLEL:
 
 build: ## Build the three programs into bin/
@@ -37,13 +37,20 @@ test-package: build ## Run the demo from the .deb files and from `make install`
 	scripts/package
 	scripts/test ./integration -tags packaging -run '^TestInstalled' $(ARGS)
 
-test-vm: build ## Run the integration tests on Debian's kernel under QEMU
-	scripts/install-deps test vm
+test-vm: vm-deps ## Run the integration tests on Debian's kernel under QEMU
+	scripts/install-deps test
 	bin/acnslab vm test $(ARGS)
+
+compare: vm-deps ## Compare with CAKE, fq_codel and BBR under QEMU
+	bin/acnslab compare --vm $(ARGS)
+
+vm-deps: build
+	scripts/install-deps vm
+	bin/acnslab vm fetch
 
 lint: ## Run go vet, golangci-lint and shellcheck
 	scripts/install-deps lint
-	$(STATIC) go vet -tags packaging ./...
+	$(STATIC) go vet -tags packaging,kernelcc ./...
 	$(STATIC) scripts/tool golangci-lint run
 	shellcheck .ci/run scripts/* packaging/deb/*
 

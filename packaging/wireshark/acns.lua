@@ -15,8 +15,9 @@ local NOT_ECT, CE = 0, 3
 
 local OFFER, ACCEPT, PLAIN_ECN, PLAIN_TCP, REFLECTED = 1, 2, 3, 4, 5
 local handshakes = { "offer", "accept", "plain ECN", "plain TCP", "reflected" }
-local NORMAL, FREEZE, FALLBACK = 1, 2, 3
+local NORMAL, FREEZE, FALLBACK, WITHDRAW = 1, 2, 3, 4
 local commands = { [0] = "none", "normal", "freeze", "fallback" }
+local echoes = { "normal", "freeze", "fallback", "withdraw" }
 
 local fields = {
 	handshake = ProtoField.uint8("acns.handshake", "Handshake", base.DEC, handshakes),
@@ -24,8 +25,8 @@ local fields = {
 	tcp_cmt = ProtoField.bool("acns.tcp_cmt", "TCP-CMT"),
 	command = ProtoField.uint8("acns.command", "Command", base.DEC, commands, nil,
 		"The routers' answer so far. A request starts out as normal"),
-	echo = ProtoField.uint8("acns.echo", "Echo", base.DEC, commands, nil,
-		"The command that the receiver passes back to the sender"),
+	echo = ProtoField.uint8("acns.echo", "Echo", base.DEC, echoes, nil,
+		"The command that the receiver passes back to the sender, or its withdrawal from ACNS"),
 	reduced = ProtoField.bool("acns.reduced", "Window reduced"),
 }
 acns.fields = fields
@@ -119,7 +120,7 @@ end
 
 local function echo(s)
 	if not has(s.flags, ECE) then
-		return NORMAL
+		return s.tcp_cmt and WITHDRAW or NORMAL
 	end
 	return s.tcp_cmt and FREEZE or FALLBACK
 end
@@ -155,7 +156,7 @@ function acns.dissector(_, pinfo, root)
 		local e = echo(s)
 		tree:add(fields.echo, s.flags_range, e)
 		if e ~= NORMAL then
-			notes[#notes + 1] = "echo " .. commands[e]
+			notes[#notes + 1] = "echo " .. echoes[e]
 		end
 	end
 	if #notes > 0 then
