@@ -1,0 +1,259 @@
+package integration
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"go.uber.org/goleak"
+
+	"acns/internal/lab/capture"
+	"acns/internal/lab/daemon"
+	"acns/internal/lab/network"
+	"acns/internal/lab/traffic"
+	"acns/marker"
+)
+
+// mbit is one megabit a second.
+const mbit marker.Rate = 125_000
+
+// buildDir holds the binaries that the tests build.
+var buildDir string
+
+func TestMain(m *testing.M) {
+	// The tests mostly wait for slow links, so more run at once than there are
+	// cores, unless -parallel says otherwise.
+	err := flag.Set("test.parallel", "6")
+	if err == nil {
+		buildDir, err = os.MkdirTemp("", "acns-test-")
+	}
+	if err == nil {
+		err = os.Chmod(buildDir, 0o755) // some tests run the binaries as another user
+	}
+	if err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+	goleak.VerifyTestMain(m, goleak.Cleanup(func(code int) {
+		_ = os.RemoveAll(buildDir)
+		os.Exit(code)
+	}))
+}
+
+// skipOrFail skips a test that this machine cannot run. In CI that is a failure.
+func skipOrFail(t testing.TB, reason string) {
+	t.Helper()
+	if os.Getenv("CI") == "true" {
+		t.Fatal(reason)
+	}
+	t.Skip(reason)
+}
+
+func requireRoot(t testing.TB) {
+	t.Helper()
+	if os.Geteuid() != 0 {
+		skipOrFail(t, "this test needs root, to create network namespaces")
+	}
+}
+
+func must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func builder(name string) func() error {
+	return sync.OnceValue(func() error {
+		cmd := exec.CommandContext(context.Background(), "go", "build", "-buildvcs=false", "-o", buildDir, "acns/cmd/"+name)
+		cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
+		if out, err := cmd.CombinedOutput(); err != nil {
+			return fmt.Errorf("build %s: %w\n%s", name, err, out)
+		}
+		return nil
+	})
+}
+
+var builders = map[string]func() error{
+	daemon.Router: builder(daemon.Router), daemon.Agent: builder(daemon.Agent), "acnslab": builder("acnslab"),
+}
+
+// binaryPath returns the path of acnsd, acns-agent or acnslab, which it builds
+// on first use. All three share a directory.
+func binaryPath(t testing.TB, name string) string {
+	t.Helper()
+	if dir := os.Getenv("ACNS_BIN_DIR"); dir != "" {
+		return filepath.Join(dir, name)
+	}
+	must(t, builders[name]())
+	return filepath.Join(buildDir, name)
+}
+
+func defaultDataplane() string { return cmp.Or(os.Getenv("ACNS_TEST_DATAPLANE"), "nfqueue") }
+
+// eachDataplane runs a parallel subtest for each dataplane.
+func eachDataplane(t *testing.T, test func(t *testing.T, dataplane string)) {
+	t.Helper()
+	for _, dataplane := range []string{"nfqueue", "ebpf"} {
+		t.Run(dataplane, func(t *testing.T) {
+			t.Parallel()
+			test(t, dataplane)
+		})
+	}
+}
+
+// closeAtEnd closes something when the test ends, and fails the test if that does.
+func closeAtEnd(t testing.TB, closeIt func() error) {
+	t.Helper()
+	t.Cleanup(func() {
+		if err := closeIt(); err != nil {
+			t.Error(err)
+		}
+	})
+}
+
+// newNamespace returns an empty namespace that lasts as long as the test.
+func newNamespace(t testing.TB, name string) *network.Namespace {
+	t.Helper()
+	requireRoot(t)
+	ns, err := network.NewNamespace(name)
+	must(t, err)
+	closeAtEnd(t, ns.Close)
+	return ns
+}
+
+// newPath returns a network that lasts as long as the test.
+func newPath(t testing.TB, cfg network.PathConfig) *network.Path {
+	t.Helper()
+	requireRoot(t)
+	p, err := network.NewPath(cfg)
+	must(t, err)
+	closeAtEnd(t, p.Close)
+	return p
+}
+
+// newDaemon prepares a daemon without starting it. When the test ends, the
+// daemon must stop cleanly unless the test has stopped or killed it.
+func newDaemon(t testing.TB, ns *network.Namespace, name, config string) *daemon.Daemon {
+	t.Helper()
+	d, err := daemon.New(ns, binaryPath(t, name), config)
+	must(t, err)
+	closeAtEnd(t, func() error {
+		err := d.Stop()
+		if t.Failed() {
+			t.Logf("log of %s on %s:\n%s", name, ns.Name(), d.Log())
+		}
+		return errors.Join(err, d.Close())
+	})
+	return d
+}
+
+// shapeWAN returns the least router config: shape the WAN side to a rate.
+func shapeWAN(rate string) string {
+	return "bottlenecks:\n  - interface: wan\n    rate: " + rate + "\n"
+}
+
+// startRouter starts acnsd, on the default dataplane unless config names one.
+func startRouter(t testing.TB, ns *network.Namespace, config string) *daemon.Daemon {
+	t.Helper()
+	if !regexp.MustCompile(`(?m)^dataplane:`).MatchString(config) {
+		config += "\ndataplane: " + defaultDataplane()
+	}
+	d := newDaemon(t, ns, daemon.Router, config)
+	must(t, d.Start(t.Context()))
+	return d
+}
+
+// startAgent starts acns-agent. An empty config gives the defaults.
+func startAgent(t testing.TB, ns *network.Namespace, config string) *daemon.Daemon {
+	t.Helper()
+	d := newDaemon(t, ns, daemon.Agent, config)
+	must(t, d.Start(t.Context()))
+	return d
+}
+
+// upload returns the ends of traffic from the path's first client to its server.
+func upload(p *network.Path) traffic.Ends { return traffic.Ends{Client: p.Client, Server: p.Server} }
+
+// startTCP starts a transfer. The test fails if it breaks or is corrupted.
+func startTCP(t testing.TB, cfg traffic.TCP) *traffic.Transfer {
+	t.Helper()
+	// No transfer of a test lasts this long, so one that hangs ends with an error.
+	ctx, cancel := context.WithTimeout(t.Context(), 90*time.Second)
+	t.Cleanup(cancel)
+	tr, err := traffic.StartTCP(ctx, cfg)
+	must(t, err)
+	closeAtEnd(t, tr.Close)
+	return tr
+}
+
+// transferAll runs a sized transfer to its end and returns how long it took.
+func transferAll(t testing.TB, cfg traffic.TCP) time.Duration {
+	t.Helper()
+	elapsed, err := startTCP(t, cfg).Wait()
+	must(t, err)
+	return elapsed
+}
+
+// goodputOver watches a transfer for a while and returns its Mbit/s.
+func goodputOver(tr *traffic.Transfer, d time.Duration) float64 {
+	start, before := time.Now(), tr.Received()
+	time.Sleep(d)
+	return float64(tr.Received()-before) * 8 / 1e6 / time.Since(start).Seconds()
+}
+
+// startUDP starts a stream that lasts as long as the test.
+func startUDP(t testing.TB, cfg traffic.UDP) *traffic.Stream {
+	t.Helper()
+	s, err := traffic.StartUDP(t.Context(), cfg)
+	must(t, err)
+	t.Cleanup(s.Close)
+	return s
+}
+
+// medianDelayOver watches a stream for a while and returns its median one-way
+// delay, which includes half the path's RTT. Without arrivals it returns d.
+func medianDelayOver(s *traffic.Stream, d time.Duration) time.Duration {
+	start := time.Now()
+	time.Sleep(d)
+	arrivals := s.Arrivals(start)
+	if len(arrivals) == 0 {
+		return d
+	}
+	slices.SortFunc(arrivals, func(a, b traffic.Arrival) int { return cmp.Compare(a.Delay, b.Delay) })
+	return arrivals[len(arrivals)/2].Delay
+}
+
+// startCapture records a port's packets until the returned function is called.
+func startCapture(t testing.TB, port network.Port) (stop func() []capture.Packet) {
+	t.Helper()
+	c, err := capture.Start(port)
+	must(t, err)
+	t.Cleanup(func() { _, _ = c.Stop() })
+	return func() []capture.Packet {
+		t.Helper()
+		packets, err := c.Stop()
+		must(t, err)
+		return packets
+	}
+}
+
+// eventually fails the test unless ok comes true in time.
+func eventually(t testing.TB, timeout time.Duration, what string, ok func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(timeout); !ok(); time.Sleep(20 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("not within %v: %s", timeout, what)
+		}
+	}
+}

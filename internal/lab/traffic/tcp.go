@@ -1,0 +1,251 @@
+package traffic
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
+)
+
+// TCP describes a transfer.
+type TCP struct {
+	Ends
+	// Size is the number of bytes. Zero sends until Finish or Close.
+	Size int64
+	// Congestion is the sender's algorithm. Empty leaves its host's default,
+	// as an unmodified program does.
+	Congestion string
+}
+
+// Info is the sender's view of a transfer.
+type Info struct {
+	Congestion  string
+	Window      uint32 // segments
+	RTT, MinRTT time.Duration
+	Retransmits uint32 // segments, so far
+	ECN         bool   // was negotiated
+}
+
+// Transfer is one TCP connection whose receiver verifies every byte.
+type Transfer struct {
+	cfg      TCP
+	received atomic.Int64
+	finish   atomic.Bool
+	cancel   context.CancelFunc
+	done     chan struct{}
+	err      error         // valid once done is closed
+	elapsed  time.Duration // likewise
+
+	mu     sync.Mutex
+	sender *net.TCPConn // nil unless connected
+	last   Info
+}
+
+// StartTCP listens, and then connects and sends in the background. The end of
+// ctx aborts the transfer.
+func StartTCP(ctx context.Context, cfg TCP) (*Transfer, error) {
+	var listener net.Listener
+	err := cfg.Server.Do(func() (err error) {
+		lc := net.ListenConfig{Control: cfg.options(cfg.congestion(cfg.Download)), KeepAlive: -1}
+		lc.SetMultipathTCP(false)
+		listener, err = lc.Listen(ctx, "tcp", cfg.serverAddr().String())
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	if addr, ok := listener.Addr().(*net.TCPAddr); ok {
+		cfg.Port = addr.AddrPort().Port()
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	t := &Transfer{cfg: cfg, cancel: cancel, done: make(chan struct{})}
+	go func() {
+		defer close(t.done)
+		defer cancel()
+		t.err = t.run(ctx, listener)
+		if t.err != nil && ctx.Err() != nil && !errors.Is(t.err, ErrCorrupt) {
+			t.err = ctx.Err()
+		}
+	}()
+	return t, nil
+}
+
+func (c TCP) congestion(sends bool) string {
+	if sends {
+		return c.Congestion
+	}
+	return ""
+}
+
+func (t *Transfer) run(ctx context.Context, listener net.Listener) error {
+	start := time.Now()
+	group, ctx := errgroup.WithContext(ctx)
+	context.AfterFunc(ctx, func() { _ = listener.Close() })
+	received := make(chan struct{})
+	serve := func(conn net.Conn, sends bool) error {
+		tcp, ok := conn.(*net.TCPConn)
+		if !ok {
+			return errors.Join(errors.New("not a TCP connection"), conn.Close())
+		}
+		defer context.AfterFunc(ctx, func() { _ = tcp.SetDeadline(time.Now()) })()
+		var err error
+		if sends {
+			err = t.send(ctx, tcp, received)
+		} else if err = t.receive(tcp); err == nil {
+			t.elapsed = time.Since(start)
+			close(received)
+		}
+		if err != nil {
+			_ = tcp.SetLinger(0) // discard what is unsent
+		}
+		return errors.Join(err, tcp.Close())
+	}
+	group.Go(func() error {
+		conn, err := listener.Accept()
+		_ = listener.Close() // may be closed already
+		if err != nil {
+			return err
+		}
+		return serve(conn, t.cfg.Download)
+	})
+	group.Go(func() error {
+		var conn net.Conn
+		err := t.cfg.Client.Do(func() (err error) {
+			d := net.Dialer{Control: t.cfg.options(t.cfg.congestion(!t.cfg.Download)), KeepAlive: -1}
+			conn, err = d.DialContext(ctx, "tcp", t.cfg.serverAddr().String())
+			return err
+		})
+		if err != nil {
+			return err
+		}
+		return serve(conn, !t.cfg.Download)
+	})
+	return group.Wait()
+}
+
+// send keeps the socket until all is received, so that Info covers the tail.
+func (t *Transfer) send(ctx context.Context, conn *net.TCPConn, received <-chan struct{}) error {
+	t.setSender(conn)
+	defer t.setSender(nil)
+	var sent int64
+	for !t.finish.Load() && (t.cfg.Size == 0 || sent < t.cfg.Size) {
+		size := int64(chunk)
+		if t.cfg.Size > 0 {
+			size = min(size, t.cfg.Size-sent)
+		}
+		if _, err := conn.Write(streamAt(sent, int(size))); err != nil {
+			return err
+		}
+		sent += size
+	}
+	if err := conn.CloseWrite(); err != nil {
+		return err
+	}
+	select {
+	case <-received:
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	if got := t.Received(); got != sent {
+		return fmt.Errorf("%w: sent %d bytes, received %d", ErrCorrupt, sent, got)
+	}
+	return nil
+}
+
+func (t *Transfer) receive(conn *net.TCPConn) error {
+	buf := make([]byte, chunk)
+	for {
+		n, err := conn.Read(buf)
+		if err := verify(t.Received(), buf[:n]); err != nil {
+			return err
+		}
+		t.received.Add(int64(n))
+		if errors.Is(err, io.EOF) {
+			return nil
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func (t *Transfer) setSender(conn *net.TCPConn) {
+	t.Info() // keep the final reading
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.sender = conn
+}
+
+// Info reads the sender's TCP_INFO. It is zero before the connection is made,
+// and keeps its last value afterwards.
+func (t *Transfer) Info() Info {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.sender != nil {
+		if info, err := readInfo(t.sender); err == nil {
+			t.last = info
+		}
+	}
+	return t.last
+}
+
+func readInfo(conn *net.TCPConn) (Info, error) {
+	const optionECN = 8 // TCPI_OPT_ECN
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return Info{}, err
+	}
+	var info Info
+	err = control(raw, func(fd int) error {
+		i, err := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO)
+		if err != nil {
+			return err
+		}
+		info = Info{
+			Window: i.Snd_cwnd, Retransmits: i.Total_retrans, ECN: i.Options&optionECN != 0,
+			RTT: time.Duration(i.Rtt) * time.Microsecond, MinRTT: time.Duration(i.Min_rtt) * time.Microsecond,
+		}
+		info.Congestion, err = unix.GetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION)
+		return err
+	})
+	return info, err
+}
+
+// Port returns the server's port.
+func (t *Transfer) Port() uint16 { return t.cfg.Port }
+
+// Received returns how many bytes have arrived and were right.
+func (t *Transfer) Received() int64 { return t.received.Load() }
+
+// Done is closed when the transfer has ended, for whatever reason.
+func (t *Transfer) Done() <-chan struct{} { return t.done }
+
+// Wait waits for the transfer to end. It returns the time from the first SYN
+// to the last byte, or an error unless all that was sent arrived intact.
+func (t *Transfer) Wait() (time.Duration, error) {
+	<-t.done
+	return t.elapsed, t.err
+}
+
+// Finish stops writing, and waits as Wait does.
+func (t *Transfer) Finish() error {
+	t.finish.Store(true)
+	_, err := t.Wait()
+	return err
+}
+
+// Close aborts the transfer. It returns an error if the transfer had failed.
+func (t *Transfer) Close() error {
+	t.cancel()
+	if _, err := t.Wait(); !errors.Is(err, context.Canceled) {
+		return err
+	}
+	return nil
+}
