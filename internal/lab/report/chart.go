@@ -53,11 +53,14 @@ func nthColour(i int) colour { return palette[i%len(palette)] }
 type shape uint8
 
 const (
-	line  shape = iota
-	shade       // a translucent polygon
-	block       // an opaque polygon
+	line shape = iota
+	dashed
+	shade // a translucent polygon
+	block // an opaque polygon
 	dots
 )
+
+var reference = draw.LineStyle{Color: ink.solid(), Width: 1, Dashes: []vg.Length{4, 3}}
 
 // layer is one set of points. Those with a name appear in the legend.
 type layer struct {
@@ -183,6 +186,9 @@ func (l layer) plotter(points plotter.XYs) (plot.Plotter, error) {
 		return nil, err
 	}
 	p.Width, p.Color = 1.5, l.colour.solid()
+	if l.shape == dashed {
+		p.LineStyle = reference
+	}
 	return p, nil
 }
 
@@ -226,10 +232,10 @@ func (c chart) figure() (figure, error) {
 		if l.y > 0 {
 			rule := plotter.NewFunction(func(float64) float64 { return l.y })
 			rule.Samples = 2
-			rule.LineStyle = draw.LineStyle{Color: ink.solid(), Width: 1, Dashes: []vg.Length{4, 3}}
+			rule.LineStyle = reference
 			p.Add(rule)
 			p.Y.Max = max(p.Y.Max, 1.02*l.y)
-			f.Legend = append(f.Legend, legendEntry{Name: l.name, Colour: ink, Class: "dashed"})
+			f.Legend = append(f.Legend, legendEntry{Name: l.name, Colour: ink, Class: legendClass[dashed]})
 		}
 	}
 	c.x.fit(&p.X)
@@ -249,7 +255,7 @@ func (c chart) figure() (figure, error) {
 	return f, nil
 }
 
-var legendClass = map[shape]string{line: "line", shade: "shade", block: "block", dots: "dot"}
+var legendClass = map[shape]string{line: "line", dashed: "dashed", shade: "shade", block: "block", dots: "dot"}
 
 var (
 	textStyle  = regexp.MustCompile(`\s+style="font-family:[^"]*"`)

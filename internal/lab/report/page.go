@@ -8,6 +8,7 @@ import (
 	"html/template"
 	"io"
 	"math"
+	"slices"
 	"strconv"
 )
 
@@ -22,12 +23,14 @@ type page struct {
 }
 
 type section struct {
-	Title   string
-	Text    string
-	Facts   []string
-	Verdict cell
-	Tables  []table
-	Figures []figure
+	Title    string
+	Minor    bool // left out of the page's list of links
+	Text     string
+	Warnings []string
+	Facts    []string
+	Verdict  cell
+	Tables   []table
+	Figures  []figure
 }
 
 type table struct {
@@ -36,6 +39,19 @@ type table struct {
 	Text  int // how many leading columns hold text; the others hold numbers
 	Head  []string
 	Rows  [][]cell
+}
+
+func (t table) withoutEmptyColumns() table {
+	for i := len(t.Head) - 1; i >= 0; i-- {
+		if slices.ContainsFunc(t.Rows, func(row []cell) bool { return row[i].Text != absent }) {
+			continue
+		}
+		t.Head = slices.Delete(t.Head, i, i+1)
+		for r, row := range t.Rows {
+			t.Rows[r] = slices.Delete(row, i, i+1)
+		}
+	}
+	return t
 }
 
 type cell struct {
