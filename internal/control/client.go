@@ -87,7 +87,7 @@ func explain(err error, socket, daemon string) error {
 	case errors.As(err, &errno) && errors.Is(errno, fs.ErrNotExist):
 		return fmt.Errorf("%s is not running (%s: %w); start it, or name its socket with --control", daemon, socket, errno)
 	case errno == syscall.ECONNREFUSED:
-		return fmt.Errorf("%s is not running, and did not stop cleanly (%s: %w); start it again", daemon, socket, errno)
+		return fmt.Errorf("%s is stopping or has died (%s: %w); start it again", daemon, socket, errno)
 	case errors.Is(errno, fs.ErrPermission):
 		return fmt.Errorf("%s: %w; use sudo, or join the group that owns the socket", socket, errno)
 	case errors.Is(err, context.DeadlineExceeded), errno == syscall.EAGAIN:

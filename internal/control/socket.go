@@ -117,7 +117,15 @@ func (s *Socket) remove(name string) error {
 	return nil
 }
 
-// Close removes the socket and waits for requests to end.
+// Stop ends the answering, and waits for requests to end. The file stays until
+// Close, so whoever waits for it to vanish knows that the daemon has finished.
+func (s *Socket) Stop() {
+	if s.stop != nil {
+		s.stop()
+	}
+}
+
+// Close stops the socket and removes it.
 func (s *Socket) Close() error {
 	err := errors.Join(s.remove(s.path), s.remove(provisional(s.path)))
 	if s.stop != nil {

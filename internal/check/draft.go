@@ -1,0 +1,105 @@
+package check
+
+import (
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"acns/config"
+)
+
+// Wishes are what the user told "init". Any may be empty.
+type Wishes struct {
+	Interface      string
+	Rate, Download string // as they are to stand in the file
+}
+
+// placeholderRate keeps a draft harmless until the real rate is filled in.
+const placeholderRate = "1gbit"
+
+// DraftRouter returns a starting router.yaml for m, and a note for the user if
+// something in it is a guess.
+func DraftRouter(m Machine, w Wishes) (draft, note string, err error) {
+	link, err := m.uplink(w.Interface)
+	if err != nil {
+		return "", "", err
+	}
+	rate := "rate: " + strings.TrimSpace(w.Rate)
+	switch {
+	case w.Rate == "" && link.Shaper:
+		rate = "# rate: 20mbit  # Left out, so acnsd watches the shaper that is there."
+	case w.Rate == "":
+		rate = "rate: " + placeholderRate + "  # CHANGE THIS: it is a guess."
+		note = fmt.Sprintf("The rate of %s is a guess: edit it, or run init again with --rate.", link.Name)
+	}
+	download := "# download: 100mbit"
+	if w.Download != "" {
+		download = "download: " + strings.TrimSpace(w.Download)
+	}
+	draft = fmt.Sprintf(routerDraft, strconv.Quote(link.Name), rate, download)
+	if _, err := config.ParseRouter("the draft", []byte(draft)); err != nil {
+		return "", "", err
+	}
+	return draft, note, nil
+}
+
+// uplink returns the interface that is asked for, or else the likeliest.
+func (m Machine) uplink(name string) (Link, error) {
+	if name != "" {
+		if link, exists := m.link(name); exists {
+			return link, nil
+		}
+		return Link{}, fmt.Errorf("there is no interface %q; this machine has %s", name, m.names())
+	}
+	for _, likely := range []func(Link) bool{
+		func(l Link) bool { return l.DefaultRoute },
+		func(l Link) bool { return l.Shaper },
+		func(l Link) bool { return l.Up && l.Bridge == "" },
+	} {
+		if i := slices.IndexFunc(m.Links, func(l Link) bool { return !l.Loopback && likely(l) }); i >= 0 {
+			return m.Links[i], nil
+		}
+	}
+	return Link{}, fmt.Errorf("no interface is up; name one with --interface (this machine has %s)", m.names())
+}
+
+const routerDraft = `# acnsd's settings. Test them with "acnsd check".
+version: 1
+bottlenecks:
+  # The interface that faces the slow link.
+  - interface: %s
+    # About 95%% of the speed measured in each direction, so that the queue
+    # forms here and not in the modem.
+    %s
+    %s
+
+# A higher priority earns a larger share. Without a rule, a flow's DSCP decides.
+# rules:
+#   - {port: 5060-5061, priority: 46}
+#   - {prefix: 192.168.1.50, priority: background}
+
+# metrics: 127.0.0.1:9464
+`
+
+// DraftHost returns a starting host.yaml for m.
+func DraftHost(m Machine) string {
+	example := "eth0"
+	if link, err := m.uplink(""); err == nil {
+		example = link.Name
+	}
+	return fmt.Sprintf(hostDraft, m.names(), strconv.Quote(example))
+}
+
+const hostDraft = `# acns-agent's settings. Test them with "acns-agent check".
+version: 1
+
+# Left out, the agent serves every interface but loopback, including those that
+# appear later. This machine has %s.
+# interfaces: [%s]
+
+variant: cubic  # cubic, cdg, htcp or dstar
+acns: true
+
+# metrics: 127.0.0.1:9465
+`

@@ -1,0 +1,120 @@
+// Package check holds a configuration against the machine, and drafts one
+// that suits it. It changes nothing.
+package check
+
+import (
+	"fmt"
+	"net"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// Machine is what the checks need to know of a network namespace.
+type Machine struct {
+	Links        []Link
+	Forwarding   bool // of IPv4 or IPv6, on any interface
+	Capabilities Capabilities
+}
+
+// Link is a network interface.
+type Link struct {
+	Name         string
+	Up, Loopback bool
+	Bridge       string // the bridge that it is a port of, if any
+	DefaultRoute bool
+	Shaper       bool // its root qdisc is a TBF or an HTB
+}
+
+func (m Machine) link(name string) (Link, bool) {
+	if i := slices.IndexFunc(m.Links, func(l Link) bool { return l.Name == name }); i >= 0 {
+		return m.Links[i], true
+	}
+	return Link{}, false
+}
+
+// names lists the interfaces that could carry traffic.
+func (m Machine) names() string {
+	var names []string
+	for _, l := range m.Links {
+		if !l.Loopback {
+			names = append(names, l.Name)
+		}
+	}
+	if len(names) == 0 {
+		return "only loopback"
+	}
+	return strings.Join(names, ", ")
+}
+
+// Inspect reads the caller's network namespace. It needs no privilege.
+func Inspect() (Machine, error) {
+	var m Machine
+	var err error
+	if m.Capabilities, err = OwnCapabilities(); err != nil {
+		return m, err
+	}
+	links, err := netlink.LinkList()
+	if err != nil {
+		return m, fmt.Errorf("list the interfaces: %w", err)
+	}
+	uplink, err := defaultRouteIndex()
+	if err != nil {
+		return m, err
+	}
+	bridges := map[int]string{}
+	for _, link := range links {
+		if link.Type() == "bridge" {
+			bridges[link.Attrs().Index] = link.Attrs().Name
+		}
+	}
+	for _, link := range links {
+		attrs := link.Attrs()
+		l := Link{
+			Name: attrs.Name, Up: attrs.Flags&net.FlagUp != 0, Loopback: attrs.Flags&net.FlagLoopback != 0,
+			Bridge: bridges[attrs.MasterIndex], DefaultRoute: attrs.Index == uplink, Shaper: hasShaper(link),
+		}
+		m.Links = append(m.Links, l)
+		m.Forwarding = m.Forwarding || !l.Loopback && switchedOn("/proc/sys/net/ipv4/conf/"+l.Name+"/forwarding")
+	}
+	m.Forwarding = m.Forwarding || switchedOn("/proc/sys/net/ipv6/conf/all/forwarding")
+	return m, nil
+}
+
+func switchedOn(sysctl string) bool {
+	text, err := os.ReadFile(sysctl) //nolint:gosec // The kernel names the interface.
+	return err == nil && strings.TrimSpace(string(text)) != "0"
+}
+
+func hasShaper(link netlink.Link) bool {
+	qdiscs, err := netlink.QdiscList(link)
+	return err == nil && slices.ContainsFunc(qdiscs, func(q netlink.Qdisc) bool {
+		return q.Attrs().Parent == netlink.HANDLE_ROOT && (q.Type() == "tbf" || q.Type() == "htb")
+	})
+}
+
+// defaultRouteIndex returns the interface of the preferred default route,
+// IPv4's before IPv6's, or zero.
+func defaultRouteIndex() (int, error) {
+	for _, family := range []int{unix.AF_INET, unix.AF_INET6} {
+		routes, err := netlink.RouteList(nil, family)
+		if err != nil {
+			return 0, fmt.Errorf("list the routes: %w", err)
+		}
+		slices.SortStableFunc(routes, func(a, b netlink.Route) int { return a.Priority - b.Priority })
+		for i := range routes {
+			route := &routes[i]
+			if route.Type != unix.RTN_UNICAST || route.Dst != nil && !strings.HasSuffix(route.Dst.String(), "/0") {
+				continue
+			}
+			if len(route.MultiPath) > 0 {
+				return route.MultiPath[0].LinkIndex, nil
+			}
+			return route.LinkIndex, nil
+		}
+	}
+	return 0, nil
+}

@@ -1,0 +1,150 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"log/slog"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"acns/config"
+	"acns/internal/check"
+	"acns/internal/control"
+	"acns/internal/metrics"
+	"acns/internal/status"
+	"acns/internal/top"
+	"acns/internal/version"
+	"acns/internal/view"
+)
+
+// RouterDaemon is a running router. Status and Flows are called concurrently
+// with each other and with Reload.
+type RouterDaemon interface {
+	Status() status.Router
+	Flows() []status.Flow
+	Reload(cfg config.Router) error
+	Close() error
+}
+
+// Router returns acnsd's command line. start returns once the daemon is ready;
+// probe checks the kernel and changes nothing.
+func Router[D RouterDaemon](
+	start func(context.Context, config.Router, *slog.Logger) (D, error),
+	probe func(config.Router) []status.Finding,
+) *cobra.Command {
+	root := &cobra.Command{
+		Use:   "acnsd",
+		Short: "Keep a router's bottleneck full, its queue short and its shares fair",
+		Long: "acnsd governs the queues of a router's slow links. It commands the senders that\n" +
+			"run acns-agent, and slows the others by ECN marks or drops.\n\n" +
+			"Without a command it runs in the foreground. SIGHUP reloads the configuration.\n" +
+			"SIGTERM and SIGINT put back all that it changed, and stop it.",
+		Example: "  acnsd init --rate 19mbit --download 95mbit > router.yaml\n" +
+			"  acnsd check --config router.yaml\n" +
+			"  acnsd --config router.yaml",
+	}
+	var watchOnly bool
+	root.Flags().BoolVar(&watchOnly, "watch-only", false, "compute and report, but change no packet and no qdisc")
+
+	p := &program[config.Router]{
+		name:        root.Use,
+		defaultPath: "/etc/acns/router.yaml",
+		needsFile:   true,
+		defaults:    config.DefaultRouter,
+		parse: func(path string) (config.Router, error) {
+			cfg, err := config.LoadRouter(path)
+			cfg.WatchOnly = cfg.WatchOnly || watchOnly
+			return cfg, err
+		},
+		endpoints: func(cfg config.Router) endpoints { return endpoints{cfg.Control, cfg.Metrics} },
+		needs:     check.RouterNeeds,
+		start: func(ctx context.Context, cfg config.Router, log *slog.Logger, reloadError func() string) (service[config.Router], error) {
+			d, err := start(ctx, cfg, log)
+			if err != nil {
+				return service[config.Router]{}, err
+			}
+			return routerService(d, reloadError), nil
+		},
+		checkFile:    check.RouterFile,
+		checkMachine: func(cfg config.Router, m check.Machine) []status.Finding { return check.Router(cfg, m, probe) },
+		status:       routerStatus,
+		flows:        routerFlows,
+		top:          top.Router,
+	}
+	return p.command(root, routerInit())
+}
+
+func routerService(d RouterDaemon, reloadError func() string) service[config.Router] {
+	state := func() status.Router {
+		s := d.Status()
+		s.Version, s.ReloadError = version.String(), reloadError()
+		return s
+	}
+	return service[config.Router]{control.RouterHandler(state, d.Flows), metrics.Router(state), d.Reload, d.Close}
+}
+
+func routerStatus(cmd *cobra.Command, client control.Client, asJSON bool) error {
+	const window = 500 * time.Millisecond // over which throughput is measured
+	before, err := client.Router(cmd.Context())
+	if err != nil {
+		return err
+	}
+	if asJSON {
+		return printJSON(cmd.OutOrStdout(), before)
+	}
+	time.Sleep(window)
+	after, err := client.Router(cmd.Context())
+	if err != nil {
+		return err
+	}
+	return printLines(cmd.OutOrStdout(), view.Router(&before, &after))
+}
+
+func routerFlows(cmd *cobra.Command, client control.Client, limit int, asJSON bool) error {
+	flows, err := client.Flows(cmd.Context(), limit)
+	switch {
+	case err != nil:
+		return err
+	case asJSON:
+		return printJSON(cmd.OutOrStdout(), flows)
+	}
+	return printLines(cmd.OutOrStdout(), view.Flows(flows))
+}
+
+func routerInit() *cobra.Command {
+	var wishes check.Wishes
+	cmd := &cobra.Command{
+		Use:   "init",
+		Short: "Print a starting configuration for this machine",
+		Long: "Init prints a configuration for the interface of the default route. Give about\n" +
+			"95% of the speeds that you measure on the link.",
+		Example: "  acnsd init --rate 19mbit --download 95mbit | sudo tee /etc/acns/router.yaml",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			for flag, rate := range map[string]string{"rate": wishes.Rate, "download": wishes.Download} {
+				if _, err := config.ParseRate(rate); err != nil && cmd.Flags().Changed(flag) {
+					return fmt.Errorf("--%s: %w", flag, err)
+				}
+			}
+			machine, err := check.Inspect()
+			if err != nil {
+				return err
+			}
+			draft, note, err := check.DraftRouter(machine, wishes)
+			if err != nil {
+				return err
+			}
+			if note != "" {
+				cmd.PrintErrln(note)
+			}
+			_, err = io.WriteString(cmd.OutOrStdout(), draft)
+			return outputError(err)
+		},
+	}
+	cmd.Flags().StringVar(&wishes.Interface, "interface", "", "`name` of the interface that faces the slow link (default: that of the default route)")
+	cmd.Flags().StringVar(&wishes.Rate, "rate", "", "`rate` to shape what leaves the interface to, such as 19mbit")
+	cmd.Flags().StringVar(&wishes.Download, "download", "", "`rate` to shape what arrives on the interface to, such as 95mbit")
+	return cmd
+}

@@ -1,0 +1,91 @@
+package view
+
+import (
+	"fmt"
+	"slices"
+	"strconv"
+
+	"acns/internal/status"
+)
+
+// Throughput returns the bits a second that b sent between two readings. It
+// returns false if they cannot be compared, as after a restart.
+func Throughput(before, after *status.Router, b *status.Bottleneck) (uint64, bool) {
+	seconds := after.UptimeSeconds - before.UptimeSeconds
+	i := slices.IndexFunc(before.Bottlenecks, func(old status.Bottleneck) bool { return old.Name == b.Name })
+	if i < 0 || seconds <= 0 || b.SentBytes < before.Bottlenecks[i].SentBytes {
+		return 0, false
+	}
+	return uint64(float64(b.SentBytes-before.Bottlenecks[i].SentBytes) * 8 / seconds), true
+}
+
+// Load words what b is sending against what it could.
+func Load(before, after *status.Router, b *status.Bottleneck) string {
+	sending, capacity := "-", "a rate not yet known"
+	if bps, ok := Throughput(before, after, b); ok {
+		sending = Rate(bps)
+	}
+	if b.RateBPS > 0 {
+		capacity = Rate(b.RateBPS)
+	}
+	return sending + " of " + capacity
+}
+
+// RouterTitle returns the lines that concern acnsd as a whole.
+func RouterTitle(s *status.Router) []string {
+	title := fmt.Sprintf("acnsd %s, up %s, %s law, %s dataplane", s.Version, age(s.UptimeSeconds), s.Law, s.Dataplane)
+	if s.Repairs > 0 {
+		title += fmt.Sprintf(", repairs: %d", s.Repairs)
+	}
+	lines := []string{title}
+	if s.WatchOnly {
+		lines = append(lines, "Watching only: commands, marks and drops are counted, but no packet is changed.")
+	}
+	return append(lines, reloadLines(s.ReloadError)...)
+}
+
+// Router describes acnsd's state. An earlier reading gives the throughput.
+func Router(before, after *status.Router) []string {
+	lines := RouterTitle(after)
+	for i := range after.Bottlenecks {
+		b := &after.Bottlenecks[i]
+		state, queue := "ok", "the qdisc that was there"
+		if b.Problem != "" {
+			state = "NOT GOVERNED: " + b.Problem
+		}
+		if b.Shaped {
+			queue = "shaped by acnsd"
+		}
+		lines = append(lines, "", b.Name+": "+state)
+		lines = append(lines, table([][]string{
+			{"  rate", fmt.Sprintf("%s (%s)", Load(before, after, b), queue)},
+			{"  delay", fmt.Sprintf("%s, target %s", Millis(b.DelayMS), Millis(b.TargetMS))},
+			{"  queue", fmt.Sprintf("%s of %s, %d dropped when full", Size(uint64(b.BacklogBytes)), Size(uint64(b.LimitBytes)), b.QueueDrops)},
+			{"  flows", fmt.Sprintf("%d, %d evicted, %d refused", b.Flows, b.FlowsEvicted, b.FlowsRefused)},
+			{"  packets", fmt.Sprintf("%d (%s), %d unparsed, %d overruns", b.Packets, Size(b.Bytes), b.Unparsed, b.Overruns)},
+			{"  commands", fmt.Sprintf("%d normal, %d freeze, %d fallback", b.Normal, b.Freeze, b.Fallback)},
+			{"  without ACNS", fmt.Sprintf("%d marked, %d dropped", b.Marked, b.Dropped)},
+		})...)
+	}
+	return lines
+}
+
+// Flows returns a table of flows under a heading.
+func Flows(flows []status.Flow) []string {
+	rows := [][]string{{"LINK", "PROTO", "SOURCE", "DESTINATION", "MODE", "RATE", "SHARE", "PRIO", "AGE", "WEIGHT", "LAST"}}
+	for i := range flows {
+		f := &flows[i]
+		mode, priority := f.Mode, strconv.Itoa(f.Priority)
+		if f.Held {
+			mode += ",held"
+		}
+		if f.Priority < 0 {
+			priority = "bg"
+		}
+		rows = append(rows, []string{
+			f.Bottleneck, f.Protocol, f.Source.String(), f.Destination.String(), mode,
+			Rate(f.RateBPS), Rate(f.ShareBPS), priority, age(f.AgeSeconds), digits(f.Weight), f.LastCommand,
+		})
+	}
+	return table(rows)
+}
