@@ -1,0 +1,179 @@
+/* One sender: a base variant under the commands and the trend. There is a
+ * function for each event, and none of them knows the kernel.
+ */
+#pragma once
+
+#include "commands.h"
+#include "excuse.h"
+#include "trend.h"
+
+/* An episode lasts from a loss or mark until the data then in flight is
+ * acknowledged, and has at most one decrease.
+ */
+enum episode {
+	EPISODE_NONE,
+	EPISODE_EXCUSED,   /* by the trend; all goes on as if nothing were lost */
+	EPISODE_TOLERATED, /* by the base variant, which kept its window */
+	EPISODE_DECREASED,
+	EPISODE_TIMEOUT,
+};
+
+struct flow {
+	struct window window;
+	struct window undo; /* before the latest decrease; zero if that must stand */
+	struct commands commands;
+	struct excuse excuse;
+	struct trend trend;
+	__u8 episode;
+	struct variant variant;
+};
+
+static __always_inline void flow_start(struct flow *f, __u32 cwnd, __u32 ssthresh, __u64 now)
+{
+	f->window.size = clamp(cwnd * SEGMENT, SEGMENT, MAX_WINDOW);
+	f->window.threshold = clamp(ssthresh * SEGMENT, MIN_WINDOW, MAX_WINDOW);
+	variant_restart(&f->variant, &f->window, now);
+}
+
+VERIFIED_ONCE int flow_propose(struct flow *f, const struct ack *ack)
+{
+	if (!f || !ack)
+		return 0;
+	variant_ack(&f->variant, &f->window, ack);
+	f->window.size = clamp(f->window.size, LEAST_WINDOW, MAX_WINDOW);
+	return 0;
+}
+
+VERIFIED_ONCE int flow_obey(struct flow *f, const struct window *before, const struct news *news,
+			    const struct ack *ack)
+{
+	if (!f || !before || !news || !ack)
+		return 0;
+	if (commands_apply(&f->commands, &f->window, before, news, ack))
+		variant_resume(&f->variant, &f->window, ack->now);
+	/* An undo must not overrule a router. */
+	if (news->count[COMMAND_FALLBACK])
+		f->undo.size = 0;
+	return 0;
+}
+
+VERIFIED_ONCE int flow_observe(struct flow *f, const struct news *news, const struct ack *ack)
+{
+	if (!f || !news || !ack)
+		return 0;
+	if (news->latest != COMMAND_NONE)
+		trend_hear(&f->trend, news);
+	excuse_ack(&f->excuse, &f->commands, ack);
+	return 0;
+}
+
+static __always_inline void flow_ack(struct flow *f, struct ack *ack, const struct news *news)
+{
+	struct window before = f->window;
+
+	ack->recovering = f->episode == EPISODE_TOLERATED || f->episode == EPISODE_DECREASED;
+	flow_propose(f, ack);
+	flow_obey(f, &before, news, ack);
+	flow_observe(f, news, ack);
+}
+
+static __always_inline bool flow_decreased(const struct flow *f)
+{
+	return f->episode >= EPISODE_DECREASED;
+}
+
+VERIFIED_ONCE int flow_decrease(struct flow *f, enum signal signal, __u64 now)
+{
+	if (!f)
+		return 0;
+	f->undo = f->window;
+	variant_decrease(&f->variant, &f->window, signal, now);
+	commands_congested(&f->commands, f->undo.size, f->window.size);
+	f->episode = f->window.size < f->undo.size ? EPISODE_DECREASED : EPISODE_TOLERATED;
+	return 0;
+}
+
+/* Segments were found lost. The trend judges the first of an episode; later
+ * ones can only show that it was wrong to excuse it.
+ */
+VERIFIED_ONCE enum verdict flow_loss(struct flow *f, __u32 lost, __u64 now)
+{
+	if (!f)
+		return VERDICT_NONE;
+	excuse_lost(&f->excuse, &f->commands, lost, now);
+
+	bool excusable = excuse_allowed(&f->excuse, &f->commands, now);
+
+	if (f->episode > EPISODE_EXCUSED || (f->episode == EPISODE_EXCUSED && excusable))
+		return VERDICT_NONE;
+
+	enum verdict verdict = trend_judge(&f->trend, excusable);
+
+	if (verdict == VERDICT_DECREASE) {
+		flow_decrease(f, SIGNAL_LOSS, now);
+		return verdict;
+	}
+	if (verdict == VERDICT_FALL_BACK) {
+		settle(&f->window, commands_step_back(f->window.size));
+		variant_resume(&f->variant, &f->window, now);
+	}
+	f->undo.size = 0;
+	f->episode = EPISODE_EXCUSED;
+	return verdict;
+}
+
+/* A plain ECN router marked a packet, or the host's own queue dropped one.
+ * Returns whether the base variant was told.
+ */
+static __always_inline bool flow_mark(struct flow *f, __u64 now)
+{
+	bool fresh = !flow_decreased(f);
+
+	if (fresh)
+		flow_decrease(f, SIGNAL_MARK, now);
+	f->undo.size = 0;
+	return fresh;
+}
+
+static __always_inline void flow_timeout(struct flow *f, __u64 now)
+{
+	if (!flow_decreased(f))
+		flow_decrease(f, SIGNAL_TIMEOUT, now);
+	trend_record(&f->trend, COMMAND_FALLBACK, 1);
+	f->episode = EPISODE_TIMEOUT;
+	f->commands.in_force = COMMAND_NONE;
+	f->window.size = min(f->window.size, SEGMENT);
+	variant_restart(&f->variant, &f->window, now);
+}
+
+static __always_inline void flow_recovered(struct flow *f)
+{
+	f->episode = EPISODE_NONE;
+}
+
+/* Nothing was lost after all. Returns whether there was a decrease to take back. */
+static __always_inline bool flow_undo(struct flow *f)
+{
+	if (!f->undo.size)
+		return false;
+	f->window.size = max(f->window.size, f->undo.size);
+	f->window.threshold = max(f->window.threshold, f->undo.threshold);
+	f->undo.size = 0;
+	f->episode = EPISODE_NONE;
+	variant_undo(&f->variant);
+	return true;
+}
+
+/* Sending resumes after a pause of so many retransmission timeouts. Each halves
+ * the window, down to the initial one (RFC 2861).
+ */
+static __always_inline void flow_idle(struct flow *f, __u32 timeouts, __u32 initial, __u64 now)
+{
+	struct window *w = &f->window;
+
+	w->threshold = max(w->threshold, w->size * 3 / 4);
+	w->size = max(w->size >> min(timeouts, 63), min(w->size, initial * SEGMENT));
+	f->undo.size = 0;
+	f->commands.in_force = COMMAND_NONE;
+	variant_restart(&f->variant, w, now);
+}

@@ -1,0 +1,73 @@
+/* Whether a loss may get less than the base variant's decrease.
+ *
+ * The trend alone is unsafe: when the bottleneck is not an ACNS router, every
+ * answer is normal and no loss would shrink the window. Such a bottleneck gives
+ * itself away by a queue or, if it is a policer, by heavy loss.
+ *
+ * A flow that backed off only while loss is heavy would keep it just short of
+ * that, which starves its neighbours. So heavy loss of which no router warned
+ * stops all excuses for a while, and for twice as long each time.
+ */
+#pragma once
+
+#include "commands.h"
+
+/* A rise of the RTT by this part of its minimum is a queue. An ACNS router that
+ * is the bottleneck keeps a short one on purpose.
+ */
+#define QUEUE_DIVISOR 16
+#define GOVERNED_QUEUE (8 * MS)
+
+/* Loss is heavy when it runs HEAVY_BURST segments ahead of one in HEAVY_RATE.
+ * Independent losses at 1% do that about once in ten thousand.
+ */
+#define HEAVY_RATE 32
+#define HEAVY_BURST 5
+
+#define DISTRUST_TIME (16 * SECOND)
+#define DISTRUST_DOUBLINGS 4
+
+struct excuse {
+	__u64 distrust_until;
+	__u32 rtt;  /* follows the samples more closely than srtt, and skips delayed ACKs */
+	__u32 min_rtt;
+	__u32 debt; /* HEAVY_RATE for each segment lost, less 1 for each delivered */
+	__u32 strikes;
+};
+
+static __always_inline void excuse_ack(struct excuse *e, const struct commands *c,
+				       const struct ack *ack)
+{
+	if (ack->rtt && !ack->delayed)
+		e->rtt = e->rtt ? (3ULL * e->rtt + ack->rtt) / 4 : ack->rtt;
+	e->min_rtt = ack->min_rtt;
+	e->debt -= min(e->debt, ack->acked);
+	if (c->governed)
+		e->distrust_until = e->strikes = 0;
+}
+
+static __always_inline bool excuse_heavy(const struct excuse *e)
+{
+	return e->debt > HEAVY_BURST * HEAVY_RATE;
+}
+
+static __always_inline void excuse_lost(struct excuse *e, const struct commands *c, __u32 lost,
+					__u64 now)
+{
+	e->debt = min(e->debt + (__u64)lost * HEAVY_RATE, 2 * HEAVY_BURST * HEAVY_RATE);
+	if (!excuse_heavy(e) || c->governed)
+		return;
+	if (now >= e->distrust_until && e->strikes <= DISTRUST_DOUBLINGS)
+		e->strikes++;
+	e->distrust_until = now + (DISTRUST_TIME << (e->strikes - 1));
+}
+
+static __always_inline bool excuse_allowed(const struct excuse *e, const struct commands *c,
+					   __u64 now)
+{
+	__u64 empty = e->min_rtt + e->min_rtt / QUEUE_DIVISOR + (c->governed ? GOVERNED_QUEUE : 0);
+
+	/* Without a current answer, silence would pass for normal. */
+	return c->in_force != COMMAND_NONE && e->rtt && e->rtt <= empty && !excuse_heavy(e) &&
+	       now >= e->distrust_until;
+}
