@@ -36,8 +36,9 @@ local ip4_ecn, ip6_ecn = Field.new("ip.dsfield.ecn"), Field.new("ipv6.tclass.ecn
 local ip4_cmt = Field.new("ip.flags.rb")
 local icmp4, icmp6 = Field.new("icmp"), Field.new("icmpv6")
 
--- By TCP stream: "offered", "acns" or "plain". Only the first pass, which is in
--- capture order, updates it; later passes look their frame up in named.
+-- By TCP stream: "offered", "acns", "declined" or "plain". A frame updates it
+-- when its fields are first seen, which tshark -2 puts off to the second pass;
+-- from then on, named has the frame's answer.
 local streams, named
 
 function acns.init()
@@ -97,7 +98,7 @@ end
 local function track(s)
 	local state = streams[s.stream]
 	if not has(s.flags, SYN) then
-		if state ~= "plain" and (s.ip_cmt or s.tcp_cmt) then
+		if (state == nil or state == "offered") and (s.ip_cmt or s.tcp_cmt) then
 			streams[s.stream] = "acns"
 		end
 		return streams[s.stream] == "acns"
@@ -107,8 +108,14 @@ local function track(s)
 		streams[s.stream] = state == "acns" and state or "offered"
 		return true
 	end
-	streams[s.stream] = said == ACCEPT and "acns" or "plain"
-	return said == ACCEPT or (said ~= nil and state == "offered")
+	if said == ACCEPT then
+		streams[s.stream] = "acns"
+	elseif state == "offered" or state == "declined" then
+		streams[s.stream] = "declined"
+	else
+		streams[s.stream] = "plain"
+	end
+	return said ~= nil and streams[s.stream] ~= "plain"
 end
 
 local function command(s)
@@ -130,8 +137,8 @@ function acns.dissector(_, pinfo, root)
 	if not s then
 		return
 	end
-	if not pinfo.visited then
-		named[pinfo.number] = track(s) or nil
+	if named[pinfo.number] == nil then
+		named[pinfo.number] = track(s)
 	end
 	if not named[pinfo.number] then
 		return
