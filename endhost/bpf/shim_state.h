@@ -1,0 +1,181 @@
+/* What the shim remembers.
+ *
+ * A connection's outgoing packets pass under its socket's lock, while incoming
+ * ones pass on any CPU at the same time. So each field of a connection is
+ * written in one direction only, or else is set once and never cleared.
+ */
+#pragma once
+
+#include "shim_packet.h"
+
+#define MILLISECOND 1000000ULL
+#define SECOND (1000 * MILLISECOND)
+
+/* Why a connection does not use ACNS. endhost/report.go has the words. */
+enum reason {
+	REASON_NONE,
+	REASON_NOT_OFFERED,
+	REASON_NOT_ACCEPTED,
+	REASON_OTHER_ALGORITHM,
+	REASON_NO_ECN,
+	REASON_SIGNED,
+	REASON_HANDSHAKE_LOST,
+	REASON_PATH_AVOIDED,
+	REASON_REQUESTS_LOST,
+	REASON_ECT_LOST,
+	REASON_ECN_CLEARED,
+	REASON_REQUESTS_MISSING,
+	REASON_PEER_WITHDREW,
+	REASON_PEER_STOPPED,
+	REASONS
+};
+
+enum event {
+	EVENT_NEGOTIATED_ACNS,
+	EVENT_NEGOTIATED_ECN,
+	EVENT_NEGOTIATED_PLAIN,
+	EVENT_TABLE_FULL,
+	EVENT_REQUEST_SENT,
+	EVENT_FREEZE_ECHOED,
+	EVENT_FALLBACK_ECHOED,
+	EVENT_MARK_OVERFLOW,
+	EVENT_NORMAL_RECEIVED,
+	EVENT_FREEZE_RECEIVED,
+	EVENT_FALLBACK_RECEIVED,
+	EVENT_PLAIN_MARK,
+	EVENT_OUT_OF_WINDOW,
+	EVENT_RETREAT, /* the first of REASONS counters, one for each reason */
+	EVENTS = EVENT_RETREAT + REASONS
+};
+
+enum mode { MODE_OPENING, MODE_PLAIN, MODE_ECN, MODE_ACNS };
+
+struct range {
+	__u32 start, end;
+};
+
+/* Both rings are filled in one direction and emptied in the other. The filler
+ * may extend the newest range, so that one is never removed.
+ */
+#define MAX_REQUESTS 64
+#define MAX_MARKS 16
+
+/* Counts the flights in a row that lost something; see strike(). */
+struct strikes {
+	__u32 next_flight; /* the first byte sent after the latest strike */
+	__u8 count;
+	bool ever_arrived;
+};
+
+/* The host as a sender of data. */
+struct asker {
+	/* Written on the way out. */
+	__u64 asked_at;
+	__u32 resent_to; /* end of the highest retransmission */
+	__u32 mss;
+	__u32 since_request; /* segments since the latest request began */
+	__u32 unasked;       /* segments since it ended */
+	__u32 busy;          /* segments asked since the last quiet stretch */
+	__u32 head;
+	struct range requests[MAX_REQUESTS];
+
+	/* Written on the way in. */
+	__u64 wary_until;
+	__u32 tail;
+	__u32 reach;       /* the highest byte that the peer has reported, by ACK or SACK */
+	__u32 answered_to; /* the answers so far stand for the bytes below this */
+	struct strikes lost_requests, lost_ect;
+	__u8 ece_run;  /* ACKs in a row with ECE alone */
+	bool pass_ece; /* the latest ECE was TCP's to see */
+};
+
+/* The host as a receiver of data. */
+struct echoer {
+	/* Written on the way in. */
+	__u64 unasked_since;
+	__u32 unasked; /* packets since the latest request */
+	__u32 first;   /* where the peer's data begins */
+	__u32 highest; /* end of the highest data that arrived */
+	__u32 head;
+	struct range marks[MAX_MARKS];
+	__u8 commands[MAX_MARKS];
+	__u8 withdrawn; /* enum reason */
+
+	/* Written on the way out. */
+	__u8 withdrawals_sent;
+	__u32 tail;
+	__u32 reach; /* the highest byte reported to the peer */
+};
+
+struct connection {
+	__u64 cookie;  /* of the socket; 0 until it has sent */
+	__u64 sent_at; /* for the sweep */
+	__u32 isn;
+	__u32 snd_una, snd_nxt;
+	__u32 rcv_nxt, rcv_wnd; /* as last told to the peer */
+	__u32 peer_fin_end;
+	__u8 mode;   /* enum mode: what was negotiated */
+	__u8 reason; /* enum reason: why the host does not ask */
+	bool offered, syn_resent;
+	bool bleach; /* send no ECT, whatever TCP believes */
+	bool fin_sent, fin_received;
+	struct asker asker;
+	struct echoer echoer;
+};
+
+/* A passive open that is not complete. These are kept apart so that a flood of
+ * SYNs can push out nothing but other handshakes.
+ */
+struct handshake {
+	struct range offer; /* the acknowledgements that fit the SYN that offered */
+	__u32 isn, rcv_nxt, rcv_wnd;
+	__u8 mode, reason;
+	bool offered, replied, bleach;
+	__u32 ifindex; /* where the SYN-ACK left */
+};
+
+/* Has the keys of links: the two entries are created and deleted together. */
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, 1);
+	__type(key, struct wire_key);
+	__type(value, struct connection);
+} connections SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_LRU_HASH);
+	__uint(max_entries, 16384);
+	__type(key, struct wire_key);
+	__type(value, struct handshake);
+} handshakes SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, EVENTS);
+	__type(key, __u32);
+	__type(value, __u64);
+} events SEC(".maps");
+
+static __always_inline void count(enum event event)
+{
+	__u32 key = event;
+	__u64 *n = bpf_map_lookup_elem(&events, &key);
+
+	if (n)
+		++*n;
+}
+
+/* Ticks are fine enough for every timer here, and cheaper to read. */
+static __always_inline __u64 now(void)
+{
+	return bpf_ktime_get_coarse_ns();
+}
+
+/* Ends the host's requests on a connection, for good. */
+static __always_inline void retreat(struct connection *c, struct link *l, enum reason reason)
+{
+	l->answers.live = false;
+	c->reason = reason;
+	count(EVENT_RETREAT + reason);
+}

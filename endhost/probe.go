@@ -1,0 +1,66 @@
+package endhost
+
+import (
+	"errors"
+	"fmt"
+	"math"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/btf"
+	"github.com/cilium/ebpf/link"
+	"golang.org/x/sys/unix"
+
+	"acns/config"
+)
+
+// Probe returns the error that Load or Attach would give for something the
+// kernel or the process lacks. It registers and attaches nothing.
+func Probe(cfg config.Host) error {
+	s, err := loadShim(cfg.MaxConnections)
+	if err != nil {
+		return err
+	}
+	if err = s.probeTCX(); err == nil {
+		err = explain("load the congestion controls", probeControls(cfg, s.shared()))
+	}
+	return errors.Join(err, s.Close())
+}
+
+// probeTCX attaches to an index that no interface has: only a kernel with tcx
+// gets as far as looking for it.
+func (s *shim) probeTCX() error {
+	l, err := link.AttachTCX(link.TCXOptions{Interface: math.MaxInt32, Program: s.AcnsEthIn, Attach: ebpf.AttachTCXIngress})
+	switch {
+	case err == nil:
+		return l.Close()
+	case errors.Is(err, unix.ENODEV):
+		return nil
+	}
+	return explain("attach a tcx program", err)
+}
+
+// explain adds to a failed step what is most likely missing.
+func explain(step string, err error) error {
+	var verifier *ebpf.VerifierError
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, unix.EPERM):
+		// The library's own text blames the memory limit.
+		return fmt.Errorf("%s: %w: run as root, or with CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN", step, unix.EPERM)
+	case errors.Is(err, unix.ENOSYS):
+		return fmt.Errorf("%s: the kernel has no bpf system call (CONFIG_BPF_SYSCALL): %w", step, err)
+	case !kernelHasBTF():
+		return fmt.Errorf("%s: the kernel does not describe its types (CONFIG_DEBUG_INFO_BTF): %w", step, err)
+	case errors.Is(err, ebpf.ErrNotSupported):
+		return fmt.Errorf("%s: needs Linux 6.6 or later with CONFIG_BPF_JIT and CONFIG_NET_XGRESS: %w", step, err)
+	case errors.As(err, &verifier):
+		return fmt.Errorf("%s: the kernel refused a program; it needs Linux 6.6 or later, and CAP_PERFMON: %w", step, err)
+	}
+	return fmt.Errorf("%s: %w", step, err)
+}
+
+func kernelHasBTF() bool {
+	_, err := btf.LoadKernelSpec()
+	return err == nil
+}
