@@ -43,6 +43,10 @@ type Link struct {
 	// header: 14 on Ethernet and 0 on a raw-IP link. An IFB device carries
 	// the frames of the interface that feeds it.
 	HeaderLen int
+	// Class picks the packets that enter the queue, when that is one HTB class
+	// among others. The rest pass unseen. Nil picks all. The pointer changes
+	// only when the Selector does.
+	Class *Selector
 }
 
 // Reading is the state of a queue at one moment. The zero Reading means that

@@ -1,0 +1,190 @@
+package nfq
+
+import (
+	"errors"
+	"fmt"
+	"runtime"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"acns/internal/packet"
+	"acns/internal/rules"
+	"acns/marker"
+)
+
+const (
+	renewEvery = rules.Lease / 8
+	// drainBatches covers a full queue, and ends a drain that packets keep up with.
+	drainBatches = queueLength / batchSize
+	// A few packets come back with our own mark when a chain is added while
+	// they are queued. Many mean that something else uses the bits.
+	foreignMarksToWarn = 1000
+	// retryAfter keeps a lasting fault from spinning.
+	retryAfter = 10 * time.Millisecond
+)
+
+// worker serves one queue.
+type worker struct {
+	g        *Governor
+	socket   *socket
+	stopping atomic.Bool
+	done     chan struct{}
+
+	decoder      *packet.Decoder
+	packets      [batchSize]queued
+	verdicts     verdicts
+	renewAt      time.Duration // when the lease next needs a marked verdict
+	foreignMarks uint64
+	failed       bool // an error has been logged
+}
+
+func newWorker(g *Governor, queue uint16) *worker {
+	return &worker{
+		g: g, done: make(chan struct{}), decoder: packet.NewDecoder(),
+		verdicts: verdicts{queue: queue, buf: make([]byte, 0, batchSize*maxVerdictLen)},
+	}
+}
+
+func startWorker(g *Governor, queue uint16) (*worker, error) {
+	s, err := bind(queue)
+	if err != nil {
+		return nil, err
+	}
+	w := newWorker(g, queue)
+	w.socket = s
+	go w.run()
+	return w, nil
+}
+
+func (w *worker) stop() error {
+	w.stopping.Store(true)
+	if err := w.socket.wake(); err != nil {
+		return fmt.Errorf("stop the worker of NFQUEUE %d: %w", w.verdicts.queue, err)
+	}
+	<-w.done
+	return w.socket.close()
+}
+
+func (w *worker) run() {
+	defer close(w.done)
+	// The thread ends with the goroutine, and takes its priority along.
+	runtime.LockOSThread()
+	favourThread()
+	for !w.stopping.Load() {
+		w.serve(true)
+	}
+	for i := 0; i < drainBatches && w.serve(false); i++ {
+	}
+}
+
+// serve answers one batch. It returns false if there was nothing to read.
+func (w *worker) serve(wait bool) bool {
+	n, err := w.socket.receive(wait)
+	switch {
+	case err == nil, errors.Is(err, unix.EINTR):
+	case errors.Is(err, unix.EAGAIN):
+		return false
+	case errors.Is(err, unix.ENOBUFS):
+		w.g.overruns.Add(1)
+	default:
+		w.fail(err)
+	}
+	// Other messages say that a verdict came too late: the kernel empties all
+	// queues when any base chain is removed.
+	packets := w.packets[:0]
+	for i := range n {
+		if w.packets[len(packets)].parse(w.socket.message(i)) {
+			packets = packets[:len(packets)+1]
+		}
+	}
+	if len(packets) == 0 {
+		return true
+	}
+	bytes := w.judge(packets)
+	// Should this fail, the next run of passes releases these packets too.
+	if err := w.socket.send(w.verdicts.take()); err != nil {
+		w.fail(err)
+	}
+	w.g.mu.Lock()
+	w.g.backlog.queued += bytes
+	w.g.mu.Unlock()
+	return true
+}
+
+// judge adds a verdict for each packet, and returns the bytes that it has sent
+// on to the queue.
+func (w *worker) judge(packets []queued) uint64 {
+	g := w.g
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	now, before := g.now(), g.backlog.judged
+	g.backlog.advance(now)
+	for i := range packets {
+		p, action := &packets[i], marker.Pass
+		if g.link.Class.Selects(p.priority, p.mark, p.head) {
+			h := w.decoder.Decode(p.head, p.length)
+			action = g.flows.Decide(now, h, g.backlog.queue())
+			if action != marker.Drop && h != nil {
+				g.backlog.accept(h.WireSize(g.wire))
+			}
+		}
+		w.answer(now, p, action)
+	}
+	return g.backlog.judged - before
+}
+
+func (w *worker) answer(now time.Duration, p *queued, action marker.Action) {
+	marks := w.g.marks
+	foreign := p.mark&uint32(marks) != 0
+	if foreign {
+		if w.foreignMarks++; w.foreignMarks == foreignMarksToWarn {
+			w.g.log.Warn("something else sets bits of the packet mark that acnsd uses and clears; choose another mark_mask",
+				"mark_mask", fmt.Sprintf("%#x", uint32(marks)), "mark", fmt.Sprintf("%#x", p.mark))
+		}
+	}
+	var ours uint32
+	switch {
+	case action == marker.Drop:
+		w.verdicts.drop(p.id)
+		return
+	case action == marker.Fallback:
+		ours = marks.Fallback()
+	case action == marker.Freeze, action == marker.Mark:
+		ours = marks.CE()
+	case foreign || now >= w.renewAt: // foreign bits would be taken for a command
+		ours = marks.Renew()
+	default:
+		w.verdicts.pass(p.id)
+		return
+	}
+	w.renewAt = now + renewEvery
+	w.verdicts.mark(p.id, p.mark&^uint32(marks)|ours)
+}
+
+func (w *worker) fail(err error) {
+	if !w.failed {
+		w.failed = true
+		w.g.log.Error("NFQUEUE worker failed and will keep trying", "queue", w.verdicts.queue, "error", err)
+	}
+	time.Sleep(retryAfter)
+}
+
+// favourThread asks that the calling thread run promptly, since every packet
+// waits for it. A short time slice (Linux 6.12) lets it preempt others when it
+// wakes, and needs no privilege. A better nice value needs CAP_SYS_NICE or
+// RLIMIT_NICE. Real-time scheduling could starve the router in a flood.
+func favourThread() {
+	const nice, slice = -15, 500 * time.Microsecond
+	attr, err := unix.SchedGetAttr(0, 0)
+	if err != nil || attr.Policy != unix.SCHED_NORMAL {
+		return
+	}
+	attr.Runtime = uint64(slice)
+	favoured := *attr
+	favoured.Nice = min(attr.Nice, nice)
+	if unix.SchedSetAttr(0, &favoured, 0) != nil {
+		_ = unix.SchedSetAttr(0, attr, 0) // a wish, not a need
+	}
+}

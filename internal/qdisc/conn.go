@@ -1,0 +1,143 @@
+package qdisc
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// Conn talks to the kernel's traffic control, in the network namespace of the
+// thread that opened it. It serves one goroutine at a time.
+type Conn struct {
+	nl *netlink.Conn
+	// dumped is how many qdiscs the whole namespace had at the last look.
+	dumped int
+}
+
+// Dial opens a Conn. Reading through it needs no privilege.
+func Dial() (*Conn, error) {
+	// The kernel cuts dumps into datagrams of at most 32 KiB.
+	nl, err := netlink.Dial(unix.NETLINK_ROUTE, &netlink.Config{MessageBufferSize: 64 << 10})
+	if err != nil {
+		return nil, fmt.Errorf("open a routing netlink socket: %w", err)
+	}
+	// Without this, errors merely lack the kernel's explanation.
+	_ = nl.SetOption(netlink.ExtendedAcknowledge, true)
+	return &Conn{nl: nl}, nil
+}
+
+// Close releases the socket.
+func (c *Conn) Close() error { return c.nl.Close() }
+
+// ask sends a request about n and returns the replies about n's interface.
+func (c *Conn) ask(typ netlink.HeaderType, flags netlink.HeaderFlags, n node, extra ...netlink.Attribute) ([]node, error) {
+	data, err := n.encode(extra...)
+	if err != nil {
+		return nil, err
+	}
+	replies, err := c.nl.Execute(netlink.Message{
+		Header: netlink.Header{Type: typ, Flags: netlink.Request | flags},
+		Data:   data,
+	})
+	if err != nil {
+		c.discard()
+		return nil, err
+	}
+	if typ == unix.RTM_GETQDISC && flags == netlink.Dump {
+		c.dumped = len(replies)
+	}
+	var nodes []node
+	for _, m := range replies {
+		if m.Header.Type == netlink.Error || indexOf(m) != n.index {
+			continue
+		}
+		reply, err := parseNode(m)
+		if err != nil {
+			return nil, err
+		}
+		nodes = append(nodes, reply)
+	}
+	return nodes, nil
+}
+
+// discard empties the socket, so that what is left of a failed exchange is not
+// taken for the answer to the next.
+func (c *Conn) discard() {
+	raw, err := c.nl.SyscallConn()
+	if err != nil {
+		return
+	}
+	_ = raw.Control(func(fd uintptr) { // fails only when closed
+		var b [1]byte
+		for {
+			if _, err := unix.Read(int(fd), b[:]); err != nil && !errors.Is(err, unix.ENOBUFS) {
+				return
+			}
+		}
+	})
+}
+
+// qdiscs lists an interface's qdiscs as tc shows them, the ingress hook
+// included.
+func (c *Conn) qdiscs(index int) ([]node, error) {
+	return c.ask(unix.RTM_GETQDISC, netlink.Dump, node{index: index})
+}
+
+// allQdiscs is qdiscs with the FIFOs that classes get by default.
+func (c *Conn) allQdiscs(index int) ([]node, error) {
+	return c.ask(unix.RTM_GETQDISC, netlink.Dump, node{index: index}, netlink.Attribute{Type: attrDumpInvisible})
+}
+
+func (c *Conn) classes(index int) ([]node, error) {
+	return c.ask(unix.RTM_GETTCLASS, netlink.Dump, node{index: index})
+}
+
+func (c *Conn) filters(index int, parent uint32) ([]node, error) {
+	return c.ask(unix.RTM_GETTFILTER, netlink.Dump, node{index: index, Parent: parent})
+}
+
+// root returns an interface's root qdisc, or the zero node if it has none, as
+// before it first comes up.
+//
+// A dump costs time for every interface in the namespace, while the answer to
+// a single request is also broadcast to every program that monitors traffic
+// control. So the single request is kept for crowded namespaces.
+func (c *Conn) root(index int) (node, error) {
+	const crowded = 48
+	if c.dumped > crowded {
+		// One qdisc that is never described, noop, gives no answer at all on
+		// some kernels. The acknowledgement ends the wait.
+		nodes, err := c.ask(unix.RTM_GETQDISC, netlink.Echo|netlink.Acknowledge, node{index: index, Parent: parentRoot})
+		c.discard()
+		return childOf(nodes, parentRoot), err
+	}
+	nodes, err := c.qdiscs(index)
+	return childOf(nodes, parentRoot), err
+}
+
+// put creates a qdisc or class, or changes the one that has its handle.
+func (c *Conn) put(n node) error {
+	typ := netlink.HeaderType(unix.RTM_NEWQDISC)
+	if n.Class {
+		typ = unix.RTM_NEWTCLASS
+	}
+	_, err := c.ask(typ, netlink.Create|netlink.Replace|netlink.Acknowledge, n)
+	return err
+}
+
+// remove deletes a qdisc, provided that it is still the one described.
+func (c *Conn) remove(n node) error {
+	_, err := c.ask(unix.RTM_DELQDISC, netlink.Acknowledge, node{index: n.index, Kind: n.Kind, Handle: n.Handle, Parent: n.Parent})
+	return err
+}
+
+// childOf returns the first node with the given parent, or the zero node.
+func childOf(nodes []node, parent uint32) node {
+	if i := slices.IndexFunc(nodes, func(n node) bool { return n.Parent == parent }); i >= 0 {
+		return nodes[i]
+	}
+	return node{}
+}

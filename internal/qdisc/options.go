@@ -1,0 +1,113 @@
+package qdisc
+
+import (
+	"math"
+
+	"acns/marker"
+)
+
+// Options of the qdiscs whose settings matter here (linux/pkt_sched.h).
+const (
+	tbfParams     = 1 // struct tc_tbf_qopt: rate, peak rate, limit, burst, peak burst
+	tbfRate64     = 4
+	tbfPeakRate64 = 5
+	tbfBurst      = 6
+	tbfPeakBurst  = 7
+
+	htbParams = 1 // struct tc_htb_opt: rate, ceil, burst, ceil burst, quantum, level, prio
+	htbInit   = 2 // struct tc_htb_glob: version, r2q, default class, debug, direct packets
+	htbRate64 = 6
+	htbCeil64 = 7
+
+	cakeRate64 = 2
+	codelLimit = 2 // in codel and fq_codel
+	fqLimit    = 1
+
+	sizeofRateSpec  = 12
+	sizeofTBFParams = 2*sizeofRateSpec + 12
+	sizeofHTBParams = 2*sizeofRateSpec + 20
+	sizeofHTBInit   = 20
+
+	tickNanos = 64 // the unit in which the kernel states a burst's duration
+)
+
+// bucket is what a qdisc or class says about its speed. It drains at a rate
+// between assured and ceiling; a zero ceiling says nothing.
+type bucket struct {
+	assured, ceiling marker.Rate
+	burst            uint32 // bytes
+	overhead         int    // bytes a packet
+}
+
+func (n node) bucket() bucket {
+	switch {
+	case n.Kind == "tbf" && !n.Class:
+		if p := n.option(tbfParams, sizeofTBFParams); p != nil {
+			b := n.bucketOf(p, tbfRate64, native.Uint32(p[2*sizeofRateSpec+4:]))
+			b.assured = b.ceiling
+			return b
+		}
+	case n.Kind == "htb" && n.Class:
+		if p := n.option(htbParams, sizeofHTBParams); p != nil {
+			b := n.bucketOf(p[sizeofRateSpec:], htbCeil64, native.Uint32(p[2*sizeofRateSpec+4:]))
+			b.assured = min(n.bucketOf(p, htbRate64, 0).ceiling, b.ceiling)
+			return b
+		}
+	case n.Kind == "cake" && !n.Class:
+		if p := n.option(cakeRate64, 8); p != nil {
+			rate := marker.Rate(native.Uint64(p))
+			return bucket{assured: rate, ceiling: rate}
+		}
+	}
+	return bucket{}
+}
+
+// bucketOf decodes a struct tc_ratespec, which the option wide overrides for
+// rates beyond 32 bits.
+func (n node) bucketOf(spec []byte, wide uint16, burstTicks uint32) bucket {
+	rate := uint64(native.Uint32(spec[8:]))
+	if p := n.option(wide, 8); p != nil {
+		rate = native.Uint64(p)
+	}
+	// The kernel rounds the duration down to a tick.
+	seconds := (float64(burstTicks) + 1) * tickNanos / 1e9
+	return bucket{
+		ceiling:  marker.Rate(rate),
+		burst:    uint32(min(seconds*float64(rate), math.MaxUint32)),
+		overhead: int(native.Uint16(spec[2:])),
+	}
+}
+
+func (n node) isHTBLeaf() bool {
+	p := n.option(htbParams, sizeofHTBParams)
+	return n.Class && n.Kind == "htb" && p != nil && native.Uint32(p[2*sizeofRateSpec+12:]) == 0
+}
+
+// limit returns how many bytes a qdisc on link holds. A limit in packets
+// counts as that many full frames.
+func (n node) limit(link Link) uint32 {
+	packets := uint32(max(link.txQueueLen, 1))
+	switch n.Kind {
+	case "tbf":
+		if p := n.option(tbfParams, sizeofTBFParams); p != nil {
+			return native.Uint32(p[2*sizeofRateSpec:])
+		}
+	case "bfifo":
+		if len(n.Options) >= 4 {
+			return native.Uint32(n.Options)
+		}
+	case "pfifo", "pfifo_head_drop":
+		if len(n.Options) >= 4 {
+			packets = native.Uint32(n.Options)
+		}
+	case "codel", "fq_codel":
+		if p := n.option(codelLimit, 4); p != nil {
+			packets = native.Uint32(p)
+		}
+	case "fq":
+		if p := n.option(fqLimit, 4); p != nil {
+			packets = native.Uint32(p)
+		}
+	}
+	return uint32(min(uint64(packets)*uint64(link.frame()), math.MaxUint32))
+}

@@ -1,0 +1,158 @@
+package qdisc
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+
+	"golang.org/x/sys/unix"
+)
+
+// Shaper installs acnsd's qdiscs and IFB devices, keeps them as they should
+// be, and takes them away again. What it must put back lives in the kernel
+// and in files, so that one Shaper can clean up after another that crashed.
+// It serves one goroutine at a time.
+type Shaper struct {
+	conn      *Conn
+	store     store
+	log       *slog.Logger
+	installed map[int]installed // by interface index
+}
+
+// installed is a shaper's options as they were sent, and as the kernel then
+// described them.
+type installed struct{ sent, described []byte }
+
+// NewShaper returns a Shaper that works through conn, and keeps the qdiscs
+// that it displaces in the directory dir.
+func NewShaper(conn *Conn, dir string, log *slog.Logger) (*Shaper, error) {
+	st, err := newStore(dir)
+	if err != nil {
+		return nil, err
+	}
+	return &Shaper{conn: conn, store: st, log: log, installed: map[int]installed{}}, nil
+}
+
+// Shape makes sure that link's egress has the given shape. It reports whether
+// something else had changed or removed the shaper.
+func (s *Shaper) Shape(link Link, shape Shape) (repaired bool, err error) {
+	want, err := shape.node(link)
+	if err != nil {
+		return false, err
+	}
+	root, err := s.conn.root(link.Index)
+	if err != nil {
+		return false, fmt.Errorf("read the qdisc of %s: %w", link.Name, err)
+	}
+	was, known := s.installed[link.Index]
+	intact := root.isShaper() && bytes.Equal(root.Options, was.described)
+	if intact && bytes.Equal(want.Options, was.sent) {
+		return false, nil
+	}
+	if !root.isShaper() {
+		if err := s.displace(link); err != nil {
+			return false, err
+		}
+	}
+	if err := s.conn.put(want); errors.Is(err, unix.ENOENT) {
+		return false, fmt.Errorf("shape %s: the kernel lacks the TBF qdisc (CONFIG_NET_SCH_TBF): %w", link.Name, errors.ErrUnsupported)
+	} else if err != nil {
+		return false, fmt.Errorf("shape %s: %w", link.Name, err)
+	}
+	if root, err = s.conn.root(link.Index); err != nil {
+		return false, fmt.Errorf("read the qdisc of %s: %w", link.Name, err)
+	}
+	// If the qdisc was changed again at once, the next call must see that.
+	if root.bucket().ceiling != shape.Rate || root.limit(link) != shape.Limit(link) {
+		root.Options = nil
+	}
+	s.installed[link.Index] = installed{sent: want.Options, described: root.Options}
+	return known && !intact, nil
+}
+
+// displace records the qdiscs that the user gave link, if any.
+func (s *Shaper) displace(link Link) error {
+	tree, err := s.conn.snapshot(link)
+	if err != nil || len(tree) == 0 {
+		return err
+	}
+	if err := s.store.save(link.Index, tree); err != nil {
+		return fmt.Errorf("save the qdisc of %s before replacing it: %w", link.Name, err)
+	}
+	s.log.Warn("replacing the interface's qdisc with a shaper; it is put back on exit",
+		"interface", link.Name, "qdisc", tree[0].Kind+" "+FormatHandle(tree[0].Handle))
+	return nil
+}
+
+// Keep removes every shaper and IFB device of acnsd's, this run's or an
+// earlier one's, except those that serve the named interfaces' egress and
+// ingress. Displaced qdiscs are put back.
+func (s *Shaper) Keep(egress, ingress []string) error {
+	all, err := links()
+	if err != nil {
+		return err
+	}
+	kept := indexes(egress)
+	for _, name := range ingress {
+		if link, err := LinkByName(name); err == nil {
+			kept = append(kept, indexes([]string{ifbName(link.Name)})...)
+		}
+	}
+	var errs []error
+	var shaped []int
+	for _, link := range all {
+		switch root, err := s.conn.root(link.Index); {
+		case errors.Is(err, unix.ENODEV):
+		case err != nil:
+			errs, shaped = append(errs, err), append(shaped, link.Index)
+		case slices.Contains(kept, link.Index):
+			if _, known := s.installed[link.Index]; known || root.isShaper() {
+				shaped = append(shaped, link.Index)
+			}
+		case link.isOurIFB():
+			errs = append(errs, s.removeIFB(link, all))
+		case root.isShaper():
+			if err := s.release(link, root); err != nil {
+				errs, shaped = append(errs, err), append(shaped, link.Index)
+			}
+		}
+	}
+	for index := range s.installed {
+		if !slices.Contains(shaped, index) {
+			delete(s.installed, index)
+		}
+	}
+	return errors.Join(append(errs, s.store.keep(shaped))...)
+}
+
+// indexes returns the indexes of those of the named interfaces that exist.
+func indexes(names []string) []int {
+	var out []int
+	for _, name := range names {
+		if link, err := LinkByName(name); err == nil {
+			out = append(out, link.Index)
+		}
+	}
+	return out
+}
+
+// release replaces the shaper of link with what was there before.
+func (s *Shaper) release(link Link, shaper node) error {
+	tree, err := s.store.load(link.Index)
+	if err != nil {
+		// Nothing will ever make the record readable. The default qdisc is
+		// better than a shaper that nobody governs.
+		s.log.Error("the interface gets its default qdisc, since the record of its own is unreadable", "interface", link.Name, "error", err)
+	}
+	if len(tree) == 0 {
+		err = s.conn.remove(shaper)
+	} else {
+		err = s.conn.restore(link, tree)
+	}
+	if err != nil {
+		return fmt.Errorf("put back the qdisc of %s: %w", link.Name, err)
+	}
+	return nil
+}

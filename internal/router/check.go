@@ -1,0 +1,114 @@
+package router
+
+import (
+	"errors"
+	"fmt"
+
+	"acns/config"
+	"acns/internal/nfq"
+	"acns/internal/qdisc"
+	"acns/internal/rules"
+	"acns/internal/status"
+)
+
+// Check examines the kernel and the qdiscs as Start would, and changes nothing.
+// Interfaces that do not exist are left out.
+func Check(cfg config.Router) []status.Finding {
+	var findings []status.Finding
+	if needNetAdmin() == nil {
+		findings = append(checkDataplane(cfg), checkOffload(cfg)...)
+	}
+	conn, err := qdisc.Dial()
+	if err != nil {
+		return append(findings, status.Finding{Level: status.Fault, Subject: "qdiscs", Text: err.Error(), Remedy: "allow netlink sockets"})
+	}
+	defer conn.Close()
+	for _, b := range cfg.Bottlenecks {
+		if link, err := qdisc.LinkByName(b.Interface); err == nil {
+			f := checkQueue(conn, link, cfg, b)
+			f.Subject = b.Name()
+			findings = append(findings, f)
+		}
+	}
+	return findings
+}
+
+func checkDataplane(cfg config.Router) []status.Finding {
+	f := status.Finding{Level: status.OK, Subject: "dataplane", Text: "the kernel has nftables and NFQUEUE"}
+	if cfg.Dataplane == config.EBPF {
+		f.Text = "the kernel accepts the eBPF dataplane"
+		if _, err := startEBPF(cfg, config.Bottleneck{}); err != nil {
+			f.Level, f.Text, f.Remedy = status.Fault, err.Error(), "set dataplane: nfqueue"
+		}
+	} else if err := errors.Join(rules.Probe(), nfq.Probe()); err != nil {
+		f.Level, f.Text, f.Remedy = status.Fault, err.Error(), "install the modules nf_tables, nfnetlink_queue and nft_queue, or set dataplane: ebpf"
+	}
+	return []status.Finding{f}
+}
+
+// checkOffload looks for flowtables, whose flows skip the hooks that NFQUEUE
+// needs. Offloaded to hardware, they skip the qdisc as well.
+func checkOffload(cfg config.Router) []status.Finding {
+	tables, err := rules.Flowtables()
+	if err != nil {
+		return nil // a kernel without nftables has none
+	}
+	var findings []status.Finding
+	for _, t := range tables {
+		f := status.Finding{Level: status.Fault, Subject: "flow offload"}
+		switch {
+		case t.Hardware:
+			f.Text = fmt.Sprintf("the flowtable %s lets the hardware forward flows past acnsd and the qdisc", t.Name)
+			f.Remedy = "remove \"flags offload\" from it, or turn off hardware flow offloading"
+		case cfg.Dataplane != config.EBPF:
+			f.Text = fmt.Sprintf("the flowtable %s takes established flows past acnsd", t.Name)
+			f.Remedy = "turn off flow offloading, or set dataplane: ebpf"
+		default:
+			continue
+		}
+		findings = append(findings, f)
+	}
+	return findings
+}
+
+func checkQueue(conn *qdisc.Conn, link qdisc.Link, cfg config.Router, b config.Bottleneck) status.Finding {
+	if b.Rate == 0 {
+		return checkWatched(conn, link, b.Class)
+	}
+	if cfg.WatchOnly {
+		return status.Finding{Level: status.OK, Text: "watch-only: the qdiscs stay as they are"}
+	}
+	if missing := qdisc.MissingModules(b.Ingress); len(missing) > 0 {
+		return status.Finding{Level: status.Fault, Text: fmt.Sprintf("the kernel lacks the modules %v", missing), Remedy: "install them"}
+	}
+	if b.Ingress {
+		return status.Finding{Level: status.OK, Text: "arrivals will be shaped on an IFB device"}
+	}
+	switch displaced, err := conn.Displaced(link); {
+	case err != nil:
+		return status.Finding{Level: status.Fault, Text: err.Error(), Remedy: "tc qdisc del dev " + link.Name + " root"}
+	case displaced != "":
+		return status.Finding{
+			Level: status.Warning, Text: "the shaper will replace the qdisc " + displaced + ", and put it back on exit",
+			Remedy: "omit rate to watch that qdisc instead",
+		}
+	}
+	return status.Finding{Level: status.OK, Text: "the interface can be shaped"}
+}
+
+func checkWatched(conn *qdisc.Conn, link qdisc.Link, class uint32) status.Finding {
+	q, err := conn.Find(link, class)
+	if err == nil {
+		_, err = conn.Selector(q)
+	}
+	switch {
+	case err != nil:
+		return status.Finding{Level: status.Fault, Text: err.Error(), Remedy: "set rate, or name the HTB leaf class that is the bottleneck with class"}
+	case q.Rate == 0:
+		return status.Finding{
+			Level: status.Warning, Text: "the qdisc " + q.Kind + " states no rate, and holds a queue only if this interface is the slowest hop",
+			Remedy: "if a modem or a link beyond is slower, set rate to a little below its speed",
+		}
+	}
+	return status.Finding{Level: status.OK, Text: fmt.Sprintf("will watch the qdisc %s, at %.4g Mbit/s", q.Kind, float64(q.Rate)*8/1e6)}
+}

@@ -1,0 +1,168 @@
+// Package router is acnsd: it keeps the kernel set up as the configuration
+// says, whatever else happens to the machine, and feeds the dataplane with
+// readings of the bottlenecks' queues.
+package router
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"acns/config"
+	"acns/internal/qdisc"
+	"acns/internal/rules"
+)
+
+// reconcileEvery is how soon a change to the machine is noticed. Polling, unlike
+// a subscription, has no notices to lose.
+const reconcileEvery = 200 * time.Millisecond
+
+// Daemon is a running router.
+type Daemon struct {
+	log     *slog.Logger
+	started time.Time
+	repairs atomic.Uint64
+	// setup is replaced whole, so that reports never wait for the kernel.
+	setup atomic.Pointer[setup]
+
+	stop context.CancelFunc
+	loop sync.WaitGroup
+
+	// mu serialises all changes to the kernel.
+	mu       sync.Mutex
+	closed   bool
+	instance io.Closer
+	conn     *qdisc.Conn
+	shaper   *qdisc.Shaper
+	table    rules.Table
+	untidy   bool // shapers that are not wanted may exist
+	lastTidy string
+}
+
+// setup is a configuration and the bottlenecks that it gave rise to.
+type setup struct {
+	cfg         config.Router
+	bottlenecks []*bottleneck
+}
+
+// Start sets the machine up and returns once packets are governed. An interface
+// or a queue that does not exist yet is waited for. ctx bounds only the start;
+// the Daemon runs until Close.
+func Start(ctx context.Context, cfg config.Router, log *slog.Logger) (*Daemon, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	if err := validate(cfg); err != nil {
+		return nil, err
+	}
+	if err := needNetAdmin(); err != nil {
+		return nil, err
+	}
+	d := &Daemon{log: log, started: time.Now()}
+	if err := d.open(cfg); err != nil {
+		return nil, errors.Join(err, d.release())
+	}
+	d.setup.Store(&setup{cfg: cfg})
+	// A refusal at this stage has changed nothing, so there is nothing to undo.
+	next, err := d.prepare(cfg)
+	if err != nil {
+		return nil, errors.Join(err, d.release())
+	}
+	if err := d.commit(next); err != nil {
+		return nil, errors.Join(err, d.dismantle(), d.release())
+	}
+	ctx, d.stop = context.WithCancel(context.WithoutCancel(ctx))
+	d.loop.Go(func() { d.run(ctx) })
+	return d, nil
+}
+
+func (d *Daemon) open(cfg config.Router) (err error) {
+	if d.instance, err = claimNamespace(d.log); err != nil {
+		return err
+	}
+	if d.conn, err = qdisc.Dial(); err != nil {
+		return err
+	}
+	d.shaper, err = qdisc.NewShaper(d.conn, filepath.Dir(cfg.Control), d.log)
+	return err
+}
+
+func (d *Daemon) run(ctx context.Context) {
+	tick := time.NewTicker(reconcileEvery)
+	defer tick.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-tick.C:
+			d.mu.Lock()
+			_ = d.reconcile(d.log) // each problem is logged, shown in the status, and tried again
+			d.mu.Unlock()
+		}
+	}
+}
+
+// Close stops governing, and puts back what the Daemon changed.
+func (d *Daemon) Close() error {
+	d.stop()
+	d.loop.Wait()
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.closed {
+		return nil
+	}
+	d.closed = true
+	return errors.Join(d.dismantle(), d.release())
+}
+
+// dismantle takes acnsd out of the packets' way without losing any: first no
+// more are queued, then those in the queues are answered, and only then go the
+// rules that act on the answers.
+func (d *Daemon) dismantle() error {
+	s := d.setup.Load()
+	err := d.table.StopQueueing()
+	for _, b := range s.bottlenecks {
+		err = errors.Join(err, b.close())
+	}
+	d.setup.Store(&setup{cfg: s.cfg})
+	if rules.Probe() == nil {
+		err = errors.Join(err, d.table.Remove())
+	}
+	return errors.Join(err, d.shaper.Keep(nil, nil))
+}
+
+// release closes the Daemon's own sockets.
+func (d *Daemon) release() error {
+	err := d.table.Close()
+	if d.conn != nil {
+		err = errors.Join(err, d.conn.Close())
+	}
+	if d.instance != nil {
+		err = errors.Join(err, d.instance.Close())
+	}
+	return err
+}
+
+// validate checks what the rest of the package takes for granted.
+func validate(cfg config.Router) error {
+	if cfg.Dataplane != config.EBPF && !rules.Marks(cfg.MarkMask).Valid() {
+		return fmt.Errorf("mark_mask %#x needs at least two adjacent bits", cfg.MarkMask)
+	}
+	seen := map[string]bool{}
+	for _, b := range cfg.Bottlenecks {
+		if seen[b.Name()] {
+			return fmt.Errorf("the bottleneck %s is listed twice", b.Name())
+		}
+		seen[b.Name()] = true
+		if b.Ingress && b.Rate == 0 {
+			return fmt.Errorf("the bottleneck %s needs a rate", b.Name())
+		}
+	}
+	return nil
+}

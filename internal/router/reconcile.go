@@ -1,0 +1,190 @@
+package router
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"reflect"
+	"sync/atomic"
+
+	"acns/config"
+	"acns/internal/dataplane"
+	"acns/internal/qdisc"
+	"acns/internal/rules"
+)
+
+// errDown says that an interface is administratively down.
+var errDown = errors.New("the interface is down")
+
+// bottleneck is one governed queue. It outlives its interface and its qdisc,
+// and so do its flows.
+type bottleneck struct {
+	name     string
+	governor dataplane.Governor
+	sampler  *sampler
+	state    atomic.Pointer[state]
+
+	tap   rules.Tap // its Index is zero while there is nothing to tap
+	class *dataplane.Selector
+}
+
+// state is what the last reconciliation found.
+type state struct {
+	problem string
+	shaped  bool
+}
+
+func (b *bottleneck) close() error { return errors.Join(b.sampler.close(), b.governor.Close()) }
+
+// shapes reports whether acnsd gives the bottleneck a qdisc of its own.
+func shapes(cfg config.Router, b config.Bottleneck) bool { return b.Rate != 0 && !cfg.WatchOnly }
+
+// awaited reports whether an error is a state of the machine that may well pass.
+func awaited(err error) bool {
+	return errors.Is(err, qdisc.ErrNoLink) || errors.Is(err, qdisc.ErrNoQueue) || errors.Is(err, errDown)
+}
+
+// reconcile brings the kernel in line with the setup. It logs problems as they
+// come and go, and returns those that waiting is unlikely to mend.
+func (d *Daemon) reconcile(log *slog.Logger) error {
+	s := d.setup.Load()
+	fatal := d.tidy(s.cfg, log)
+	problems := make([]error, len(s.bottlenecks))
+	spec := rules.Spec{Marks: rules.Marks(s.cfg.MarkMask)}
+	for i, b := range s.bottlenecks {
+		problems[i] = d.govern(b, s.cfg, s.cfg.Bottlenecks[i])
+		if b.tap.Index != 0 {
+			spec.Taps = append(spec.Taps, b.tap)
+		}
+	}
+	var tableErr error
+	if s.cfg.Dataplane != config.EBPF {
+		var repaired bool
+		repaired, tableErr = d.table.Ensure(spec)
+		d.noteRepair(repaired, "the nftables table")
+	}
+	for i, b := range s.bottlenecks {
+		now := state{shaped: shapes(s.cfg, s.cfg.Bottlenecks[i])}
+		if problems[i] != nil {
+			now.problem = problems[i].Error()
+		} else if tableErr != nil {
+			now.problem = tableErr.Error()
+		}
+		if was := b.state.Swap(&now); was.problem != now.problem {
+			b.logProblem(log, now.problem)
+		}
+		if !awaited(problems[i]) {
+			fatal = errors.Join(fatal, problems[i])
+		}
+	}
+	return errors.Join(fatal, tableErr)
+}
+
+func (b *bottleneck) logProblem(log *slog.Logger, problem string) {
+	if problem == "" {
+		log.Info("governing the bottleneck", "bottleneck", b.name)
+	} else {
+		log.Warn("not governing the bottleneck; its packets pass unchanged", "bottleneck", b.name, "problem", problem)
+	}
+}
+
+// tidy removes the shapers that cfg does not call for, if there may be any.
+func (d *Daemon) tidy(cfg config.Router, log *slog.Logger) error {
+	if !d.untidy {
+		return nil
+	}
+	var egress, ingress []string
+	for _, b := range cfg.Bottlenecks {
+		switch {
+		case !shapes(cfg, b):
+		case b.Ingress:
+			ingress = append(ingress, b.Interface)
+		default:
+			egress = append(egress, b.Interface)
+		}
+	}
+	err := d.shaper.Keep(egress, ingress)
+	if d.untidy = err != nil; d.untidy && err.Error() != d.lastTidy {
+		d.lastTidy = err.Error()
+		log.Warn("cannot remove a shaper that is not in use", "error", err)
+	}
+	return err
+}
+
+// govern finds or makes a bottleneck's queue, and points its sampler and its
+// dataplane at it. If there is none, they let every packet pass.
+func (d *Daemon) govern(b *bottleneck, cfg config.Router, conf config.Bottleneck) error {
+	was := b.tap.Index
+	b.tap.Index = 0
+	link, err := qdisc.LinkByName(conf.Interface)
+	if was != 0 && link.Index != was {
+		d.untidy = true // the old interface may live on under another name
+	}
+	var src source
+	if err == nil {
+		b.tap.Index = link.Index
+		src, err = d.findSource(link, cfg, conf)
+	}
+	if err == nil {
+		err = d.attach(b, src.queue)
+	}
+	if err != nil {
+		b.sampler.follow(nil)
+		_, detachErr := b.governor.Attach(dataplane.Link{})
+		return errors.Join(err, detachErr)
+	}
+	b.sampler.follow(&src)
+	if !link.Up {
+		return fmt.Errorf("%s: %w", link.Name, errDown)
+	}
+	return nil
+}
+
+// findSource returns where a bottleneck's readings come from, after shaping
+// the link if that is called for.
+func (d *Daemon) findSource(link qdisc.Link, cfg config.Router, conf config.Bottleneck) (source, error) {
+	shape := qdisc.Shape{Rate: conf.Rate, Buffer: conf.Buffer, Overhead: conf.Overhead}
+	if shapes(cfg, conf) {
+		var repaired bool
+		var err error
+		if conf.Ingress {
+			link, repaired, err = d.shaper.ShapeIngress(link, shape)
+		} else {
+			repaired, err = d.shaper.Shape(link, shape)
+		}
+		if err != nil {
+			return source{}, err
+		}
+		d.noteRepair(repaired, "the shaper of "+conf.Name())
+	}
+	queue, err := d.conn.Find(link, conf.Class)
+	if cfg.WatchOnly && conf.Rate != 0 && (conf.Ingress || queue.Rate == 0 || queue.Rate > conf.Rate) {
+		// The real queue is elsewhere, such as in a modem.
+		return source{queue: qdisc.Queue{Link: link, Limit: shape.Limit(link)}, imagined: shape}, nil
+	}
+	return source{queue: queue, download: conf.Ingress}, err
+}
+
+func (d *Daemon) attach(b *bottleneck, q qdisc.Queue) error {
+	class, err := d.conn.Selector(q)
+	if err != nil {
+		return err
+	}
+	if !reflect.DeepEqual(class, b.class) {
+		b.class = class
+	}
+	repaired, err := b.governor.Attach(dataplane.Link{Index: q.Link.Index, MTU: q.Link.MTU, HeaderLen: q.Link.HeaderLen, Class: b.class})
+	d.noteRepair(repaired, "the dataplane of "+b.name)
+	return err
+}
+
+// noteRepair counts a repair, if there was one. Only the 1st, 2nd, 4th and so on
+// are logged, since whatever undoes acnsd's work may do so without end.
+func (d *Daemon) noteRepair(repaired bool, what string) {
+	if !repaired {
+		return
+	}
+	if n := d.repairs.Add(1); n&(n-1) == 0 {
+		d.log.Warn("put back what something else had changed", "what", what, "repairs", n)
+	}
+}

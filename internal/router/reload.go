@@ -1,0 +1,168 @@
+package router
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"runtime"
+	"slices"
+
+	"acns/config"
+	"acns/internal/dataplane"
+	"acns/internal/nfq"
+	"acns/internal/qdisc"
+	"acns/internal/rules"
+)
+
+// Reload applies a new configuration. Bottlenecks that stay keep their flows.
+// If it fails, the old configuration goes on.
+func (d *Daemon) Reload(cfg config.Router) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.closed {
+		return errors.New("acnsd is stopping")
+	}
+	old := d.setup.Load()
+	if err := errors.Join(validate(cfg), needsRestart(old.cfg, cfg)); err != nil {
+		return err
+	}
+	next, err := d.prepare(cfg)
+	if err != nil {
+		return err
+	}
+	if err = d.commit(next); err != nil {
+		back, backErr := d.prepare(old.cfg)
+		if backErr != nil {
+			return errors.Join(err, fmt.Errorf("return to the old configuration: %w", backErr))
+		}
+		_ = d.commit(back) // whatever still fails did so before, and is tried again
+	}
+	return err
+}
+
+func needsRestart(old, cfg config.Router) error {
+	var key string
+	switch {
+	case cfg.Dataplane != old.Dataplane:
+		key = "dataplane"
+	case cfg.MarkMask != old.MarkMask:
+		key = "mark_mask"
+	case cfg.QueueBase != old.QueueBase:
+		key = "queue_base"
+	case cfg.Queues != old.Queues:
+		key = "queues"
+	default:
+		return nil
+	}
+	return fmt.Errorf("%s cannot change while acnsd runs; restart it", key)
+}
+
+// prepare does the part of adopting cfg that touches no packet: it checks the
+// qdiscs that would be replaced, and makes the bottlenecks that are new.
+func (d *Daemon) prepare(cfg config.Router) (*setup, error) {
+	for _, b := range cfg.Bottlenecks {
+		if link, err := qdisc.LinkByName(b.Interface); err == nil && shapes(cfg, b) && !b.Ingress {
+			if _, err := d.conn.Displaced(link); err != nil {
+				return nil, err
+			}
+		}
+	}
+	old, next := d.setup.Load(), &setup{cfg: cfg}
+	for _, conf := range cfg.Bottlenecks {
+		b := old.find(conf.Name())
+		if b == nil {
+			var err error
+			if b, err = d.newBottleneck(cfg, conf, slices.Concat(old.bottlenecks, next.bottlenecks)); err != nil {
+				return nil, errors.Join(err, next.closeExcept(old))
+			}
+		}
+		next.bottlenecks = append(next.bottlenecks, b)
+	}
+	return next, nil
+}
+
+// commit makes next the Daemon's setup, and the kernel's.
+func (d *Daemon) commit(next *setup) error {
+	old := d.setup.Swap(next)
+	var err error
+	for i, b := range next.bottlenecks {
+		err = errors.Join(err, b.governor.Configure(next.cfg, next.cfg.Bottlenecks[i]))
+	}
+	// A crashed run may have used the other dataplane.
+	if next.cfg.Dataplane == config.EBPF && rules.Probe() == nil {
+		err = errors.Join(err, d.table.Remove())
+	}
+	d.untidy = true
+	// The caller reports what is fatal.
+	err = errors.Join(err, d.reconcile(slog.New(slog.DiscardHandler)))
+	for _, b := range next.bottlenecks {
+		if problem := b.state.Load().problem; err == nil && problem != "" {
+			b.logProblem(d.log, problem)
+		}
+	}
+	return errors.Join(err, old.closeExcept(next))
+}
+
+func (s *setup) find(name string) *bottleneck {
+	if i := slices.IndexFunc(s.bottlenecks, func(b *bottleneck) bool { return b.name == name }); i >= 0 {
+		return s.bottlenecks[i]
+	}
+	return nil
+}
+
+// closeExcept closes the bottlenecks that other does not share.
+func (s *setup) closeExcept(other *setup) error {
+	var err error
+	for _, b := range s.bottlenecks {
+		if !slices.Contains(other.bottlenecks, b) {
+			err = errors.Join(err, b.close())
+		}
+	}
+	return err
+}
+
+// newBottleneck starts a bottleneck's dataplane, on queues that none of the
+// others has.
+func (d *Daemon) newBottleneck(cfg config.Router, conf config.Bottleneck, others []*bottleneck) (*bottleneck, error) {
+	var gov dataplane.Governor
+	var tap rules.Tap
+	var err error
+	if cfg.Dataplane == config.EBPF {
+		gov, err = startEBPF(cfg, conf)
+	} else {
+		count, first := queuesEach(cfg), int(cfg.QueueBase)
+		for slices.ContainsFunc(others, func(b *bottleneck) bool { return int(b.tap.FirstQueue) == first }) {
+			first += count
+		}
+		if first+count-1 > math.MaxUint16 {
+			return nil, fmt.Errorf("queue_base %d leaves no queue numbers for %s", cfg.QueueBase, conf.Name())
+		}
+		tap = rules.Tap{Ingress: conf.Ingress, FirstQueue: uint16(first), Queues: uint16(count)}
+		gov, err = nfq.Start(cfg, conf, tap.FirstQueue, count, d.log)
+	}
+	if err != nil {
+		return nil, err
+	}
+	s, err := startSampler(gov)
+	if err != nil {
+		return nil, errors.Join(err, gov.Close())
+	}
+	b := &bottleneck{name: conf.Name(), governor: gov, sampler: s, tap: tap}
+	b.state.Store(&state{problem: "starting"})
+	return b, nil
+}
+
+// queuesEach returns how many NFQUEUE workers a bottleneck gets. By default
+// half of the cores stay free for the kernel's share of the work.
+func queuesEach(cfg config.Router) int {
+	const most = 4
+	if cfg.Queues > 0 {
+		return cfg.Queues
+	}
+	return min(max(runtime.GOMAXPROCS(0)/2, 1), most)
+}
+
+func startEBPF(config.Router, config.Bottleneck) (dataplane.Governor, error) {
+	return nil, fmt.Errorf("this build lacks the ebpf dataplane: %w", errors.ErrUnsupported)
+}

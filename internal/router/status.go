@@ -1,0 +1,72 @@
+package router
+
+import (
+	"time"
+
+	"acns/internal/dataplane"
+	"acns/internal/nfq"
+	"acns/internal/status"
+	"acns/marker"
+)
+
+// Status reports the state of the Daemon and its bottlenecks.
+func (d *Daemon) Status() status.Router {
+	s := d.setup.Load()
+	r := status.Router{
+		UptimeSeconds: time.Since(d.started).Seconds(),
+		Law:           s.cfg.Law.Law.String(),
+		Dataplane:     string(s.cfg.Dataplane),
+		WatchOnly:     s.cfg.WatchOnly,
+		Repairs:       d.repairs.Load(),
+		Bottlenecks:   make([]status.Bottleneck, len(s.bottlenecks)),
+	}
+	for i, b := range s.bottlenecks {
+		law := s.cfg.Law
+		if target := s.cfg.Bottlenecks[i].Target; target != 0 {
+			law.Target = target
+		}
+		r.Bottlenecks[i] = b.status(law)
+	}
+	return r
+}
+
+func (b *bottleneck) status(law marker.Params) status.Bottleneck {
+	state, o := b.state.Load(), b.sampler.latest.Load()
+	s := status.Bottleneck{
+		Name:         b.name,
+		Problem:      state.problem,
+		Shaped:       state.shaped,
+		RateBPS:      uint64(o.Rate) * 8,
+		SentBytes:    o.Sent,
+		BacklogBytes: o.Backlog,
+		LimitBytes:   o.limit,
+		QueueDrops:   uint64(o.Drops),
+		Traffic:      b.governor.Traffic(),
+	}
+	if s.Problem == "" && time.Since(o.at) > 5*dataplane.StaleAfter {
+		s.Problem = "the kernel has not answered a reading of the queue for over a second"
+	}
+	if o.Rate != 0 {
+		s.DelayMS = 1000 * float64(o.wireBacklog()) / float64(o.Rate)
+		if law.Law == marker.Share {
+			s.TargetMS = 1000 * law.TargetAt(o.Rate).Seconds()
+		}
+	}
+	if g, ok := b.governor.(*nfq.Governor); ok {
+		s.Overruns = g.Overruns()
+	}
+	return s
+}
+
+// Flows lists the flows of all bottlenecks.
+func (d *Daemon) Flows() []status.Flow {
+	flows := []status.Flow{}
+	for _, b := range d.setup.Load().bottlenecks {
+		if more := b.governor.Flows(); len(flows) == 0 && more != nil {
+			flows = more // a full table is too large to copy for nothing
+		} else {
+			flows = append(flows, more...)
+		}
+	}
+	return flows
+}

@@ -1,0 +1,74 @@
+// Package rules owns acnsd's nftables table, which hands packets to NFQUEUE
+// and turns the marks that they come back with into header bits.
+//
+// Each hook in use has two chains, since a packet that returns from a queue
+// goes on with the next chain. For one bottleneck they read:
+//
+//	chain postrouting_queue {        priority 98
+//		oif wan goto queue_0
+//	}
+//	chain queue_0 {
+//		multicast: return
+//		@alive: queue
+//		not @asked: add @asked, update @alive, queue
+//	}
+//	chain postrouting_apply {        priority 99
+//		mark & mask != 0, oif wan: goto apply
+//	}
+//	chain apply {
+//		update @alive, delete @asked
+//		write the bits that the mark asks for; clear the mark
+//	}
+//
+// The two sets are a watchdog that needs no help from the daemon. The kernel's
+// bypass covers a daemon that is dead, but one that is stopped would hold every
+// packet. So packets are queued only during a short lease, which marked verdicts
+// renew. Once it has run out, as on an idle link, the next packet gets one more
+// lease on credit, noted in asked. If no verdict follows, packets bypass the
+// queue until one does. Renewing the lease from user space instead would take
+// several transactions a second, each of which makes other programs that are
+// reading the ruleset start over.
+package rules
+
+import (
+	"math/bits"
+	"time"
+)
+
+// Lease is how long packets are queued after the last marked verdict. A worker
+// with traffic must mark a verdict several times within it.
+const Lease = 100 * time.Millisecond
+
+// Spec is the table that acnsd wants.
+type Spec struct {
+	Marks Marks
+	Taps  []Tap
+}
+
+// Tap sends one direction of an interface's packets to a range of queues.
+type Tap struct {
+	Index      int
+	Ingress    bool
+	FirstQueue uint16
+	Queues     uint16
+}
+
+// Marks is the mask of the packet mark's bits that acnsd may use: at least two,
+// adjacent. Its methods give the values that a verdict may put there.
+type Marks uint32
+
+func (m Marks) unit() uint32 { return 1 << bits.TrailingZeros32(uint32(m)) }
+
+// Valid reports whether the mask has room for all values.
+func (m Marks) Valid() bool {
+	return m != 0 && m.Fallback()&uint32(m) == m.Fallback() && m.unit() < 1<<31
+}
+
+// Renew leaves the packet as it is. Like the other values, it renews the Lease.
+func (m Marks) Renew() uint32 { return m.unit() }
+
+// CE sets Congestion Experienced.
+func (m Marks) CE() uint32 { return 2 * m.unit() }
+
+// Fallback sets Congestion Experienced and clears IP-CMT.
+func (m Marks) Fallback() uint32 { return 3 * m.unit() }
