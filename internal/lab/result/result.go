@@ -53,8 +53,10 @@ type Setup struct {
 	RTTMS       float64 `json:"rtt_ms"`
 	BufferBytes uint32  `json:"buffer_bytes"`
 	LossPercent float64 `json:"loss_percent"`
-	DurationS   float64 `json:"duration_s"`
-	WarmupS     float64 `json:"warmup_s"`
+	// PayloadShare is the part of a full TCP segment's frame that is payload.
+	PayloadShare float64 `json:"payload_share"`
+	DurationS    float64 `json:"duration_s"`
+	WarmupS      float64 `json:"warmup_s"`
 }
 
 // Summary holds a case's figures. Rates and delays leave out the warm-up;
@@ -159,7 +161,7 @@ type FlowSeries struct {
 // Target is one of the scenario's targets beside what was measured.
 type Target struct {
 	Name     string  `json:"name"` // what is measured, in words
-	Goal     string  `json:"goal"` // such as "≤ 5"
+	Goal     string  `json:"goal"` // such as "≤ 5"; empty if the figure is only reported
 	Measured float64 `json:"measured"`
 	Met      bool    `json:"met"`
 	// Problem says why there is no figure. The target then counts as missed.

@@ -1,0 +1,232 @@
+package scenario
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"go.yaml.in/yaml/v3"
+
+	"acns/config"
+	"acns/internal/lab/traffic"
+	"acns/marker"
+)
+
+const maxFileSize = 1 << 20
+
+// Parse reads a scenario. File names it in errors, and gives its default name.
+func Parse(file string, data []byte) (*Scenario, error) {
+	s, err := parse(strings.TrimSuffix(filepath.Base(file), filepath.Ext(file)), data)
+	if placed, ok := errors.AsType[*config.Error](err); ok {
+		placed.File = file
+		return nil, placed
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", file, err)
+	}
+	return s, nil
+}
+
+func document(data []byte) (value, error) {
+	if len(data) > maxFileSize {
+		return value{}, errors.New("the file is over 1 MB, which no scenario is")
+	}
+	var doc, extra yaml.Node
+	dec := yaml.NewDecoder(bytes.NewReader(data))
+	if err := dec.Decode(&doc); errors.Is(err, io.EOF) {
+		return value{}, errors.New("the file is empty; 'acnslab show one-flow' prints an example")
+	} else if err != nil {
+		return value{}, err
+	}
+	if err := dec.Decode(&extra); !errors.Is(err, io.EOF) {
+		return value{}, errors.New("the file holds more than one YAML document; give each scenario a file")
+	}
+	root := value{node: doc.Content[0]}
+	// The version comes first, since another version may have other keys.
+	for pair := range slices.Chunk(root.node.Content, 2) {
+		if len(pair) == 2 && pair[0].Value == "version" {
+			if pair[1].Value != strconv.Itoa(Version) {
+				return root, root.child(pair[1], "version").fail("this acnslab reads version %d, not %q", Version, pair[1].Value)
+			}
+			return root, nil
+		}
+	}
+	return root, root.fail("the version is missing; start the file with 'version: %d'", Version)
+}
+
+func parse(name string, data []byte) (*Scenario, error) {
+	root, err := document(data)
+	if err != nil {
+		return nil, err
+	}
+	s := &Scenario{Name: name}
+	base := defaultCase()
+	var cases, targets []value
+	top := base.fields()
+	top["version"] = func(value) error { return nil }
+	top["name"], top["description"] = label(&s.Name), text(&s.Description)
+	top["cases"], top["targets"] = list(&cases, keep), list(&targets, keep)
+	if err := top.decode(root); err != nil {
+		return nil, err
+	}
+
+	if len(cases) == 0 {
+		base.Name = string(base.Queue)
+		if err := s.addCase(base, root); err != nil {
+			return nil, err
+		}
+	}
+	for _, v := range cases {
+		c := base // decoders replace slices whole, so cases share nothing that changes
+		if err := c.fields().decode(v); err != nil {
+			return nil, err
+		}
+		if err := s.addCase(c, v); err != nil {
+			return nil, err
+		}
+	}
+	for _, v := range targets {
+		if err := s.addTargets(v); err != nil {
+			return nil, err
+		}
+	}
+	return s, nil
+}
+
+func (s *Scenario) addCase(c Case, at value) error {
+	if c.Name == "" || s.find(c.Name) != nil {
+		return at.fail("each case needs a name of its own")
+	}
+	c.Flows, c.UDP = slices.Clone(c.Flows), slices.Clone(c.UDP)
+	for i := range c.Flows {
+		c.Flows[i].Name = cmp.Or(c.Flows[i].Name, "tcp"+strconv.Itoa(i+1))
+	}
+	for i := range c.UDP {
+		c.UDP[i].Name = cmp.Or(c.UDP[i].Name, "udp"+strconv.Itoa(i+1))
+	}
+	if err := c.Validate(); err != nil {
+		return at.fail("%v", err)
+	}
+	s.Cases = append(s.Cases, c)
+	return nil
+}
+
+func (s *Scenario) find(name string) *Case {
+	if i := slices.IndexFunc(s.Cases, func(c Case) bool { return c.Name == name }); i >= 0 {
+		return &s.Cases[i]
+	}
+	return nil
+}
+
+// defaultCase is path S under ACNS.
+func defaultCase() Case {
+	return Case{
+		Duration: 15 * time.Second, Warmup: 3 * time.Second,
+		Queue: ACNS, Law: "share", Dataplane: string(config.NFQueue),
+		Link: Link{
+			Rate: 1_250_000, RTT: 40 * time.Millisecond, Buffer: 126_000,
+			Shaper: ShapeAcnsd, Offloads: true, MarkFrom: 20 * time.Millisecond,
+		},
+	}
+}
+
+func (c *Case) fields() fields {
+	return fields{
+		"name":       label(&c.Name),
+		"duration":   duration(&c.Duration),
+		"warmup":     duration(&c.Warmup),
+		"link":       c.Link.fields().decode,
+		"queue":      oneOf(&c.Queue, ACNS, FIFO, CAKE, FQCoDel),
+		"law":        oneOf(&c.Law, "share", "paper"),
+		"dataplane":  oneOf(&c.Dataplane, string(config.NFQueue), string(config.EBPF)),
+		"router":     settings(&c.Router),
+		"bottleneck": settings(&c.Bottleneck),
+		"flows":      list(&c.Flows, flow),
+		"udp":        list(&c.UDP, stream),
+	}
+}
+
+func (l *Link) fields() fields {
+	return fields{
+		"rate":        rate(&l.Rate),
+		"rtt":         roundTrip(&l.RTT),
+		"buffer":      bounded(&l.Buffer, config.ParseSize, 3028, 1<<30, "3028B (two frames) to 1GiB"),
+		"loss":        bounded(&l.Loss, parsePercent, 0, 0.5, "0% to 50%"),
+		"shaper":      oneOf(&l.Shaper, ShapeAcnsd, ShapeIFB, ShapeTBF, ShapeHTB),
+		"direction":   either(&l.Download, "upload", "download"),
+		"ipv6":        boolean(&l.IPv6),
+		"nat":         boolean(&l.NAT),
+		"offloads":    boolean(&l.Offloads),
+		"second_rate": rate(&l.SecondRate),
+		"beyond":      oneOf(&l.Beyond, BeyondFIFO, BeyondPolicer, BeyondECN),
+		"mark_from":   duration(&l.MarkFrom),
+		"meddle":      oneOf(&l.Meddle, ClearECN, ClearIPCMT, ClearTCPCMT, DropSYN, DropData),
+		"meddle_on":   either(&l.MeddleOnLAN, "wan", "lan"),
+		"changes":     list(&l.Changes, change),
+	}
+}
+
+func change(c *Change) decoder {
+	return func(v value) error {
+		if err := (fields{"at": duration(&c.At), "rate": rate(&c.Rate)}).decode(v); err != nil {
+			return err
+		}
+		if c.At == 0 || c.Rate == 0 {
+			return v.fail("a change needs both keys, as in {at: 5s, rate: 5mbit}")
+		}
+		return nil
+	}
+}
+
+func flow(f *Flow) decoder {
+	*f = Flow{Variant: "cubic", Count: 1}
+	return fields{
+		"name":    label(&f.Name),
+		"variant": oneOf(&f.Variant, "cubic", "cdg", "htcp", "dstar", "reno", "bbr"),
+		"sender":  oneOf(&f.Sender, SendACNS, SendPlain, SendKernel),
+		"ecn":     optional(&f.ECN, boolean),
+		"agent":   settings(&f.Agent),
+		"host":    label(&f.Host),
+		"rtt":     roundTrip(&f.RTT),
+		"dscp":    scalar(&f.DSCP, config.ParseDSCP),
+		"start":   duration(&f.Start),
+		"stop":    duration(&f.Stop),
+		"size":    list(&f.Sizes, func(n *int64) decoder { return bounded(n, config.ParseSize, 1, 1<<40, "1B to 1TiB") }),
+		"count":   bounded(&f.Count, parseCount, 1, maxConnections, "1 to "+strconv.Itoa(maxConnections)),
+		"every":   duration(&f.Every),
+	}.decode
+}
+
+func stream(s *Stream) decoder {
+	const headers = 14 + 20 + 8 // Ethernet, IPv4 and UDP
+	return func(v value) error {
+		var speed marker.Rate
+		*s = Stream{Size: 1400}
+		err := fields{
+			"name":     label(&s.Name),
+			"size":     bounded(&s.Size, config.ParseSize, traffic.MinDatagram, 1452, "12B to 1452B"),
+			"rate":     rate(&speed),
+			"interval": duration(&s.Interval),
+			"dscp":     scalar(&s.DSCP, config.ParseDSCP),
+			"start":    duration(&s.Start),
+			"stop":     duration(&s.Stop),
+		}.decode(v)
+		if err != nil {
+			return err
+		}
+		if (speed == 0) == (s.Interval == 0) {
+			return v.fail("give either a rate or an interval")
+		}
+		if speed > 0 {
+			s.Interval = time.Duration(s.Size+headers) * time.Second / time.Duration(speed)
+		}
+		return nil
+	}
+}

@@ -1,0 +1,184 @@
+// Package scenario reads experiments from YAML and judges their results.
+// docs/lab.md describes the format.
+package scenario
+
+import (
+	"slices"
+	"time"
+
+	"acns/marker"
+)
+
+// Version is the version of the file format.
+const Version = 1
+
+// Scenario is a set of cases, and targets for their results.
+type Scenario struct {
+	Name        string
+	Description string
+	Cases       []Case
+	Targets     []Target
+}
+
+// Queue names what manages the bottleneck.
+type Queue string
+
+// The queues.
+const (
+	FIFO    Queue = "fifo"
+	ACNS    Queue = "acns" // a FIFO that acnsd governs
+	CAKE    Queue = "cake"
+	FQCoDel Queue = "fq_codel"
+)
+
+// Settings are further keys for a daemon's config, as YAML in block style.
+type Settings string
+
+// Case is one network with its traffic.
+type Case struct {
+	Name             string
+	Duration, Warmup time.Duration
+	Link             Link
+	Queue            Queue
+	Law, Dataplane   string
+	Router           Settings // for the top level of router.yaml
+	Bottleneck       Settings // for its entry of the bottleneck
+	Flows            []Flow
+	UDP              []Stream
+}
+
+// Shaper says who builds the bottleneck.
+type Shaper string
+
+// The shapers. Without acnsd, the first two mean ShapeTBF.
+const (
+	ShapeAcnsd Shaper = "acnsd" // acnsd, on the egress
+	ShapeIFB   Shaper = "ifb"   // acnsd, on the WAN's ingress
+	ShapeTBF   Shaper = "tbf"   // the lab; acnsd watches
+	ShapeHTB   Shaper = "htb"   // the lab; acnsd watches the class
+)
+
+// Beyond names a bottleneck past the router, where acnsd does not see it.
+type Beyond string
+
+// The bottlenecks beyond the router.
+const (
+	BeyondFIFO    Beyond = "fifo"
+	BeyondPolicer Beyond = "policer" // whose bucket is Link.Buffer deep
+	BeyondECN     Beyond = "ecn"     // a FIFO that sets CE from Link.MarkFrom
+)
+
+// Meddle names what a middlebox does, in both directions.
+type Meddle string
+
+// The middleboxes.
+const (
+	ClearECN    Meddle = "clear-ecn"
+	ClearIPCMT  Meddle = "clear-ip-cmt"
+	ClearTCPCMT Meddle = "clear-tcp-cmt"
+	DropSYN     Meddle = "drop-syn"
+	DropData    Meddle = "drop-data"
+)
+
+// Link describes the path.
+type Link struct {
+	Rate   marker.Rate
+	RTT    time.Duration
+	Buffer uint32  // bytes
+	Loss   float64 // of data packets, 0 to 1
+	Shaper Shaper
+	// Download makes the server the sender of all traffic.
+	Download            bool
+	IPv6, NAT, Offloads bool
+	// SecondRate, if not zero, adds a second router after the first.
+	SecondRate  marker.Rate
+	Beyond      Beyond
+	MarkFrom    time.Duration
+	Meddle      Meddle
+	MeddleOnLAN bool
+	Changes     []Change // in order of time
+}
+
+// Change is a new Link.Rate in mid-run.
+type Change struct {
+	At   time.Duration
+	Rate marker.Rate
+}
+
+// RateAt returns the speed of the path's slowest link at a time of the run.
+func (l Link) RateAt(t time.Duration) marker.Rate {
+	rate := l.Rate
+	for _, c := range l.Changes {
+		if c.At <= t {
+			rate = c.Rate
+		}
+	}
+	if l.SecondRate > 0 {
+		return min(rate, l.SecondRate)
+	}
+	return rate
+}
+
+// PeakRate returns the highest value of RateAt.
+func (l Link) PeakRate() marker.Rate {
+	peak := l.RateAt(0)
+	for _, c := range l.Changes {
+		peak = max(peak, l.RateAt(c.At))
+	}
+	return peak
+}
+
+// Sender says whose congestion control a flow uses.
+type Sender string
+
+// The senders.
+const (
+	SendACNS   Sender = "acns"   // the agent's variant under ACNS
+	SendPlain  Sender = "plain"  // the agent's variant alone
+	SendKernel Sender = "kernel" // the kernel's own, on a host without the agent
+)
+
+var (
+	agentVariants  = []string{"cubic", "cdg", "htcp", "dstar"}
+	kernelVariants = []string{"cubic", "reno", "bbr"} // those that most kernels have
+)
+
+// Flow is one entry of a case's TCP traffic.
+type Flow struct {
+	Name    string
+	Variant string
+	Sender  Sender // empty suits the case's queue
+	ECN     *bool  // of a kernel sender; nil suits the case's queue
+	Agent   Settings
+	Host    string        // flows with different labels never share a host
+	RTT     time.Duration // zero is the link's
+	DSCP    uint8
+	Start   time.Duration
+	Stop    time.Duration // zero is the end of the run
+	// Sizes are taken in turn by the entry's connections. None means bulk.
+	Sizes []int64
+	Count int           // connections
+	Every time.Duration // between their starts
+}
+
+// Stream is an unresponsive UDP stream.
+type Stream struct {
+	Name        string
+	Size        int // bytes of payload
+	Interval    time.Duration
+	DSCP        uint8
+	Start, Stop time.Duration
+}
+
+// SenderOf returns the flow's sender, or the one that suits the case.
+func (c Case) SenderOf(f Flow) Sender {
+	switch {
+	case f.Sender != "":
+		return f.Sender
+	case c.Queue == ACNS && slices.Contains(agentVariants, f.Variant):
+		return SendACNS
+	case slices.Contains(kernelVariants, f.Variant):
+		return SendKernel
+	}
+	return SendPlain
+}

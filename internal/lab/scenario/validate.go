@@ -1,0 +1,114 @@
+package scenario
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"acns/config"
+	"acns/internal/lab/network"
+)
+
+const maxConnections = 4096
+
+// Validate says why a case cannot run. Parse has called it; call it again
+// after changing a case.
+func (c Case) Validate() error {
+	if c.Duration < c.Warmup+time.Second/2 {
+		return fmt.Errorf("a duration of %v leaves nothing to measure after the warmup of %v", c.Duration, c.Warmup)
+	}
+	if err := cmp.Or(c.validateLink(), c.validateTraffic()); err != nil {
+		return err
+	}
+	if c.Queue != ACNS {
+		return nil
+	}
+	_, err := config.ParseRouter("", []byte(c.RouterConfig(c.Link.Rate)))
+	return daemonError("acnsd", err)
+}
+
+// daemonError leaves out the line, which is one of a generated file.
+func daemonError(daemon string, err error) error {
+	if e, ok := errors.AsType[*config.Error](err); ok {
+		return fmt.Errorf("%s would refuse its settings: %s: %s", daemon, e.Key, e.Message)
+	}
+	return err
+}
+
+func (c Case) validateLink() error {
+	l := c.Link
+	switch {
+	case l.Shaper == ShapeIFB && !l.Download:
+		return errors.New("shaper: ifb queues downloads; add direction: download")
+	case l.Beyond != "" && (l.Download || l.SecondRate > 0 || l.Meddle != "" || len(l.Changes) > 0):
+		return errors.New("beyond does not go with a download, second_rate, meddle or changes")
+	}
+	var last time.Duration
+	for _, change := range l.Changes {
+		if change.At <= last || change.At >= c.Duration {
+			return fmt.Errorf("the change at %v must follow the one before and lie within the duration of %v", change.At, c.Duration)
+		}
+		last = change.At
+	}
+	return nil
+}
+
+func (c Case) validateTraffic() error {
+	var names []string
+	entry := func(name string, lastStart, stop time.Duration) error {
+		switch {
+		case slices.Contains(names, name):
+			return fmt.Errorf("two flows or streams are named %s", name)
+		case lastStart >= c.Duration:
+			return fmt.Errorf("%s would start at %v, but the run ends at %v", name, lastStart, c.Duration)
+		case stop != 0 && stop <= lastStart:
+			return fmt.Errorf("%s would stop at %v, before it starts at %v", name, stop, lastStart)
+		}
+		names = append(names, name)
+		return nil
+	}
+	connections := 0
+	for _, f := range c.Flows {
+		connections += f.Count
+		if err := entry(f.Name, f.Start+time.Duration(f.Count-1)*f.Every, f.Stop); err != nil {
+			return err
+		}
+		if err := c.validateSender(f); err != nil {
+			return fmt.Errorf("flow %s: %w", f.Name, err)
+		}
+	}
+	for _, s := range c.UDP {
+		if err := entry(s.Name, s.Start, s.Stop); err != nil {
+			return err
+		}
+	}
+	switch {
+	case len(names) == 0:
+		return errors.New("there is no traffic; add flows or udp")
+	case connections > maxConnections:
+		return fmt.Errorf("there are %d connections; at most %d are allowed", connections, maxConnections)
+	case len(c.Hosts()) > network.MaxClients:
+		return fmt.Errorf("the flows need %d hosts; at most %d are allowed", len(c.Hosts()), network.MaxClients)
+	}
+	return nil
+}
+
+func (c Case) validateSender(f Flow) error {
+	if c.SenderOf(f) == SendKernel {
+		if f.Variant == "dstar" {
+			return errors.New("no kernel has dstar; use sender: plain")
+		}
+		return nil
+	}
+	agent := c.HostOf(f).Agent
+	switch {
+	case !slices.Contains(agentVariants, f.Variant):
+		return fmt.Errorf("the agent has no %s; use sender: kernel", f.Variant)
+	case c.Link.Download && agent != c.ServerAgent():
+		return errors.New("one server sends all downloads, so the flows that use its agent need the same sender, variant and agent keys")
+	}
+	_, err := config.ParseHost("", []byte(agent))
+	return daemonError("acns-agent", err)
+}

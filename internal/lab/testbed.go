@@ -1,0 +1,189 @@
+package lab
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"acns/internal/lab/daemon"
+	"acns/internal/lab/network"
+	"acns/internal/lab/scenario"
+	"acns/marker"
+)
+
+// headroom is how much faster the router is than a bottleneck beyond it.
+const headroom = 10
+
+// testbed is a case's network with its daemons running.
+type testbed struct {
+	scenario.Case
+	path            *network.Path
+	hosts           []scenario.Host // in the order of path.Clients
+	routers, agents []*daemon.Daemon
+	find            func(string) (string, error)
+}
+
+func newTestbed(ctx context.Context, c scenario.Case, find func(string) (string, error)) (*testbed, error) {
+	if c.Link.IPv6 && !network.HasIPv6() {
+		return nil, fmt.Errorf("this kernel lacks IPv6: %w", errors.ErrUnsupported)
+	}
+	b := &testbed{Case: c, hosts: c.Hosts(), find: find}
+	var err error
+	if b.path, err = network.NewPath(b.pathConfig()); err != nil {
+		return nil, err
+	}
+	if err = b.startRouters(ctx); err == nil {
+		err = b.startHosts(ctx)
+	}
+	if err != nil {
+		return nil, errors.Join(err, b.close())
+	}
+	return b, nil
+}
+
+var meddlers = map[scenario.Meddle]func() network.Meddler{
+	scenario.ClearECN:    network.ClearECN,
+	scenario.ClearIPCMT:  network.ClearIPCMT,
+	scenario.ClearTCPCMT: network.ClearTCPCMT,
+	scenario.DropSYN:     network.DropSYN,
+	scenario.DropData:    network.DropData,
+}
+
+func (b *testbed) pathConfig() network.PathConfig {
+	l := b.Link
+	cfg := network.PathConfig{NoOffloads: !l.Offloads, NAT: l.NAT}
+	for _, h := range b.hosts {
+		cfg.ClientRTTs = append(cfg.ClientRTTs, h.RTT)
+	}
+	if l.SecondRate > 0 {
+		cfg.Routers = 2
+	}
+	if l.Download {
+		cfg.DownLoss = l.Loss
+	} else {
+		cfg.Loss, cfg.Pace = l.Loss, l.PeakRate()*5/4
+	}
+	switch meddler := meddlers[l.Meddle]; {
+	case meddler != nil && l.MeddleOnLAN:
+		cfg.LANHop = network.Hop{Up: meddler(), Down: meddler()}
+	case meddler != nil:
+		cfg.WANHop = network.Hop{Up: meddler(), Down: meddler()}
+	case l.Beyond == scenario.BeyondPolicer:
+		cfg.WANHop.Up, cfg.Pace = network.Police(l.Rate, l.Buffer), 0 // a policer lets bursts through
+	case l.Beyond == scenario.BeyondECN:
+		cfg.WANHop.Up = network.MarkCE(l.Rate, l.MarkFrom, l.Buffer)
+	}
+	return cfg
+}
+
+func (b *testbed) startRouters(ctx context.Context) error {
+	l := b.Link
+	rates := []marker.Rate{l.Rate, l.SecondRate}
+	if l.Beyond != "" {
+		rates[0] *= headroom
+	}
+	if l.Beyond == scenario.BeyondFIFO || l.Beyond == scenario.BeyondECN {
+		if err := b.path.ISP.WAN().Shape(network.Queue{Rate: l.Rate, Buffer: l.Buffer}); err != nil {
+			return err
+		}
+	}
+	for i, r := range b.path.Routers {
+		if !b.AcnsdShapes() {
+			if err := b.shape(r, rates[i]); err != nil {
+				return err
+			}
+		}
+		if b.Queue == scenario.ACNS {
+			if err := b.start(ctx, &b.routers, r.Namespace, daemon.Router, b.RouterConfig(rates[i])); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// egress returns the port by which the case's data leaves a router.
+func (b *testbed) egress(r network.Router) network.Port {
+	if b.Link.Download {
+		return r.LAN()
+	}
+	return r.WAN()
+}
+
+func (b *testbed) shape(r network.Router, rate marker.Rate) error {
+	q := network.Queue{Shaper: network.TBF, Rate: rate, Buffer: b.Link.Buffer}
+	switch {
+	case b.Queue == scenario.CAKE:
+		q.Shaper = network.CAKE
+	case b.Queue == scenario.FQCoDel:
+		q.Shaper = network.FQCoDel
+	case b.Link.Shaper == scenario.ShapeHTB:
+		q.Shaper = network.HTB
+	}
+	return b.egress(r).Shape(q)
+}
+
+// setRate changes the first router's link.
+func (b *testbed) setRate(rate marker.Rate) error {
+	if b.AcnsdShapes() {
+		return b.routers[0].Reload(b.RouterConfig(rate))
+	}
+	return b.shape(b.path.Router, rate)
+}
+
+func (b *testbed) startHosts(ctx context.Context) error {
+	for i, h := range b.hosts {
+		ns := b.path.Clients[i].Namespace
+		if h.ECN {
+			if err := ns.SetSysctl("net.ipv4.tcp_ecn", "1"); err != nil {
+				return err
+			}
+		}
+		if err := b.start(ctx, &b.agents, ns, daemon.Agent, h.Agent); err != nil {
+			return err
+		}
+	}
+	return b.start(ctx, &b.agents, b.path.Server.Namespace, daemon.Agent, b.ServerAgent())
+}
+
+// start adds a daemon to a list, unless its config is empty.
+func (b *testbed) start(ctx context.Context, list *[]*daemon.Daemon, ns *network.Namespace, name, config string) error {
+	if config == "" {
+		return nil
+	}
+	binary, err := b.find(name)
+	if err != nil {
+		return err
+	}
+	d, err := daemon.Start(ctx, ns, binary, config)
+	if err == nil {
+		*list = append(*list, d)
+	}
+	return err
+}
+
+func (b *testbed) client(h scenario.Host) *network.Host {
+	return b.path.Clients[slices.Index(b.hosts, h)]
+}
+
+// queueDrops counts the drops of every qdisc on the way.
+func (b *testbed) queueDrops() (uint64, error) {
+	var sum uint64
+	for _, r := range append([]network.Router{b.path.ISP}, b.path.Routers...) {
+		drops, err := r.QueueDrops()
+		if err != nil {
+			return 0, err
+		}
+		sum += drops
+	}
+	return sum, nil
+}
+
+func (b *testbed) close() error {
+	var errs []error
+	for _, d := range slices.Concat(b.agents, b.routers) {
+		errs = append(errs, d.Close())
+	}
+	return errors.Join(append(errs, b.path.Close())...)
+}
