@@ -28,6 +28,11 @@ struct variant {
 	window_t target; /* B + gain */
 	__u32 bdp;	 /* B, in segments */
 	__u32 rtt, min_rtt;
+	struct {
+		window_t target;
+		__u32 bdp;
+		bool starting;
+	} undo;
 	__u8 mode;
 	bool starting;
 	bool app_limited; /* in this mode */
@@ -104,6 +109,9 @@ static __always_inline void variant_ack(struct variant *v, struct window *w, con
 static __always_inline void variant_decrease(struct variant *v, struct window *w,
 					     enum signal signal, __u64 now)
 {
+	v->undo.target = v->target;
+	v->undo.bdp = v->bdp;
+	v->undo.starting = v->starting;
 	if (!v->starting || signal == SIGNAL_TIMEOUT)
 		return;
 	/* The gain that overran the path is not tried again. */
@@ -112,9 +120,11 @@ static __always_inline void variant_decrease(struct variant *v, struct window *w
 	set_window(v, w);
 }
 
-/* The estimate finds its own way back. */
 static __always_inline void variant_undo(struct variant *v)
 {
+	v->target = max(v->target, v->undo.target);
+	v->bdp = max(v->bdp, v->undo.bdp);
+	v->starting = v->undo.starting;
 }
 
 static __always_inline void variant_resume(struct variant *v, const struct window *w, __u64 now)

@@ -1,0 +1,172 @@
+package endhost
+
+import (
+	"math"
+	"math/rand/v2"
+	"testing"
+	"time"
+
+	"acns/config"
+	"acns/protocol"
+)
+
+const (
+	ccHold     = cubicVerdictVERDICT_HOLD
+	ccFallBack = cubicVerdictVERDICT_FALL_BACK
+	ccDecrease = cubicVerdictVERDICT_DECREASE
+)
+
+// hear plays one ACK for each command, the oldest first.
+func (f *scriptedFlow) hear(commands ...protocol.Command) {
+	f.t.Helper()
+	for _, f.answer = range commands {
+		f.ack(1, false)
+	}
+}
+
+func (f *scriptedFlow) wantVerdict(what string, lost uint32, want cubicVerdict) {
+	f.t.Helper()
+	if got := f.lose(lost); got != want {
+		f.t.Errorf("%s: verdict %d, want %d", what, got, want)
+	}
+}
+
+func TestTrendValues(t *testing.T) {
+	f := avoidingFlow(t, config.DefaultHost())
+	for i, want := range []float64{1, 1.5879, 2.0092, 2.3110} {
+		if got := f.trend(); math.Abs(got-want) > 1e-4 {
+			t.Errorf("after %d fallbacks the trend is %.4f, want %.4f", i, got, want)
+		}
+		f.hear(protocol.Fallback)
+	}
+}
+
+func TestTrendMatchesItsEquation(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	for _, history := range []int{1, 10, 16} {
+		cfg := config.DefaultHost()
+		cfg.Trend.History, cfg.Trend.Sigma = history, 7
+		f := avoidingFlow(t, cfg)
+		var heard []protocol.Command
+		for range 200 {
+			heard = append(heard, protocol.Command(1+random.IntN(3)))
+			f.hear(heard[len(heard)-1])
+			var sum, chi float64
+			for lambda := 1; lambda <= history; lambda++ {
+				command, weight := protocol.Normal, math.Exp(-float64(lambda)/7)
+				if lambda <= len(heard) {
+					command = heard[len(heard)-lambda]
+				}
+				sum, chi = sum+weight*float64(command), chi+weight
+			}
+			if math.Abs(f.trend()-sum/chi) > 2e-4 {
+				t.Fatalf("history of %d, after %v: the trend is %.4f, want %.4f", history, heard, f.trend(), sum/chi)
+			}
+		}
+	}
+}
+
+func TestTrendJudgesALoss(t *testing.T) {
+	const newest = 0.29395 // the weight of the newest command
+	for _, c := range []struct {
+		heard    []protocol.Command
+		verdict  cubicVerdict
+		recorded float64
+	}{
+		{[]protocol.Command{1}, ccHold, 2},
+		{[]protocol.Command{3}, ccHold, 2},
+		{[]protocol.Command{3, 3}, ccFallBack, 3},
+		{[]protocol.Command{3, 3, 3}, ccDecrease, 3},
+	} {
+		eachVariant(t, func(t *testing.T, cfg config.Host) {
+			f := avoidingFlow(t, cfg)
+			f.hear(c.heard...)
+			window, trend := f.window(), f.trend()
+			f.wantVerdict("a lone loss", 1, c.verdict)
+			beta := map[config.Variant]float64{config.Cubic: 0.7, config.CDG: 0.5, config.HTCP: 0.5, config.DStar: 1}
+			want := map[cubicVerdict]float64{ccHold: window, ccFallBack: window - 1, ccDecrease: window * beta[cfg.Variant]}
+			f.wantWindow("after the loss", want[c.verdict], 0.01)
+			if want := 1 + newest*(c.recorded-1) + (trend-1)*math.Exp(-1.0/3); math.Abs(f.trend()-want) > 1e-3 {
+				t.Errorf("after %v and a loss the trend is %.4f, want %.4f", c.heard, f.trend(), want)
+			}
+		})
+	}
+}
+
+// normalFlow returns a CUBIC flow that hears nothing but normal, with a fixed window.
+func normalFlow(t *testing.T) *scriptedFlow {
+	t.Helper()
+	f := avoidingFlow(t, config.DefaultHost())
+	f.answer, f.idle = protocol.Normal, true
+	f.rounds(1)
+	return f
+}
+
+func TestLossIsNotExcused(t *testing.T) {
+	avoidingFlow(t, config.DefaultHost()).wantVerdict("without ACNS", 1, ccDecrease)
+	normalFlow(t).wantVerdict("in a burst", 10, ccDecrease)
+
+	f := normalFlow(t)
+	f.rtt += 5 * ccMilli
+	f.rounds(1)
+	f.wantVerdict("at a queue of which no router warned", 1, ccDecrease)
+
+	f = normalFlow(t)
+	f.answer = 0
+	f.rounds(10)
+	f.wantVerdict("once answers have stopped", 1, ccDecrease)
+
+	f = normalFlow(t)
+	f.event(cubicStepKindSTEP_LOSS, 1)
+	f.event(cubicStepKindSTEP_LOSS, 10)
+	f.wantWindow("when an excused episode turns heavy", 70, 0.01)
+
+	f = normalFlow(t)
+	f.event(cubicStepKindSTEP_LOSS, 1)
+	f.event(cubicStepKindSTEP_MARK, 0)
+	f.event(cubicStepKindSTEP_MARK, 0)
+	f.wantWindow("after marks in an excused episode", 70, 0.01)
+
+	f = normalFlow(t)
+	f.event(cubicStepKindSTEP_LOSS, 1)
+	f.event(cubicStepKindSTEP_TIMEOUT, 0)
+	f.wantWindow("after a timeout", 1, 0)
+	if got := float64(f.step.Window.Threshold) / ccSegment; math.Abs(got-70) > 0.01 {
+		t.Errorf("after a timeout in an excused episode the threshold is %v, want 70", got)
+	}
+}
+
+func TestSteadyLightLossIsExcused(t *testing.T) {
+	f := normalFlow(t)
+	for range 100 {
+		f.deliver(100)
+		f.wantVerdict("1% loss", 1, ccHold)
+	}
+}
+
+func TestARoutersOwnQueueDoesNotStopExcuses(t *testing.T) {
+	f := normalFlow(t)
+	f.rtt += 5 * ccMilli
+	f.hear(protocol.Freeze, protocol.Normal)
+	f.rounds(1)
+	f.wantVerdict("at the router's queue", 1, ccHold)
+}
+
+func TestHeavyLossStopsExcusesForAWhile(t *testing.T) {
+	wait := func(f *scriptedFlow, d time.Duration) {
+		f.now += d
+		f.deliver(1000)
+	}
+	f := normalFlow(t)
+	f.lose(10)
+	wait(f, 5*time.Second)
+	f.wantVerdict("soon after heavy loss", 1, ccDecrease)
+	wait(f, 10*time.Minute)
+	f.wantVerdict("long after", 1, ccHold)
+
+	f.lose(10)
+	wait(f, time.Second)
+	f.hear(protocol.Freeze, protocol.Normal)
+	wait(f, 0)
+	f.wantVerdict("once a router is the bottleneck", 1, ccHold)
+}
