@@ -95,8 +95,8 @@ const (
 // fits reports whether the tree is within the limits. It stops as soon as it
 // is not, so a cycle or an exponential expansion costs no more than maxNodes.
 func fits(n *yaml.Node, depth int, budget *int) bool {
-	const bytesPerNode = 64 // A long scalar counts as several.
-	if *budget -= 1 + len(n.Value)/bytesPerNode; *budget < 0 || depth > maxDepth {
+	const bytesPerNode = 64 // A long scalar counts as several, as does one that lists several.
+	if *budget -= 1 + len(n.Value)/bytesPerNode + strings.Count(n.Value, ","); *budget < 0 || depth > maxDepth {
 		return false
 	}
 	if n.Alias != nil {

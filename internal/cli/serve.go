@@ -64,8 +64,11 @@ func (p *program[Config]) serve(ctx context.Context, log *slog.Logger) (err erro
 	return err
 }
 
+// ownCapabilities is a variable so that tests can run a daemon without any.
+var ownCapabilities = check.OwnCapabilities
+
 func requirePrivileges(need check.Capabilities) error {
-	have, err := check.OwnCapabilities()
+	have, err := ownCapabilities()
 	if err != nil {
 		return err
 	}

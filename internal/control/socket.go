@@ -10,6 +10,8 @@ import (
 	"path/filepath"
 	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 // ErrInUse means that a running daemon answers on the socket.
@@ -23,8 +25,8 @@ const socketMode = 0o660
 type Socket struct {
 	path     string
 	listener net.Listener
-	identity fs.FileInfo
-	stop     func() // ends the server, once there is one
+	inode    *os.File // held open, so that no successor's socket gets its number
+	stop     func()   // ends the server, once there is one
 }
 
 func provisional(path string) string { return path + "~" }
@@ -62,12 +64,12 @@ func claim(ctx context.Context, path string) (*Socket, error) {
 	if err != nil {
 		return nil, err
 	}
-	if unix, ok := listener.(*net.UnixListener); ok {
-		unix.SetUnlinkOnClose(false) // By then the name may be another daemon's.
+	if l, ok := listener.(*net.UnixListener); ok {
+		l.SetUnlinkOnClose(false) // By then the name may be another daemon's.
 	}
 	s := &Socket{path: path, listener: listener}
-	if s.identity, err = os.Lstat(provisional(path)); err == nil {
-		err = os.Chmod(provisional(path), socketMode)
+	if err = os.Chmod(provisional(path), socketMode); err == nil {
+		s.inode, err = os.OpenFile(provisional(path), unix.O_PATH, 0)
 	}
 	if err != nil {
 		return nil, errors.Join(err, listener.Close(), os.Remove(provisional(path)))
@@ -111,7 +113,11 @@ func (s *Socket) publish() error {
 
 // remove deletes name if it is still this socket.
 func (s *Socket) remove(name string) error {
-	if info, err := os.Lstat(name); err == nil && os.SameFile(info, s.identity) {
+	own, err := s.inode.Stat()
+	if err != nil {
+		return err
+	}
+	if info, err := os.Lstat(name); err == nil && os.SameFile(info, own) {
 		return os.Remove(name)
 	}
 	return nil
@@ -127,7 +133,7 @@ func (s *Socket) Stop() {
 
 // Close stops the socket and removes it.
 func (s *Socket) Close() error {
-	err := errors.Join(s.remove(s.path), s.remove(provisional(s.path)))
+	err := errors.Join(s.remove(s.path), s.remove(provisional(s.path)), s.inode.Close())
 	if s.stop != nil {
 		s.stop()
 		return err
