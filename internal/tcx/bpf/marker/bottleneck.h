@@ -1,0 +1,111 @@
+/* The twin of marker/bottleneck.go. */
+#pragma once
+
+#include "act.h"
+#include "stake.h"
+
+#define BASE_TARGET (500 * MICROSECOND)
+#define DELAY_HZ 256
+#define MAX_DELAY (10 * SECOND)
+
+struct bottleneck {
+	struct params params;
+	duration_t delay;
+	duration_t last;
+	struct level level;
+	struct elder elder;
+};
+
+INLINE duration_t drain_time(__u32 bytes, rate_t rate)
+{
+	return min((__u64)bytes * SECOND / rate, MAX_DELAY);
+}
+
+INLINE duration_t params_target(const struct params *p, rate_t rate)
+{
+	if (p->target != 0 || rate == 0)
+		return p->target;
+	return BASE_TARGET + drain_time(FULL_PACKET, rate);
+}
+
+INLINE void bottleneck_smooth_delay(struct bottleneck *b, duration_t now, __u32 size, const struct queue *q)
+{
+	duration_t sample = drain_time(q->backlog, q->rate);
+	__u64 window = max(q->rate / DELAY_HZ, 2 * (__u64)max(size, FULL_PACKET));
+	__u64 pull = ((__u64)size << 16) / window;
+	if (now - b->last > b->delay + drain_time(min(window, MAX_UINT32), q->rate))
+		b->delay = sample;
+	else if (sample > b->delay)
+		b->delay += (__u64)(sample - b->delay) * pull >> 16;
+	else
+		b->delay -= (__u64)(b->delay - sample) * pull >> 16;
+	b->last = now;
+}
+
+INLINE rate_t bottleneck_share(struct bottleneck *b, rate_t rate, ratio_t stake, struct host *h, __u32 size, rate_t link)
+{
+	if (!h) {
+		level_observe(&b->level, per_stake(rate, stake), size, link);
+		return level_worth(&b->level, stake);
+	}
+	rate_t host_rate = max(meter_rate(&h->meter), 1);
+	level_observe(&b->level, per_stake(host_rate, ONE), size, link);
+	level_observe(&h->level, per_stake(rate, stake), size, host_rate);
+	ratio_t part = min(ratio_of(level_worth(&h->level, stake), host_rate), ONE);
+	return level_worth(&b->level, part);
+}
+
+INLINE void bottleneck_weigh(struct bottleneck *b, struct standing *s, duration_t age, struct flow *f, struct host *h,
+			     const struct packet *p, const struct queue *q)
+{
+	bottleneck_smooth_delay(b, s->now, p->size, q);
+	s->target = params_target(&b->params, q->rate);
+	s->rate = meter_rate(&f->meter);
+
+	ratio_t stake;
+	if (b->params.law == LAW_PAPER)
+		stake = params_stake(&b->params, p->priority, paper_age(age, elder_observe(&b->elder, s->now, age)));
+	else
+		stake = params_stake(&b->params, p->priority, share_age(age));
+	f->share = min(bottleneck_share(b, s->rate, stake, h, p->size, q->rate), q->rate);
+	s->ratio = min(ratio_of(s->rate, f->share), MAX_RATIO);
+
+	if (b->params.law == LAW_PAPER) {
+		s->load = min(ratio_of(q->backlog, max(q->limit, 1)), ONE);
+		s->weight = ratio_of(s->load, stake);
+	} else {
+		s->load = ratio_of(b->delay, s->target);
+		s->weight = saturate((__u64)s->load * pow4(s->ratio) >> 16);
+	}
+	f->weight = s->weight;
+}
+
+INLINE enum action bottleneck_decide(struct bottleneck *b, duration_t now, duration_t age, struct flow *f, struct host *h,
+				     const struct packet *p, const struct queue *q)
+{
+	age = max(age, 0);
+	struct standing s = { .now = now, .gap = meter_advance(&f->meter, now, age) };
+	meter_add(&f->meter, p->size);
+	if (h) {
+		meter_advance(&h->meter, now, MATURE_AGE);
+		meter_add(&h->meter, p->size);
+	}
+	if (!p->control)
+		flow_learn_mode(f, now, p->bits);
+	if (q->rate == 0) {
+		f->weight = f->peak = f->pressure = 0;
+		f->held = false;
+		return PASS;
+	}
+
+	bottleneck_weigh(b, &s, age, f, h, p, q);
+	enum action action = act(&b->params, b->delay, &s, f, p, q);
+	if (action == DROP) {
+		meter_remove(&f->meter, p->size);
+		if (h)
+			meter_remove(&h->meter, p->size);
+	}
+	if (action != PASS)
+		f->last = action;
+	return action;
+}

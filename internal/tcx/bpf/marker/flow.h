@@ -1,0 +1,48 @@
+/* The twin of marker/flow.go. Report is in ../../report.go. */
+#pragma once
+
+#include "level.h"
+#include "meter.h"
+
+struct flow {
+	struct meter meter;
+	duration_t asked;
+	duration_t since;
+	rate_t share;
+	ratio_t weight;
+	ratio_t peak;
+	ratio_t credit;
+	__u32 pressure;
+	__u8 doubts;
+	__u8 mode;
+	bool held;
+	__u8 last;
+};
+
+struct host {
+	struct meter meter;
+	struct level level;
+};
+
+#define MAX_DOUBTS 8
+#define ASK_TIMEOUT SECOND
+
+INLINE void flow_learn_mode(struct flow *f, duration_t now, struct bits bits)
+{
+	if (bits_open(bits)) {
+		f->mode = MODE_ACNS;
+		f->asked = now;
+		f->doubts = 0;
+	} else if (f->mode == MODE_ACNS && bits.ecn == CE) {
+		/* Perhaps a request that an earlier router answered. */
+	} else if (f->mode != MODE_ACNS && bits.ecn != NOT_ECT) {
+		f->mode = MODE_ECN;
+		f->doubts = 0;
+	} else if (f->doubts < MAX_DOUBTS) {
+		f->doubts++;
+	} else if (f->mode == MODE_ECN) {
+		f->mode = MODE_PLAIN;
+	} else if (f->mode == MODE_ACNS && now - f->asked > ASK_TIMEOUT) {
+		f->mode = MODE_ECN;
+	}
+}

@@ -1,0 +1,52 @@
+/* The twin of marker/meter.go. */
+#pragma once
+
+#include "marker.h"
+
+#define MIN_METER_SPAN (8 * MILLISECOND)
+#define MAX_METER_SPAN (128 * MILLISECOND)
+#define METER_PACKETS 8
+#define FIRST_GAP (20 * MILLISECOND)
+#define MAX_GAP SECOND
+
+struct meter {
+	__u64 bytes;
+	__u64 span;
+	duration_t last;
+};
+
+INLINE duration_t meter_advance(struct meter *m, duration_t now, duration_t age)
+{
+	if (m->span == 0) {
+		m->span = FIRST_GAP;
+		m->last = now;
+		return 0;
+	}
+	duration_t gap = min(max(now - m->last, 0), MAX_GAP);
+	m->last = max(m->last, now);
+	__u64 window = min(max((__u64)age / 4, MIN_METER_SPAN), MAX_METER_SPAN);
+	if ((__u64)gap >= window / METER_PACKETS || m->span > 2 * window) {
+		m->bytes -= m->bytes / METER_PACKETS;
+		m->span -= m->span / METER_PACKETS;
+	} else {
+		m->bytes -= m->bytes * (__u64)gap / window;
+		m->span -= m->span * (__u64)gap / window;
+	}
+	m->span += gap;
+	return gap;
+}
+
+INLINE void meter_add(struct meter *m, __u32 size)
+{
+	m->bytes += (__u64)size << 8;
+}
+
+INLINE void meter_remove(struct meter *m, __u32 size)
+{
+	m->bytes -= (__u64)size << 8;
+}
+
+INLINE rate_t meter_rate(const struct meter *m)
+{
+	return (m->bytes >> 8) * SECOND / m->span;
+}

@@ -1,0 +1,62 @@
+/* The twin of marker/stake.go. */
+#pragma once
+
+#include "marker.h"
+
+#define MATURE_AGE (1500 * MILLISECOND)
+#define YOUNGEST (ONE / 8)
+#define PAPER_YOUNGEST (ONE / 1024)
+#define MIN_STAKE (ONE / 256)
+#define BACKGROUND_DIVISOR 4
+
+INLINE ratio_t pow4(ratio_t r)
+{
+	__u64 square = (__u64)r * r >> 16;
+	return square * square >> 16;
+}
+
+INLINE ratio_t params_stake(const struct params *p, __s32 priority, ratio_t age)
+{
+	__u64 rank = min(max(priority, 0), p->priority_scale);
+	__u64 s = p->priority_factor * rank / (__u64)p->priority_scale + ((__u64)p->age_factor << 16) / age;
+	s = max(s, MIN_STAKE);
+	if (priority == BACKGROUND)
+		s /= BACKGROUND_DIVISOR;
+	return s;
+}
+
+INLINE ratio_t share_age(duration_t age)
+{
+	if (age >= MATURE_AGE)
+		return ONE;
+	return max(pow4(((__u64)age << 16) / MATURE_AGE), YOUNGEST);
+}
+
+INLINE ratio_t paper_age(duration_t age, duration_t oldest)
+{
+	__u64 a = (__u64)age / 1000, o = (__u64)oldest / 1000;
+	if (a >= o)
+		return ONE;
+	return max((ratio_t)((a << 16) / o), PAPER_YOUNGEST);
+}
+
+#define ELDER_EPOCH SECOND
+
+struct elder {
+	duration_t epoch_end;
+	duration_t current, previous;
+};
+
+INLINE duration_t elder_observe(struct elder *e, duration_t now, duration_t age)
+{
+	duration_t birth = now - age;
+	if (now >= e->epoch_end) {
+		e->previous = e->current;
+		if (e->epoch_end == 0 || now >= e->epoch_end + ELDER_EPOCH)
+			e->previous = birth;
+		e->current = birth;
+		e->epoch_end = now + ELDER_EPOCH;
+	}
+	e->current = min(e->current, birth);
+	return now - min(e->current, e->previous);
+}

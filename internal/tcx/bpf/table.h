@@ -1,0 +1,143 @@
+/* The tables of flows and hosts, with the promises of package flowtable: a
+ * cap, and no eviction of an established flow for a newcomer.
+ *
+ * The kernel's hash maps are keyed at random but keep no order. So the keys of
+ * the latest newcomers wait in a ring, and a full table makes room from those.
+ * acnsd removes what has expired (../sweep.go).
+ *
+ * These fields are written without a lock. A flow's packets reach one CPU at a
+ * time as a rule, and a race costs no more than one flow's history.
+ */
+#pragma once
+
+#include <linux/errno.h>
+
+#include "marker/flow.h"
+#include "packet.h"
+
+#define IDLE_TIMEOUT (30 * SECOND)
+#define LINGER (2 * SECOND)
+#define PROVEN_AFTER 4
+#define GRACE (250 * MILLISECOND)
+/* How many keys of the ring one packet may try. */
+#define EVICTION_TRIES 2
+
+/* One end of a flow. */
+struct end {
+	struct address address;
+	__u16 port;
+};
+
+struct entry {
+	struct flow law;
+	duration_t first_seen, last_seen;
+	struct end inside; /* the end that NAT may have rewritten, as it is inside */
+	/* priority holds while generation and dscp stay the same. */
+	__u32 generation;
+	__u8 dscp;
+	__s8 priority;
+	__u8 packets; /* stops at PROVEN_AFTER */
+	bool closing, midstream, acns;
+};
+
+struct host_entry {
+	struct host law;
+	duration_t last_seen;
+};
+
+/* What one packet did to the tables. */
+struct churn {
+	__u8 added, evicted, refused;
+};
+
+/* acnsd sets the sizes. */
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__type(key, struct key);
+	__type(value, struct entry);
+	__uint(max_entries, 1);
+} flows SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_QUEUE);
+	__type(value, struct key);
+	__uint(max_entries, 1);
+} newcomers SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__type(key, struct address);
+	__type(value, struct host_entry);
+	__uint(max_entries, 1);
+} hosts SEC(".maps");
+
+static const struct entry blank_entry;
+static const struct host_entry blank_host;
+
+INLINE bool evict(duration_t now)
+{
+	struct key key;
+
+	for (int i = 0; i < EVICTION_TRIES && !bpf_map_pop_elem(&newcomers, &key); i++) {
+		struct entry *e = bpf_map_lookup_elem(&flows, &key);
+		if (!e || (e->packets >= PROVEN_AFTER && !e->closing))
+			continue;
+		if (now - e->last_seen >= GRACE)
+			return !bpf_map_delete_elem(&flows, &key);
+		bpf_map_push_elem(&newcomers, &key, BPF_EXIST);
+		break;
+	}
+	return false;
+}
+
+INLINE struct entry *admit(duration_t now, const struct key *key, struct churn *churn)
+{
+	long err = bpf_map_update_elem(&flows, key, &blank_entry, BPF_NOEXIST);
+
+	if (err == -E2BIG && evict(now)) {
+		churn->evicted = 1;
+		err = bpf_map_update_elem(&flows, key, &blank_entry, BPF_NOEXIST);
+	}
+	if (!err) {
+		churn->added = 1;
+		bpf_map_push_elem(&newcomers, key, BPF_EXIST);
+	}
+	return bpf_map_lookup_elem(&flows, key);
+}
+
+/* Records a packet and returns its flow, or NULL if there is no room. */
+INLINE struct entry *touch_flow(duration_t now, const struct header *h, struct churn *churn)
+{
+	struct entry *e = bpf_map_lookup_elem(&flows, &h->key) ?: admit(now, &h->key, churn);
+
+	if (!e) {
+		churn->refused++;
+		return NULL;
+	}
+	enum event event = event_of(h);
+	if (!e->packets || now - e->last_seen >= (e->closing ? LINGER : IDLE_TIMEOUT) ||
+	    (event == EVENT_OPEN && e->closing)) {
+		__builtin_memset(e, 0, sizeof(*e));
+		e->first_seen = now;
+		e->midstream = h->segment && !(h->flags & TCP_SYN);
+	}
+	e->last_seen = max(e->last_seen, now);
+	e->closing = event == EVENT_CLOSE || (e->closing && event != EVENT_DATA);
+	return e;
+}
+
+INLINE struct host *touch_host(duration_t now, const struct address *address)
+{
+	struct host_entry *e = bpf_map_lookup_elem(&hosts, address);
+
+	if (!e) {
+		bpf_map_update_elem(&hosts, address, &blank_host, BPF_NOEXIST);
+		e = bpf_map_lookup_elem(&hosts, address);
+		if (!e)
+			return NULL;
+	}
+	if (now - e->last_seen >= IDLE_TIMEOUT)
+		__builtin_memset(e, 0, sizeof(*e));
+	e->last_seen = now;
+	return &e->law;
+}
