@@ -56,6 +56,7 @@ func (b *Bottleneck) act(s *standing, f *Flow, p Packet, q Queue) Action {
 	}
 	pressed := over && s.weight >= signal
 	f.watch(s, over && s.weight >= max(signal, hold), b.delay)
+	f.held = f.held && !p.Watched
 
 	switch {
 	case f.held && over && s.weight >= hold:

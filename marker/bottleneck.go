@@ -79,7 +79,7 @@ func (b *Bottleneck) Decide(now, age time.Duration, f *Flow, h *Host, p Packet, 
 
 	b.weigh(&s, age, f, h, p, q)
 	action := b.act(&s, f, p, q)
-	if action == Drop {
+	if action == Drop && !p.Watched {
 		f.meter.remove(p.Size)
 		if h != nil {
 			h.meter.remove(p.Size)

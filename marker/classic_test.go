@@ -52,6 +52,17 @@ func TestAFloodIsHeldAndVoiceIsNeverTouched(t *testing.T) {
 	}
 }
 
+func TestAWatchedFlowIsReportedAsItIs(t *testing.T) {
+	l, s := newLink(DefaultParams()), &source{rate: 10 * mbit, watched: true, age: old}
+	l.queue.Backlog = l.queue.Limit
+	l.run(3*time.Second, s)
+	report := s.flow.Report(l.now)
+	near(t, "Mbit/s", float64(report.Rate)/float64(mbit), 10, 0.2)
+	if report.Held || report.Last != Drop {
+		t.Errorf("got %+v, want a drop but no hold", report)
+	}
+}
+
 func TestASawtoothIsNotHeld(t *testing.T) {
 	l, s := newLink(DefaultParams()), &source{rate: 10 * mbit, bits: ect, age: old}
 	for range 20 {

@@ -25,6 +25,7 @@ type source struct {
 	size     uint32 // zero is a full packet
 	bits     protocol.Data
 	control  bool
+	watched  bool
 	priority Priority
 	age      time.Duration // at its first packet
 	host     *Host
@@ -95,7 +96,7 @@ func (l *link) send(s *source) {
 	if l.fifo {
 		l.queue.Backlog = uint32(max(l.drained-l.now, 0).Seconds() * float64(l.queue.Rate))
 	}
-	p := Packet{Size: size, Bits: s.bits, Control: s.control, Priority: s.priority}
+	p := Packet{Size: size, Bits: s.bits, Control: s.control, Priority: s.priority, Watched: s.watched}
 	action := l.Decide(l.now, l.now-s.birth, &s.flow, s.host, p, l.queue)
 	if l.fifo && l.queue.Backlog+size > l.queue.Limit {
 		action = Drop

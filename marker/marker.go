@@ -106,6 +106,9 @@ type Packet struct {
 	// They count towards rates, but are never marked.
 	Control  bool
 	Priority Priority
+	// Watched is set when the action will only be reported. The packet then
+	// counts as sent whatever the action, and its flow is never held.
+	Watched bool
 }
 
 // Action is what the dataplane must do with a packet.
