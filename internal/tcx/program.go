@@ -16,6 +16,16 @@ import (
 type settings struct {
 	governor.Config
 	Ingress bool
+	Class   *dataplane.Selector
+}
+
+// hook returns where on its device the program belongs. A download that is
+// only watched has no IFB device, and is seen as it arrives.
+func (s *settings) hook() ebpf.AttachType {
+	if s.Ingress && s.WatchOnly {
+		return ebpf.AttachTCXIngress
+	}
+	return ebpf.AttachTCXEgress
 }
 
 // needsInside reports whether a decision depends on the end of a flow that
@@ -54,11 +64,15 @@ func load(s settings, d *desk, old *program, scriptedClock bool) (*program, erro
 	if err != nil {
 		return nil, err
 	}
+	class, err := compileSelector(s.Class)
+	if err != nil {
+		return nil, err
+	}
 	generation := uint32(1)
 	if old != nil {
 		generation += old.generation
 	}
-	spec, err := newSpec(s, trie, generation, scriptedClock)
+	spec, err := newSpec(s, trie, class, generation, scriptedClock)
 	if err != nil {
 		return nil, explain(err)
 	}
@@ -89,7 +103,7 @@ func load(s settings, d *desk, old *program, scriptedClock bool) (*program, erro
 	return p, nil
 }
 
-func newSpec(s settings, trie []ebpf.MapKV, generation uint32, scriptedClock bool) (*ebpf.CollectionSpec, error) {
+func newSpec(s settings, trie []ebpf.MapKV, class *bpfSelector, generation uint32, scriptedClock bool) (*ebpf.CollectionSpec, error) {
 	spec, err := loadBpf()
 	if err != nil {
 		return nil, err
@@ -112,6 +126,7 @@ func newSpec(s settings, trie []ebpf.MapKV, generation uint32, scriptedClock boo
 		parts.Generation.Set(generation),
 		parts.HasRules.Set(len(s.Rules) > 0),
 		parts.RulePriorities.Set(priorities),
+		parts.Selector.Set(class),
 		parts.IgnoreDscp.Set(s.IgnoreDSCP),
 		parts.Ingress.Set(s.Ingress),
 		parts.ShareBy.Set(uint8(s.ShareBy)),
@@ -135,10 +150,14 @@ func loadOne(spec *ebpf.CollectionSpec, name string, keep map[string]*ebpf.Map) 
 	}, nil
 }
 
-// attach puts the program last on a device's egress, so that it sees packets
-// as the qdisc will, with the requests of an agent on the same machine.
-func (p *program) attach(index int) (link.Link, error) {
-	l, err := link.AttachTCX(link.TCXOptions{Interface: index, Program: p.code, Attach: ebpf.AttachTCXEgress, Anchor: link.Tail()})
+// attach puts the program nearest to the wire, where packets have the ACNS
+// bits of an agent on the same machine.
+func (p *program) attach(index int, hook ebpf.AttachType) (link.Link, error) {
+	anchor := link.Tail()
+	if hook == ebpf.AttachTCXIngress {
+		anchor = link.Head()
+	}
+	l, err := link.AttachTCX(link.TCXOptions{Interface: index, Program: p.code, Attach: hook, Anchor: anchor})
 	if err != nil {
 		return nil, explain(err)
 	}

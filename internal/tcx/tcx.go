@@ -6,7 +6,7 @@
 // If acnsd hangs, its last reading goes stale and every packet passes.
 package tcx
 
-//go:generate ../../scripts/bpf2go -target bpfel,bpfeb -output-stem governor bpf bpf/governor.c
+//go:generate ../../scripts/bpf2go -target bpfel,bpfeb -output-stem governor -type selector bpf bpf/governor.c
 
 import (
 	"errors"
@@ -87,7 +87,7 @@ func Probe() error {
 		return err
 	}
 	// No device has index zero, and only a kernel with tcx gets as far as saying so.
-	if _, err = g.program.attach(0); errors.Is(err, unix.ENODEV) {
+	if _, err = g.program.attach(0, ebpf.AttachTCXEgress); errors.Is(err, unix.ENODEV) {
 		err = nil
 	}
 	return errors.Join(err, g.Close())
@@ -95,9 +95,12 @@ func Probe() error {
 
 // Configure implements dataplane.Governor. If it fails, the old settings stay.
 func (g *Governor) Configure(cfg config.Router, b config.Bottleneck) error {
-	s := settings{Config: governor.NewConfig(cfg, b, packet.Link{}), Ingress: b.Ingress}
 	g.mu.Lock()
 	defer g.mu.Unlock()
+	return g.apply(settings{Config: governor.NewConfig(cfg, b, packet.Link{}), Ingress: b.Ingress, Class: g.settings.Class})
+}
+
+func (g *Governor) apply(s settings) error {
 	if g.program != nil && reflect.DeepEqual(s, g.settings) {
 		return nil
 	}
@@ -105,7 +108,13 @@ func (g *Governor) Configure(cfg config.Router, b config.Bottleneck) error {
 	if err != nil {
 		return err
 	}
-	if err := g.replace(p); err != nil {
+	if s.hook() != g.settings.hook() {
+		err = g.detach() // Attach will say where it belongs
+	}
+	if err == nil {
+		err = g.replace(p)
+	}
+	if err != nil {
 		p.close()
 		return err
 	}
@@ -149,6 +158,12 @@ func (g *Governor) Attach(l dataplane.Link) (repaired bool, err error) {
 	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
+	if s := g.settings; l.Index != 0 && l.Class != s.Class {
+		s.Class = l.Class
+		if err := g.apply(s); err != nil {
+			return false, err
+		}
+	}
 	if g.attached != nil {
 		if l.Index == g.index && attachedTo(g.attached) == l.Index {
 			return false, nil
@@ -161,7 +176,7 @@ func (g *Governor) Attach(l dataplane.Link) (repaired bool, err error) {
 	if l.Index == 0 {
 		return false, nil
 	}
-	if g.attached, err = g.program.attach(l.Index); err != nil {
+	if g.attached, err = g.program.attach(l.Index, g.settings.hook()); err != nil {
 		return false, err
 	}
 	g.index = l.Index

@@ -12,6 +12,7 @@
 #include "marker/bottleneck.h"
 #include "nat.h"
 #include "rules.h"
+#include "selector.h"
 
 char _license[] SEC("license") = "Dual MIT/GPL";
 
@@ -210,6 +211,8 @@ INLINE int govern_with(struct __sk_buff *skb, enum nat nat)
 		adopt(s, c, now);
 
 	struct header h = { .network_at = s->link.header_len };
+	if (!selects(skb, h.network_at))
+		return TCX_NEXT;
 	bool ip = find_network(skb, &h.network_at);
 	if (!ip || !decode(skb, &h)) {
 		let_through(skb, s, now, ip);

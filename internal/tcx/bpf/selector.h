@@ -1,0 +1,56 @@
+/* Foretells whether HTB will put a packet in the governed class: the twin of
+ * dataplane.Selector.
+ */
+#pragma once
+
+#include <linux/if_ether.h>
+
+#include "base.h"
+
+#define MAX_MATCHES 64
+#define MAX_WORDS 12
+
+struct word {
+	__u32 offset, value, mask;
+};
+
+struct match {
+	__u32 priority, mark, mark_mask;
+	__u8 ip_version, word_count;
+	bool selected;
+	struct word words[MAX_WORDS];
+};
+
+struct selector {
+	__u32 match_count;
+	bool otherwise;
+	struct match matches[MAX_MATCHES];
+};
+
+/* A constant, so the verifier's work follows the matches in use. */
+const volatile struct selector selector;
+
+INLINE bool fits(struct __sk_buff *skb, __u32 network_at, const volatile struct match *m)
+{
+	if ((m->priority && m->priority != skb->priority) || (skb->mark & m->mark_mask) != m->mark)
+		return false;
+	if (m->ip_version && skb->protocol != (m->ip_version == 4 ? bpf_htons(ETH_P_IP) : bpf_htons(ETH_P_IPV6)))
+		return false;
+#pragma nounroll
+	for (__u32 i = 0; i < m->word_count && i < MAX_WORDS; i++) {
+		__be32 word;
+		if (bpf_skb_load_bytes(skb, network_at + m->words[i].offset, &word, sizeof(word)) ||
+		    (bpf_ntohl(word) & m->words[i].mask) != m->words[i].value)
+			return false;
+	}
+	return true;
+}
+
+INLINE bool selects(struct __sk_buff *skb, __u32 network_at)
+{
+#pragma nounroll
+	for (__u32 i = 0; i < selector.match_count && i < MAX_MATCHES; i++)
+		if (fits(skb, network_at, &selector.matches[i]))
+			return selector.matches[i].selected;
+	return selector.otherwise;
+}
