@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os"
 	"runtime"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -46,6 +47,27 @@ type Progress struct {
 
 // slowRate is the fastest link that costs too little CPU to disturb another.
 const slowRate marker.Rate = 2_500_000
+
+// Check says at once why scenarios could not run here, rather than minutes in:
+// for want of privilege, or of the daemons that they need.
+func Check(scenarios ...*scenario.Scenario) error {
+	ns, err := network.NewNamespace("check")
+	if err != nil {
+		return err
+	}
+	err = ns.Close()
+	for _, s := range scenarios {
+		for _, c := range s.Cases {
+			if err == nil && c.Queue == scenario.ACNS {
+				_, err = daemon.Find(daemon.Router)
+			}
+			if err == nil && slices.ContainsFunc(c.Hosts(), func(h scenario.Host) bool { return h.Agent != "" }) {
+				_, err = daemon.Find(daemon.Agent)
+			}
+		}
+	}
+	return err
+}
 
 // Run runs a scenario's cases and judges its targets.
 func Run(ctx context.Context, s *scenario.Scenario, opts Options) (r *result.Result, err error) {

@@ -215,16 +215,16 @@ func parsePercent(s string) (float64, error) {
 	return n / 100, err
 }
 
+// settings reads keys for a daemon, over those that are there already.
 func settings(to *Settings) decoder {
 	return func(v value) error {
 		var keys map[string]any // the daemon's own loader checks them
 		if v.node.Kind != yaml.MappingNode {
 			return v.fail("expected keys of the daemon's config")
 		}
-		if err := v.node.Decode(&keys); err != nil {
+		if err := errors.Join(yaml.Unmarshal([]byte(*to), &keys), v.node.Decode(&keys)); err != nil {
 			return v.fail("%v", err)
 		}
-		*to = ""
 		if len(keys) == 0 {
 			return nil
 		}

@@ -104,6 +104,16 @@ func (s *Scenario) addCase(c Case, at value) error {
 	if c.Name == "" || s.find(c.Name) != nil {
 		return at.fail("each case needs a name of its own")
 	}
+	c.nameTraffic()
+	if err := c.Validate(); err != nil {
+		return at.fail("%v", err)
+	}
+	s.Cases = append(s.Cases, c)
+	return nil
+}
+
+// nameTraffic gives a name to each flow and stream that has none.
+func (c *Case) nameTraffic() {
 	c.Flows, c.UDP = slices.Clone(c.Flows), slices.Clone(c.UDP)
 	for i := range c.Flows {
 		c.Flows[i].Name = cmp.Or(c.Flows[i].Name, "tcp"+strconv.Itoa(i+1))
@@ -111,11 +121,6 @@ func (s *Scenario) addCase(c Case, at value) error {
 	for i := range c.UDP {
 		c.UDP[i].Name = cmp.Or(c.UDP[i].Name, "udp"+strconv.Itoa(i+1))
 	}
-	if err := c.Validate(); err != nil {
-		return at.fail("%v", err)
-	}
-	s.Cases = append(s.Cases, c)
-	return nil
 }
 
 func (s *Scenario) find(name string) *Case {
