@@ -99,7 +99,7 @@ func (g *Governor) Decide(now time.Duration, h *packet.Header, q marker.Queue) m
 		g.traffic.Unparsed++
 		return marker.Pass
 	}
-	p := marker.Packet{Size: h.WireSize(g.cfg.Link), Bits: h.Bits, Control: h.Control()}
+	p := marker.Packet{Size: h.WireSize(g.cfg.Link), Bits: h.Bits, Control: h.Control(), Watched: g.cfg.WatchOnly}
 	g.traffic.Bytes += uint64(p.Size)
 
 	var action marker.Action

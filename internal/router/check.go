@@ -9,6 +9,7 @@ import (
 	"acns/internal/qdisc"
 	"acns/internal/rules"
 	"acns/internal/status"
+	"acns/internal/tcx"
 )
 
 // Check examines the kernel and the qdiscs as Start would, and changes nothing.
@@ -37,7 +38,7 @@ func checkDataplane(cfg config.Router) []status.Finding {
 	f := status.Finding{Level: status.OK, Subject: "dataplane", Text: "the kernel has nftables and NFQUEUE"}
 	if cfg.Dataplane == config.EBPF {
 		f.Text = "the kernel accepts the eBPF dataplane"
-		if _, err := startEBPF(cfg, config.Bottleneck{}); err != nil {
+		if err := tcx.Probe(); err != nil {
 			f.Level, f.Text, f.Remedy = status.Fault, err.Error(), "set dataplane: nfqueue"
 		}
 	} else if err := errors.Join(rules.Probe(), nfq.Probe()); err != nil {

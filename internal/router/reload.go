@@ -13,6 +13,7 @@ import (
 	"acns/internal/nfq"
 	"acns/internal/qdisc"
 	"acns/internal/rules"
+	"acns/internal/tcx"
 )
 
 // Reload applies a new configuration. Bottlenecks that stay keep their flows.
@@ -88,6 +89,9 @@ func (d *Daemon) commit(next *setup) error {
 	var err error
 	for i, b := range next.bottlenecks {
 		err = errors.Join(err, b.governor.Configure(next.cfg, next.cfg.Bottlenecks[i]))
+		if g, ok := b.governor.(*tcx.Governor); ok && g.Limitation() != nil {
+			d.log.Warn("the dataplane cannot see through NAT", "bottleneck", b.name, "err", g.Limitation())
+		}
 	}
 	// A crashed run may have used the other dataplane.
 	if next.cfg.Dataplane == config.EBPF && rules.Probe() == nil {
@@ -129,7 +133,7 @@ func (d *Daemon) newBottleneck(cfg config.Router, conf config.Bottleneck, others
 	var tap rules.Tap
 	var err error
 	if cfg.Dataplane == config.EBPF {
-		gov, err = startEBPF(cfg, conf)
+		gov, err = tcx.New(cfg, conf)
 	} else {
 		count, first := queuesEach(cfg), int(cfg.QueueBase)
 		for slices.ContainsFunc(others, func(b *bottleneck) bool { return int(b.tap.FirstQueue) == first }) {
@@ -161,8 +165,4 @@ func queuesEach(cfg config.Router) int {
 		return cfg.Queues
 	}
 	return min(max(runtime.GOMAXPROCS(0)/2, 1), most)
-}
-
-func startEBPF(config.Router, config.Bottleneck) (dataplane.Governor, error) {
-	return nil, fmt.Errorf("this build lacks the ebpf dataplane: %w", errors.ErrUnsupported)
 }

@@ -140,6 +140,29 @@ type bpfRuleSet struct {
 	Words [4]uint64
 }
 
+type bpfSelector struct {
+	_          structs.HostLayout
+	MatchCount uint32
+	Otherwise  bool
+	_          [3]byte
+	Matches    [64]struct {
+		_         structs.HostLayout
+		Priority  uint32
+		Mark      uint32
+		MarkMask  uint32
+		IpVersion uint8
+		WordCount uint8
+		Selected  bool
+		_         [1]byte
+		Words     [12]struct {
+			_      structs.HostLayout
+			Offset uint32
+			Value  uint32
+			Mask   uint32
+		}
+	}
+}
+
 type bpfState struct {
 	_    structs.HostLayout
 	Lock struct {
@@ -261,6 +284,7 @@ const (
 	bpfProgAcnsUpload    = "acns_upload"
 	bpfVarGeneration     = "generation"
 	bpfVarHasRules       = "has_rules"
+	bpfVarHtb            = "htb"
 	bpfVarIgnoreDscp     = "ignore_dscp"
 	bpfVarIngress        = "ingress"
 	bpfVarRulePriorities = "rule_priorities"
@@ -335,6 +359,7 @@ type bpfMapSpecs struct {
 type bpfVariableSpecs struct {
 	Generation     *ebpf.VariableSpec `ebpf:"generation"`
 	HasRules       *ebpf.VariableSpec `ebpf:"has_rules"`
+	Htb            *ebpf.VariableSpec `ebpf:"htb"`
 	IgnoreDscp     *ebpf.VariableSpec `ebpf:"ignore_dscp"`
 	Ingress        *ebpf.VariableSpec `ebpf:"ingress"`
 	RulePriorities *ebpf.VariableSpec `ebpf:"rule_priorities"`
@@ -389,6 +414,7 @@ func (m *bpfMaps) Close() error {
 type bpfVariables struct {
 	Generation     *ebpf.Variable `ebpf:"generation"`
 	HasRules       *ebpf.Variable `ebpf:"has_rules"`
+	Htb            *ebpf.Variable `ebpf:"htb"`
 	IgnoreDscp     *ebpf.Variable `ebpf:"ignore_dscp"`
 	Ingress        *ebpf.Variable `ebpf:"ingress"`
 	RulePriorities *ebpf.Variable `ebpf:"rule_priorities"`

@@ -126,7 +126,7 @@ func newSpec(s settings, trie []ebpf.MapKV, class *bpfSelector, generation uint3
 		parts.Generation.Set(generation),
 		parts.HasRules.Set(len(s.Rules) > 0),
 		parts.RulePriorities.Set(priorities),
-		parts.Selector.Set(class),
+		parts.Htb.Set(class),
 		parts.IgnoreDscp.Set(s.IgnoreDSCP),
 		parts.Ingress.Set(s.Ingress),
 		parts.ShareBy.Set(uint8(s.ShareBy)),

@@ -6,7 +6,7 @@
 // If acnsd hangs, its last reading goes stale and every packet passes.
 package tcx
 
-//go:generate ../../scripts/bpf2go -target bpfel,bpfeb -output-stem governor -type selector bpf bpf/governor.c
+//go:generate ../../scripts/bpf2go -target bpfel,bpfeb -output-stem governor bpf bpf/governor.c
 
 import (
 	"errors"

@@ -167,6 +167,7 @@ INLINE enum action decide(struct __sk_buff *skb, struct state *s, duration_t now
 		.size = wire_size(skb, h, s->link.mtu, s->link.overhead),
 		.bits = h->bits,
 		.control = is_control(h),
+		.watched = watch_only,
 	};
 	struct flow *f = &s->other_flows;
 	duration_t age = HEAD_START;

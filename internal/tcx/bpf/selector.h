@@ -28,7 +28,7 @@ struct selector {
 };
 
 /* A constant, so the verifier's work follows the matches in use. */
-const volatile struct selector selector;
+const volatile struct selector htb;
 
 INLINE bool fits(struct __sk_buff *skb, __u32 network_at, const volatile struct match *m)
 {
@@ -49,8 +49,8 @@ INLINE bool fits(struct __sk_buff *skb, __u32 network_at, const volatile struct 
 INLINE bool selects(struct __sk_buff *skb, __u32 network_at)
 {
 #pragma nounroll
-	for (__u32 i = 0; i < selector.match_count && i < MAX_MATCHES; i++)
-		if (fits(skb, network_at, &selector.matches[i]))
-			return selector.matches[i].selected;
-	return selector.otherwise;
+	for (__u32 i = 0; i < htb.match_count && i < MAX_MATCHES; i++)
+		if (fits(skb, network_at, &htb.matches[i]))
+			return htb.matches[i].selected;
+	return htb.otherwise;
 }

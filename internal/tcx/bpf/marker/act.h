@@ -115,6 +115,7 @@ INLINE enum action act(const struct params *params, duration_t delay, const stru
 	}
 	bool pressed = over && s->weight >= signal;
 	flow_watch(f, s, over && s->weight >= max(signal, hold), delay);
+	f->held = f->held && !p->watched;
 
 	if (f->held && over && s->weight >= hold) {
 		f->since = s->now;

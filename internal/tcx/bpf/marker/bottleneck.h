@@ -100,7 +100,7 @@ INLINE enum action bottleneck_decide(struct bottleneck *b, duration_t now, durat
 
 	bottleneck_weigh(b, &s, age, f, h, p, q);
 	enum action action = act(&b->params, b->delay, &s, f, p, q);
-	if (action == DROP) {
+	if (action == DROP && !p->watched) {
 		meter_remove(&f->meter, p->size);
 		if (h)
 			meter_remove(&h->meter, p->size);

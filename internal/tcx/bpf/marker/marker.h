@@ -42,6 +42,7 @@ struct packet {
 	__s32 priority;
 	struct bits bits;
 	bool control;
+	bool watched;
 };
 
 INLINE bool bits_open(struct bits bits)
