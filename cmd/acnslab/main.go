@@ -24,6 +24,9 @@ machine's own network alone. Start with "sudo acnslab demo".`,
 		newRunCommand(),
 		newListCommand(),
 		newShowCommand(),
+		newBenchCommand(),
+		newSoakCommand(),
+		newVMCommand(),
 	)
 	os.Exit(cli.Main(root))
 }

@@ -157,6 +157,7 @@ var kernelOptions = []string{
 	"console=ttyS0", "quiet", "panic=-1", "oops=panic",
 	"mitigations=off", "nokaslr", "init_on_alloc=0", "randomize_kstack_offset=off", "hardened_usercopy=off",
 	"audit=0", "lsm=capability", "cryptomgr.notests", "cgroup_disable=memory", "psi=0", "nowatchdog",
+	"nohz=off", "cpuidle.off=1", "preempt=none",
 	"tsc=reliable", "tsc_early_khz=1000000", "no_timer_check", "i8042.noaux", "i8042.nokbd",
 	guestVariable + "=1",
 }
