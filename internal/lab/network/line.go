@@ -3,7 +3,7 @@ package network
 import (
 	"errors"
 	"fmt"
-	"runtime"
+	"os"
 	"sync"
 	"time"
 
@@ -12,70 +12,84 @@ import (
 )
 
 // Line carries frames between two TAP devices in user space, for kernels
-// without netem and for meddling. One real-time thread serves both directions.
+// without netem and for meddling.
 type Line struct {
-	taps  [2]int
-	stop  int // an eventfd
-	lanes [2]lane
-	done  chan struct{}
-	err   error // valid once done is closed
+	// files are the two devices and the read end of stop, in a carrier's order.
+	files []*os.File
+	stop  *os.File // closing it ends the carrier
+	stats LineStats
 	close func() error
 }
 
 // LineStats says how faithful a Line was.
 type LineStats struct {
-	WorstStall time.Duration // the longest that the line's thread overslept
+	WorstStall time.Duration // the longest that the line overslept
 	Overflows  uint64        // frames lost because the line was full
 }
 
+func (s LineStats) merge(t LineStats) LineStats {
+	return LineStats{WorstStall: max(s.WorstStall, t.WorstStall), Overflows: s.Overflows + t.Overflows}
+}
+
 // NewLine creates ports a and b as TAP devices, joins them and brings them up.
+// A line that meddles runs in this process, where its Meddlers are. Any other
+// gets a process of its own, and keeps better time.
 func NewLine(a, b Port, ab, ba Direction) (*Line, error) {
-	l := &Line{taps: [2]int{-1, -1}, stop: -1, done: make(chan struct{})}
-	l.lanes[0].Direction, l.lanes[1].Direction = ab, ba
+	l := &Line{}
+	start := startProcess
+	if ab.Meddle != nil || ba.Meddle != nil {
+		start = startThread
+	}
+	var wait func() (LineStats, error)
 	err := inOrder(
-		func() (err error) { l.stop, err = unix.Eventfd(0, unix.EFD_CLOEXEC); return err },
-		func() error { return a.NS.Do(func() error { return openTAP(a.Name, &l.taps[0]) }) },
-		func() error { return b.NS.Do(func() error { return openTAP(b.Name, &l.taps[1]) }) },
+		func() error { return a.NS.Do(func() error { return l.openTAP(a.Name) }) },
+		func() error { return b.NS.Do(func() error { return l.openTAP(b.Name) }) },
 		func() error { return bringUp(a, b) },
+		l.openStop,
+		func() (err error) { wait, err = start(l.files, [2]Direction{ab, ba}); return err },
 	)
 	if err != nil {
+		_ = l.stop.Close() // may be nil
 		return nil, errors.Join(err, l.closeFiles())
 	}
-	addProcs(1)
-	l.close = sync.OnceValue(func() error {
-		if _, err := unix.Write(l.stop, []byte{1, 0, 0, 0, 0, 0, 0, 1}); err != nil {
-			return err
+	l.close = sync.OnceValue(func() (err error) {
+		if err = l.stop.Close(); err == nil {
+			l.stats, err = wait()
 		}
-		<-l.done
-		addProcs(-1)
-		return errors.Join(l.err, l.closeFiles())
+		return errors.Join(err, l.closeFiles())
 	})
-	go func() {
-		defer close(l.done)
-		runtime.LockOSThread() // for good: the thread's priority ends with it
-		hurry()
-		l.err = l.carry()
-	}()
 	return l, nil
 }
 
-func openTAP(name string, fd *int) (err error) {
-	if *fd, err = unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0); err != nil {
+func (l *Line) openStop() error {
+	r, w, err := os.Pipe()
+	if err == nil {
+		l.files, l.stop = append(l.files, r), w
+	}
+	return err
+}
+
+func (l *Line) openTAP(name string) error {
+	// Opened blocking, the file stays out of Go's poller, which every frame
+	// would wake. The carrier makes it non-blocking.
+	fd, err := unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_CLOEXEC, 0)
+	if err != nil {
 		return fmt.Errorf("the delay line needs /dev/net/tun: %w", err)
 	}
+	l.files = append(l.files, os.NewFile(uintptr(fd), name))
 	req, err := unix.NewIfreq(name)
 	if err != nil {
 		return err
 	}
 	req.SetUint16(unix.IFF_TAP | unix.IFF_NO_PI)
-	if err := unix.IoctlIfreq(*fd, unix.TUNSETIFF, req); err != nil {
+	if err := unix.IoctlIfreq(fd, unix.TUNSETIFF, req); err != nil {
 		return fmt.Errorf("create TAP device %s: %w", name, err)
 	}
 	link, err := netlink.LinkByName(name)
 	if err != nil {
 		return err
 	}
-	// The device's ring must outlast a stall of the thread.
+	// The device's ring must outlast a stall of the carrier.
 	if err := netlink.LinkSetTxQLen(link, 1<<14); err != nil {
 		return err
 	}
@@ -84,88 +98,10 @@ func openTAP(name string, fd *int) (err error) {
 	return netlink.QdiscReplace(&netlink.GenericQdisc{QdiscAttrs: root, QdiscType: "noqueue"})
 }
 
-var procsMu sync.Mutex
-
-// addProcs keeps one of the Go scheduler's processors for each line, so that a
-// line that wakes never waits for a goroutine to yield.
-func addProcs(n int) {
-	procsMu.Lock()
-	defer procsMu.Unlock()
-	runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + n)
-}
-
-// hurry asks for punctual wake-ups. Containers often refuse real-time
-// scheduling; the line then works with more jitter.
-func hurry() {
-	_ = unix.Prctl(unix.PR_SET_TIMERSLACK, 1, 0, 0, 0)
-	attr := unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 10, Flags: unix.SCHED_FLAG_RESET_ON_FORK}
-	if unix.SchedSetAttr(0, &attr, 0) != nil {
-		_ = unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), -20)
-	}
-}
-
-// batch bounds the frames moved one way before the other way has its turn.
-const batch = 16
-
-func (l *Line) carry() error {
-	start := time.Now()
-	buf := make([]byte, 1<<16)
-	fds := []unix.PollFd{
-		{Fd: int32(l.taps[0]), Events: unix.POLLIN},
-		{Fd: int32(l.taps[1]), Events: unix.POLLIN},
-		{Fd: int32(l.stop), Events: unix.POLLIN},
-	}
-	var timeout unix.Timespec
-	for {
-		timeout = unix.NsecToTimespec(int64(l.sleep(time.Since(start))))
-		if _, err := unix.Ppoll(fds, &timeout, nil); errors.Is(err, unix.EINTR) {
-			continue
-		} else if err != nil {
-			return fmt.Errorf("delay line: %w", err)
-		}
-		if fds[2].Revents != 0 {
-			return nil
-		}
-		for i := range l.lanes {
-			lane := &l.lanes[i]
-			for n := 0; n < batch && fds[i].Revents != 0; n++ {
-				size, err := unix.Read(l.taps[i], buf)
-				if errors.Is(err, unix.EBADFD) {
-					fds[i].Fd = -1 // the device was deleted
-				}
-				if err != nil {
-					break
-				}
-				lane.admit(time.Since(start), buf[:size])
-			}
-			for range batch {
-				data := lane.release(time.Since(start))
-				if data == nil {
-					break
-				}
-				_, _ = unix.Write(l.taps[1-i], data) // a port that is down loses the frame
-			}
-		}
-	}
-}
-
-// sleep returns the time until the next frame is due.
-func (l *Line) sleep(now time.Duration) time.Duration {
-	wait := time.Minute
-	for i := range l.lanes {
-		if at, ok := l.lanes[i].next(); ok {
-			wait = min(wait, max(0, at-now))
-		}
-	}
-	return wait
-}
-
 func (l *Line) closeFiles() error {
 	var errs []error
-	for _, fd := range []int{l.taps[0], l.taps[1], l.stop} {
-		if fd >= 0 {
-			errs = append(errs, unix.Close(fd))
-		}
+	for _, f := range l.files {
+		errs = append(errs, f.Close())
 	}
 	return errors.Join(errs...)
 }
@@ -173,12 +109,5 @@ func (l *Line) closeFiles() error {
 // Close stops the line and removes its devices.
 func (l *Line) Close() error { return l.close() }
 
-// Stats waits until the line is closed, and reports on its whole life.
-func (l *Line) Stats() LineStats {
-	<-l.done
-	return l.lanes[0].stats.merge(l.lanes[1].stats)
-}
-
-func (s LineStats) merge(t LineStats) LineStats {
-	return LineStats{WorstStall: max(s.WorstStall, t.WorstStall), Overflows: s.Overflows + t.Overflows}
-}
+// Stats reports on the line's whole life, after Close.
+func (l *Line) Stats() LineStats { return l.stats }

@@ -17,7 +17,7 @@ type Direction struct {
 	// user-space line spaces out those that it finds bunched after a stall.
 	Pace marker.Rate
 	// Meddle, if not nil, sees each frame before it is delayed.
-	Meddle Meddler
+	Meddle Meddler `json:"-"`
 }
 
 func (d Direction) plain() bool { return d.Delay == 0 && d.Loss == 0 && d.Meddle == nil }

@@ -1,0 +1,86 @@
+package network
+
+import (
+	"errors"
+	"fmt"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// batch bounds the frames moved one way before the other way has its turn.
+const batch = 16
+
+// carrier is the loop that moves a Line's frames, both ways.
+type carrier struct {
+	taps  [2]int
+	polls [3]unix.PollFd // the devices, and a pipe whose end stops the loop
+	lanes [2]lane
+	// alone says that the process does nothing else. The loop then sleeps
+	// without telling Go's scheduler, which saves waking its other threads.
+	alone bool
+}
+
+func newCarrier(a, b, stop int, directions [2]Direction) (*carrier, error) {
+	c := &carrier{taps: [2]int{a, b}}
+	for i, fd := range []int{a, b, stop} {
+		c.polls[i] = unix.PollFd{Fd: int32(fd), Events: unix.POLLIN}
+	}
+	c.lanes[0].Direction, c.lanes[1].Direction = directions[0], directions[1]
+	return c, errors.Join(unix.SetNonblock(a, true), unix.SetNonblock(b, true))
+}
+
+func (c *carrier) run() (LineStats, error) {
+	start := time.Now()
+	buf := make([]byte, 1<<16)
+	for c.polls[2].Revents == 0 {
+		if err := c.sleep(time.Since(start)); errors.Is(err, unix.EINTR) {
+			continue
+		} else if err != nil {
+			return LineStats{}, fmt.Errorf("delay line: %w", err)
+		}
+		for i := range c.lanes {
+			lane := &c.lanes[i]
+			for n := 0; n < batch && c.polls[i].Revents != 0; n++ {
+				size, err := unix.Read(c.taps[i], buf)
+				if errors.Is(err, unix.EBADFD) {
+					c.polls[i].Fd = -1 // the device was deleted
+				}
+				if err != nil {
+					break
+				}
+				lane.admit(time.Since(start), buf[:size])
+			}
+			for range batch {
+				data := lane.release(time.Since(start))
+				if data == nil {
+					break
+				}
+				_, _ = unix.Write(c.taps[1-i], data) // a port that is down loses the frame
+			}
+		}
+	}
+	return c.lanes[0].stats.merge(c.lanes[1].stats), nil
+}
+
+// sleep waits until a frame arrives or is due.
+func (c *carrier) sleep(now time.Duration) error {
+	wait := time.Minute
+	for i := range c.lanes {
+		if at, ok := c.lanes[i].next(); ok {
+			wait = min(wait, max(0, at-now))
+		}
+	}
+	timeout := unix.NsecToTimespec(int64(wait))
+	if !c.alone {
+		_, err := unix.Ppoll(c.polls[:], &timeout, nil)
+		return err
+	}
+	_, _, errno := unix.RawSyscall6(unix.SYS_PPOLL,
+		uintptr(unsafe.Pointer(&c.polls[0])), uintptr(len(c.polls)), uintptr(unsafe.Pointer(&timeout)), 0, 0, 0)
+	if errno != 0 {
+		return errno
+	}
+	return nil
+}
