@@ -124,12 +124,10 @@ __noinline int send_syn(struct __sk_buff *skb, struct segment *s)
 	return 0;
 }
 
+/* Accurate ECN accepts with other bits than RFC 3168's ECE. */
 static __always_inline bool accepts_ecn(__u16 flags)
 {
-	__u16 bits = flags & (ECN_SETUP | TCP_AE);
-
-	/* Both of ECE and CWR come from a host that reflects bits. */
-	return bits && (bits & ECN_SETUP) != ECN_SETUP;
+	return flags & (ECN_SETUP | TCP_AE);
 }
 
 __noinline int receive_syn_ack(struct __sk_buff *skb, struct segment *s)
@@ -139,6 +137,10 @@ __noinline int receive_syn_ack(struct __sk_buff *skb, struct segment *s)
 	struct connection *c = bpf_map_lookup_elem(&connections, &s->key);
 	if (!c || c->mode != MODE_OPENING || !within(s->ack, c->snd_una, c->snd_nxt))
 		return 0;
+
+	/* Some kernels take reflected bits for an acceptance of ECN. */
+	if (c->offered && s->flags & (TCP_CWR | TCP_AE))
+		set_flags(skb, s, s->flags & ~HANDSHAKE_BITS);
 
 	enum mode mode = accepts_ecn(s->flags) ? MODE_ECN : MODE_PLAIN;
 	enum reason reason = c->reason;

@@ -4,9 +4,8 @@
 #pragma once
 
 #include <stdbool.h>
-#include <bpf/bpf_core_read.h>
-
-#include "link.h"
+#include <linux/bpf.h>
+#include <bpf/bpf_helpers.h>
 
 #pragma clang attribute push(__attribute__((preserve_access_index)), apply_to = record)
 struct tcp_congestion_ops {
@@ -16,6 +15,10 @@ struct tcp_congestion_ops {
 
 struct dst_entry {
 	unsigned long _metrics;
+};
+
+struct sock_common {
+	unsigned char skc_state;
 };
 
 struct sock {

@@ -66,7 +66,13 @@ func (a *Agent) start(ctx context.Context) (err error) {
 		return err
 	}
 	a.ports = ports{shim: a.host, log: a.log}
-	return a.apply(a.cfg)
+	if err := a.apply(a.cfg); err != nil {
+		return err
+	}
+	if err := a.host.Adopt(); err != nil {
+		a.log.Warn("open connections keep an earlier agent's congestion control", "error", err)
+	}
+	return nil
 }
 
 // apply attaches before it changes the default, so that no new connection has
