@@ -43,11 +43,11 @@ func (c *carrier) run() (LineStats, error) {
 		for i := range c.lanes {
 			lane := &c.lanes[i]
 			for n := 0; n < batch && c.polls[i].Revents != 0; n++ {
-				size, err := unix.Read(c.taps[i], buf)
-				if errors.Is(err, unix.EBADFD) {
+				size, errno := transfer(unix.SYS_READ, c.taps[i], buf)
+				if errno == unix.EBADFD {
 					c.polls[i].Fd = -1 // the device was deleted
 				}
-				if err != nil {
+				if errno != 0 {
 					break
 				}
 				lane.admit(time.Since(start), buf[:size])
@@ -57,11 +57,18 @@ func (c *carrier) run() (LineStats, error) {
 				if data == nil {
 					break
 				}
-				_, _ = unix.Write(c.taps[1-i], data) // a port that is down loses the frame
+				_, _ = transfer(unix.SYS_WRITE, c.taps[1-i], data) // a port that is down loses the frame
 			}
 		}
 	}
 	return c.lanes[0].stats.merge(c.lanes[1].stats), nil
+}
+
+// transfer reads or writes a frame. That never blocks, so Go's scheduler need
+// not hear of it.
+func transfer(call uintptr, fd int, buf []byte) (int, unix.Errno) {
+	n, _, errno := unix.RawSyscall(call, uintptr(fd), uintptr(unsafe.Pointer(unsafe.SliceData(buf))), uintptr(len(buf)))
+	return int(n), errno
 }
 
 // sleep waits until a frame arrives or is due.

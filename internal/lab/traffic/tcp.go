@@ -4,11 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"sync"
 	"sync/atomic"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
@@ -159,20 +159,33 @@ func (t *Transfer) send(ctx context.Context, conn *net.TCPConn, received <-chan 
 	return nil
 }
 
+// receive reads with raw system calls. An ordinary one would wake the Go
+// runtime's monitor thread for every segment, which doubles the lab's CPU time.
 func (t *Transfer) receive(conn *net.TCPConn) error {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return err
+	}
 	buf := make([]byte, chunk)
+	var n uintptr
+	var errno unix.Errno
+	read := func(fd uintptr) (done bool) {
+		n, _, errno = unix.RawSyscall(unix.SYS_READ, fd, uintptr(unsafe.Pointer(&buf[0])), chunk)
+		return errno != unix.EAGAIN
+	}
 	for {
-		n, err := conn.Read(buf)
+		switch err := raw.Read(read); {
+		case err != nil:
+			return err
+		case errno != 0:
+			return fmt.Errorf("receive: %w", errno)
+		case n == 0:
+			return nil
+		}
 		if err := verify(t.Received(), buf[:n]); err != nil {
 			return err
 		}
 		t.received.Add(int64(n))
-		if errors.Is(err, io.EOF) {
-			return nil
-		}
-		if err != nil {
-			return err
-		}
 	}
 }
 
