@@ -85,7 +85,7 @@ func TestTrendJudgesALoss(t *testing.T) {
 			f.wantVerdict("a lone loss", 1, c.verdict)
 			beta := map[config.Variant]float64{config.Cubic: 0.7, config.CDG: 0.5, config.HTCP: 0.5, config.DStar: 1}
 			want := map[cubicVerdict]float64{ccHold: window, ccFallBack: window - 1, ccDecrease: window * beta[cfg.Variant]}
-			f.wantWindow("after the loss", want[c.verdict], 0.01)
+			f.wantWindow("after the loss", want[c.verdict], map[cubicVerdict]float64{ccDecrease: 1.5}[c.verdict])
 			if want := 1 + newest*(c.recorded-1) + (trend-1)*math.Exp(-1.0/3); math.Abs(f.trend()-want) > 1e-3 {
 				t.Errorf("after %v and a loss the trend is %.4f, want %.4f", c.heard, f.trend(), want)
 			}
@@ -167,6 +167,13 @@ func TestHeavyLossStopsExcusesForAWhile(t *testing.T) {
 	f.lose(10)
 	wait(f, time.Second)
 	f.hear(protocol.Freeze, protocol.Normal)
+	wait(f, 0)
+	f.wantVerdict("after a stray freeze", 1, ccDecrease)
+	f.answer = protocol.Freeze
+	for range 100 {
+		f.ack(1, false)
+	}
+	f.answer = protocol.Normal
 	wait(f, 0)
 	f.wantVerdict("once a router is the bottleneck", 1, ccHold)
 }

@@ -63,7 +63,7 @@ VERIFIED_ONCE int flow_observe(struct flow *f, const struct news *news, const st
 		return 0;
 	if (news->latest != COMMAND_NONE)
 		trend_hear(&f->trend, news);
-	excuse_ack(&f->excuse, &f->commands, ack);
+	excuse_ack(&f->excuse, &f->commands, news, ack);
 	return 0;
 }
 
@@ -75,6 +75,14 @@ static __always_inline void flow_ack(struct flow *f, struct ack *ack, const stru
 	flow_propose(f, ack);
 	flow_obey(f, &before, news, ack);
 	flow_observe(f, news, ack);
+}
+
+/* Pacing keeps an ACNS router's queue short. At a policer it would only win a
+ * larger share than unpaced neighbours get.
+ */
+static __always_inline bool flow_paced(const struct flow *f, __u64 now)
+{
+	return f->commands.commanded || f->window.size < SEGMENT || now >= f->excuse.distrust_until;
 }
 
 static __always_inline bool flow_decreased(const struct flow *f)
@@ -100,7 +108,7 @@ VERIFIED_ONCE enum verdict flow_loss(struct flow *f, __u32 lost, __u64 now)
 {
 	if (!f)
 		return VERDICT_NONE;
-	excuse_lost(&f->excuse, &f->commands, lost, now);
+	excuse_lost(&f->excuse, lost, now);
 
 	bool excusable = excuse_allowed(&f->excuse, &f->commands, now);
 

@@ -162,7 +162,7 @@ void acns_on_ack(__u64 *ctx)
 	if (news.count[COMMAND_FALLBACK])
 		tp->ecn_flags |= TCP_ECN_QUEUE_CWR;
 	write_window(s, tp, ack.acked);
-	write_pace(s, tp, link && link->answers.live);
+	write_pace(s, tp, link && link->answers.live && flow_paced(&s->flow, ack.now));
 	if (link)
 		write_link(s, &ack, link);
 }

@@ -10,7 +10,8 @@
 
 #define VARIANT VARIANT_CUBIC
 
-#define BETA RATIO(0.7)
+#define BETA_TENTHS 7
+#define BETA RATIO(BETA_TENTHS / 10.0)
 #define RENO_ALPHA RATIO(3 * (1 - 0.7) / (1 + 0.7))
 
 /* 1/C, for C = 0.4 segments/s^3, in ms^3 for each unit of window_t. */
@@ -145,7 +146,8 @@ static __always_inline void variant_decrease(struct variant *v, struct window *w
 	e->plateau = w->size < e->plateau ? scale(w->size, (ONE + BETA) / 2) : w->size;
 	e->prior = w->size;
 	e->reno = 0;
-	settle(w, scale(w->size, BETA));
+	/* In whole segments, or a small window would gain on other hosts' CUBIC. */
+	settle(w, w->size / SEGMENT * BETA_TENTHS / 10 * SEGMENT);
 }
 
 static __always_inline void variant_undo(struct variant *v)

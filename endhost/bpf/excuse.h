@@ -24,6 +24,12 @@
 #define HEAVY_RATE 32
 #define HEAVY_BURST 5
 
+/* A burst can draw a freeze from a router that is not the bottleneck. One that
+ * is gives at least this part of its last so many answers as freeze or fallback.
+ */
+#define PROOF_SHARE RATIO(0.25)
+#define PROOF_ANSWERS 128
+
 #define DISTRUST_TIME (16 * SECOND)
 #define DISTRUST_DOUBLINGS 4
 
@@ -33,16 +39,21 @@ struct excuse {
 	__u32 min_rtt;
 	__u32 debt; /* HEAVY_RATE for each segment lost, less 1 for each delivered */
 	__u32 strikes;
+	__u32 held;  /* the part of recent answers that were not normal */
+	bool proven; /* an ACNS router is the bottleneck */
 };
 
 static __always_inline void excuse_ack(struct excuse *e, const struct commands *c,
-				       const struct ack *ack)
+				       const struct news *news, const struct ack *ack)
 {
 	if (ack->rtt && !ack->delayed)
 		e->rtt = e->rtt ? (3ULL * e->rtt + ack->rtt) / 4 : ack->rtt;
 	e->min_rtt = ack->min_rtt;
 	e->debt -= min(e->debt, ack->acked);
-	if (c->governed)
+	if (news->latest != COMMAND_NONE)
+		e->held = (e->held * (PROOF_ANSWERS - 1) + ONE * news_holds(news)) / PROOF_ANSWERS;
+	e->proven = c->governed && (e->proven || e->held >= PROOF_SHARE);
+	if (e->proven)
 		e->distrust_until = e->strikes = 0;
 }
 
@@ -51,11 +62,10 @@ static __always_inline bool excuse_heavy(const struct excuse *e)
 	return e->debt > HEAVY_BURST * HEAVY_RATE;
 }
 
-static __always_inline void excuse_lost(struct excuse *e, const struct commands *c, __u32 lost,
-					__u64 now)
+static __always_inline void excuse_lost(struct excuse *e, __u32 lost, __u64 now)
 {
 	e->debt = min(e->debt + (__u64)lost * HEAVY_RATE, 2 * HEAVY_BURST * HEAVY_RATE);
-	if (!excuse_heavy(e) || c->governed)
+	if (!excuse_heavy(e) || e->proven)
 		return;
 	if (now >= e->distrust_until && e->strikes <= DISTRUST_DOUBLINGS)
 		e->strikes++;
