@@ -26,7 +26,7 @@ func newVMCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE:  func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
-	cmd.AddCommand(newFetchCommand(), newVMTestCommand())
+	cmd.AddCommand(newFetchCommand(), newVMTestCommand(), newServeCommand())
 	return cmd
 }
 

@@ -24,12 +24,15 @@ type Scenario struct {
 }
 
 // Contender is how one way of running the bottleneck did in a scenario. Delays
-// are those of the bottleneck's queue, and count after the warm-up.
+// are those of the bottleneck's queue. Rates, delays and drops count after the
+// warm-up.
 type Contender struct {
 	Name string `json:"name"`
 	// Failures says why runs are missing from the figures.
-	Failures    []string `json:"failures,omitempty"`
-	Runs        int      `json:"runs"` // that the figures come from; with none they are zero
+	Failures []string `json:"failures,omitempty"`
+	Runs     int      `json:"runs"` // that the figures come from; with none they are zero
+	// Notes name what makes the figures less trustworthy.
+	Notes       []string `json:"notes,omitempty"`
 	GoodputMbps Spread   `json:"goodput_mbps"`
 	Delay       Delay    `json:"delay"` // of the flows' own packets
 	Ping        Delay    `json:"ping"`
