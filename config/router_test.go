@@ -141,6 +141,7 @@ var routerMistakes = []mistake{
 	{"bottlenecks:", 1, "bottlenecks", "no value"},
 	{"bottlenecks: [wan]", 1, "bottlenecks[0]", "interface"},
 	{"bottlenecks:\n  -\n", 2, "bottlenecks[0]", "empty"},
+	{"```yaml\n" + oneLink + "```", 1, "", "Markdown"},
 	{"just words", 1, "", "key: value"},
 	{"bottlenecks:\n\t- interface: wan", 2, "interface", "indent with spaces"},
 	{"bottlenecks:\n  - interface: eth0.2@eth0", 2, "bottlenecks[0].interface", `write "eth0.2"`},

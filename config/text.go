@@ -19,7 +19,7 @@ const maxFileSize = 1_000_000
 
 // readFile reads no more than is needed to tell that a file is too large.
 func readFile(path string) ([]byte, error) {
-	f, err := os.Open(path) //nolint:gosec // The operator names the file.
+	f, err := os.Open(path)
 	if err != nil {
 		return nil, fmt.Errorf("read the configuration: %w", err)
 	}
@@ -95,6 +95,8 @@ func cleanLine(r *report, number int, line string) string {
 		r.fail(at, "the line is not valid UTF-8; save the file as UTF-8")
 	case strings.ContainsFunc(line, func(c rune) bool { return c != '\t' && unicode.IsControl(c) }):
 		r.fail(at, "the line has a control character; remove it, and save the file as plain text")
+	case strings.HasPrefix(body, "```"):
+		r.fail(at, "the line is a Markdown fence, copied along with an example; remove it")
 	case strings.HasPrefix(strings.TrimLeft(line, " "), "\t"):
 		if key, _, found := strings.Cut(strings.TrimLeft(body, "- "), ":"); found {
 			at.key = keyName(key)

@@ -160,5 +160,5 @@ func parseInteger(s string) (int64, error) {
 	if hex, ok := strings.CutPrefix(digits, "0x"); ok {
 		digits, base = hex, 16
 	}
-	return strconv.ParseInt(digits, base, 64) //nolint:wrapcheck // Callers say what would be right.
+	return strconv.ParseInt(digits, base, 64)
 }

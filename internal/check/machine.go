@@ -85,7 +85,7 @@ func Inspect() (Machine, error) {
 }
 
 func switchedOn(sysctl string) bool {
-	text, err := os.ReadFile(sysctl) //nolint:gosec // The kernel names the interface.
+	text, err := os.ReadFile(sysctl)
 	return err == nil && strings.TrimSpace(string(text)) != "0"
 }
 

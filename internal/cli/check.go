@@ -21,7 +21,8 @@ func (p *program[Config]) checkCommand() *cobra.Command {
 		Long: "Check validates the configuration file and the machine, and says how to mend each\n" +
 			"finding. It changes nothing, and may run beside the daemon. The exit status is 1\n" +
 			"if there is a fault; warnings leave it 0.",
-		Args: cobra.NoArgs,
+		Args:   cobra.NoArgs,
+		PreRun: interruptible,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			findings, err := p.findings(cmd.Context(), fileOnly)
 			if err != nil {

@@ -48,6 +48,10 @@ func execute(ctx context.Context, root *cobra.Command) int {
 	return 1
 }
 
+// interruptible lets a signal end a command that has nothing to put back, even
+// while it waits on a file or a pipe.
+func interruptible(*cobra.Command, []string) { signal.Reset(os.Interrupt, syscall.SIGTERM) }
+
 func manCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:    "man DIR",
@@ -57,7 +61,7 @@ func manCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error {
 			cmd.Root().CompletionOptions.HiddenDefaultCmd = true
 			header := &doc.GenManHeader{Section: "8", Source: "ACNS " + version.String(), Manual: "ACNS for Linux"}
-			err := os.MkdirAll(args[0], 0o755) //nolint:gosec // Man pages are for everyone.
+			err := os.MkdirAll(args[0], 0o755)
 			if err == nil {
 				err = doc.GenManTree(cmd.Root(), header, args[0])
 			}

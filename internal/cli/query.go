@@ -21,7 +21,7 @@ import (
 func (p *program[Config]) query(cmd *cobra.Command, run func(*cobra.Command, control.Client) error) *cobra.Command {
 	var socket string
 	cmd.Flags().StringVar(&socket, "control", "", "the daemon's control `socket` (default: the one in the configuration file)")
-	cmd.Args = cobra.NoArgs
+	cmd.Args, cmd.PreRun = cobra.NoArgs, interruptible
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if socket != "" {
 			return run(cmd, control.Client{Path: socket})
@@ -78,7 +78,7 @@ func (p *program[Config]) topCommand() *cobra.Command {
 		if interval < shortest {
 			return fmt.Errorf("--interval %v is too short; give %v or more", interval, shortest)
 		}
-		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGHUP, syscall.SIGQUIT)
+		ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGQUIT)
 		defer stop()
 		source := p.top(client)
 		if _, err := source(ctx); err != nil {

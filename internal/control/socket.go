@@ -42,7 +42,7 @@ func Claim(ctx context.Context, path string) (*Socket, error) {
 }
 
 func claim(ctx context.Context, path string) (*Socket, error) {
-	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil { //nolint:gosec // The socket's own mode guards it.
+	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil { // The socket's own mode guards it.
 		return nil, err
 	}
 	for _, name := range []string{provisional(path), path} {

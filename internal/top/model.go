@@ -83,13 +83,13 @@ func (m *model) frame(width, height int) []line {
 
 // graphs draws as many graphs as fit in height lines.
 func (m *model) graphs(width, height int) []line {
-	const trim, fewestRows, mostRows = 2, 2, 8 // trim: a blank line and the caption
+	const trim, fewestRows, mostRows = 3, 2, 8 // trim: a blank line and the captions
 	all := m.latest.Graphs
 	shown := min(len(all), height/(trim+fewestRows))
 	var lines []line
 	for i := range shown {
 		g := all[(m.firstGraph+i)%len(all)]
-		lines = append(lines, line{}, line{g.Caption, strong})
+		lines = append(lines, line{}, line{g.Caption, strong}, line{g.Detail, plain})
 		for _, text := range plot(m.history[g.Name], g.TargetMS, width, min(mostRows, height/shown-trim)) {
 			lines = append(lines, line{text, plain})
 		}

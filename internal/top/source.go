@@ -33,9 +33,9 @@ func Router(client control.Client) Source {
 			}
 			snapshot.Graphs = append(snapshot.Graphs, Graph{
 				Name: b.Name, DelayMS: b.DelayMS, TargetMS: b.TargetMS,
-				Caption: fmt.Sprintf("%s  delay %s (target %s)  %s  flows %d  freeze %d  fallback %d  marked %d  dropped %d",
-					b.Name, view.Millis(b.DelayMS), view.Millis(b.TargetMS), view.Load(&before, &state, b),
-					b.Flows, b.Freeze, b.Fallback, b.Marked, b.Dropped+b.QueueDrops),
+				Caption: fmt.Sprintf("%s  delay %s  %s", b.Name, view.Delay(b), view.Load(&before, &state, b)),
+				Detail: fmt.Sprintf("flows %d  normal %d  freeze %d  fallback %d  marked %d  dropped %d",
+					b.Flows, b.Normal, b.Freeze, b.Fallback, b.Marked, b.Dropped+b.QueueDrops),
 			})
 		}
 		before = state
@@ -58,10 +58,10 @@ func Host(client control.Client) Source {
 		}
 		delay := queueingDelay(before, connections)
 		before = connections
-		caption := fmt.Sprintf("RTT above its minimum %s (worst active connection)  connections %d", view.Millis(delay), state.Connections)
+		caption := fmt.Sprintf("RTT above its minimum %s on the worst active connection", view.Millis(delay))
 		return Snapshot{
 			Title: view.HostTitle(&state), Table: view.Connections(connections),
-			Graphs: []Graph{{Caption: caption, DelayMS: delay}},
+			Graphs: []Graph{{Caption: caption, Detail: fmt.Sprintf("connections %d", state.Connections), DelayMS: delay}},
 		}, nil
 	}
 }

@@ -20,6 +20,7 @@ type Snapshot struct {
 type Graph struct {
 	Name     string // identifies the graph from one Snapshot to the next
 	Caption  string
+	Detail   string // a second line of caption
 	DelayMS  float64
 	TargetMS float64 // zero if there is none
 }

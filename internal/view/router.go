@@ -31,6 +31,14 @@ func Load(before, after *status.Router, b *status.Bottleneck) string {
 	return sending + " of " + capacity
 }
 
+// Delay words b's queueing delay against its target, if the law has one.
+func Delay(b *status.Bottleneck) string {
+	if b.TargetMS == 0 {
+		return Millis(b.DelayMS)
+	}
+	return Millis(b.DelayMS) + ", target " + Millis(b.TargetMS)
+}
+
 // RouterTitle returns the lines that concern acnsd as a whole.
 func RouterTitle(s *status.Router) []string {
 	title := fmt.Sprintf("acnsd %s, up %s, %s law, %s dataplane", s.Version, age(s.UptimeSeconds), s.Law, s.Dataplane)
@@ -49,17 +57,17 @@ func Router(before, after *status.Router) []string {
 	lines := RouterTitle(after)
 	for i := range after.Bottlenecks {
 		b := &after.Bottlenecks[i]
-		state, queue := "ok", "the qdisc that was there"
+		state, queue := "ok", ""
 		if b.Problem != "" {
 			state = "NOT GOVERNED: " + b.Problem
 		}
 		if b.Shaped {
-			queue = "shaped by acnsd"
+			queue = ", shaped by acnsd"
 		}
 		lines = append(lines, "", b.Name+": "+state)
 		lines = append(lines, table([][]string{
-			{"  rate", fmt.Sprintf("%s (%s)", Load(before, after, b), queue)},
-			{"  delay", fmt.Sprintf("%s, target %s", Millis(b.DelayMS), Millis(b.TargetMS))},
+			{"  rate", Load(before, after, b) + queue},
+			{"  delay", Delay(b)},
 			{"  queue", fmt.Sprintf("%s of %s, %d dropped when full", Size(uint64(b.BacklogBytes)), Size(uint64(b.LimitBytes)), b.QueueDrops)},
 			{"  flows", fmt.Sprintf("%d, %d evicted, %d refused", b.Flows, b.FlowsEvicted, b.FlowsRefused)},
 			{"  packets", fmt.Sprintf("%d (%s), %d unparsed, %d overruns", b.Packets, Size(b.Bytes), b.Unparsed, b.Overruns)},
@@ -70,9 +78,10 @@ func Router(before, after *status.Router) []string {
 	return lines
 }
 
-// Flows returns a table of flows under a heading.
+// Flows returns a table of flows under a heading. What matters most fits the
+// first 80 columns.
 func Flows(flows []status.Flow) []string {
-	rows := [][]string{{"LINK", "PROTO", "SOURCE", "DESTINATION", "MODE", "RATE", "SHARE", "PRIO", "AGE", "WEIGHT", "LAST"}}
+	rows := [][]string{{"SOURCE", "DESTINATION", "MODE", "RATE", "SHARE", "PRIO", "AGE", "WEIGHT", "LAST", "PROTO", "LINK"}}
 	for i := range flows {
 		f := &flows[i]
 		mode, priority := f.Mode, strconv.Itoa(f.Priority)
@@ -83,8 +92,8 @@ func Flows(flows []status.Flow) []string {
 			priority = "bg"
 		}
 		rows = append(rows, []string{
-			f.Bottleneck, f.Protocol, f.Source.String(), f.Destination.String(), mode,
-			Rate(f.RateBPS), Rate(f.ShareBPS), priority, age(f.AgeSeconds), digits(f.Weight), f.LastCommand,
+			f.Source.String(), f.Destination.String(), mode, Rate(f.RateBPS), Rate(f.ShareBPS),
+			priority, age(f.AgeSeconds), digits(f.Weight), f.LastCommand, f.Protocol, f.Bottleneck,
 		})
 	}
 	return table(rows)
