@@ -1,0 +1,195 @@
+package integration
+
+import (
+	"os/exec"
+	"strings"
+	"testing"
+	"time"
+
+	"acns/internal/control"
+	"acns/internal/lab/daemon"
+	"acns/internal/lab/network"
+	"acns/internal/lab/traffic"
+	"acns/internal/status"
+)
+
+const (
+	rigRTT = 20 * time.Millisecond
+	// rigShaped leaves room for 100 ms of queue, and rigWatched finds as much.
+	rigShaped   = "bottlenecks:\n  - interface: wan\n    rate: 10mbit\n"
+	rigBothWays = rigShaped + "    download: {rate: 10mbit}\n"
+	rigWatched  = "bottlenecks:\n  - interface: wan\n"
+	rigUserTBF  = "qdisc add dev wan root handle 5: tbf rate 10mbit burst 4000 limit 125000"
+	// rigRecovery is the promised 3 s, and the time that it takes to see.
+	rigRecovery = 4 * time.Second
+)
+
+// rig is acnsd on a path, to which a test does harm.
+type rig struct {
+	*testing.T
+	path      *network.Path
+	dataplane string
+	acnsd     *daemon.Daemon
+	bulk      *traffic.Transfer
+	probe     *traffic.Stream
+}
+
+// eachRig runs a test on each dataplane, with a path on which nothing runs yet.
+func eachRig(t *testing.T, cfg network.PathConfig, test func(r *rig)) {
+	t.Helper()
+	t.Parallel()
+	cfg.RTT = rigRTT
+	eachDataplane(t, func(t *testing.T, dataplane string) {
+		test(&rig{T: t, path: newPath(t, cfg), dataplane: dataplane})
+	})
+}
+
+func (r *rig) config(yaml string) string { return yaml + "dataplane: " + r.dataplane + "\n" }
+
+func (r *rig) start(yaml string) {
+	r.Helper()
+	r.acnsd = startRouter(r, r.path.Router.Namespace, r.config(yaml))
+}
+
+// load starts a plain CUBIC transfer, which fills any queue that is not
+// governed, and a probe beside it.
+func (r *rig) load(ends traffic.Ends) {
+	r.Helper()
+	r.bulk = startTCP(r, traffic.TCP{Ends: ends, Congestion: "cubic"})
+	ends.Port = 0
+	r.probe = startUDP(r, traffic.Probe(ends))
+}
+
+// loadACNS is load with agents at both ends.
+func (r *rig) loadACNS() {
+	r.Helper()
+	startAgent(r, r.path.Client.Namespace, "")
+	startAgent(r, r.path.Server.Namespace, "")
+	r.bulk = startTCP(r, traffic.TCP{Ends: upload(r.path)})
+	r.probe = startUDP(r, traffic.Probe(upload(r.path)))
+}
+
+// finish ends the transfer, which must have arrived whole.
+func (r *rig) finish() {
+	r.Helper()
+	must(r, r.bulk.Finish())
+}
+
+func (r *rig) status() status.Router {
+	r.Helper()
+	s, err := control.Client{Path: r.acnsd.Control}.Router(r.Context())
+	must(r, err)
+	return s
+}
+
+func (r *rig) flows() []status.Flow {
+	r.Helper()
+	flows, err := control.Client{Path: r.acnsd.Control}.Flows(r.Context(), 100)
+	must(r, err)
+	return flows
+}
+
+// flowAt returns the TCP flow to or from a port.
+func (r *rig) flowAt(bottleneck string, port uint16) (status.Flow, bool) {
+	r.Helper()
+	for _, f := range r.flows() {
+		if f.Bottleneck == bottleneck && f.Protocol == "tcp" && (f.Destination.Port() == port || f.Source.Port() == port) {
+			return f, true
+		}
+	}
+	return status.Flow{}, false
+}
+
+// signals counts the times that acnsd has told a sender to hold or slow down.
+func (r *rig) signals() (n uint64) {
+	r.Helper()
+	for _, b := range r.status().Bottlenecks {
+		n += b.Freeze + b.Fallback + b.Marked + b.Dropped
+	}
+	return n
+}
+
+// governed waits until acnsd is signalling, and the link is busy with a short
+// queue.
+func (r *rig) governed(when string) {
+	r.Helper()
+	const window = 400 * time.Millisecond
+	before, deadline := r.signals(), time.Now().Add(rigRecovery)
+	for {
+		received := r.bulk.Received()
+		delay := medianDelayOver(r.probe, window) - rigRTT/2
+		mbps := float64(r.bulk.Received()-received) * 8 / 1e6 / window.Seconds()
+		signals := r.signals() - before
+		if signals > 0 && delay < 20*time.Millisecond && mbps > 2.5 {
+			return
+		}
+		if time.Now().After(deadline) {
+			r.Fatalf("%s: %d signals, %v of queue, %.1f Mbit/s; status %+v", when, signals, delay, mbps, r.status())
+		}
+	}
+}
+
+// flowing checks that the transfer moves, whatever the delay.
+func (r *rig) flowing(when string) {
+	r.Helper()
+	before := r.bulk.Received()
+	eventually(r, rigRecovery, "traffic flows "+when, func() bool { return r.bulk.Received() > before+300_000 })
+}
+
+// problem waits until the first bottleneck's problem contains want, or with ""
+// until it has none.
+func (r *rig) problem(want string) {
+	r.Helper()
+	eventually(r, rigRecovery, "the problem is \""+want+"\"", func() bool {
+		got := r.status().Bottlenecks[0].Problem
+		return got == want || want != "" && strings.Contains(got, want)
+	})
+}
+
+func (r *rig) tc(lines ...string) string {
+	r.Helper()
+	return runScript(r, r.path.Router.Namespace, "tc -batch -", lines...)
+}
+
+func (r *rig) ip(lines ...string) string {
+	r.Helper()
+	return runScript(r, r.path.Router.Namespace, "ip -batch -", lines...)
+}
+
+func (r *rig) nft(lines ...string) string {
+	r.Helper()
+	return runScript(r, r.path.Router.Namespace, "nft --stateless --terse -f -", lines...)
+}
+
+// kernel describes all that acnsd may change on the router.
+func (r *rig) kernel() string {
+	r.Helper()
+	return describeQdiscs(r, r.path.Router.Namespace) + r.nft("list ruleset") + runScript(r, r.path.Router.Namespace, "ip -brief link")
+}
+
+// stopRestores stops acnsd, and compares the kernel with how it was.
+func (r *rig) stopRestores(before string) {
+	r.Helper()
+	must(r, r.acnsd.Stop())
+	if after := r.kernel(); after != before {
+		r.Errorf("before acnsd:\n%s\nafter it:\n%s", before, after)
+	}
+}
+
+func describeQdiscs(t testing.TB, ns *network.Namespace) string {
+	t.Helper()
+	return runScript(t, ns, "tc -details -raw -batch -", "qdisc show dev wan", "class show dev wan", "filter show dev wan", "filter show dev wan ingress")
+}
+
+// runScript feeds lines to a command in a namespace and returns its output.
+func runScript(t testing.TB, ns *network.Namespace, command string, lines ...string) string {
+	t.Helper()
+	args := strings.Fields(command)
+	cmd := exec.CommandContext(t.Context(), args[0], args[1:]...)
+	cmd.Stdin = strings.NewReader(strings.Join(lines, "\n") + "\n")
+	out, err := ns.Run(cmd)
+	if err != nil {
+		t.Fatalf("%s %q: %v\n%s", command, lines, err, out)
+	}
+	return out
+}

@@ -1,0 +1,65 @@
+package rules
+
+import (
+	"bytes"
+	"testing"
+
+	"github.com/google/nftables"
+	"github.com/mdlayher/netlink"
+	"go.uber.org/goleak"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+func TestMarksNeedTwoAdjacentBits(t *testing.T) {
+	for m, want := range map[Marks]bool{0: false, 1: false, 5: false, 1 << 31: false, 3: true, 0x0f000000: true, 3 << 30: true} {
+		if m.Valid() != want {
+			t.Errorf("%#x: valid is %v", uint32(m), !want)
+		}
+	}
+}
+
+func TestOnlyHooksInUseGetChains(t *testing.T) {
+	up, down := Tap{Index: 2, FirstQueue: 1, Queues: 1}, Tap{Index: 2, Ingress: true, FirstQueue: 2, Queues: 1}
+	for want, taps := range map[int][]Tap{0: nil, 2: {up}, 4: {down}, 6: {up, down}} {
+		got := 0
+		for _, c := range layout(Spec{Marks: 3, Taps: taps}, false) {
+			if c.Hooknum != nil {
+				got++
+			}
+		}
+		if got != want {
+			t.Errorf("%v: %d base chains, want %d", taps, got, want)
+		}
+	}
+}
+
+func flowtableMessage(tb testing.TB) []byte {
+	tb.Helper()
+	attrs, err := netlink.MarshalAttributes([]netlink.Attribute{
+		{Type: nftables.NFTA_FLOWTABLE_TABLE, Data: []byte("fw4\x00")},
+		{Type: nftables.NFTA_FLOWTABLE_NAME, Data: []byte("ft\x00")},
+		{Type: nftables.NFTA_FLOWTABLE_FLAGS, Data: []byte{0, 0, 0, 1}},
+	})
+	if err != nil {
+		tb.Fatal(err)
+	}
+	return append(make([]byte, sizeofNfgenmsg), attrs...)
+}
+
+func TestParseFlowtable(t *testing.T) {
+	if got, want := parseFlowtable(flowtableMessage(t)), (Flowtable{Name: "fw4/ft", Hardware: true}); got != want {
+		t.Errorf("got %+v, want %+v", got, want)
+	}
+}
+
+func FuzzAttribute(f *testing.F) {
+	f.Add(flowtableMessage(f))
+	f.Add(flowtableMessage(f)[:9])
+	f.Fuzz(func(t *testing.T, body []byte) {
+		parseFlowtable(body)
+		if value := attribute(body, attrTable); !bytes.Contains(body, value) {
+			t.Errorf("%x is not part of the message", value)
+		}
+	})
+}
