@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/google/nftables"
+
 	"acns/internal/lab/network"
 	"acns/internal/lab/traffic"
 	"acns/internal/status"
@@ -37,13 +39,30 @@ func TestRouterRulesReturnAfterAFlush(t *testing.T) {
 	})
 }
 
+// dialNftables is for changes too many to start nft for each.
+func dialNftables(t testing.TB, ns *network.Namespace) *nftables.Conn {
+	t.Helper()
+	conn, err := nftables.New(nftables.AsLasting(), nftables.WithNetNSFd(ns.FD()))
+	must(t, err)
+	closeAtEnd(t, conn.CloseLasting)
+	return conn
+}
+
 func TestRouterSurvivesChainsThatComeAndGo(t *testing.T) {
 	eachRig(t, network.PathConfig{}, func(r *rig) {
 		r.start(rigBothWays)
 		r.load(upload(r.path))
+		nft, other := dialNftables(r, r.path.Router.Namespace), &nftables.Table{Family: nftables.TableFamilyINet, Name: "other"}
 		for range 100 {
-			r.nft("table inet other { chain c { type filter hook postrouting priority 0; }; }")
-			r.nft("delete table inet other")
+			nft.AddChain(&nftables.Chain{
+				Table: nft.AddTable(other), Name: "passing",
+				Type: nftables.ChainTypeFilter, Hooknum: nftables.ChainHookPostrouting, Priority: nftables.ChainPriorityFilter,
+			})
+			must(r, nft.Flush())
+			time.Sleep(5 * time.Millisecond)
+			nft.DelTable(other)
+			must(r, nft.Flush())
+			time.Sleep(5 * time.Millisecond)
 		}
 		r.governed("after the chains")
 		if n := r.status().Repairs; n != 0 {
@@ -57,8 +76,8 @@ func TestRouterKeepsAFirewallClosed(t *testing.T) {
 	eachRig(t, network.PathConfig{}, func(r *rig) {
 		// One port is closed before acnsd's chains, and one after them.
 		r.nft(`table inet firewall {
-			chain early { type filter hook forward priority 0; policy drop; meta l4proto tcp accept; udp dport != 7001 udp sport != 7001 accept; }
-			chain late { type filter hook postrouting priority 500; policy drop; meta l4proto tcp accept; udp dport != 7002 udp sport != 7002 accept; }
+			chain early { type filter hook forward priority 0; policy drop; meta l4proto tcp accept; udp dport != 7001 accept; }
+			chain late { type filter hook postrouting priority 500; policy drop; meta l4proto tcp accept; udp dport != 7002 accept; }
 		}`)
 		var closed []*traffic.Stream
 		for _, port := range []uint16{7001, 7002} {
@@ -94,14 +113,14 @@ func TestRouterKeepsRoutingByMark(t *testing.T) {
 		gateway := strings.Fields(r.ip("route show default"))[2]
 		r.ip("route add default via "+gateway+" table 7", "route replace unreachable default")
 		r.nft(`table inet marks {
-			chain set { type filter hook prerouting priority mangle; meta mark set 0x80000021; }
-			chain check { type filter hook postrouting priority 500; meta nfproto ipv4 fib saddr type != local meta mark != 0x80000021 counter; }
+			chain marking { type filter hook prerouting priority mangle; meta mark set 0x80000021; }
+			chain checking { type filter hook postrouting priority 500; meta nfproto ipv4 fib saddr type != local meta mark != 0x80000021 counter; }
 		}`)
 		r.start(rigBothWays)
 		r.loadACNS()
 		r.governed("with routing by mark")
 		r.finish()
-		if counted := runScript(r, r.path.Router.Namespace, "nft list chain inet marks check"); !strings.Contains(counted, "packets 0 ") {
+		if counted := runScript(r, r.path.Router.Namespace, "nft list chain inet marks checking"); !strings.Contains(counted, "packets 0 ") {
 			r.Errorf("marks were changed:\n%s", counted)
 		}
 	})

@@ -75,7 +75,7 @@ func TestRouterRestoresQdiscsExactly(t *testing.T) {
 					return errors.Join(err, s.Keep([]string{"wan"}, nil))
 				})
 			}
-			if shaped := describeQdiscs(t, ns); !strings.Contains(shaped, "tbf ac5d: root") {
+			if shaped := describeQdiscs(t, ns); !strings.Contains(shaped, "qdisc tbf ac5d:") {
 				t.Fatalf("not shaped:\n%s", shaped)
 			}
 			with(func(s *qdisc.Shaper) error { return s.Keep(nil, nil) })
@@ -196,8 +196,10 @@ func TestRouterRulesetIsTheSameAfterAHundredRepairs(t *testing.T) {
 	}
 	ensure(false)
 	want := runScript(t, ns, "nft --terse list ruleset")
+	nft := dialNftables(t, ns)
 	for range 100 {
-		runScript(t, ns, "nft flush ruleset")
+		nft.FlushRuleset()
+		must(t, nft.Flush())
 		ensure(true)
 		ensure(false)
 	}

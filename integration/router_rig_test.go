@@ -2,6 +2,7 @@ package integration
 
 import (
 	"os/exec"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -178,7 +179,8 @@ func (r *rig) stopRestores(before string) {
 
 func describeQdiscs(t testing.TB, ns *network.Namespace) string {
 	t.Helper()
-	return runScript(t, ns, "tc -details -raw -batch -", "qdisc show dev wan", "class show dev wan", "filter show dev wan", "filter show dev wan ingress")
+	text := runScript(t, ns, "tc -details -raw -batch -", "qdisc show dev wan", "class show dev wan", "filter show dev wan", "filter show dev wan ingress")
+	return regexp.MustCompile(`(direct_packets_stat|refcnt|index) \d+`).ReplaceAllString(text, "$1") // not settings
 }
 
 // runScript feeds lines to a command in a namespace and returns its output.
