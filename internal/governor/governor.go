@@ -82,7 +82,7 @@ func (g *Governor) resize(capacity int) {
 	addStats(&g.traffic, old.Stats())
 	for from := range old.All(g.now) {
 		if to, _ := g.flows.Touch(from.LastSeen, &from.Key, flowtable.Continue); to != nil {
-			to.FirstSeen, to.ACNS, to.State = from.FirstSeen, from.ACNS, from.State
+			to.FirstSeen, to.Priority, to.ACNS, to.State = from.FirstSeen, from.Priority, from.ACNS, from.State
 		}
 	}
 }

@@ -69,7 +69,8 @@ type bpfEntry struct {
 			Last  int64
 		}
 		Asked    int64
-		Since    int64
+		Overdue  int64
+		Dropped  int64
 		Share    uint64
 		Weight   uint32
 		Peak     uint32
@@ -240,7 +241,8 @@ type bpfState struct {
 			Last  int64
 		}
 		Asked    int64
-		Since    int64
+		Overdue  int64
+		Dropped  int64
 		Share    uint64
 		Weight   uint32
 		Peak     uint32

@@ -30,20 +30,22 @@ struct selector {
 /* A constant, so the verifier's work follows the matches in use. */
 const volatile struct selector htb;
 
+/* It branches on constants alone, so that the verifier has one path to follow. */
 INLINE bool fits(struct __sk_buff *skb, __u32 network_at, const volatile struct match *m)
 {
-	if ((m->priority && m->priority != skb->priority) || (skb->mark & m->mark_mask) != m->mark)
-		return false;
-	if (m->ip_version && skb->protocol != (m->ip_version == 4 ? bpf_htons(ETH_P_IP) : bpf_htons(ETH_P_IPV6)))
-		return false;
+	__u32 miss = (skb->mark & m->mark_mask) ^ m->mark;
+
+	if (m->priority)
+		miss |= skb->priority ^ m->priority;
+	if (m->ip_version)
+		miss |= skb->protocol ^ (m->ip_version == 4 ? bpf_htons(ETH_P_IP) : bpf_htons(ETH_P_IPV6));
 #pragma nounroll
 	for (__u32 i = 0; i < m->word_count && i < MAX_WORDS; i++) {
 		__be32 word;
-		if (bpf_skb_load_bytes(skb, network_at + m->words[i].offset, &word, sizeof(word)) ||
-		    (bpf_ntohl(word) & m->words[i].mask) != m->words[i].value)
-			return false;
+		miss |= bpf_skb_load_bytes(skb, network_at + m->words[i].offset, &word, sizeof(word));
+		miss |= (bpf_ntohl(word) & m->words[i].mask) ^ m->words[i].value;
 	}
-	return true;
+	return !opaque(miss);
 }
 
 INLINE bool selects(struct __sk_buff *skb, __u32 network_at)

@@ -77,19 +77,19 @@ INLINE void flow_watch(struct flow *f, const struct standing *s, bool pressed, d
 	if (f->mode == MODE_ACNS)
 		patience = ACNS_PATIENCE;
 	if (f->held) {
-		f->held = s->now - f->since < RELEASE_AFTER;
-	} else if (!pressed && (s->weight < f->peak / 2 || s->load < ONE)) {
-		f->peak = 0;
+		f->held = s->now - f->dropped < RELEASE_AFTER;
 	} else if (!pressed) {
-	} else if (f->peak == 0 || s->weight < f->peak / 2) {
+		f->overdue -= min(f->overdue, s->gap);
+	} else if (f->overdue == 0 || s->weight < f->peak / 2) {
 		f->peak = s->weight;
-		f->since = s->now;
-	} else if (s->now - f->since > patience + 2 * delay) {
+		f->overdue = 1;
+	} else if (f->overdue > patience + 2 * delay) {
 		f->held = true;
-		f->peak = 0;
-		f->since = s->now;
+		f->overdue = 0;
+		f->dropped = s->now;
 	} else {
 		f->peak = max(f->peak, s->weight);
+		f->overdue += s->gap;
 	}
 }
 
@@ -118,7 +118,7 @@ INLINE enum action act(const struct params *params, duration_t delay, const stru
 	f->held = f->held && !p->watched;
 
 	if (f->held && over && s->weight >= hold) {
-		f->since = s->now;
+		f->dropped = s->now;
 		return DROP;
 	}
 	if (p->control)

@@ -93,7 +93,8 @@ INLINE enum action bottleneck_decide(struct bottleneck *b, duration_t now, durat
 	if (!p->control)
 		flow_learn_mode(f, now, p->bits);
 	if (q->rate == 0) {
-		f->weight = f->peak = f->pressure = 0;
+		f->weight = f->pressure = 0;
+		f->overdue = 0;
 		f->held = false;
 		return PASS;
 	}

@@ -7,7 +7,8 @@
 struct flow {
 	struct meter meter;
 	duration_t asked;
-	duration_t since;
+	duration_t overdue;
+	duration_t dropped;
 	rate_t share;
 	ratio_t weight;
 	ratio_t peak;

@@ -3,7 +3,7 @@
 
 #include "marker.h"
 
-#define MATURE_AGE (1500 * MILLISECOND)
+#define MATURE_AGE (1250 * MILLISECOND)
 #define YOUNGEST (ONE / 8)
 #define PAPER_YOUNGEST (ONE / 1024)
 #define MIN_STAKE (ONE / 256)
