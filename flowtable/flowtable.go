@@ -120,9 +120,37 @@ func New[S any](capacity int) *Table[S] {
 	return t
 }
 
+// Resize changes the capacity, in time proportional to the number of flows.
+// Those that do not fit are evicted, the protected ones last.
+func (t *Table[S]) Resize(capacity int) {
+	if capacity == cap(t.entries)-int(segments) {
+		return
+	}
+	old := *t
+	*t = *New[S](capacity)
+	t.evicted, t.refused = old.evicted, old.refused
+	for _, s := range []segment{protected, probation, closing} {
+		excess := old.sizes[s] - (cap(t.entries) - len(t.entries))
+		for from := old.entries[s].newer; from != ref(s); from = old.entries[from].newer {
+			if excess--; excess >= 0 {
+				t.evicted++
+				continue
+			}
+			r, bucket := ref(len(t.entries)), t.bucket(&old.entries[from].Key)
+			t.entries = append(t.entries, old.entries[from])
+			t.entries[r].chain, *bucket = *bucket, r
+			if s == protected && t.sizes[s] == t.maxProtected {
+				t.link(r, probation)
+			} else {
+				t.link(r, s)
+			}
+		}
+	}
+}
+
 // Touch records a packet and returns its flow, and whether the flow is new.
 // The entry is nil if there is no room for it, and is otherwise valid until
-// the next call of Touch or Expire.
+// the next call of Touch, Expire or Resize.
 func (t *Table[S]) Touch(now time.Duration, key *Key, event Event) (e *Entry[S], created bool) {
 	bucket := t.bucket(key)
 	r := *bucket

@@ -97,6 +97,28 @@ func TestBusyFlowGetsInDuringAFlood(t *testing.T) {
 	}
 }
 
+func TestResizeKeepsProtectedFlowsFirst(t *testing.T) {
+	table := New[int](64)
+	for n := range 10*provenAfter + 30 {
+		if n < 10*provenAfter {
+			n %= 10
+		}
+		e, _ := table.Touch(0, key(n), Data)
+		e.State = n
+	}
+	for _, c := range []struct{ capacity, flows int }{{100, 40}, {20, 20}, {10, 10}} {
+		table.Resize(c.capacity)
+		if s := table.Stats(); s.Flows != c.flows || s.Evicted != uint64(40-c.flows) {
+			t.Errorf("capacity %d: %+v", c.capacity, s)
+		}
+		for n := range 10 {
+			if e, created := table.Touch(time.Second, key(n), Data); e == nil || created || e.State != n || e.FirstSeen != 0 {
+				t.Errorf("capacity %d: flow %d is %+v", c.capacity, n, e)
+			}
+		}
+	}
+}
+
 func TestTouchDoesNotAllocate(t *testing.T) {
 	table, k, n := New[[64]byte](64), key(0), 0
 	if allocs := testing.AllocsPerRun(1000, func() {

@@ -40,14 +40,13 @@ type Governor struct {
 	// Those that find no room in a table are governed as one.
 	otherFlows marker.Flow
 	otherHosts marker.Host
-	now        time.Duration // of the latest packet
-	// traffic's table counters are those of tables that have been replaced.
+	// traffic's table counters are those of earlier tables of hosts.
 	traffic status.Traffic
 }
 
 // New returns a Governor that knows no flows.
 func New(cfg Config) *Governor {
-	g := &Governor{law: marker.NewBottleneck(cfg.Law)}
+	g := &Governor{law: marker.NewBottleneck(cfg.Law), flows: flowtable.New[flow](cfg.MaxFlows)}
 	g.Reconfigure(cfg)
 	return g
 }
@@ -56,9 +55,7 @@ func New(cfg Config) *Governor {
 func (g *Governor) Reconfigure(cfg Config) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.flows == nil || cfg.MaxFlows != g.cfg.MaxFlows {
-		g.resize(cfg.MaxFlows)
-	}
+	g.flows.Resize(cfg.MaxFlows)
 	if cfg.MaxHosts() != g.cfg.MaxHosts() {
 		if g.hosts != nil {
 			addStats(&g.traffic, g.hosts.Stats())
@@ -73,27 +70,12 @@ func (g *Governor) Reconfigure(cfg Config) {
 	g.law.SetParams(cfg.Law)
 }
 
-func (g *Governor) resize(capacity int) {
-	old := g.flows
-	g.flows = flowtable.New[flow](capacity)
-	if old == nil {
-		return
-	}
-	addStats(&g.traffic, old.Stats())
-	for from := range old.All(g.now) {
-		if to, _ := g.flows.Touch(from.LastSeen, &from.Key, flowtable.Continue); to != nil {
-			to.FirstSeen, to.Priority, to.ACNS, to.State = from.FirstSeen, from.Priority, from.ACNS, from.State
-		}
-	}
-}
-
 // Decide returns what to do with a packet that finds the queue in state q. h
 // is nil for one that could not be decoded, which passes. In watch-only mode
 // the law's action is counted, and the packet passes.
 func (g *Governor) Decide(now time.Duration, h *packet.Header, q marker.Queue) marker.Action {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.now = now
 	g.traffic.Packets++
 	if h == nil {
 		g.traffic.Unparsed++

@@ -41,13 +41,13 @@ func addStats(t *status.Traffic, s flowtable.Stats) {
 // Flows returns the live flows, in no particular order.
 func (g *Governor) Flows(now time.Duration) []status.Flow {
 	g.mu.Lock()
-	table, name, n := g.flows, g.cfg.Name, g.flows.Stats().Flows
+	name, n := g.cfg.Name, g.flows.Stats().Flows
 	g.mu.Unlock()
 
 	flows := make([]status.Flow, 0, n+stride)
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	for e := range table.All(now) {
+	for e := range g.flows.All(now) {
 		report := e.State.law.Report(now)
 		if e.ACNS {
 			report.Mode = marker.ACNS

@@ -202,10 +202,11 @@ func TestParity(t *testing.T) {
 	paper := func(c *config.Router, _ *config.Bottleneck) { c.Law.Law = marker.Paper }
 	var mu sync.Mutex
 	var seen [marker.Paper + 1][5]uint64 // for each law, the actions but Pass
+	pending := 0                         // stays above zero if a case fails or -run leaves it out
 	t.Cleanup(func() {
 		for law, actions := range seen {
-			if t.Logf("%v: %v", marker.Law(law), actions); !t.Failed() && slices.Contains(actions[:], 0) {
-				t.Errorf("the traffic did not call for every action of the %v law", marker.Law(law))
+			if pending == 0 && slices.Contains(actions[:], 0) {
+				t.Errorf("the traffic did not call for every action of the %v law: %v", marker.Law(law), actions)
 			}
 		}
 	})
@@ -233,6 +234,7 @@ func TestParity(t *testing.T) {
 			c.Law.PriorityFactor, c.Law.AgeFactor, c.Law.PriorityScale = marker.One, 0, 40
 		}},
 	} {
+		pending++
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()
 			cfg, b := testConfig(), config.Bottleneck{Interface: "wan"}
@@ -248,6 +250,7 @@ func TestParity(t *testing.T) {
 			})
 			mu.Lock()
 			defer mu.Unlock()
+			pending--
 			n := w.Traffic()
 			for i, count := range []uint64{n.Normal, n.Freeze, n.Fallback, n.Marked, n.Dropped} {
 				seen[cfg.Law.Law][i] += count

@@ -187,7 +187,7 @@ func TestFloodSparesEstablishedFlows(t *testing.T) {
 		}
 		survivors := 0
 		for _, f := range r.Flows() {
-			if f.AgeSeconds == (r.now-born).Seconds() {
+			if f.AgeSeconds == (r.now - born).Seconds() {
 				survivors++
 			}
 		}
