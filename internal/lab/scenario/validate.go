@@ -96,11 +96,15 @@ func (c Case) validateTraffic() error {
 }
 
 func (c Case) validateSender(f Flow) error {
-	if c.SenderOf(f) == SendKernel {
-		if f.Variant == "dstar" {
-			return errors.New("no kernel has dstar; use sender: plain")
-		}
+	switch {
+	case f.Sender == SendKernel && f.Variant == "dstar":
+		return errors.New("no kernel has dstar; use sender: plain")
+	case f.Sender == SendKernel && f.Agent != "":
+		return errors.New("agent needs sender: acns or plain")
+	case c.SenderOf(f) == SendKernel:
 		return nil
+	case f.ECN != nil:
+		return errors.New("ecn is for sender: kernel; the agent decides for its own flows")
 	}
 	agent := c.HostOf(f).Agent
 	switch {
