@@ -140,6 +140,9 @@ func (r *recorder) play(ctx context.Context) (err error) {
 		if err := e.do(); err != nil {
 			return err
 		}
+		if len(r.times) > r.warm && !slices.ContainsFunc(r.sources, func(s *source) bool { return s.ended == 0 }) {
+			break // all traffic is over, and idle time would dilute the figures
+		}
 	}
 	if r.drops, err = r.queueDrops(); err != nil {
 		return err
@@ -164,7 +167,7 @@ func (r *recorder) endSources(ctx context.Context) error {
 // sample closes the interval that is due to end at the given time.
 func (r *recorder) sample(ctx context.Context, due time.Duration) (err error) {
 	now := r.now()
-	if now > due+interval/2 && due < r.Duration {
+	if now > due+interval/2 && due+interval <= r.Duration {
 		return nil // far behind: the next interval takes this one in
 	}
 	r.times = append(r.times, now)

@@ -68,10 +68,18 @@ func (f fields) decode(v value) error {
 func (f fields) names() []string { return slices.Sorted(maps.Keys(f)) }
 
 func suggest(word string, choices []string) string {
-	for _, choice := range choices {
-		if len(word) < 64 && levenshtein.ComputeDistance(strings.ToLower(word), choice) <= 1+len(choice)/8 {
-			return "did you mean " + choice + "?"
+	word = strings.ToLower(word[:min(len(word), 64)])
+	// Slips are rarer in the first letter.
+	distance := func(choice string) int {
+		d := 2 * levenshtein.ComputeDistance(word, choice)
+		if !strings.HasPrefix(word, choice[:1]) {
+			d++
 		}
+		return d
+	}
+	nearest := slices.MinFunc(choices, func(a, b string) int { return distance(a) - distance(b) })
+	if distance(nearest) <= 3+len(nearest)/4 {
+		return "did you mean " + nearest + "?"
 	}
 	return "choose from " + strings.Join(choices, ", ")
 }
