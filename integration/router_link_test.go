@@ -87,6 +87,7 @@ func TestRouterPutsItsIFBBack(t *testing.T) {
 		r.flowing("after the IFB device was deleted")
 		r.governed("after the IFB device was deleted")
 		r.ip("link set acns-wan down")
+		eventually(r, rigRecovery, "both repairs are counted", func() bool { return r.status().Repairs >= 2 })
 		r.flowing("after the IFB device was down")
 		r.finish()
 		must(r, r.acnsd.Stop())

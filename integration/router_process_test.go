@@ -18,7 +18,8 @@ func TestRouterSurvivesKillsAndRestoresTheQdisc(t *testing.T) {
 	eachRig(t, network.PathConfig{}, func(r *rig) {
 		r.tc("qdisc add dev wan root handle 5: tbf rate 20mbit burst 9000 limit 77000")
 		before := r.kernel()
-		r.start(rigBothWays)
+		// An eBPF program takes a while to load, so that dataplane gets only one.
+		r.start(map[string]string{"nfqueue": rigBothWays, "ebpf": rigShaped}[r.dataplane])
 		r.loadACNS()
 		r.governed("at first")
 		running := r.kernel()

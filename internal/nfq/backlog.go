@@ -8,6 +8,10 @@ import (
 	"acns/marker"
 )
 
+// largestDecay makes the largest packet fade from memory over some tens of
+// readings.
+const largestDecay = 32
+
 // backlog tells each packet how long the queue is, although the qdisc is read
 // only every few milliseconds. It follows the queue as a fluid: packets add to
 // its level and time drains it. The level goes below zero by as much as the
@@ -28,6 +32,7 @@ type backlog struct {
 	level   int64 // bytes
 	levelAt time.Duration
 	residue uint64 // of the drain, in billionths of a byte
+	largest uint32 // of the packets accepted lately, aggregates included
 	judged  uint64 // bytes ever accepted, of which...
 	queued  uint64 // ...these have reached the qdisc
 }
@@ -65,6 +70,7 @@ func (b *backlog) queue() marker.Queue {
 // accept adds a packet that is on its way to the queue.
 func (b *backlog) accept(size uint32) {
 	b.judged += uint64(size)
+	b.largest = max(b.largest, size)
 	// What does not fit, the qdisc drops.
 	if !b.downstream {
 		b.level = min(b.level+int64(size), max(b.level, int64(b.reading.Limit)))
@@ -84,7 +90,10 @@ func (b *backlog) correct(r dataplane.Reading, start, now time.Duration, queuedB
 	low := -int64(r.Burst)
 	if seen > 0 {
 		drained, _ := b.drain(min(now-start, dataplane.StaleAfter), 0)
-		low = max(low, seen-int64(b.frame)-drained)
+		// A shaper splits an aggregate that exceeds its burst.
+		first := max(b.frame, min(b.largest, r.Burst))
+		low = max(low, seen-int64(first)-drained)
 	}
+	b.largest -= b.largest / largestDecay
 	b.level = min(max(b.level, low), seen+int64(b.judged-queuedBefore))
 }

@@ -100,6 +100,20 @@ func TestBacklogKeepsPacketsThatAReadingMayHaveMissed(t *testing.T) {
 	}
 }
 
+func TestBacklogAllowsForAnAggregateThatIsNearlyPaidFor(t *testing.T) {
+	b := backlog{frame: testFrame}
+	b.correct(reading(0), 0, time.Second, 0)
+	b.advance(2 * time.Second) // the bucket is full again
+	b.accept(testBurst)
+	b.accept(testBurst)
+	b.queued = b.judged
+	now := 2*time.Second + 2*time.Millisecond
+	b.correct(reading(testBurst), now, now, b.queued)
+	if got, want := b.queue().Backlog, uint32(testBurst-testRate/500); got != want {
+		t.Errorf("the backlog is %d, want %d", got, want)
+	}
+}
+
 func TestStaleReadingIsNoReading(t *testing.T) {
 	var b backlog
 	if b.queue().Rate != 0 {

@@ -47,7 +47,7 @@ func (s *Shaper) ShapeIngress(link Link, shape Shape) (ifb Link, repaired bool, 
 		// A redirection to a missing device would drop every packet.
 		return Link{}, false, errors.Join(err, s.unredirect(link))
 	}
-	_, known := s.installed[ifb.Index]
+	known := s.feeding[link.Index]
 	if !ifb.Up {
 		if err := rtnl.LinkSetUp(ifb.device()); err != nil {
 			return Link{}, false, errors.Join(fmt.Errorf("bring up %s: %w", ifb.Name, err), s.unredirect(link))
@@ -62,6 +62,7 @@ func (s *Shaper) ShapeIngress(link Link, shape Shape) (ifb Link, repaired bool, 
 	if err != nil {
 		return Link{}, false, fmt.Errorf("redirect the arrivals of %s to %s (needs CONFIG_NET_SCH_INGRESS, NET_CLS_U32 and NET_ACT_MIRRED): %w", link.Name, ifb.Name, err)
 	}
+	s.feeding[link.Index] = true
 	return ifb, repaired || reshaped || known && redirected, nil
 }
 

@@ -18,9 +18,9 @@ const (
 	minBurstFrames  = 2
 
 	// The buffer only has to absorb what senders do before they hear a
-	// command. Its floor holds one 64 kB aggregate, and a little more.
+	// command. It holds at least one aggregate: 64 kB and its segments' headers.
 	buffersPerSecond = 10
-	minBufferBytes   = 72_000
+	aggregateBytes   = 72_000
 	maxBufferBytes   = 64 << 20
 
 	// unlimitedPeak (1 Tbit/s, in bytes a second) never delays a packet.
@@ -45,7 +45,7 @@ func (s Shape) Limit(link Link) uint32 {
 	if s.Buffer != 0 {
 		return s.Buffer
 	}
-	return max(uint32(min(s.Rate/buffersPerSecond, maxBufferBytes)), minBufferBytes, 4*link.frame())
+	return max(uint32(min(s.Rate/buffersPerSecond, maxBufferBytes)), aggregateBytes, 4*link.frame())
 }
 
 // node returns the TBF qdisc that gives link this shape.
@@ -56,12 +56,19 @@ func (s Shape) node(link Link) (node, error) {
 	putRate(ae, params, tbfRate64, s.Rate)
 	native.PutUint16(params[2:], uint16(s.Overhead))
 	native.PutUint32(params[2*sizeofRateSpec:], s.Limit(link))
-	ae.Uint32(tbfBurst, max(uint32(min(s.Rate/burstsPerSecond, maxBufferBytes)), minBurstFrames*frame))
-	if s.Overhead > 0 && s.Rate < unlimitedPeak {
-		// TBF charges the overhead once for a whole aggregate. A second
-		// bucket of one frame makes it split them all.
+	burst := max(uint32(min(s.Rate/burstsPerSecond, maxBufferBytes)), minBurstFrames*frame)
+	ae.Uint32(tbfBurst, burst)
+	// TBF splits an aggregate only if it exceeds a bucket, so a second bucket
+	// that never runs dry sets the size. An aggregate as large as the burst
+	// would leave nothing to catch up with, and the overhead is charged only
+	// once for each.
+	largest := max(burst/3*2, frame+tagBytes)
+	if s.Overhead > 0 {
+		largest = frame + tagBytes
+	}
+	if largest < aggregateBytes && s.Rate < unlimitedPeak {
 		putRate(ae, params[sizeofRateSpec:], tbfPeakRate64, unlimitedPeak)
-		ae.Uint32(tbfPeakBurst, frame+tagBytes)
+		ae.Uint32(tbfPeakBurst, largest)
 	}
 	ae.Bytes(tbfParams, params)
 	options, err := ae.Encode()

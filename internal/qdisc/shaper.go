@@ -19,6 +19,8 @@ type Shaper struct {
 	store     store
 	log       *slog.Logger
 	installed map[int]installed // by interface index
+	// feeding holds the interfaces whose arrivals have been redirected.
+	feeding map[int]bool
 }
 
 // installed is a shaper's options as they were sent, and as the kernel then
@@ -32,7 +34,7 @@ func NewShaper(conn *Conn, dir string, log *slog.Logger) (*Shaper, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Shaper{conn: conn, store: st, log: log, installed: map[int]installed{}}, nil
+	return &Shaper{conn: conn, store: st, log: log, installed: map[int]installed{}, feeding: map[int]bool{}}, nil
 }
 
 // Shape makes sure that link's egress has the given shape. It reports whether
@@ -94,6 +96,7 @@ func (s *Shaper) Keep(egress, ingress []string) error {
 	if err != nil {
 		return err
 	}
+	clear(s.feeding)
 	kept := indexes(egress)
 	for _, name := range ingress {
 		if link, err := LinkByName(name); err == nil {
