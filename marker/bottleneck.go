@@ -43,8 +43,9 @@ func (p *Params) target(rate Rate) time.Duration {
 	return baseTarget + drainTime(fullPacket, rate)
 }
 
-func drainTime(bytes uint32, rate Rate) time.Duration {
-	return time.Duration(min(uint64(bytes)*uint64(time.Second)/uint64(rate), uint64(maxDelay)))
+// drainTime needs fewer than 1<<34 bytes.
+func drainTime(bytes uint64, rate Rate) time.Duration {
+	return time.Duration(min(bytes*uint64(time.Second)/uint64(rate), uint64(maxDelay)))
 }
 
 // standing is where a flow stands at one packet.
@@ -132,11 +133,15 @@ func (b *Bottleneck) share(rate Rate, stake Ratio, h *Host, size uint32, link Ra
 }
 
 func (b *Bottleneck) smoothDelay(now time.Duration, size uint32, q Queue) {
-	sample := drainTime(q.Backlog, q.Rate)
+	// A shaper releases a waiting packet only once it has paid for it too.
+	var sample time.Duration
+	if q.Backlog > 0 {
+		sample = drainTime(uint64(q.Backlog)+uint64(min(size, fullPacket)), q.Rate)
+	}
 	window := max(uint64(q.Rate)/delayHz, 2*uint64(max(size, fullPacket)))
 	pull := uint64(size) << 16 / window
 	switch {
-	case now-b.last > b.delay+drainTime(uint32(min(window, math.MaxUint32)), q.Rate):
+	case now-b.last > b.delay+drainTime(min(window, math.MaxUint32), q.Rate):
 		b.delay = sample // the queue that the average describes has drained
 	case sample > b.delay:
 		b.delay += time.Duration(uint64(sample-b.delay) * pull >> 16)

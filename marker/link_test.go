@@ -60,7 +60,7 @@ func newLink(p Params) *link {
 
 // setLoad fixes the queue at a multiple of the target delay.
 func (l *link) setLoad(load float64) {
-	l.queue.Backlog = uint32(load * l.params.TargetAt(l.queue.Rate).Seconds() * float64(l.queue.Rate))
+	l.queue.Backlog = uint32(max(load*l.params.TargetAt(l.queue.Rate).Seconds()*float64(l.queue.Rate)-fullPacket, 0))
 }
 
 func (l *link) run(d time.Duration, sources ...*source) {
@@ -92,7 +92,7 @@ func (l *link) send(s *source) {
 	if size == 0 {
 		size = fullPacket
 	}
-	s.next += drainTime(size, s.rate)
+	s.next += drainTime(uint64(size), s.rate)
 	if l.fifo {
 		l.queue.Backlog = uint32(max(l.drained-l.now, 0).Seconds() * float64(l.queue.Rate))
 	}
@@ -105,7 +105,7 @@ func (l *link) send(s *source) {
 	if action != Drop {
 		s.passed += uint64(size)
 		if l.fifo {
-			l.drained = max(l.drained, l.now) + drainTime(size, l.queue.Rate)
+			l.drained = max(l.drained, l.now) + drainTime(uint64(size), l.queue.Rate)
 		}
 	}
 }

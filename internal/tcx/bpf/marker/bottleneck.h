@@ -16,7 +16,7 @@ struct bottleneck {
 	struct elder elder;
 };
 
-INLINE duration_t drain_time(__u32 bytes, rate_t rate)
+INLINE duration_t drain_time(__u64 bytes, rate_t rate)
 {
 	return min((__u64)bytes * SECOND / rate, MAX_DELAY);
 }
@@ -30,7 +30,7 @@ INLINE duration_t params_target(const struct params *p, rate_t rate)
 
 INLINE void bottleneck_smooth_delay(struct bottleneck *b, duration_t now, __u32 size, const struct queue *q)
 {
-	duration_t sample = drain_time(q->backlog, q->rate);
+	duration_t sample = q->backlog ? drain_time((__u64)q->backlog + min(size, FULL_PACKET), q->rate) : 0;
 	__u64 window = max(q->rate / DELAY_HZ, 2 * (__u64)max(size, FULL_PACKET));
 	__u64 pull = ((__u64)size << 16) / window;
 	if (now - b->last > b->delay + drain_time(min(window, MAX_UINT32), q->rate))
