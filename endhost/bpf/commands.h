@@ -46,6 +46,14 @@
 #define GROWTH_FLOOR_DIVISOR 8	/* and at most this part of the window */
 #define GROWTH_FLOOR_QUEUE (10 * MS) /* it stops at this queue, or a quarter of the RTT */
 
+/* A newcomer hears normal until it has its share, while the queue that it builds
+ * makes the others give way. They need a few round trips for that, so slow start
+ * slows down by START_BRAKE while the RTT shows this queue, or this part of itself.
+ */
+#define START_QUEUE (4 * MS)
+#define START_QUEUE_DIVISOR 16
+#define START_BRAKE 4
+
 #define REQUESTS_PER_WINDOW 32
 #define REQUEST_MIN_GAP 2	 /* segments */
 #define REQUEST_MIN_INTERVAL 500 /* microseconds; a request cannot be merged by GRO */
@@ -178,9 +186,15 @@ static __always_inline bool commands_apply(struct commands *c, struct window *w,
 	commands_hear(c, before, news, ack);
 	if (c->in_force == COMMAND_NONE)
 		return false;
-	if (c->in_force == COMMAND_NORMAL && !news_holds(news))
-		return !in_slow_start(before) && w->size >= before->size &&
-		       keep_in_corridor(c, w, before->size, ack);
+	if (c->in_force == COMMAND_NORMAL && !news_holds(news)) {
+		if (w->size < before->size)
+			return false;
+		if (!in_slow_start(before))
+			return keep_in_corridor(c, w, before->size, ack);
+		if (ack->rtt > ack->min_rtt + max(START_QUEUE, ack->min_rtt / START_QUEUE_DIVISOR))
+			w->size = before->size + (w->size - before->size) / START_BRAKE;
+		return false;
+	}
 
 	window_t size = min(w->size, before->size);
 
