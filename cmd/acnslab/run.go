@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -100,7 +101,7 @@ func (f *runFlags) load(names []string) ([]*scenario.Scenario, error) {
 }
 
 func (f *runFlags) run(cmd *cobra.Command, scenarios []*scenario.Scenario) error {
-	if err := os.MkdirAll(f.out, 0o755); err != nil {
+	if err := makeResultsDir(f.out); err != nil {
 		return err
 	}
 	ctx, out := cmd.Context(), cmd.OutOrStdout()
@@ -148,5 +149,20 @@ func (f *runFlags) writeReport(cmd *cobra.Command, results []result.Result) erro
 		return err
 	}
 	fmt.Fprintf(cmd.OutOrStdout(), "The report is %s, with the JSON beside it.\n", path)
+	return nil
+}
+
+// makeResultsDir creates dir if it is missing. Under sudo the new directory
+// goes to the user, who could otherwise not remove the results.
+func makeResultsDir(dir string) error {
+	_, absent := os.Lstat(dir)
+	if err := os.MkdirAll(dir, 0o755); err != nil {
+		return err
+	}
+	uid, noUser := strconv.Atoi(os.Getenv("SUDO_UID"))
+	gid, noGroup := strconv.Atoi(os.Getenv("SUDO_GID"))
+	if absent != nil && noUser == nil && noGroup == nil {
+		_ = os.Lchown(dir, uid, gid) // a convenience; some file systems have no owners
+	}
 	return nil
 }

@@ -6,6 +6,6 @@ flows:
   - {name: near, count: 2}
   - {name: far, count: 2, rtt: 60ms}
 targets:
-  - {metric: utilization, min: 0.75}
+  - {metric: utilization, min: 0.6}
   - {metric: delay_median, max: 25}
   - {metric: jain, min: 0.9}

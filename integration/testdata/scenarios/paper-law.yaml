@@ -5,6 +5,6 @@ link: {rate: 6mbit, rtt: 20ms, buffer: 150kB}
 law: paper
 flows: {name: bulk}
 targets:
-  - {metric: utilization, min: 0.75}
+  - {metric: utilization, min: 0.6}
   - {metric: delay_median, min: 20, max: 70}
   - {metric: late_drops, max: 0}

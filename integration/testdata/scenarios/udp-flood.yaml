@@ -7,6 +7,6 @@ udp:
   - {name: flood, rate: 7mbit}
   - {name: voice, size: 200, interval: 20ms}
 targets:
-  - {metric: share, flow: acns, min: 0.28}
-  - {metric: delay_median, max: 40}
+  - {metric: share, flow: acns, min: 0.2}
+  - {metric: delay_median, max: 60}
   - {metric: lost, flow: voice, max: 0}

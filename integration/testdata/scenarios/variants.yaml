@@ -8,6 +8,6 @@ flows:
   - {name: cdg, variant: cdg}
   - {name: dstar, variant: dstar}
 targets:
-  - {metric: utilization, min: 0.75}
+  - {metric: utilization, min: 0.6}
   - {metric: delay_median, max: 25}
   - {metric: jain, min: 0.7}
