@@ -35,6 +35,7 @@ type Governor struct {
 	link       dataplane.Link
 	wire       packet.Link
 	backlog    backlog
+	packets    uint64 // judged
 }
 
 var _ dataplane.Governor = (*Governor)(nil)

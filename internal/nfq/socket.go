@@ -106,9 +106,10 @@ func (s *socket) configure(queue uint16) error {
 	}
 	// The kernel has acted by now. What waits is its refusal, or a packet.
 	reply := s.buffers[0][:]
-	n, _, err := unix.Recvfrom(s.fd, reply, unix.MSG_PEEK|unix.MSG_DONTWAIT)
-	if err == nil && n >= unix.NLMSG_HDRLEN+4 && native.Uint16(reply[4:]) == unix.NLMSG_ERROR {
-		return unix.Errno(-int32(native.Uint32(reply[unix.NLMSG_HDRLEN:])))
+	if n, _, err := unix.Recvfrom(s.fd, reply, unix.MSG_PEEK|unix.MSG_DONTWAIT); err == nil {
+		if errno, refused := outcome(reply[:n]); refused {
+			return errno
+		}
 	}
 	return unix.SetNonblock(s.fd, false)
 }
@@ -143,12 +144,15 @@ func (s *socket) message(i int) []byte { return s.buffers[i][:s.headers[i].len] 
 // send returns when the kernel has acted on the messages: accepted packets are
 // in their qdisc by then.
 func (s *socket) send(messages []byte) error {
+	if len(messages) == 0 {
+		return nil
+	}
 	_, err := unix.Write(s.fd, messages)
 	return err
 }
 
 // wake makes a blocked receive return, by asking for an acknowledgement.
-func (s *socket) wake() error { return s.send(appendHeaders(nil, unix.NLMSG_NOOP, unix.NLM_F_ACK, 0)) }
+func (s *socket) wake() error { return s.send(appendProbe(nil)) }
 
 func (s *socket) close() error { return unix.Close(s.fd) }
 
@@ -172,7 +176,7 @@ func Probe() error {
 	if _, err := unix.Read(fd, reply); err != nil {
 		return err
 	}
-	if errno := unix.Errno(-int32(native.Uint32(reply[unix.NLMSG_HDRLEN:]))); errno == unix.EINVAL {
+	if errno, _ := outcome(reply); errno == unix.EINVAL {
 		return explainBind(0, errno)
 	}
 	return nil

@@ -99,6 +99,25 @@ func (v *verdicts) mark(id, mark uint32) {
 	v.add(msgVerdict, nfqueue.NfAccept, id, mark)
 }
 
+// probe asks for an acknowledgement, which joins the packets in the socket.
+func (v *verdicts) probe() { v.buf = appendProbe(v.buf) }
+
+func appendProbe(b []byte) []byte { return appendHeaders(b, unix.NLMSG_NOOP, unix.NLM_F_ACK, 0) }
+
+// outcome returns the error number that a message reports, which is zero in an
+// acknowledgement, or false if it is neither.
+func outcome(msg []byte) (unix.Errno, bool) {
+	if len(msg) < unix.NLMSG_HDRLEN+4 || native.Uint16(msg[4:]) != unix.NLMSG_ERROR {
+		return 0, false
+	}
+	return unix.Errno(-native.Uint32(msg[unix.NLMSG_HDRLEN:])), true
+}
+
+func isAck(msg []byte) bool {
+	errno, ok := outcome(msg)
+	return ok && errno == 0
+}
+
 // take returns the messages, which are valid until the next verdict is added.
 func (v *verdicts) take() []byte {
 	v.endRun()

@@ -35,6 +35,7 @@ type worker struct {
 	decoder      *packet.Decoder
 	packets      [batchSize]queued
 	verdicts     verdicts
+	overload     overload
 	renewAt      time.Duration // when the lease next needs a marked verdict
 	foreignMarks uint64
 	failed       bool // an error has been logged
@@ -43,7 +44,7 @@ type worker struct {
 func newWorker(g *Governor, queue uint16) *worker {
 	return &worker{
 		g: g, done: make(chan struct{}), decoder: packet.NewDecoder(),
-		verdicts: verdicts{queue: queue, buf: make([]byte, 0, batchSize*maxVerdictLen)},
+		verdicts: verdicts{queue: queue, buf: make([]byte, 0, (batchSize+1)*maxVerdictLen)},
 	}
 }
 
@@ -91,18 +92,21 @@ func (w *worker) serve(wait bool) bool {
 	default:
 		w.fail(err)
 	}
-	// Other messages say that a verdict came too late: the kernel empties all
-	// queues when any base chain is removed.
-	packets := w.packets[:0]
+	// Errors among the messages say that a verdict came too late: the kernel
+	// empties all queues when any base chain is removed.
+	packets, probed := w.packets[:0], false
 	for i := range n {
-		if w.packets[len(packets)].parse(w.socket.message(i)) {
+		if msg := w.socket.message(i); w.packets[len(packets)].parse(msg) {
 			packets = packets[:len(packets)+1]
+		} else if isAck(msg) {
+			probed = true
 		}
 	}
-	if len(packets) == 0 {
+	if n == 0 {
 		return true
 	}
-	bytes := w.judge(packets)
+	bytes, all := w.judge(packets)
+	w.gauge(n == batchSize, probed, all)
 	// Should this fail, the next run of passes releases these packets too.
 	if err := w.socket.send(w.verdicts.take()); err != nil {
 		w.fail(err)
@@ -113,26 +117,47 @@ func (w *worker) serve(wait bool) bool {
 	return true
 }
 
-// judge adds a verdict for each packet, and returns the bytes that it has sent
-// on to the queue.
-func (w *worker) judge(packets []queued) uint64 {
+// gauge keeps track of how long packets wait in the socket.
+func (w *worker) gauge(full, probed bool, all total) {
+	if !full {
+		w.overload.caughtUp()
+		return
+	}
+	now := w.g.now()
+	if probed {
+		w.overload.probed(now, all)
+	}
+	if w.overload.behind(now, all) {
+		w.verdicts.probe()
+	}
+}
+
+// judge adds a verdict for each packet. It returns the bytes that it has sent
+// on to the queue, and the bottleneck's new total.
+func (w *worker) judge(packets []queued) (uint64, total) {
 	g := w.g
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	now, before := g.now(), g.backlog.judged
 	g.backlog.advance(now)
+	own, overloaded := w.overload.queue(g.backlog.queue())
+	g.packets += uint64(len(packets))
 	for i := range packets {
 		p, action := &packets[i], marker.Pass
 		if g.link.Class.Selects(p.priority, p.mark, p.head) {
 			h := w.decoder.Decode(p.head, p.length)
-			action = g.flows.Decide(now, h, g.backlog.queue())
+			q := own
+			if !overloaded {
+				q = g.backlog.queue()
+			}
+			action = g.flows.Decide(now, h, q)
 			if action != marker.Drop && h != nil {
 				g.backlog.accept(h.WireSize(g.wire))
 			}
 		}
 		w.answer(now, p, action)
 	}
-	return g.backlog.judged - before
+	return g.backlog.judged - before, total{g.packets, g.backlog.judged}
 }
 
 func (w *worker) answer(now time.Duration, p *queued, action marker.Action) {

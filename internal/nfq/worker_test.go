@@ -138,7 +138,7 @@ func TestPacketsOfOtherClassesPassUnseen(t *testing.T) {
 	if _, err := w.g.Attach(dataplane.Link{Index: 1, MTU: 1500, Class: class}); err != nil {
 		t.Fatal(err)
 	}
-	sent := w.judge([]queued{{id: 1, head: udpHead, length: 1500}, {id: 2, head: udpHead, length: 1500, priority: 0x10010}})
+	sent, _ := w.judge([]queued{{id: 1, head: udpHead, length: 1500}, {id: 2, head: udpHead, length: 1500, priority: 0x10010}})
 	if seen := w.g.Traffic().Packets; seen != 1 || sent != 1500 {
 		t.Errorf("saw %d packets and %d bytes, want 1 and 1500", seen, sent)
 	}
@@ -180,6 +180,7 @@ func FuzzMessage(f *testing.F) {
 	f.Fuzz(func(t *testing.T, msg []byte) {
 		p := &w.packets[0]
 		if !p.parse(msg) {
+			isAck(msg)
 			return
 		}
 		w.judge(w.packets[:1])

@@ -1,0 +1,79 @@
+package nfq
+
+import (
+	"math"
+	"time"
+
+	"acns/marker"
+)
+
+const (
+	// toleratedWait covers the time slices of other programs.
+	toleratedWait = 4 * time.Millisecond
+	// nominalLimit stands for the buffer's size, which the paper's law needs.
+	nominalLimit = 50 * time.Millisecond
+	// bulkBytes is the least mean packet size at which slowing senders down
+	// helps. In a flood of small packets it would only starve the innocent.
+	bulkBytes = 256
+	// An estimate of the worker's speed moves by 1/speedWeight of each sample.
+	speedWeight = 4
+)
+
+// overload notices when the processor is the bottleneck, so that the queue
+// forms in a worker's socket and not in the qdisc. Unchecked, it would grow
+// until packets overflow and overtake. So the law is shown this queue instead,
+// with the worker's speed for a rate.
+//
+// While the socket is never found empty, the worker has the kernel put a probe
+// at its tail, and times it.
+type overload struct {
+	probing   bool
+	sentAt    time.Duration
+	sentTotal total
+
+	lastWait time.Duration
+	wait     time.Duration // the lesser of the last two: one hiccup is no overload
+	speed    marker.Rate
+}
+
+// total counts the packets that a bottleneck's workers have judged, and the
+// bytes that they have accepted.
+type total struct{ packets, bytes uint64 }
+
+// caughtUp notes that the socket was emptied.
+func (o *overload) caughtUp() { o.probing, o.lastWait, o.wait = false, 0, 0 }
+
+// behind notes that the socket was not, and reports whether to send a probe.
+func (o *overload) behind(now time.Duration, t total) (probe bool) {
+	if o.probing {
+		return false
+	}
+	o.probing, o.sentAt, o.sentTotal = true, now, t
+	return true
+}
+
+// probed notes that the probe has been read.
+func (o *overload) probed(now time.Duration, t total) {
+	wait, packets, bytes := now-o.sentAt, t.packets-o.sentTotal.packets, t.bytes-o.sentTotal.bytes
+	if !o.probing || wait <= 0 || bytes == 0 || bytes < bulkBytes*packets {
+		o.caughtUp()
+		return
+	}
+	o.probing, o.lastWait, o.wait = false, wait, min(wait, o.lastWait)
+	sample := marker.Rate(float64(bytes) / wait.Seconds())
+	if o.speed == 0 {
+		o.speed = sample
+	}
+	o.speed = o.speed - o.speed/speedWeight + sample/speedWeight
+}
+
+// queue returns the socket's queue, and whether it is the one to govern and not
+// the qdisc's, q.
+func (o *overload) queue(q marker.Queue) (marker.Queue, bool) {
+	excess := (o.wait - toleratedWait).Seconds()
+	if excess <= 0 || q.Rate == 0 || o.speed == 0 || o.speed >= q.Rate || excess*float64(q.Rate) <= float64(q.Backlog) {
+		return marker.Queue{}, false
+	}
+	bytes := func(seconds float64) uint32 { return uint32(min(seconds*float64(o.speed), math.MaxUint32)) }
+	return marker.Queue{Backlog: bytes(excess), Limit: bytes(nominalLimit.Seconds()), Rate: o.speed}, true
+}
