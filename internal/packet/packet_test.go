@@ -186,8 +186,8 @@ func FuzzDecode(f *testing.F) {
 		if stock.ErrorLayer() != nil || len(stock.Layers()) < 2 {
 			return
 		}
-		if src := stock.Layers()[0].(gopacket.NetworkLayer).NetworkFlow().Src().Raw(); !bytes.HasSuffix(h.Key.Src[:], src) {
-			t.Fatalf("source %v, want %v", h.Key.Src, src)
+		if ip, ok := stock.Layers()[0].(gopacket.NetworkLayer); !ok || !bytes.HasSuffix(h.Key.Src[:], ip.NetworkFlow().Src().Raw()) {
+			t.Fatalf("got %+v for %+v", h, ip)
 		}
 		if tcp, ok := stock.Layers()[1].(*layers.TCP); ok {
 			if !h.Segment || h.Key.SrcPort != uint16(tcp.SrcPort) || h.Key.DstPort != uint16(tcp.DstPort) || (h.Flags&protocol.SYN != 0) != tcp.SYN {

@@ -48,18 +48,16 @@ func walk[K, V any](m *ebpf.Map, visit func(*K, *V)) error {
 	n := min(batchSize, m.MaxEntries())
 	keys, values := make([]K, n), make([]V, n)
 	var cursor ebpf.MapBatchCursor
-	for {
+	for done := false; !done; {
 		got, err := m.BatchLookup(&cursor, keys, values, nil)
-		if err != nil && !errors.Is(err, ebpf.ErrKeyNotExist) {
+		if done = errors.Is(err, ebpf.ErrKeyNotExist); err != nil && !done {
 			return fmt.Errorf("read a table of the BPF program: %w", err)
 		}
 		for i := range got {
 			visit(&keys[i], &values[i])
 		}
-		if err != nil {
-			return nil
-		}
 	}
+	return nil
 }
 
 func (e *bpfEntry) silence(now time.Duration) time.Duration { return now - time.Duration(e.LastSeen) }

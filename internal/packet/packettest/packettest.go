@@ -5,6 +5,7 @@ package packettest
 import (
 	"encoding/binary"
 	"net/netip"
+	"slices"
 
 	"acns/protocol"
 )
@@ -45,7 +46,7 @@ func (s Spec) Bytes() []byte {
 			h[20+i] = 1 // no operation
 		}
 		binary.BigEndian.PutUint16(h[10:], checksum(h))
-		return append(h, transport...)
+		return slices.Concat(h, transport)
 	}
 	h := make([]byte, 40)
 	binary.BigEndian.PutUint32(h, 6<<28|uint32(class)<<20|0xabcde)
@@ -54,14 +55,14 @@ func (s Spec) Bytes() []byte {
 	next := 6
 	for _, kind := range s.Extensions {
 		h[next], next = kind, len(h)
-		if h = append(h, make([]byte, 8)...); kind == 60 {
+		if h = slices.Concat(h, make([]byte, 8)); kind == 60 {
 			h[next+1] = 1
-			h = append(h, make([]byte, 8)...)
+			h = slices.Concat(h, make([]byte, 8))
 		}
 	}
 	h[next] = s.Protocol
 	binary.BigEndian.PutUint16(h[4:], uint16(len(h)-40+len(transport)))
-	return append(h, transport...)
+	return slices.Concat(h, transport)
 }
 
 func (s Spec) transport() []byte {
