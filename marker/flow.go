@@ -51,7 +51,7 @@ func (f *Flow) Report(now time.Duration) Report {
 // A flow loses its mode after maxDoubts data packets that lack the mode's
 // bits, and ACNS only once askTimeout has passed as well.
 const (
-	maxDoubts  = 8
+	maxDoubts  = 24
 	askTimeout = time.Second
 )
 

@@ -25,7 +25,7 @@ struct host {
 	struct level level;
 };
 
-#define MAX_DOUBTS 8
+#define MAX_DOUBTS 24
 #define ASK_TIMEOUT SECOND
 
 INLINE void flow_learn_mode(struct flow *f, duration_t now, struct bits bits)
