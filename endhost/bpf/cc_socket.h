@@ -162,7 +162,7 @@ static __always_inline void write_pace(const struct socket_state *s, struct tcp_
 
 	/* Below 2^38, so the rate's numerator is below 2^58. */
 	__u64 bytes = scale(size, commands_pace(&f->commands, &f->window)) * tp->mss_cache / SEGMENT;
-	__u64 rate = bytes * SECOND / (f->commands.rtt ?: tp->srtt_us / 8 ?: MS);
+	__u64 rate = bytes * SECOND / (commands_pace_time(&f->commands, &f->window) ?: tp->srtt_us / 8 ?: MS);
 
 	sk->sk_pacing_rate = min(rate, sk->sk_max_pacing_rate);
 	if (sk->sk_pacing_status != SK_PACING_FQ)

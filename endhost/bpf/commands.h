@@ -41,6 +41,7 @@
 /* The corridor. Its first round may add this much to the queue. */
 #define GROWTH_STEP 500 /* microseconds */
 #define GROWTH_MAX_DOUBLINGS 20
+#define GROWTH_SLOW_ROUND (300 * MS)
 #define GROWTH_CAP_DIVISOR 24	/* the base variant adds at most this part of the window */
 #define GROWTH_FLOOR_SHARE 4	/* the least growth is this part of the step */
 #define GROWTH_FLOOR_DIVISOR 8	/* and at most this part of the window */
@@ -73,11 +74,13 @@ struct news {
 struct commands {
 	__u64 answered_at; /* the latest answer */
 	__u64 held_at;	   /* the latest freeze or fallback */
+	__u64 round_at;	   /* the start of this round of the corridor */
 	__u32 unanswered;  /* segments delivered since the latest answer */
 	__u32 stale;	   /* segments yet to be delivered that predate the last large cut */
 	__u32 run;	   /* windows of unbroken fallback, as a ratio */
 	__u32 round_acked; /* segments delivered in this round of the corridor */
 	__u32 rtt;	   /* averaged over a window at most; srtt lags behind a small one */
+	__u32 min_rtt;
 	__u8 doublings;	   /* of the corridor */
 	__u8 in_force;	   /* enum command */
 	bool governed;	   /* an ACNS router held us back lately */
@@ -99,6 +102,16 @@ static __always_inline __u32 commands_request_gap(const struct commands *c, cons
 		return 1;
 	return max(max(segments / REQUESTS_PER_WINDOW, REQUEST_MIN_GAP),
 		   segments * REQUEST_MIN_INTERVAL / max(c->rtt, REQUEST_MIN_INTERVAL));
+}
+
+/* A round of the corridor is a window. A small window hears too few answers for
+ * that to mean much, so it waits for more, but not for seconds on end.
+ */
+static __always_inline bool round_is_over(const struct commands *c, const struct window *w, __u64 now)
+{
+	window_t acked = c->round_acked * SEGMENT;
+
+	return acked >= w->size && (acked >= SMALL_WINDOW || now - c->round_at > GROWTH_SLOW_ROUND);
 }
 
 static __always_inline void commands_hear(struct commands *c, const struct window *w,
@@ -123,13 +136,16 @@ static __always_inline void commands_hear(struct commands *c, const struct windo
 		c->run = 0;
 
 	c->round_acked += ack->acked;
+	c->min_rtt = ack->min_rtt;
 	if (news_holds(news)) {
 		c->governed = c->commanded = true;
 		c->held_at = ack->now;
 		c->doublings = c->round_acked = 0;
-	} else if (c->round_acked * SEGMENT >= max(w->size, SMALL_WINDOW)) {
+		c->round_at = ack->now;
+	} else if (round_is_over(c, w, ack->now)) {
 		c->doublings = min(c->doublings + 1, GROWTH_MAX_DOUBLINGS);
 		c->round_acked = 0;
+		c->round_at = ack->now;
 	}
 	if (ack->now - c->held_at > max(GOVERNED_RTTS * srtt, GOVERNED_MIN_TIME))
 		c->governed = false;
@@ -234,6 +250,15 @@ static __always_inline __u64 commands_pace(const struct commands *c, const struc
 	if (w->size < w->threshold / 2)
 		return PACE_SLOW_START;
 	return rate_is_control(c, w) ? PACE_SMALL : PACE_LARGE;
+}
+
+/* The time over which a window is paced, or zero before the first sample. Where
+ * the rate is the control, a sample acts only on the packet after next, and rates
+ * that follow the queue in full swing around their mark. So they follow half of it.
+ */
+static __always_inline __u32 commands_pace_time(const struct commands *c, const struct window *w)
+{
+	return rate_is_control(c, w) ? c->rtt - (c->rtt - min(c->min_rtt, c->rtt)) / 2 : c->rtt;
 }
 
 /* The limit on segments in flight. */
