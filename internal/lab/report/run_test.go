@@ -7,6 +7,8 @@ import (
 	"strings"
 	"testing"
 
+	"gonum.org/v1/plot/plotter"
+
 	"acns/internal/lab/result"
 )
 
@@ -106,4 +108,23 @@ func TestNamesAreNotMarkup(t *testing.T) {
 func TestRunWithoutSamples(t *testing.T) {
 	d, _ := renderRuns(t, result.Result{Cases: []result.Case{madeUpCase("cut short", 1, 0, true), {}}})
 	d.wantCharts(t)
+}
+
+func TestSmoothSpreadsABurstAndKeepsALevel(t *testing.T) {
+	s := madeUpCase("", 0, 9, false).Series
+	got := smooth(s.TimeS, []float64{1, 1, 1, 1, 6, 1, 1, 1, 1})
+	if want := []float64{1, 1, 2, 2, 2, 2, 2, 1, 1}; !slices.Equal(got, want) {
+		t.Errorf("got %v, want %v", got, want)
+	}
+}
+
+func TestLineRestsAtZeroBetweenTransfers(t *testing.T) {
+	g := group{flows: []result.Flow{
+		{Kind: result.Sized, StartS: 1, Series: result.FlowSeries{Window: []float64{0, 4, 0, 0, 0, 0}}},
+		{Kind: result.Sized, StartS: 4, Series: result.FlowSeries{Window: []float64{0, 0, 0, 0, 8, 0}}},
+	}}
+	got := g.layers([]float64{1, 2, 3, 4, 5, 6}, func(f result.FlowSeries) []float64 { return f.Window })[0].points
+	if want := (plotter.XYs{{X: 2, Y: 4}, {X: 3}, {X: 4}, {X: 5, Y: 8}}); !slices.Equal(got, want) {
+		t.Errorf("got %v, want %v", got, want)
+	}
 }

@@ -1,7 +1,6 @@
 package report
 
 import (
-	"math"
 	"slices"
 
 	"gonum.org/v1/plot/plotter"
@@ -14,18 +13,37 @@ import (
 const maxPoints = 250
 
 // trace pairs values with their times. If there are too many, merge makes one
-// value of each run of neighbours. NaN stands for no value.
+// value of each run of neighbours.
 func trace(times, values []float64, merge func([]float64) float64) plotter.XYs {
 	n := min(len(times), len(values))
 	stride := (n + maxPoints - 1) / maxPoints
 	var points plotter.XYs
 	for from := 0; from < n; from += stride {
 		to := min(from+stride, n)
-		if run := slices.DeleteFunc(slices.Clone(values[from:to]), math.IsNaN); len(run) > 0 {
-			points = append(points, plotter.XY{X: times[to-1], Y: merge(run)})
-		}
+		points = append(points, plotter.XY{X: times[to-1], Y: merge(values[from:to])})
 	}
 	return points
+}
+
+// smoothNote tells the reader what smooth has done.
+const smoothNote = "Averaged over half a second."
+
+// smooth averages each value with those up to a quarter of a second away. TCP
+// delivers in bursts after a loss, and the raw spikes would hide the rates.
+func smooth(times, values []float64) []float64 {
+	const reach = 0.25 // seconds
+	smoothed := make([]float64, min(len(times), len(values)))
+	from, to := 0, 0
+	for i := range smoothed {
+		for times[from] < times[i]-reach {
+			from++
+		}
+		for to < len(smoothed) && times[to] <= times[i]+reach {
+			to++
+		}
+		smoothed[i] = mean(values[from:to])
+	}
+	return smoothed
 }
 
 // between returns the outline of the area between two traces.
@@ -44,11 +62,11 @@ func timeAxis(cases ...result.Case) axis {
 }
 
 func casesSideBySide(cases []result.Case) []chart {
-	goodput := chart{title: "Total goodput", x: timeAxis(cases...), y: axis{label: "Mbit/s"}}
+	goodput := chart{title: "Total goodput", note: smoothNote, x: timeAxis(cases...), y: axis{label: "Mbit/s"}}
 	delay := chart{title: "Mean queueing delay", x: goodput.x, y: axis{label: "ms"}}
 	for i, c := range cases {
 		s := c.Series
-		goodput.layers = append(goodput.layers, layer{name: c.Name, colour: nthColour(i), points: trace(s.TimeS, s.GoodputMbps, mean)})
+		goodput.layers = append(goodput.layers, layer{name: c.Name, colour: nthColour(i), points: trace(s.TimeS, smooth(s.TimeS, s.GoodputMbps), mean)})
 		delay.layers = append(delay.layers, layer{name: c.Name, colour: nthColour(i), points: trace(s.TimeS, s.DelayMS, mean)})
 	}
 	return []chart{goodput, delay}
@@ -56,17 +74,18 @@ func casesSideBySide(cases []result.Case) []chart {
 
 func overTime(c result.Case, groups []group) []chart {
 	s, x := c.Series, timeAxis(c)
-	goodput := chart{title: "Goodput", x: x, y: axis{label: "Mbit/s"}}
+	goodput := chart{title: "Goodput", note: smoothNote, x: x, y: axis{label: "Mbit/s"}}
 	goodput.layers = []layer{{name: "link rate", colour: ink, shape: dashed, points: trace(s.TimeS, s.RateMbps, mean)}}
 	if len(c.Flows) > 1 {
-		goodput.layers = append(goodput.layers, layer{name: "all flows", colour: ink, points: trace(s.TimeS, s.GoodputMbps, mean)})
+		goodput.layers = append(goodput.layers, layer{name: "all flows", colour: ink, points: trace(s.TimeS, smooth(s.TimeS, s.GoodputMbps), mean)})
 	}
 	window := chart{title: "Congestion window", x: x, y: axis{label: "segments"}}
 	for _, g := range groups {
-		goodput.layers = append(goodput.layers, g.layers(s.TimeS, func(f result.FlowSeries) []float64 { return f.GoodputMbps })...)
+		goodput.layers = append(goodput.layers, g.layers(s.TimeS, func(f result.FlowSeries) []float64 { return smooth(s.TimeS, f.GoodputMbps) })...)
 		window.layers = append(window.layers, g.layers(s.TimeS, func(f result.FlowSeries) []float64 { return f.Window })...)
 		if len(g.flows) > 1 {
-			goodput.note = "For several flows: the mean of those that run, shaded from the least to the most."
+			window.note = "Several flows show as their mean and range."
+			goodput.note = smoothNote + " " + window.note
 		}
 	}
 
@@ -101,15 +120,17 @@ func (g group) layers(times []float64, series func(result.FlowSeries) []float64)
 			}
 		}
 	}
+	first := max(0, slices.IndexFunc(running, func(flows []float64) bool { return len(flows) > 0 }))
 	across := func(merge func([]float64) float64) plotter.XYs {
-		values := make([]float64, len(times))
-		for i, flows := range running {
-			values[i] = math.NaN()
+		var values []float64
+		for i, flows := range running[first:] {
 			if len(flows) > 0 {
-				values[i] = merge(flows)
+				// While none of the flows runs, the line rests at zero.
+				values = append(values, make([]float64, i-len(values))...)
+				values = append(values, merge(flows))
 			}
 		}
-		return trace(times, values, merge)
+		return trace(times[first:], values, merge)
 	}
 	layers := []layer{{name: g.label(), colour: g.colour, points: across(mean)}}
 	if len(g.flows) > 1 {
