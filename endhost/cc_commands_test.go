@@ -127,6 +127,23 @@ func TestPauseRestartsSlowStart(t *testing.T) {
 	})
 }
 
+func TestPacingGapIsNoPause(t *testing.T) {
+	eachVariant(t, func(t *testing.T, cfg config.Host) {
+		f := avoidingFlow(t, cfg)
+		f.answer = protocol.Fallback
+		f.rounds(100)
+		least := f.window()
+		f.now += time.Duration(float64(f.rtt) / least)
+		f.event(cubicStepKindSTEP_IDLE, 2)
+		if f.window() != least || f.slowStart() {
+			t.Errorf("the gap between two segments took the window from %v to %v", least, f.window())
+		}
+		f.now += time.Minute
+		f.event(cubicStepKindSTEP_IDLE, 200)
+		f.wantWindow("after a true pause", 2, 0)
+	})
+}
+
 func TestRequestsAreFrequentButFew(t *testing.T) {
 	for _, rtt := range []time.Duration{50 * time.Microsecond, ccMilli, 600 * ccMilli} {
 		for _, window := range []uint32{2, 10, 1000, 100_000} {
@@ -153,7 +170,7 @@ func TestRandomEvents(t *testing.T) {
 			if random.IntN(20) == 0 {
 				kind := cubicStepKindSTEP_LOSS + cubicStepKind(random.IntN(6))
 				f.event(kind, 1+magnitude(20))
-				mayRise = kind == cubicStepKindSTEP_UNDO
+				mayRise = kind >= cubicStepKindSTEP_UNDO
 			} else {
 				if random.IntN(50) == 0 {
 					f.answer = protocol.Command(random.IntN(4))

@@ -21,6 +21,7 @@ enum episode {
 struct flow {
 	struct window window;
 	struct window undo; /* before the latest decrease; zero if that must stand */
+	__u64 acked_at;
 	struct commands commands;
 	struct excuse excuse;
 	struct trend trend;
@@ -72,6 +73,7 @@ static __always_inline void flow_ack(struct flow *f, struct ack *ack, const stru
 	struct window before = f->window;
 
 	ack->recovering = f->episode == EPISODE_TOLERATED || f->episode == EPISODE_DECREASED;
+	f->acked_at = ack->now;
 	flow_propose(f, ack);
 	flow_obey(f, &before, news, ack);
 	flow_observe(f, news, ack);
@@ -179,6 +181,12 @@ static __always_inline void flow_idle(struct flow *f, __u32 timeouts, __u32 init
 {
 	struct window *w = &f->window;
 
+	/* Pacing a fraction of a segment makes long gaps, which are no pauses. A
+	 * true pause outlives the commands that took the window so low.
+	 */
+	if (w->size < SEGMENT && now - f->acked_at < 2 * SEGMENT * f->commands.rtt / w->size)
+		return;
+	w->size = max(w->size, MIN_WINDOW);
 	w->threshold = max(w->threshold, w->size * 3 / 4);
 	w->size = max(w->size >> min(timeouts, 63), min(w->size, initial * SEGMENT));
 	f->undo.size = 0;

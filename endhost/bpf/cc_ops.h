@@ -199,7 +199,7 @@ void acns_set_state(__u64 *ctx)
 		/* The state also serves to resend what a smaller MTU stopped, and
 		 * then the kernel leaves the window alone.
 		 */
-		if (!signalled && tp->snd_cwnd > in_flight(tp) + 1)
+		if (!signalled && tp->snd_cwnd != in_flight(tp) + 1)
 			return;
 		/* A signal that comes now is about data sent since the last decrease. */
 		if (signalled)
@@ -251,6 +251,7 @@ void acns_event(__u64 *ctx)
 		return;
 	flow_idle(&s->flow, timeouts, s->initial_cwnd, tp->tcp_mstamp);
 	write_window(s, tp, 0);
+	write_pace(s, tp, sock_of(tp)->sk_pacing_status == SK_PACING_NEEDED);
 }
 
 /* The kernel sends about a millisecond's worth at once, and at least this many
