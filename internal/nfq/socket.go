@@ -126,12 +126,17 @@ func explainBind(queue uint16, err error) error {
 
 // receive reads the messages that wait, and returns how many. With wait, it
 // blocks until there is one.
+//
+// Calls that cannot block are hidden from Go's scheduler, here and in send. It
+// would take each long one for a block, and wake another thread.
 func (s *socket) receive(wait bool) (int, error) {
-	flags := uintptr(unix.MSG_DONTWAIT)
+	var n uintptr
+	var errno unix.Errno
 	if wait {
-		flags = unix.MSG_WAITFORONE
+		n, _, errno = unix.Syscall6(unix.SYS_RECVMMSG, uintptr(s.fd), uintptr(unsafe.Pointer(&s.headers[0])), batchSize, unix.MSG_WAITFORONE, 0, 0)
+	} else {
+		n, _, errno = unix.RawSyscall6(unix.SYS_RECVMMSG, uintptr(s.fd), uintptr(unsafe.Pointer(&s.headers[0])), batchSize, unix.MSG_DONTWAIT, 0, 0)
 	}
-	n, _, errno := unix.Syscall6(unix.SYS_RECVMMSG, uintptr(s.fd), uintptr(unsafe.Pointer(&s.headers[0])), batchSize, flags, 0, 0)
 	if errno != 0 {
 		return 0, errno
 	}
@@ -147,8 +152,10 @@ func (s *socket) send(messages []byte) error {
 	if len(messages) == 0 {
 		return nil
 	}
-	_, err := unix.Write(s.fd, messages)
-	return err
+	if _, _, errno := unix.RawSyscall(unix.SYS_WRITE, uintptr(s.fd), uintptr(unsafe.Pointer(&messages[0])), uintptr(len(messages))); errno != 0 {
+		return errno
+	}
+	return nil
 }
 
 // wake makes a blocked receive return, by asking for an acknowledgement.

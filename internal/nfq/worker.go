@@ -16,6 +16,8 @@ import (
 
 const (
 	renewEvery = rules.Lease / 8
+	// After a batch this large, more packets are probably waiting.
+	busyBatch = 4
 	// drainBatches covers a full queue, and ends a drain that packets keep up with.
 	drainBatches = queueLength / batchSize
 	// A few packets come back with our own mark when a chain is added while
@@ -73,24 +75,30 @@ func (w *worker) run() {
 	// The thread ends with the goroutine, and takes its priority along.
 	runtime.LockOSThread()
 	favourThread()
-	for !w.stopping.Load() {
-		w.serve(true)
+	for n := 0; !w.stopping.Load(); {
+		n = w.serve(n < busyBatch)
 	}
-	for i := 0; i < drainBatches && w.serve(false); i++ {
+	for range drainBatches {
+		if w.serve(false) == 0 {
+			break
+		}
 	}
 }
 
-// serve answers one batch. It returns false if there was nothing to read.
-func (w *worker) serve(wait bool) bool {
+// serve answers one batch. It returns how many messages there were, taking an
+// overrun for a full batch.
+func (w *worker) serve(wait bool) int {
 	n, err := w.socket.receive(wait)
 	switch {
-	case err == nil, errors.Is(err, unix.EINTR):
-	case errors.Is(err, unix.EAGAIN):
-		return false
+	case err == nil:
+	case errors.Is(err, unix.EAGAIN), errors.Is(err, unix.EINTR):
+		return 0
 	case errors.Is(err, unix.ENOBUFS):
 		w.g.overruns.Add(1)
+		return batchSize
 	default:
 		w.fail(err)
+		return 0
 	}
 	// Errors among the messages say that a verdict came too late: the kernel
 	// empties all queues when any base chain is removed.
@@ -102,9 +110,6 @@ func (w *worker) serve(wait bool) bool {
 			probed = true
 		}
 	}
-	if n == 0 {
-		return true
-	}
 	bytes, all := w.judge(packets)
 	w.gauge(n == batchSize, probed, all)
 	// Should this fail, the next run of passes releases these packets too.
@@ -114,7 +119,7 @@ func (w *worker) serve(wait bool) bool {
 	w.g.mu.Lock()
 	w.g.backlog.queued += bytes
 	w.g.mu.Unlock()
-	return true
+	return n
 }
 
 // gauge keeps track of how long packets wait in the socket.
