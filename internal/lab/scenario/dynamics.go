@@ -30,7 +30,7 @@ func timeUntil(s result.Series, f Figure, good func(i int) bool) (float64, error
 		if !good(i) {
 			run = 0
 		} else if run++; run == holding {
-			return s.TimeS[i-holding+1] - f.From.Seconds(), nil
+			return math.Round((s.TimeS[i-holding+1]-f.From.Seconds())*10) / 10, nil // to the interval
 		}
 	}
 	return 0, errors.New("it never got there")
