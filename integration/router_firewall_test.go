@@ -120,7 +120,7 @@ func TestRouterKeepsRoutingByMark(t *testing.T) {
 		r.loadACNS()
 		r.governed("with routing by mark")
 		r.finish()
-		if counted := runScript(r, r.path.Router.Namespace, "nft list chain inet marks checking"); !strings.Contains(counted, "packets 0 ") {
+		if counted := feedTool(r, r.path.Router.Namespace, "nft list chain inet marks checking"); !strings.Contains(counted, "packets 0 ") {
 			r.Errorf("marks were changed:\n%s", counted)
 		}
 	})
@@ -133,7 +133,7 @@ func TestRouterWorksBesideContainers(t *testing.T) {
 		must(r, network.Veth(network.Port{NS: r.path.Router.Namespace, Name: "veth0"}, network.Port{NS: container, Name: "eth0"}))
 		must(r, r.path.Router.Bridge("docker0", "veth0"))
 		r.ip("address add 172.17.0.1/16 dev docker0")
-		runScript(r, container, "ip -batch -", "address add 172.17.0.2/16 dev eth0", "route add default via 172.17.0.1")
+		feedTool(r, container, "ip -batch -", "address add 172.17.0.2/16 dev eth0", "route add default via 172.17.0.1")
 		r.nft(`table ip docker {
 			chain DOCKER { iifname != "docker0" tcp dport 8080 dnat to 172.17.0.2:80; }
 			chain PREROUTING { type nat hook prerouting priority dstnat; fib daddr type local jump DOCKER; }
@@ -141,7 +141,7 @@ func TestRouterWorksBesideContainers(t *testing.T) {
 			chain PUBLISHED { ip daddr 172.17.0.2 tcp dport 80 accept; }
 			chain FORWARD { type filter hook forward priority 0; policy drop; ct state established,related accept; iifname "docker0" accept; oifname "docker0" jump PUBLISHED; }
 		}`)
-		outside := netip.MustParsePrefix(strings.Fields(runScript(r, r.path.Router.Namespace, "ip -4 -brief address show dev wan"))[2]).Addr()
+		outside := netip.MustParsePrefix(strings.Fields(feedTool(r, r.path.Router.Namespace, "ip -4 -brief address show dev wan"))[2]).Addr()
 		published := func() { echoThrough(r.T, container, ":80", r.path.Server.Namespace, netip.AddrPortFrom(outside, 8080)) }
 		published()
 

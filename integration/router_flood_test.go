@@ -26,7 +26,7 @@ func TestRouterWithstandsAMillionFlows(t *testing.T) {
 			r := &rig{T: t, path: newPath(t, network.PathConfig{}), dataplane: dataplane}
 			must(t, r.path.Router.SetSysctl("net.ipv4.conf.all.rp_filter", "0"))
 			must(t, r.path.Router.SetSysctl("net.ipv4.conf.lan.rp_filter", "0"))
-			runScript(t, r.path.ISP.Namespace, "ip route add blackhole 192.0.2.0/24")
+			feedTool(t, r.path.ISP.Namespace, "ip route add blackhole 192.0.2.0/24")
 			r.start(shapeWAN("500mbit"))
 			r.bulk = startTCP(t, traffic.TCP{Ends: upload(r.path), Congestion: "cubic"})
 			r.flowing("at first")

@@ -57,7 +57,7 @@ func TestRouterRestoresQdiscsExactly(t *testing.T) {
 	for name, tree := range trees {
 		t.Run(name, func(t *testing.T) {
 			ns, conn, link := loneWAN(t)
-			runScript(t, ns, "tc -batch -", tree...)
+			feedTool(t, ns, "tc -batch -", tree...)
 			before, dir := describeQdiscs(t, ns), t.TempDir()
 			// Each Shaper is new, as after a crash.
 			with := func(do func(*qdisc.Shaper) error) {
@@ -94,8 +94,8 @@ func TestRouterReadsAQueueAmongManyInterfaces(t *testing.T) {
 	for i := range 30 {
 		lines = append(lines, fmt.Sprintf("link add a%d up type veth peer name b%[1]d", i), fmt.Sprintf("link set b%d up", i))
 	}
-	runScript(t, ns, "ip -batch -", append(lines, "link add never type veth")...)
-	runScript(t, ns, "tc -batch -", rigUserTBF)
+	feedTool(t, ns, "ip -batch -", append(lines, "link add never type veth")...)
+	feedTool(t, ns, "tc -batch -", rigUserTBF)
 	q, err := conn.Find(link, 0)
 	must(t, err)
 	monitor := qdisc.NewMonitor(conn)
@@ -111,7 +111,7 @@ func TestRouterReadsAQueueAmongManyInterfaces(t *testing.T) {
 		}
 		return s.Keep(nil, nil) // which looks at the interface that has no qdisc yet
 	}))
-	runScript(t, ns, "tc qdisc del dev wan root")
+	feedTool(t, ns, "tc qdisc del dev wan root")
 	if _, err := monitor.Sample(q); !errors.Is(err, qdisc.ErrNoQueue) {
 		t.Errorf("reading a deleted qdisc gives %v", err)
 	}
@@ -121,8 +121,8 @@ func TestRouterForetellsTheClassOfAPacket(t *testing.T) {
 	t.Parallel()
 	ns, conn, link := loneWAN(t)
 	must(t, ns.SetSysctl("net.ipv6.conf.wan.disable_ipv6", "1"))
-	runScript(t, ns, "ip -batch -", "address add 10.1.0.1/16 dev wan", "link set wan arp off")
-	runScript(t, ns, "tc -batch -",
+	feedTool(t, ns, "ip -batch -", "address add 10.1.0.1/16 dev wan", "link set wan arp off")
+	feedTool(t, ns, "tc -batch -",
 		"qdisc add dev wan root handle 1: htb default 20",
 		"class add dev wan parent 1: classid 1:10 htb rate 1gbit quantum 1514",
 		"class add dev wan parent 1: classid 1:20 htb rate 1gbit quantum 1514",
@@ -155,7 +155,7 @@ func TestRouterForetellsTheClassOfAPacket(t *testing.T) {
 	if entered != 6 {
 		t.Errorf("%d packets entered the class, want 6", entered)
 	}
-	runScript(t, ns, "tc filter add dev wan parent 1: pref 4 protocol ip u32 match tcp dst 80 0xffff flowid 1:10")
+	feedTool(t, ns, "tc filter add dev wan parent 1: pref 4 protocol ip u32 match tcp dst 80 0xffff flowid 1:10")
 	if _, err := conn.Selector(q); !errors.Is(err, qdisc.ErrOpaque) {
 		t.Errorf("a filter with a variable offset gives %v", err)
 	}
@@ -195,7 +195,7 @@ func TestRouterRulesetIsTheSameAfterAHundredRepairs(t *testing.T) {
 		}))
 	}
 	ensure(false)
-	want := runScript(t, ns, "nft --terse list ruleset")
+	want := feedTool(t, ns, "nft --terse list ruleset")
 	nft := dialNftables(t, ns)
 	for range 100 {
 		nft.FlushRuleset()
@@ -203,7 +203,7 @@ func TestRouterRulesetIsTheSameAfterAHundredRepairs(t *testing.T) {
 		ensure(true)
 		ensure(false)
 	}
-	if got := runScript(t, ns, "nft --terse list ruleset"); got != want || !strings.Contains(got, "table inet acns") {
+	if got := feedTool(t, ns, "nft --terse list ruleset"); got != want || !strings.Contains(got, "table inet acns") {
 		t.Errorf("at first:\n%s\nafter the repairs:\n%s", want, got)
 	}
 }

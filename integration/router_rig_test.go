@@ -149,23 +149,23 @@ func (r *rig) problem(want string) {
 
 func (r *rig) tc(lines ...string) string {
 	r.Helper()
-	return runScript(r, r.path.Router.Namespace, "tc -batch -", lines...)
+	return feedTool(r, r.path.Router.Namespace, "tc -batch -", lines...)
 }
 
 func (r *rig) ip(lines ...string) string {
 	r.Helper()
-	return runScript(r, r.path.Router.Namespace, "ip -batch -", lines...)
+	return feedTool(r, r.path.Router.Namespace, "ip -batch -", lines...)
 }
 
 func (r *rig) nft(lines ...string) string {
 	r.Helper()
-	return runScript(r, r.path.Router.Namespace, "nft --stateless --terse -f -", lines...)
+	return feedTool(r, r.path.Router.Namespace, "nft --stateless --terse -f -", lines...)
 }
 
 // kernel describes all that acnsd may change on the router.
 func (r *rig) kernel() string {
 	r.Helper()
-	return describeQdiscs(r, r.path.Router.Namespace) + r.nft("list ruleset") + runScript(r, r.path.Router.Namespace, "ip -brief link")
+	return describeQdiscs(r, r.path.Router.Namespace) + r.nft("list ruleset") + feedTool(r, r.path.Router.Namespace, "ip -brief link")
 }
 
 // stopRestores stops acnsd, and compares the kernel with how it was.
@@ -179,12 +179,12 @@ func (r *rig) stopRestores(before string) {
 
 func describeQdiscs(t testing.TB, ns *network.Namespace) string {
 	t.Helper()
-	text := runScript(t, ns, "tc -details -raw -batch -", "qdisc show dev wan", "class show dev wan", "filter show dev wan", "filter show dev wan ingress")
+	text := feedTool(t, ns, "tc -details -raw -batch -", "qdisc show dev wan", "class show dev wan", "filter show dev wan", "filter show dev wan ingress")
 	return regexp.MustCompile(`(direct_packets_stat|refcnt|index) \d+`).ReplaceAllString(text, "$1") // not settings
 }
 
-// runScript feeds lines to a command in a namespace and returns its output.
-func runScript(t testing.TB, ns *network.Namespace, command string, lines ...string) string {
+// feedTool feeds lines to a command in a namespace and returns its output.
+func feedTool(t testing.TB, ns *network.Namespace, command string, lines ...string) string {
 	t.Helper()
 	args := strings.Fields(command)
 	cmd := exec.CommandContext(t.Context(), args[0], args[1:]...)
