@@ -60,7 +60,7 @@ func (h *Host) register(cfg config.Host) (err error) {
 		if !errors.Is(err, unix.EEXIST) {
 			break
 		}
-		suffix = fmt.Sprintf("_%04x", rand.N(1<<16)) //nolint:gosec // A clash only costs another attempt.
+		suffix = fmt.Sprintf("_%04x", rand.N(1<<16))
 	}
 	return err
 }

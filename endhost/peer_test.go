@@ -96,10 +96,11 @@ func TestHostGivesPlainMarksToTCP(t *testing.T) {
 		r.open()
 		r.ack(r.sendUntil(wUnasked), wECE)
 		r.host.shim.wantEvent(t, "plain_marks", 1)
-		// For a while every fallback may be a plain mark too.
+		// For a while every command may be a plain mark too.
 		r.ack(r.sendUntil(wRequest), wECE)
-		if c, n := r.report(), r.marksSeenByTCP(); n != 2 || c.Fallback != 0 || c.Mode != ACNS {
-			t.Errorf("TCP saw %d of 2 marks on %+v", n, c)
+		r.ack(r.sendUntil(wRequest), wECE|wCMT)
+		if c, n := r.report(), r.marksSeenByTCP(); n != 3 || c.Fallback+c.Freeze != 0 || c.Mode != ACNS {
+			t.Errorf("TCP saw %d of 3 marks on %+v", n, c)
 		}
 	})
 }
@@ -107,8 +108,17 @@ func TestHostGivesPlainMarksToTCP(t *testing.T) {
 func TestHostStopsWhenECEIsLatched(t *testing.T) {
 	peerTest(t, func(t *testing.T, r *peerRig) {
 		r.open()
-		for range 20 {
-			r.ack(r.send(), wECE)
+		// A router freezes each request, and a plain kernel receives it. With one
+		// segment in flight, every CWR comes in time to end the repetition.
+		var echo protocol.TCPFlags
+		for range 40 {
+			s := r.send()
+			if s.bits.CMT {
+				echo = wECE
+			} else if s.flags&wCWR != 0 {
+				echo = 0
+			}
+			r.ack(s, echo)
 		}
 		r.wantMode(ECN, bpfShimReasonREASON_PEER_STOPPED)
 		time.Sleep(30 * time.Millisecond)
@@ -123,6 +133,11 @@ func TestHostStopsWhenThePeerWithdraws(t *testing.T) {
 		r.open()
 		r.ack(r.send(), wCMT)
 		r.wantMode(ECN, bpfShimReasonREASON_PEER_WITHDREW)
+
+		r.open()
+		r.ack(r.send(), wCMT|wCWR)
+		r.wantMode(Plain, bpfShimReasonREASON_ECN_CLEARED)
+		r.sendUntil(protocol.Data{})
 	})
 }
 
@@ -235,8 +250,9 @@ func TestHostFollowsASocketThatChangesAlgorithm(t *testing.T) {
 		}
 
 		r.control(peerAlgorithm(r.host.Algorithms()[config.HTCP]))
-		r.ack(r.sendUntil(wRequest), wECE|wCMT)
-		if c := r.report(); c.Mode != ACNS || c.Variant != config.HTCP || c.Freeze != 2 {
+		before := r.report().Normal
+		r.ack(r.sendUntil(wRequest), 0)
+		if c := r.report(); c.Mode != ACNS || c.Variant != config.HTCP || c.Normal != before+1 {
 			t.Errorf("got %+v", c)
 		}
 	})

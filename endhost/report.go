@@ -108,7 +108,7 @@ func (h *Host) Tracked() (int, error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	n := 0
-	err := h.shim.each(func(*bpfShimWireKey, *bpfShimConnection) { n++ })
+	err := eachEntry(h.shim.Links, func(*bpfShimWireKey, *bpfShimLink) { n++ })
 	return n, err
 }
 
@@ -126,7 +126,7 @@ func (h *Host) Connections() ([]Connection, error) {
 	for i := range sockets {
 		all[i] = h.describe(&sockets[i])
 	}
-	err = h.shim.each(func(key *bpfShimWireKey, state *bpfShimConnection) {
+	err = eachEntry(h.shim.Connections, func(key *bpfShimWireKey, state *bpfShimConnection) {
 		var l bpfShimLink
 		// A failed lookup is a connection that has just closed.
 		if i, ok := index.find(key, state); ok && h.shim.Links.Lookup(key, &l) == nil {

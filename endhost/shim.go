@@ -46,14 +46,14 @@ func (s *shim) shared() map[string]*ebpf.Map {
 	return map[string]*ebpf.Map{"links": s.Links, "anchors": s.Anchors}
 }
 
-// each visits every connection once. Batches follow the hash buckets, so unlike
-// a walk from key to key they do not start over when an entry is deleted.
-func (s *shim) each(visit func(*bpfShimWireKey, *bpfShimConnection)) error {
+// eachEntry visits every entry of a table once. Batches follow the hash buckets,
+// so unlike a walk from key to key they do not start over after a deletion.
+func eachEntry[V bpfShimConnection | bpfShimLink](table *ebpf.Map, visit func(*bpfShimWireKey, *V)) error {
 	const batch = 256
-	keys, states := make([]bpfShimWireKey, batch), make([]bpfShimConnection, batch)
+	keys, states := make([]bpfShimWireKey, batch), make([]V, batch)
 	var cursor ebpf.MapBatchCursor
 	for {
-		n, err := s.Connections.BatchLookup(&cursor, keys, states, nil)
+		n, err := table.BatchLookup(&cursor, keys, states, nil)
 		for i := range n {
 			visit(&keys[i], &states[i])
 		}
@@ -77,7 +77,7 @@ func (s *shim) forget(key *bpfShimWireKey) error {
 // forgetIf removes the connections that gone selects.
 func (s *shim) forgetIf(gone func(*bpfShimWireKey, *bpfShimConnection) bool) error {
 	var failure error
-	err := s.each(func(key *bpfShimWireKey, c *bpfShimConnection) {
+	err := eachEntry(s.Connections, func(key *bpfShimWireKey, c *bpfShimConnection) {
 		if failure == nil && gone(key, c) {
 			failure = s.forget(key)
 		}

@@ -47,14 +47,18 @@ type bpfShimConnection struct {
 		SinceRequest uint32
 		Unasked      uint32
 		Busy         uint32
-		Head         uint32
 		Requests     [64]struct {
 			_     structs.HostLayout
 			Start uint32
 			End   uint32
 		}
+		Ring struct {
+			_        structs.HostLayout
+			Head     uint32
+			Tail     uint32
+			TakenEnd uint32
+		}
 		WaryUntil    uint64
-		Tail         uint32
 		Reach        uint32
 		AnsweredTo   uint32
 		LostRequests struct {
@@ -71,27 +75,33 @@ type bpfShimConnection struct {
 			EverArrived bool
 			_           [2]byte
 		}
-		EceRun  uint8
-		PassEce bool
-		_       [2]byte
+		EceRun      uint32
+		RunWasAsked bool
+		Repeats     uint8
+		PassEce     bool
+		_           [1]byte
 	}
 	Echoer struct {
 		_            structs.HostLayout
 		UnaskedSince uint64
 		Unasked      uint32
-		First        uint32
 		Highest      uint32
-		Head         uint32
 		Marks        [16]struct {
 			_     structs.HostLayout
 			Start uint32
 			End   uint32
 		}
-		Commands        [16]uint8
+		Commands [16]uint8
+		Ring     struct {
+			_        structs.HostLayout
+			Head     uint32
+			Tail     uint32
+			TakenEnd uint32
+		}
+		Started         bool
 		Withdrawn       uint8
 		WithdrawalsSent uint8
-		_               [2]byte
-		Tail            uint32
+		_               [1]byte
 		Reach           uint32
 		_               [4]byte
 	}

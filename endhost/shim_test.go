@@ -84,6 +84,26 @@ func TestShimEchoesAcrossAHole(t *testing.T) {
 	})
 }
 
+// Nothing that the shim remembers may come back when the numbers do, after 4 GB.
+func TestShimSurvivesTheSequenceSpace(t *testing.T) {
+	shimTest(t, func(_ *testing.T, r *shimRig) {
+		r.open()
+		for _, quarters := range []int{4, 3} {
+			r.wantACNS()
+			r.peerNext -= 100
+			for range quarters {
+				r.peerNext += 1 << 30
+				r.echo(0)
+				r.receive(r.data(wUnasked, 100))
+				r.echo(0)
+				r.peerNext -= 100
+			}
+			r.peerNext += 100
+		}
+		r.wantACNS()
+	})
+}
+
 func TestShimKeepsEveryLengthIntact(t *testing.T) {
 	shimTest(t, func(_ *testing.T, r *shimRig) {
 		r.open()
@@ -158,7 +178,7 @@ func TestShimAcceptsOnlyOffers(t *testing.T) {
 			{wSYN, 0},
 			{wSYN | wECE | wCWR, wECE},
 			{wSYN | wCMT, 0},
-			{wOffer, 0},                       // TCP refuses ECN
+			{wOffer, 0},                      // TCP refuses ECN
 			{wSYN | wECE | wCWR | wAE, wCWR}, // Accurate ECN
 			{wSYN | wECE | wCWR | wAE, wECE},
 			{wOffer | wAE, wECE},
@@ -208,9 +228,13 @@ func TestShimWithdrawsWhenBitsAreCleared(t *testing.T) {
 		for event, first := range map[string]protocol.Data{"ecn_cleared": {CMT: true}, "requests_missing": wUnasked} {
 			r.nextPort()
 			r.open()
+			withdrawal := wCMT
+			if first.ECN == protocol.NotECT {
+				withdrawal |= wCWR
+			}
 			for range 6 {
 				r.pass(r.shim.AcnsEthIn, r.data(first, 100), protocol.Data{ECN: first.ECN}, wACK)
-				r.echo(wCMT)
+				r.echo(withdrawal)
 			}
 			r.wantPlain()
 			r.shim.wantEvent(t, event, 1)

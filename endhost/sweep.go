@@ -25,6 +25,6 @@ func (h *Host) Sweep(idle time.Duration) error {
 	index := indexSockets(sockets)
 	return h.shim.forgetIf(func(key *bpfShimWireKey, state *bpfShimConnection) bool {
 		_, open := index.find(key, state)
-		return !open && time.Duration(now.Nano()-int64(state.SentAt)) > idle //nolint:gosec // Uptime fits 63 bits.
+		return !open && time.Duration(now.Nano()-int64(state.SentAt)) > idle
 	})
 }

@@ -10,10 +10,12 @@
 #include "shim_path.h"
 
 /* However small the gap, this many asked segments are followed by a stretch of
- * unasked ones that is long enough to get a delayed ACK to itself.
+ * unasked ones that is long enough, in number or in time, to get a delayed ACK
+ * to itself.
  */
 #define BUSY_SEGMENTS 8
 #define QUIET_SEGMENTS 3
+#define QUIET_TIME (100 * MILLISECOND)
 
 /* A flow that sends little asks this often, however large the gap. */
 #define REQUEST_INTERVAL (20 * MILLISECOND)
@@ -21,13 +23,17 @@
 /* Spreads the ring over the whole window, with room to spare. */
 #define REQUESTS_PER_WINDOW 48
 
-/* For this long after a plain mark, one request is in flight at a time, so that
- * few of the router's marks pass for freezes, and every ECE is TCP's to see.
+/* For this long after a plain mark, any command may be a plain mark too, so every
+ * ECE is TCP's to see. One request is in flight at a time: further plain marks
+ * then show as such, and an ACNS router slows the flow once a window at most.
  */
 #define WARY_TIME (10 * SECOND)
 
-/* A kernel repeats ECE on every ACK; an agent echoes a mark once. */
-#define LATCHED_ACKS 8
+/* An agent echoes a mark once, where a kernel repeats ECE until it sees CWR. So
+ * if ECE runs on from a request's ACK into this many for unasked data, with no
+ * freeze in between, the peer's agent is gone.
+ */
+#define LATCHED_ACKS 2
 
 /* Flights in a row that must lose their requests, or all their new data, before
  * the path gets the blame. It takes more once such packets have got through.
@@ -41,20 +47,23 @@ static __always_inline bool wary(const struct asker *a)
 	return a->wary_until && now() < a->wary_until;
 }
 
+static __always_inline bool was_quiet(const struct asker *a)
+{
+	return a->unasked >= QUIET_SEGMENTS || (a->unasked && now() - a->asked_at >= QUIET_TIME);
+}
+
 static __always_inline bool request_due(const struct asker *a, __u32 gap, __u32 cwnd)
 {
-	if (!a->head)
+	bool in_flight = !ring_empty(&a->ring);
+
+	if (!a->asked_at)
 		return true;
-	if (!gap || a->head - a->tail >= MAX_REQUESTS)
+	if (!gap || ring_full(&a->ring, REQUEST_SLOTS))
 		return false;
-	if (!a->lost_requests.ever_arrived || a->lost_requests.count >= STRIKES_TO_DOUBT || wary(a)) {
-		if (after(a->requests[(a->head - 1) % MAX_REQUESTS].end, a->reach))
-			return false;
-		if (!wary(a))
-			return true;
-		if (a->unasked < QUIET_SEGMENTS)
-			return false;
-	}
+	if (!a->lost_requests.ever_arrived || a->lost_requests.count >= STRIKES_TO_DOUBT)
+		return !in_flight;
+	if (wary(a))
+		return !in_flight && was_quiet(a);
 	if (a->busy >= BUSY_SEGMENTS)
 		return false;
 	if (gap < cwnd / REQUESTS_PER_WINDOW)
@@ -70,22 +79,21 @@ __noinline int send_request(struct __sk_buff *skb, struct segment *s, struct ask
 	__u32 segments = a->mss ? (s->length + a->mss - 1) / a->mss : 1;
 	__u32 end = s->seq + s->length;
 
+	if (was_quiet(a))
+		a->busy = 0;
 	if (!request_due(a, gap, cwnd)) {
 		a->since_request += segments;
 		a->unasked += segments;
-		if (a->unasked >= QUIET_SEGMENTS)
-			a->busy = 0;
+		/* In a run of fallbacks, CWR here would hide a repeated ECE. */
+		if (a->run_was_asked && a->ece_run > (a->repeats ? 0 : 1))
+			set_flags(skb, s, s->flags & ~TCP_CWR);
 		return 0;
 	}
-	/* Lone requests stay apart in the ring, so that each is judged by itself. */
-	struct range *newest = &a->requests[(a->head - 1) % MAX_REQUESTS];
-	if (a->head && newest->end == s->seq && after(newest->end, a->reach)) {
+	struct range *newest = &a->requests[(a->ring.head - 1) % REQUEST_SLOTS];
+	if (!ring_empty(&a->ring) && newest->end == s->seq)
 		newest->end = end;
-	} else {
-		a->requests[a->head % MAX_REQUESTS] = (struct range){ s->seq, end };
-		barrier();
-		a->head++;
-	}
+	else
+		ring_push(&a->ring, a->requests, REQUEST_SLOTS, (struct range){ s->seq, end });
 	a->asked_at = now();
 	a->since_request = segments;
 	a->unasked = 0;
@@ -107,8 +115,9 @@ __noinline int take_requests(struct asker *a, const struct range *fresh, struct 
 {
 	if (!a || !fresh || !fate)
 		return 0;
-	for (int i = 0; i < MAX_REQUESTS && a->tail != a->head; i++) {
-		struct range request = a->requests[a->tail % MAX_REQUESTS];
+	ring_recover(&a->ring, a->requests, REQUEST_SLOTS);
+	for (int i = 0; i < REQUEST_SLOTS && !ring_empty(&a->ring); i++) {
+		struct range request = a->requests[a->ring.tail % REQUEST_SLOTS];
 
 		if (!before(request.start, fresh->end))
 			break;
@@ -118,22 +127,28 @@ __noinline int take_requests(struct asker *a, const struct range *fresh, struct 
 			if (after(fate->end, fresh->start))
 				fate->arrived = true;
 		}
-		if (after(request.end, fresh->end) || a->tail + 1 == a->head)
+		if (after(request.end, fresh->end))
 			break;
-		a->tail++;
+		ring_pop(&a->ring, request.end);
 	}
 	return 0;
 }
 
-/* Records that the bytes before end were lost, and reports whether that is once
- * too often. Congestion can take a whole flight, so each counts only once.
+/* Records that the bytes before end were lost, and reports whether that counts.
+ * Congestion can take a whole flight, so each counts only once.
  */
 static __always_inline bool strike(struct strikes *s, __u32 end, __u32 snd_nxt)
 {
 	if (s->count && !after(end, s->next_flight))
 		return false;
 	s->next_flight = snd_nxt;
-	return ++s->count >= (s->ever_arrived ? STRIKES_LATER : STRIKES_AT_FIRST);
+	s->count++;
+	return true;
+}
+
+static __always_inline bool struck_out(const struct strikes *s)
+{
+	return s->count >= (s->ever_arrived ? STRIKES_LATER : STRIKES_AT_FIRST);
 }
 
 static __always_inline void acquit(struct strikes *s)
@@ -151,13 +166,17 @@ static __always_inline void watch_ect(const struct wire_key *key, struct connect
 	struct strikes *lost = &c->asker.lost_ect;
 
 	if (before(fresh->start, fresh->end)) {
-		if (!lost->ever_arrived && c->mode == MODE_ECN && c->reason == REASON_NOT_ACCEPTED)
+		if (!lost->ever_arrived && c->mode == MODE_ECN)
 			trust_path(key, STAGE_DATA);
 		acquit(lost);
 	} else if (strike(lost, fresh->end, c->snd_nxt)) {
-		c->bleach = true;
-		retreat(c, l, REASON_ECT_LOST);
-		suspect_path(key, STAGE_DATA);
+		/* A short connection ends before it can strike out. */
+		if (!lost->ever_arrived && !l->answers.live)
+			suspect_path(key, STAGE_DATA);
+		if (struck_out(lost)) {
+			c->bleach = true;
+			retreat(c, l, REASON_ECT_LOST);
+		}
 	}
 }
 
@@ -171,8 +190,10 @@ static __always_inline void watch_requests(const struct wire_key *key, struct co
 			trust_path(key, STAGE_DATA);
 		acquit(lost);
 	} else if (fate->passed && strike(lost, fate->end, c->snd_nxt)) {
-		retreat(c, l, REASON_REQUESTS_LOST);
-		suspect_path(key, STAGE_DATA);
+		if (!lost->ever_arrived)
+			suspect_path(key, STAGE_DATA);
+		if (struck_out(lost))
+			retreat(c, l, REASON_REQUESTS_LOST);
 	}
 }
 
@@ -196,15 +217,19 @@ static __always_inline void read_echo(const struct segment *s, struct connection
 
 	if (echo != TCP_ECE) {
 		a->ece_run = 0;
-		a->pass_ece = false;
-		if (echo && fate->passed)
+		a->pass_ece = echo & TCP_ECE && wary(a);
+		if (echo)
+			a->repeats = 0;
+		if (a->pass_ece)
+			l->answers.plain_marks++;
+		else if (echo && fate->passed)
 			answer(a, l, COMMAND_FREEZE, fate->end);
 		else if (fate->arrived)
 			answer(a, l, COMMAND_NORMAL, fate->end);
 		return;
 	}
-	if (a->ece_run < LATCHED_ACKS)
-		a->ece_run++;
+	if (!a->ece_run++)
+		a->run_was_asked = fate->passed;
 	a->pass_ece = !fate->passed || wary(a);
 	if (!a->pass_ece) {
 		answer(a, l, COMMAND_FALLBACK, fate->end);
@@ -215,8 +240,21 @@ static __always_inline void read_echo(const struct segment *s, struct connection
 		return;
 	a->wary_until = now() + WARY_TIME;
 	count(EVENT_PLAIN_MARK);
-	if (a->ece_run == LATCHED_ACKS)
+	if (a->run_was_asked && ++a->repeats == LATCHED_ACKS)
 		retreat(c, l, REASON_PEER_STOPPED);
+}
+
+static __always_inline void read_withdrawal(const struct segment *s, struct connection *c, struct link *l)
+{
+	if (!c->asker.asked_at) {
+		l->answers.live = false; /* the peer is right: this socket never asked */
+	} else if (s->flags & TCP_CWR) {
+		/* Marks would be cleared too, so routers had better drop. */
+		c->bleach = true;
+		retreat(c, l, REASON_ECN_CLEARED);
+	} else {
+		retreat(c, l, REASON_PEER_WITHDREW);
+	}
 }
 
 /* Handles an acceptable ACK of a connection that negotiated ECN or ACNS. */
@@ -242,14 +280,10 @@ __noinline int receive_ack(struct __sk_buff *skb, struct segment *s, struct conn
 	if (!l)
 		return 0;
 
-	if (echo == TCP_CMT && l->answers.live) {
-		if (a->head)
-			retreat(c, l, REASON_PEER_WITHDREW);
-		else
-			l->answers.live = false; /* it is right: this socket never asked */
-	}
+	if (echo == TCP_CMT && l->answers.live)
+		read_withdrawal(s, c, l);
 	if (after(fresh.end, a->reach)) {
-		if (!c->bleach)
+		if (!c->bleach && (c->offered || c->mode == MODE_ACNS))
 			watch_ect(&s->key, c, l, &fresh);
 		if (l->answers.live) {
 			take_requests(a, &fresh, &fate);
@@ -261,7 +295,7 @@ __noinline int receive_ack(struct __sk_buff *skb, struct segment *s, struct conn
 	/* An ECE that moves nothing is a copy: segmentation repeats the flags, and
 	 * stacked devices show a packet twice. It goes the way of the original.
 	 */
-	if (c->mode == MODE_ACNS && (echo & TCP_CMT || (l->answers.live && !a->pass_ece)))
-		set_flags(skb, s, s->flags & ~echo);
+	if (c->mode == MODE_ACNS)
+		set_flags(skb, s, s->flags & ~(l->answers.live && !a->pass_ece ? TCP_ECE | TCP_CMT : TCP_CMT));
 	return 0;
 }

@@ -34,7 +34,7 @@ static __always_inline enum reason reason_to_withdraw(struct echoer *e, const st
 		return REASON_NONE;
 	}
 	/* The first data is always a request, unless it is a retransmission. */
-	if (s->seq == e->first && s->ecn != NOT_ECT)
+	if (!e->started && s->seq == e->highest && s->ecn != NOT_ECT)
 		return REASON_REQUESTS_MISSING;
 	if (!e->unasked++)
 		e->unasked_since = now();
@@ -45,16 +45,14 @@ static __always_inline enum reason reason_to_withdraw(struct echoer *e, const st
 
 static __always_inline void note_mark(struct echoer *e, const struct segment *s, enum command command)
 {
-	__u32 newest = (e->head - 1) % MAX_MARKS, next = e->head % MAX_MARKS;
+	__u32 newest = (e->ring.head - 1) % MARK_SLOTS;
 	__u32 end = s->seq + s->length;
 
-	if (e->head != e->tail && e->marks[newest].end == s->seq && e->commands[newest] == command) {
+	if (!ring_empty(&e->ring) && e->marks[newest].end == s->seq && e->commands[newest] == command) {
 		e->marks[newest].end = end;
-	} else if (e->head - e->tail < MAX_MARKS) {
-		e->marks[next] = (struct range){ s->seq, end };
-		e->commands[next] = command;
-		barrier();
-		e->head++;
+	} else if (!ring_full(&e->ring, MARK_SLOTS)) {
+		e->commands[e->ring.head % MARK_SLOTS] = command;
+		ring_push(&e->ring, e->marks, MARK_SLOTS, (struct range){ s->seq, end });
 	} else {
 		count(EVENT_MARK_OVERFLOW);
 	}
@@ -69,8 +67,9 @@ __noinline int receive_data(struct __sk_buff *skb, struct segment *s, struct con
 	__u32 end = s->seq + s->length;
 
 	if (echoing(c) && after(end, e->highest)) {
-		e->highest = end;
 		e->withdrawn = reason_to_withdraw(e, s);
+		e->highest = end;
+		e->started = true;
 		if (e->withdrawn)
 			count(EVENT_RETREAT + e->withdrawn);
 	}
@@ -96,17 +95,18 @@ __noinline int take_marks(struct echoer *e, __u32 reach)
 
 	if (!e)
 		return command;
-	for (int i = 0; i < MAX_MARKS && e->tail != e->head; i++) {
-		__u32 slot = e->tail % MAX_MARKS;
+	ring_recover(&e->ring, e->marks, MARK_SLOTS);
+	for (int i = 0; i < MARK_SLOTS && !ring_empty(&e->ring); i++) {
+		__u32 slot = e->ring.tail % MARK_SLOTS;
 		struct range mark = e->marks[slot];
 
 		if (!before(mark.start, reach))
 			break;
 		if (after(mark.end, e->reach) && e->commands[slot] > command)
 			command = e->commands[slot];
-		if (after(mark.end, reach) || e->tail + 1 == e->head)
+		if (after(mark.end, reach))
 			break;
-		e->tail++;
+		ring_pop(&e->ring, mark.end);
 	}
 	e->reach = reach;
 	return command;
@@ -132,7 +132,7 @@ __noinline int send_echo(struct __sk_buff *skb, struct segment *s, struct connec
 		return 0; /* TCP's own, for a mark that went round the shim */
 	if (e->withdrawn) {
 		e->withdrawals_sent++;
-		set_flags(skb, s, s->flags | TCP_CMT);
+		set_flags(skb, s, s->flags | TCP_CMT | (e->withdrawn == REASON_ECN_CLEARED ? TCP_CWR : 0));
 	} else if (command == COMMAND_FREEZE) {
 		set_flags(skb, s, s->flags | TCP_ECE | TCP_CMT);
 		count(EVENT_FREEZE_ECHOED);

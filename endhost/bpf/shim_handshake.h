@@ -54,7 +54,7 @@ static __always_inline void establish(const struct wire_key *key, struct connect
 {
 	struct link *l = bpf_map_lookup_elem(&links, key);
 
-	c->rcv_nxt = c->echoer.first = c->echoer.highest = c->echoer.reach = rcv_nxt;
+	c->rcv_nxt = c->echoer.highest = c->echoer.reach = rcv_nxt;
 	c->asker.reach = c->asker.answered_to = c->asker.resent_to = c->snd_una;
 	c->asker.lost_requests.next_flight = c->asker.lost_ect.next_flight = c->snd_una;
 	c->reason = reason;

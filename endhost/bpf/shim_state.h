@@ -54,11 +54,48 @@ struct range {
 	__u32 start, end;
 };
 
-/* Both rings are filled in one direction and emptied in the other. The filler
- * may extend the newest range, so that one is never removed.
+/* A ring of ranges is filled in one direction and emptied in the other. The
+ * filler may extend the newest range just as it is taken. So the taker notes
+ * where that ended, and takes it again if it has grown; its slot stays unused.
  */
-#define MAX_REQUESTS 64
-#define MAX_MARKS 16
+struct ring {
+	__u32 head;
+	__u32 tail, taken_end;
+};
+
+#define REQUEST_SLOTS 64
+#define MARK_SLOTS 16
+
+static __always_inline bool ring_empty(const struct ring *r)
+{
+	return r->head == r->tail;
+}
+
+static __always_inline bool ring_full(const struct ring *r, __u32 slots)
+{
+	return r->head - r->tail >= slots - 1;
+}
+
+static __always_inline void ring_push(struct ring *r, struct range *ranges, __u32 slots, struct range range)
+{
+	ranges[r->head % slots] = range;
+	barrier();
+	r->head++;
+}
+
+static __always_inline void ring_pop(struct ring *r, __u32 end)
+{
+	r->taken_end = end;
+	r->tail++;
+}
+
+static __always_inline void ring_recover(struct ring *r, const struct range *ranges, __u32 slots)
+{
+	if (r->tail && ranges[(r->tail - 1) % slots].end != r->taken_end) {
+		r->tail--;
+		r->taken_end = ranges[(r->tail - 1) % slots].end;
+	}
+}
 
 /* Counts the flights in a row that lost something; see strike(). */
 struct strikes {
@@ -76,17 +113,18 @@ struct asker {
 	__u32 since_request; /* segments since the latest request began */
 	__u32 unasked;       /* segments since it ended */
 	__u32 busy;          /* segments asked since the last quiet stretch */
-	__u32 head;
-	struct range requests[MAX_REQUESTS];
+	struct range requests[REQUEST_SLOTS];
+	struct ring ring;
 
 	/* Written on the way in. */
 	__u64 wary_until;
-	__u32 tail;
 	__u32 reach;       /* the highest byte that the peer has reported, by ACK or SACK */
 	__u32 answered_to; /* the answers so far stand for the bytes below this */
 	struct strikes lost_requests, lost_ect;
-	__u8 ece_run;  /* ACKs in a row with ECE alone */
-	bool pass_ece; /* the latest ECE was TCP's to see */
+	__u32 ece_run;      /* ACKs in a row with ECE alone */
+	bool run_was_asked; /* the first of them covered a request */
+	__u8 repeats;       /* see LATCHED_ACKS */
+	bool pass_ece;      /* the latest ECE was TCP's to see */
 };
 
 /* The host as a receiver of data. */
@@ -94,16 +132,15 @@ struct echoer {
 	/* Written on the way in. */
 	__u64 unasked_since;
 	__u32 unasked; /* packets since the latest request */
-	__u32 first;   /* where the peer's data begins */
 	__u32 highest; /* end of the highest data that arrived */
-	__u32 head;
-	struct range marks[MAX_MARKS];
-	__u8 commands[MAX_MARKS];
+	struct range marks[MARK_SLOTS];
+	__u8 commands[MARK_SLOTS];
+	struct ring ring;
+	bool started;   /* data has arrived */
 	__u8 withdrawn; /* enum reason */
 
 	/* Written on the way out. */
 	__u8 withdrawals_sent;
-	__u32 tail;
 	__u32 reach; /* the highest byte reported to the peer */
 };
 

@@ -64,7 +64,7 @@ func lockState(directory string) (*stateFile, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := os.MkdirAll(directory, 0o755); err != nil { //nolint:gosec // The control sockets' group must get through it.
+	if err := os.MkdirAll(directory, 0o755); err != nil {
 		return nil, fmt.Errorf("make a directory for the agent's state (run as root): %w", err)
 	}
 	for {

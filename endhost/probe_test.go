@@ -1,0 +1,50 @@
+package endhost
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/cilium/ebpf"
+	"golang.org/x/sys/unix"
+
+	"acns/config"
+)
+
+func TestProbe(t *testing.T) {
+	needRoot(t)
+	cfg := config.DefaultHost()
+	noError(t, Probe(cfg))
+	cfg.MaxConnections = 0
+	if err := Probe(cfg); err == nil || !strings.Contains(err.Error(), "max_connections") {
+		t.Errorf("an empty table gave %v", err)
+	}
+}
+
+func TestExplainNamesWhatIsMissing(t *testing.T) {
+	for want, cause := range map[string]error{
+		"CAP_BPF":            unix.EPERM,
+		"CONFIG_BPF_SYSCALL": unix.ENOSYS,
+		"Linux 6.6":          ebpf.ErrNotSupported,
+		"CAP_PERFMON":        &ebpf.VerifierError{Cause: unix.EACCES},
+	} {
+		err := explain("step", fmt.Errorf("map: %w", cause))
+		if !errors.Is(err, cause) || !strings.HasPrefix(err.Error(), "step: ") || !strings.Contains(err.Error(), want) {
+			t.Errorf("%v gave %q, which lacks %q", cause, err, want)
+		}
+	}
+}
+
+func TestEveryEventAndReasonHasAName(t *testing.T) {
+	for event := range bpfShimEventEVENT_RETREAT {
+		if eventNames[event] == "" {
+			t.Errorf("event %d has no name", event)
+		}
+	}
+	for reason := bpfShimReasonREASON_NONE + 1; reason < bpfShimReasonREASONS; reason++ {
+		if reasons[reason].event == "" || reasons[reason].text == "" {
+			t.Errorf("reason %d has no name", reason)
+		}
+	}
+}

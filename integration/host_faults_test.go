@@ -1,0 +1,283 @@
+package integration
+
+import (
+	"errors"
+	"fmt"
+	"os/exec"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
+	"github.com/cilium/ebpf/link"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"acns/internal/lab/daemon"
+	"acns/internal/lab/network"
+	"acns/internal/lab/traffic"
+)
+
+// hostPrograms returns how many tcx programs the host's interface has, in and out.
+func hostPrograms(t *testing.T, h *network.Host) (n [2]int) {
+	t.Helper()
+	must(t, h.WithLink(network.HostInterface, func(l netlink.Link) error {
+		for i, hook := range []ebpf.AttachType{ebpf.AttachTCXIngress, ebpf.AttachTCXEgress} {
+			result, err := link.QueryPrograms(link.QueryOptions{Target: l.Attrs().Index, Attach: hook})
+			if err != nil {
+				return err
+			}
+			n[i] = len(result.Programs)
+		}
+		return nil
+	}))
+	return n
+}
+
+// hostWantSpeed waits for a second in which the transfer nearly fills the link.
+func hostWantSpeed(t *testing.T, tr *traffic.Transfer, when string) {
+	t.Helper()
+	var rates []float64
+	for range 10 {
+		if rates = append(rates, goodputOver(tr, time.Second)); slices.Max(rates) >= 0.7*hostRate {
+			t.Logf("%s: %.1f Mbit/s", when, rates)
+			return
+		}
+	}
+	t.Fatalf("%s the transfer runs at %.1f of %d Mbit/s: %+v", when, rates, hostRate, tr.Info())
+}
+
+// The agent goes while it holds the flow at a small window.
+func TestAgentEndsInAFreeze(t *testing.T) {
+	t.Parallel()
+	for _, side := range []string{"sender", "receiver"} {
+		for _, how := range []string{"killed", "stopped"} {
+			t.Run(side+" "+how, func(t *testing.T) {
+				t.Parallel()
+				p := hostPath(t, network.PathConfig{WANHop: hostFreezer()})
+				host := map[string]*network.Host{"sender": p.Client, "receiver": p.Server}[side]
+				original := hostSettings(t, host.Namespace)
+				sender, receiver := hostAgents(t, p)
+				victim := map[string]*daemon.Daemon{"sender": sender, "receiver": receiver}[side]
+
+				tr := startTCP(t, traffic.TCP{Ends: upload(p)})
+				hostWantEvent(t, sender, "freeze_received", 20)
+				if rate := goodputOver(tr, 500*time.Millisecond); rate > 0.65*hostRate {
+					t.Fatalf("the frozen flow runs at %.1f Mbit/s", rate)
+				}
+				// The hop goes on freezing whatever still asks.
+				if how == "killed" {
+					victim.Kill()
+				} else {
+					must(t, victim.Stop())
+				}
+				hostWantSpeed(t, tr, "without the agent")
+				if side == "receiver" {
+					hostWantEvent(t, sender, "peer_stopped", 1)
+				}
+				transferAll(t, traffic.TCP{Ends: upload(p), Size: 20_000})
+
+				must(t, victim.Start(t.Context()))
+				hostWantSpeed(t, tr, "after the restart")
+				if side == "sender" && tr.Info().Congestion != hostStatus(t, victim).Algorithms["cubic"] {
+					t.Errorf("the transfer still has %s", tr.Info().Congestion)
+				}
+				must(t, tr.Finish())
+				transferAll(t, traffic.TCP{Ends: upload(p), Size: 20_000})
+				hostWantEvent(t, victim, "negotiated_acns", 1)
+				if n := hostPrograms(t, host); n != [2]int{1, 1} {
+					t.Errorf("%v programs are attached", n)
+				}
+				must(t, victim.Stop())
+				if got, n := hostSettings(t, host.Namespace), hostPrograms(t, host); got != original || n != [2]int{} {
+					t.Errorf("the stop left %v and %v programs, want %v and none", got, n, original)
+				}
+			})
+		}
+	}
+}
+
+func TestAgentEndsBehindARouter(t *testing.T) {
+	t.Parallel()
+	for i, side := range []string{"sender", "receiver"} {
+		t.Run(side, func(t *testing.T) {
+			t.Parallel()
+			p := newPath(t, network.PathConfig{RTT: hostRTT})
+			startRouter(t, p.Router.Namespace, shapeWAN("10mbit"))
+			sender, receiver := hostAgents(t, p)
+			victim := []*daemon.Daemon{sender, receiver}[i]
+			tr, probe := startTCP(t, traffic.TCP{Ends: upload(p)}), startUDP(t, traffic.Probe(upload(p)))
+			hostWantEvent(t, sender, "freeze_received", 100)
+			victim.Kill()
+			hostWantSpeed(t, tr, "without the agent")
+			must(t, victim.Start(t.Context()))
+			eventually(t, 5*time.Second, "the delay is low again", func() bool {
+				return medianDelayOver(probe, time.Second) < hostRTT/2+15*time.Millisecond
+			})
+			hostWantSpeed(t, tr, "after the restart")
+			must(t, tr.Finish())
+		})
+	}
+}
+
+// The shim and the congestion controls need nothing of the process.
+func TestAgentSuspended(t *testing.T) {
+	t.Parallel()
+	p := hostPath(t, network.PathConfig{})
+	client, _ := hostAgents(t, p)
+	must(t, client.Signal(syscall.SIGSTOP))
+	t.Cleanup(func() { _ = client.Signal(syscall.SIGCONT) })
+	transferAll(t, traffic.TCP{Ends: upload(p), Size: 200_000})
+	must(t, client.Signal(syscall.SIGCONT))
+	hostWantEvent(t, client, "normal_received", 10)
+}
+
+func TestSecondAgentLeavesTheFirstAlone(t *testing.T) {
+	t.Parallel()
+	p := newPath(t, network.PathConfig{})
+	first, _ := hostAgents(t, p)
+	settings := hostSettings(t, p.Client.Namespace)
+	second := newDaemon(t, p.Client.Namespace, daemon.Agent, "variant: htcp")
+	out, err := p.Client.Run(exec.CommandContext(t.Context(), second.Binary, "--config", second.ConfigPath))
+	if err == nil || !strings.Contains(out, "already running") {
+		t.Errorf("the second agent ended with %v: %s", err, out)
+	}
+	if got, n := hostSettings(t, p.Client.Namespace), hostPrograms(t, p.Client); got != settings || n != [2]int{1, 1} {
+		t.Errorf("it left %v and %v programs", got, n)
+	}
+	transferAll(t, traffic.TCP{Ends: upload(p), Size: 100_000})
+	hostWantEvent(t, first, "normal_received", 1)
+}
+
+// hostAttachOthers attaches programs that accept each packet and end the chain,
+// as many as the kernel takes, up to n.
+func hostAttachOthers(t *testing.T, h *network.Host, hook ebpf.AttachType, n int) {
+	t.Helper()
+	must(t, h.WithLink(network.HostInterface, func(l netlink.Link) error {
+		for range n {
+			program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.SchedCLS, Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, 0), asm.Return()}})
+			if err != nil {
+				return err
+			}
+			closeAtEnd(t, program.Close)
+			attached, err := link.AttachTCX(link.TCXOptions{Interface: l.Attrs().Index, Program: program, Attach: hook})
+			if errors.Is(err, unix.ERANGE) {
+				return nil
+			} else if err != nil {
+				return err
+			}
+			closeAtEnd(t, attached.Close)
+		}
+		return nil
+	}))
+}
+
+func TestAgentBesideOtherPrograms(t *testing.T) {
+	t.Parallel()
+	p := newPath(t, network.PathConfig{})
+	hostAttachOthers(t, p.Client, ebpf.AttachTCXIngress, 1)
+	hostAttachOthers(t, p.Client, ebpf.AttachTCXEgress, 1)
+	client, _ := hostAgents(t, p)
+	transferAll(t, traffic.TCP{Ends: upload(p), Size: 100_000})
+	hostWantEvent(t, client, "normal_received", 1)
+	must(t, client.Stop())
+	if n := hostPrograms(t, p.Client); n != [2]int{1, 1} {
+		t.Errorf("%v programs are left, want the others", n)
+	}
+}
+
+func TestAgentFailsToLoad(t *testing.T) {
+	t.Parallel()
+	// fails runs the agent by a shell command, in which "$@" is the agent.
+	fails := func(t *testing.T, h *network.Host, shell string, want ...string) {
+		t.Helper()
+		settings, programs := hostSettings(t, h.Namespace), hostPrograms(t, h)
+		d := newDaemon(t, h.Namespace, daemon.Agent, "")
+		out, err := h.Run(exec.CommandContext(t.Context(), "timeout", "20", "sh", "-c", shell, "sh", d.Binary, "--config", d.ConfigPath))
+		for _, words := range want {
+			if err == nil || !strings.Contains(out, words) {
+				t.Errorf("%s: the agent ended with %v, without %q: %s", shell, err, words, out)
+			}
+		}
+		if got, n := hostSettings(t, h.Namespace), hostPrograms(t, h); got != settings || n != programs {
+			t.Errorf("%s: it left %v and %v programs, want %v and %v", shell, got, n, settings, programs)
+		}
+	}
+	steps := map[string]func(*testing.T, *network.Host){
+		"capabilities": func(t *testing.T, h *network.Host) {
+			for _, name := range []string{"bpf", "perfmon", "net_admin"} {
+				fails(t, h, `exec setpriv --bounding-set -sys_admin,-`+name+` "$@"`, "CAP_"+strings.ToUpper(name))
+			}
+		},
+		"shim": func(t *testing.T, h *network.Host) {
+			fails(t, h, `ulimit -n 16; exec "$@"`, "header shim", "too many open files")
+		},
+		"congestion controls": func(t *testing.T, h *network.Host) {
+			fails(t, h, `ulimit -n 60; exec "$@"`, "congestion control", "too many open files")
+		},
+		"sysctls": func(t *testing.T, h *network.Host) {
+			const file = "/proc/sys/net/ipv4/tcp_congestion_control"
+			fails(t, h, fmt.Sprintf(`exec unshare -m sh -c 'mount --bind -o ro %s %[1]s && exec "$@"' sh "$@"`, file), "net.ipv4.tcp_congestion_control")
+		},
+	}
+	for name, hook := range map[string]ebpf.AttachType{"ingress": ebpf.AttachTCXIngress, "egress": ebpf.AttachTCXEgress} {
+		steps[name] = func(t *testing.T, h *network.Host) {
+			hostAttachOthers(t, h, hook, 100)
+			fails(t, h, `exec "$@"`, network.HostInterface, name)
+		}
+	}
+	for name, step := range steps {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			step(t, newPath(t, network.PathConfig{}).Client)
+		})
+	}
+}
+
+func TestAgentFollowsItsInterface(t *testing.T) {
+	t.Parallel()
+	ns, other := newNamespace(t, "host"), newNamespace(t, "other")
+	agent := startAgent(t, ns, "interfaces: [eth0]")
+	for range 2 {
+		eventually(t, 5*time.Second, "the agent says that it waits", func() bool { return strings.Contains(hostStatus(t, agent).Problem, "eth0") })
+		must(t, network.Veth(network.Port{NS: ns, Name: "eth0"}, network.Port{NS: other, Name: "eth0"}))
+		eventually(t, 5*time.Second, "the agent is healthy", func() bool { return hostStatus(t, agent).Problem == "" })
+		if n := hostPrograms(t, &network.Host{Namespace: ns}); n != [2]int{1, 1} {
+			t.Errorf("%v programs are attached", n)
+		}
+		must(t, ns.WithLink("eth0", netlink.LinkDel))
+	}
+}
+
+func TestAgentReloads(t *testing.T) {
+	t.Parallel()
+	p := hostPath(t, network.PathConfig{})
+	original := hostSettings(t, p.Client.Namespace)
+	agent, _ := hostAgents(t, p)
+	tr := startTCP(t, traffic.TCP{Ends: upload(p)})
+	hostWantEvent(t, agent, "normal_received", 1)
+	reload := func(config, variant, mode, ecn string) {
+		t.Helper()
+		must(t, agent.Reload(config))
+		eventually(t, 5*time.Second, "the agent reloads", func() bool { return hostStatus(t, agent).Variant == variant })
+		want := [2]string{hostStatus(t, agent).Algorithms[variant], ecn}
+		if got, c := hostSettings(t, p.Client.Namespace), hostConnection(t, agent); got != want || c.Variant != "cubic" || c.Negotiated != mode {
+			t.Errorf("%q gave %v and %+v, want %v and %s", config, got, c, want, mode)
+		}
+	}
+	asking := hostSettings(t, p.Client.Namespace)[1]
+	reload("variant: htcp", "htcp", "acns", asking)
+
+	must(t, agent.Reload("variant: cdg\nmax_connections: 100"))
+	eventually(t, 5*time.Second, "the agent refuses", func() bool { return strings.Contains(agent.Log(), "max_connections") })
+	reload("variant: htcp", "htcp", "acns", asking)
+
+	reload("variant: cdg\nacns: false", "cdg", "ecn", original[1])
+	if n := hostPrograms(t, p.Client); n != [2]int{} {
+		t.Errorf("without ACNS, %v programs are attached", n)
+	}
+	must(t, tr.Finish())
+}
