@@ -62,6 +62,12 @@ func (b *testbed) plannedSources() []*source {
 			all = append(all, s)
 		}
 	}
+	for _, s := range all {
+		if s.Kind == result.Bulk {
+			// What an equal share carries in 4 ms, which no series can see.
+			s.tcpConfig.Batch = int(min(b.Link.Rate/250/marker.Rate(len(all)), 32<<10))
+		}
+	}
 	for _, u := range b.UDP {
 		all = append(all, &source{
 			Flow:  result.Flow{Name: u.Name, Group: u.Name, Kind: result.UDP, DSCP: u.DSCP, StartS: u.Start.Seconds()},

@@ -70,6 +70,9 @@ const (
 	maxWaiting = 1 << 16 // packets of one flow between the ports
 	maxSamples = 1 << 22
 	segment    = 1448 // payload of a full TCP segment
+	// reordering is how far a packet may overtake another of its flow, as it
+	// does when two processors serve one queue.
+	reordering = 20 * time.Millisecond
 )
 
 // span identifies a data packet. An aggregate may arrive whole and leave in
@@ -80,7 +83,7 @@ type span struct {
 	at                 time.Duration
 }
 
-// matcher pairs arrivals with departures, given that a flow keeps its order.
+// matcher pairs arrivals with departures.
 type matcher struct {
 	start     time.Time
 	download  bool
@@ -140,11 +143,15 @@ func (m *matcher) leave(p Packet) {
 		if came.stamp != left.stamp || left.seq-came.seq >= came.length {
 			continue
 		}
-		// Those before it were dropped. It stays while it has segments to come.
+		// It stays while it has segments to come.
 		if left.seq-came.seq+left.length >= came.length {
-			i++
+			copy(waiting[1:], waiting[:i])
+			waiting = waiting[1:]
 		}
-		m.waiting[port] = waiting[i:]
+		for len(waiting) > 0 && waiting[0].at < came.at-reordering {
+			waiting = waiting[1:] // it was dropped
+		}
+		m.waiting[port] = waiting
 		for range (left.length + segment - 1) / segment {
 			m.record(Sample{Port: port, At: left.at, Delay: left.at - came.at}, tcp)
 		}

@@ -25,6 +25,9 @@ func TestMatcher(t *testing.T) {
 		"flows overtake each other": {
 			[]seen{{0, in, 1, 0, 1, 100}, {1, in, 2, 0, 1, 100}, {2, out, 2, 0, 1, 100}, {9, out, 1, 0, 1, 100}}, []int{1, 9},
 		},
+		"a flow's packets change places": {
+			[]seen{{0, in, 1, 0, 1, 100}, {1, in, 1, 100, 1, 100}, {2, out, 1, 100, 1, 100}, {3, out, 1, 0, 1, 100}}, []int{1, 3},
+		},
 		"an aggregate leaves in segments, across the wrap": {
 			[]seen{{0, in, 1, 1<<32 - 1000, 1, 2896}, {3, out, 1, 1<<32 - 1000, 1, 1448}, {4, out, 1, 448, 1, 1448}}, []int{3, 4},
 		},

@@ -22,6 +22,9 @@ type TCP struct {
 	// Congestion is the sender's algorithm. Empty leaves its host's default,
 	// as an unmodified program does.
 	Congestion string
+	// Batch, if not zero, is how many bytes gather before the receiver wakes.
+	// Waking for every segment costs more than forwarding it does.
+	Batch int
 }
 
 // Info is the sender's view of a transfer.
@@ -163,6 +166,9 @@ func (t *Transfer) send(ctx context.Context, conn *net.TCPConn, received <-chan 
 // runtime's monitor thread for every segment, which doubles the lab's CPU time.
 func (t *Transfer) receive(conn *net.TCPConn) error {
 	raw, err := conn.SyscallConn()
+	if err == nil && t.cfg.Batch > 0 {
+		err = control(raw, func(fd int) error { return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVLOWAT, t.cfg.Batch) })
+	}
 	if err != nil {
 		return err
 	}

@@ -8,5 +8,7 @@ cases:
   - {name: bbr, flows: [{name: bulk, variant: bbr, count: 128}]}
   - {name: dstar, flows: [{name: bulk, variant: dstar, sender: plain, count: 128}]}
 targets:
+  # If the machine cannot fill the link, lower the rate: the rest then means nothing.
+  - {metric: utilization, min: 0.95}
   - {case: dstar, metric: jain, min: 0.99}
   - {case: dstar, metric: rtt, over: {case: bbr}, max: 1}
