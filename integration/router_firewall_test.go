@@ -152,7 +152,7 @@ func TestRouterWorksBesideContainers(t *testing.T) {
 		}
 		r.load(traffic.Ends{Client: &network.Host{Namespace: container, IPv4: inside}, Server: r.path.Server})
 		r.governed("from the container")
-		if f, _ := r.flowAt("wan", r.bulk.Port()); r.dataplane == "nfqueue" && f.Source.Addr() != inside {
+		if f, _ := r.flowAt(r.bulk.Port()); r.dataplane == "nfqueue" && f.Source.Addr() != inside {
 			r.Errorf("the upload is not known by its inside address: %+v", f)
 		}
 		r.finish()

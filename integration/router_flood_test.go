@@ -50,7 +50,7 @@ func TestRouterWithstandsAMillionFlows(t *testing.T) {
 			if flooded < calm/4 {
 				t.Errorf("the established flow fell from %.0f to %.0f Mbit/s", calm, flooded)
 			}
-			if f, _ := r.flowAt("wan", r.bulk.Port()); f.AgeSeconds < elapsed {
+			if f, _ := r.flowAt(r.bulk.Port()); f.AgeSeconds < elapsed {
 				t.Errorf("the established flow lost its state: %+v", f)
 			}
 			r.finish()

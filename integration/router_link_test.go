@@ -149,7 +149,7 @@ func TestRouterLearnsTheRateOfAClassAndSparesOthers(t *testing.T) {
 			b := r.status().Bottlenecks[0]
 			return b.RateBPS > 7.5e6 && b.RateBPS < 12e6 && b.LimitBytes == 125_000
 		})
-		if f, seen := r.flowAt("wan", other); seen || spared.Received() == 0 {
+		if f, seen := r.flowAt(other); seen || spared.Received() == 0 {
 			r.Errorf("the other class carried %d bytes, and is governed as %+v", spared.Received(), f)
 		}
 		r.finish()

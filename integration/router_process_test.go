@@ -169,15 +169,15 @@ func TestRouterReloadKeepsFlows(t *testing.T) {
 		r.start(rigShaped)
 		r.load(upload(r.path))
 		r.governed("at first")
-		was, _ := r.flowAt("wan", r.bulk.Port())
+		was, _ := r.flowAt(r.bulk.Port())
 
 		must(r, r.acnsd.Reload(r.config(shapeWAN("8mbit")+"    download: {rate: 20mbit}\nrules:\n  - {prefix: 10.0.0.0/24, priority: 30}\n")))
 		eventually(r, rigRecovery, "the new config is in force", func() bool {
 			b := r.status().Bottlenecks
-			f, _ := r.flowAt("wan", r.bulk.Port())
+			f, _ := r.flowAt(r.bulk.Port())
 			return len(b) == 2 && b[0].RateBPS == 8e6 && b[1].RateBPS == 20e6 && b[1].Packets > 0 && f.Priority == 30
 		})
-		if now, _ := r.flowAt("wan", r.bulk.Port()); was.AgeSeconds == 0 || now.AgeSeconds <= was.AgeSeconds {
+		if now, _ := r.flowAt(r.bulk.Port()); was.AgeSeconds == 0 || now.AgeSeconds <= was.AgeSeconds {
 			r.Errorf("the flow was %.2f s old, and is %.2f s old", was.AgeSeconds, now.AgeSeconds)
 		}
 

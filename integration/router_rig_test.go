@@ -90,11 +90,11 @@ func (r *rig) flows() []status.Flow {
 	return flows
 }
 
-// flowAt returns the TCP flow to or from a port.
-func (r *rig) flowAt(bottleneck string, port uint16) (status.Flow, bool) {
+// flowAt returns the upload's TCP flow to or from a port.
+func (r *rig) flowAt(port uint16) (status.Flow, bool) {
 	r.Helper()
 	for _, f := range r.flows() {
-		if f.Bottleneck == bottleneck && f.Protocol == "tcp" && (f.Destination.Port() == port || f.Source.Port() == port) {
+		if f.Bottleneck == "wan" && f.Protocol == "tcp" && (f.Destination.Port() == port || f.Source.Port() == port) {
 			return f, true
 		}
 	}
