@@ -54,7 +54,7 @@ func wireRows(t *testing.T, packets []capture.Packet, server *network.Host) map[
 		row, bits := wireRow(f, fromServer), f.Bits()
 		switch {
 		case bits.ECN == protocol.ECT1:
-			t.Fatalf("%s has ECT(1), which means L4S", row)
+			t.Fatalf("%s has the codepoint of L4S", row)
 		case f.Flags()&0x100 != 0:
 			t.Fatalf("%s has the bit of Accurate ECN", row)
 		case !f.IPv6 && f.Flags()&protocol.IPv6CMT != 0:

@@ -56,7 +56,7 @@ func TestPolicePassesItsRateAndOneBucket(t *testing.T) {
 }
 
 func TestMarkCEFollowsTheQueue(t *testing.T) {
-	ect := frametest.Segment{Bits: protocol.Data{ECN: protocol.ECT0}, Payload: 934} // 1000 bytes: 1 ms
+	capable := frametest.Segment{Bits: protocol.Data{ECN: protocol.ECT0}, Payload: 934} // 1000 bytes: 1 ms
 	mark := MarkCE(1_000_000, 2*ms, 5000)
 	send := func(now time.Duration, s frametest.Segment) byte {
 		data := s.Bytes()
@@ -67,8 +67,8 @@ func TestMarkCEFollowsTheQueue(t *testing.T) {
 		return "n?eC"[f.Bits().ECN]
 	}
 	got := []byte{
-		send(0, ect), send(0, ect), send(0, ect), send(0, ect), send(0, frametest.Segment{}), send(0, ect), send(0, ect),
-		send(4*ms, ect),
+		send(0, capable), send(0, capable), send(0, capable), send(0, capable), send(0, frametest.Segment{}), send(0, capable), send(0, capable),
+		send(4*ms, capable),
 	}
 	if want := "eeeCxCxe"; string(got) != want {
 		t.Errorf("got %s, want %s (e untouched, C marked, x dropped)", got, want)
