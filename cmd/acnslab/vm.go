@@ -79,7 +79,7 @@ depend on the kernel. It needs Go and QEMU, and no root.`,
 	flags := cmd.Flags()
 	flags.StringVar(&image, "kernel", "", kernelUsage)
 	flags.StringVar(&run, "run", "", "run only the tests that match this `regexp`")
-	flags.StringVar(&skip, "skip", "", "leave out the tests that match this `regexp`")
+	flags.StringVar(&skip, "skip", "^TestDissector", "leave out the tests that match this `regexp`; the guest has no tshark")
 	flags.BoolVarP(&verbose, "verbose", "v", false, "name each test as it runs")
 	flags.IntVarP(&parallel, "parallel", "j", 1, "tests to run at once on the guest's one processor")
 	flags.DurationVar(&tests.Timeout, "timeout", 2*time.Hour, "limit for each package")

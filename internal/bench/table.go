@@ -3,6 +3,7 @@ package bench
 import (
 	"fmt"
 	"io"
+	"slices"
 	"text/tabwriter"
 
 	"acns/internal/compare/result"
@@ -13,6 +14,10 @@ func (r Result) WriteTable(out io.Writer) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	fmt.Fprintf(w, "%s\nMedian (least-most) of %d × %g s; ratios are to the baseline of the same round.\n", r.Machine, r.Repeats, r.Seconds)
 	writeThroughput(w, "router", r.Throughput)
+	const nearlyAll = 0.95
+	if slices.ContainsFunc(r.Throughput, func(row ThroughputRow) bool { return row.Seen != nil && row.Seen.Median < nearlyAll }) {
+		fmt.Fprintln(w, "Where seen is below 1, the rest passed acnsd by, and the ratio overstates what it can govern.")
+	}
 	writeThroughput(w, "host", r.Agent)
 	if len(r.Latency) > 0 {
 		fmt.Fprintln(w, "\nidle link\tround trip µs\tp99 µs\tadded µs\tratio")

@@ -7,12 +7,8 @@ import (
 	"acns/internal/usage"
 )
 
-const (
-	// minSamples leaves three to each half of what follows the warm-up.
-	minSamples = 8
-	// tolerance is the part of its early level by which a quantity may grow.
-	tolerance = 0.1
-)
+// minSamples leaves three to each half of what follows the warm-up.
+const minSamples = 8
 
 // Trend says whether one quantity of one daemon stayed level.
 type Trend struct {
@@ -34,20 +30,20 @@ type Reading struct {
 	Tracked int `json:"tracked"`
 }
 
-// quantities lists what must stay level. Growth within the slack is noise
-// however small the level: the Go runtime takes memory by the megabyte and
-// keeps every thread that it has started.
+// quantities lists what must stay level. Each may grow by its slack, or by its
+// tolerance times its early level: the Go runtime takes memory by the megabyte
+// and keeps every thread that it has started, and tables follow the traffic.
 var quantities = []struct {
-	name  string
-	slack float64
-	of    func(Reading) float64
+	name             string
+	slack, tolerance float64
+	of               func(Reading) float64
 }{
-	{"memory (kB)", 1000, func(r Reading) float64 { return float64(r.HeapBytes) / 1000 }},
-	{"descriptors", 1, func(r Reading) float64 { return float64(r.Descriptors) }},
-	{"threads", 3, func(r Reading) float64 { return float64(r.Threads) }},
-	{"BPF memory (kB)", 100, func(r Reading) float64 { return float64(r.BPFBytes) / 1000 }},
-	{"BPF entries", 100, func(r Reading) float64 { return float64(r.BPFEntries) }},
-	{"tracked", 100, func(r Reading) float64 { return float64(r.Tracked) }},
+	{"memory (kB)", 1000, 0.1, func(r Reading) float64 { return float64(r.HeapBytes) / 1000 }},
+	{"descriptors", 1, 0, func(r Reading) float64 { return float64(r.Descriptors) }},
+	{"threads", 3, 0, func(r Reading) float64 { return float64(r.Threads) }},
+	{"BPF memory (kB)", 100, 0.01, func(r Reading) float64 { return float64(r.BPFBytes) / 1000 }},
+	{"BPF entries", 100, 0.1, func(r Reading) float64 { return float64(r.BPFEntries) }},
+	{"tracked", 100, 0.1, func(r Reading) float64 { return float64(r.Tracked) }},
 }
 
 // judge returns the trends of a daemon's readings, of which there must be at
@@ -64,7 +60,7 @@ func judge(daemon string, readings []Reading) []Trend {
 			Daemon: daemon, Quantity: q.name, Peak: slices.Max(values),
 			Early: result.SpreadOf(settled[:len(settled)/2]).Median, Late: result.SpreadOf(settled[len(settled)/2:]).Median,
 		}
-		t.Allowed = max(q.slack, tolerance*t.Early)
+		t.Allowed = max(q.slack, q.tolerance*t.Early)
 		t.Flat = t.Late-t.Early <= t.Allowed
 		trends = append(trends, t)
 	}
