@@ -17,6 +17,9 @@ var kernelPackages = []string{
 	"./integration",
 }
 
+// unfitTests need tshark, which the guest lacks, or a fast processor.
+const unfitTests = "^Test(Dissector|BenchCommand|RouterWithstandsAMillionFlows)"
+
 const kernelUsage = "boot this kernel `image` (ROOT/boot/vmlinuz-RELEASE) and not Debian's"
 
 func newVMCommand() *cobra.Command {
@@ -79,7 +82,7 @@ depend on the kernel. It needs Go and QEMU, and no root.`,
 	flags := cmd.Flags()
 	flags.StringVar(&image, "kernel", "", kernelUsage)
 	flags.StringVar(&run, "run", "", "run only the tests that match this `regexp`")
-	flags.StringVar(&skip, "skip", "^TestDissector", "leave out the tests that match this `regexp`; the guest has no tshark")
+	flags.StringVar(&skip, "skip", unfitTests, "leave out the tests that match this `regexp`")
 	flags.BoolVarP(&verbose, "verbose", "v", false, "name each test as it runs")
 	flags.IntVarP(&parallel, "parallel", "j", 1, "tests to run at once on the guest's one processor")
 	flags.DurationVar(&tests.Timeout, "timeout", 2*time.Hour, "limit for each package")
