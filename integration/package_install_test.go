@@ -26,8 +26,8 @@ func wantDemoOutput(t *testing.T, out string) {
 	}
 }
 
-// runScript runs a shell script in dir, in a mount namespace of its own.
-func runScript(t *testing.T, dir, script string, env ...string) string {
+// inPrivateMounts runs a shell script in dir, in a mount namespace of its own.
+func inPrivateMounts(t *testing.T, dir, script string, env ...string) string {
 	t.Helper()
 	requireRoot(t)
 	checkout, err := filepath.Abs("..")
@@ -47,7 +47,7 @@ func runScript(t *testing.T, dir, script string, env ...string) string {
 func TestInstalledPackagesRunTheDemo(t *testing.T) {
 	// Overlays take what dpkg writes, and an empty /run hides systemd from the
 	// packages' scripts.
-	out := runScript(t, t.TempDir(), `
+	out := inPrivateMounts(t, t.TempDir(), `
 		debs=$(ls "$CHECKOUT"/dist/*_"$(dpkg --print-architecture)".deb)
 		mount -t tmpfs tmpfs "$SCRATCH"
 		echo "$debs" | xargs -d '\n' cp -t "$SCRATCH"
@@ -82,7 +82,7 @@ func TestInstalledPackagesRunTheDemo(t *testing.T) {
 // The clone holds what is committed, which is what a user would get.
 func TestInstalledCloneRunsTheDemo(t *testing.T) {
 	dir := t.TempDir()
-	out := runScript(t, dir, `
+	out := inPrivateMounts(t, dir, `
 		git clone --quiet "file://$CHECKOUT" clone
 		make -C clone install PREFIX="$SCRATCH/prefix"
 		grep "^ExecStart=$SCRATCH/prefix/sbin/acnsd " prefix/lib/systemd/system/acnsd.service

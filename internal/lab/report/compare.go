@@ -53,6 +53,9 @@ func comparedScenario(s result.Scenario, all []entrant) (section, error) {
 		for _, why := range e.Failures {
 			failures.Rows = append(failures.Rows, texts(e.Name, why))
 		}
+		for _, note := range e.Notes {
+			sec.Warnings = append(sec.Warnings, e.Name+": "+note)
+		}
 		if e.Runs > 0 {
 			measured = append(measured, e)
 		}
@@ -106,7 +109,7 @@ func fairness(e entrant) *result.Spread {
 
 func standings(entrants []entrant) table {
 	t := table{
-		Note: "The median run, with the least and the most below it. The best median of each column is bold.",
+		Note: "The median run, with the least and the most below it. The best median of each column is bold. Warm-up is left out.",
 		Text: 1,
 		Head: []string{"Contender"},
 	}

@@ -3,6 +3,7 @@ package report
 import (
 	"bytes"
 	"math"
+	"strings"
 	"testing"
 
 	"acns/internal/compare/result"
@@ -60,4 +61,12 @@ func TestComparisonNeverRanksAContenderThatDidNotRun(t *testing.T) {
 func TestComparisonDrawsZeroAndMissingValues(t *testing.T) {
 	d := renderComparison(t, contender("idle", 0, 0), contender("odd", math.NaN(), math.Inf(1)))
 	d.wantRow(t, "idle", "0")
+}
+
+func TestComparisonShowsWhatMakesAFigureDoubtful(t *testing.T) {
+	c := contender("fifo", 9, 80)
+	c.Notes = []string{"a transfer did not finish"}
+	if want := "fifo: a transfer did not finish"; !strings.Contains(renderComparison(t, c).text, want) {
+		t.Errorf("the page does not say %q", want)
+	}
 }
