@@ -96,10 +96,15 @@ func TestHostGivesPlainMarksToTCP(t *testing.T) {
 		r.open()
 		r.ack(r.sendUntil(wUnasked), wECE)
 		r.host.shim.wantEvent(t, "plain_marks", 1)
-		// For a while every command may be a plain mark too.
-		r.ack(r.sendUntil(wRequest), wECE)
+		// One mark is soon forgotten.
+		time.Sleep(300 * time.Millisecond)
 		r.ack(r.sendUntil(wRequest), wECE|wCMT)
-		if c, n := r.report(), r.marksSeenByTCP(); n != 3 || c.Fallback+c.Freeze != 0 || c.Mode != ACNS {
+		// After another, a freeze may be a plain mark too, but not a fallback.
+		r.ack(r.sendUntil(wUnasked), wECE)
+		time.Sleep(300 * time.Millisecond)
+		r.ack(r.sendUntil(wRequest), wECE|wCMT)
+		r.ack(r.sendUntil(wRequest), wECE)
+		if c, n := r.report(), r.marksSeenByTCP(); n != 3 || c.Fallback != 1 || c.Freeze != 1 || c.Mode != ACNS {
 			t.Errorf("TCP saw %d of 3 marks on %+v", n, c)
 		}
 	})
@@ -111,7 +116,7 @@ func TestHostStopsWhenECEIsLatched(t *testing.T) {
 		// A router freezes each request, and a plain kernel receives it. With one
 		// segment in flight, every CWR comes in time to end the repetition.
 		var echo protocol.TCPFlags
-		for range 40 {
+		for range 100 {
 			s := r.send()
 			if s.bits.CMT {
 				echo = wECE
@@ -125,6 +130,38 @@ func TestHostStopsWhenECEIsLatched(t *testing.T) {
 		if s := r.send(); s.bits != wUnasked {
 			t.Errorf("it still sends %+v", s.bits)
 		}
+	})
+}
+
+// Congestion can take the first requests just as a path that drops them does.
+func TestHostResumesWhenARequestGetsThrough(t *testing.T) {
+	peerTest(t, func(t *testing.T, r *peerRig) {
+		loseRequest := func() {
+			lost, next := r.sendUntil(wRequest), r.send()
+			ack := r.segment(wACK)
+			ack.options = wireSACK(next.seq, next.end())
+			r.inject(ack)
+			if again := r.read(); again.seq != lost.seq || again.bits != (protocol.Data{}) {
+				t.Fatalf("the retransmission is of %d with %+v, want %d", again.seq, again.bits, lost.seq)
+			}
+			r.ack(next, 0)
+		}
+		r.dial(nil)
+		r.reply(wAccept)
+		loseRequest()
+		loseRequest()
+		r.wantMode(ECN, bpfShimReasonREASON_REQUESTS_LOST)
+		time.Sleep(1100 * time.Millisecond)
+		r.ack(r.sendUntil(wRequest), 0)
+		r.wantMode(ACNS, bpfShimReasonREASON_NONE)
+
+		// With that success in mind, the next connection is more patient.
+		r.dial(nil)
+		r.reply(wAccept)
+		for range 3 {
+			loseRequest()
+		}
+		r.host.shim.wantEvent(t, "requests_lost", 1)
 	})
 }
 

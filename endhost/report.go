@@ -70,6 +70,7 @@ var eventNames = map[bpfShimEvent]string{
 	bpfShimEventEVENT_FALLBACK_RECEIVED: "fallback_received",
 	bpfShimEventEVENT_PLAIN_MARK:        "plain_marks",
 	bpfShimEventEVENT_OUT_OF_WINDOW:     "out_of_window",
+	bpfShimEventEVENT_RESUMED:           "resumed",
 }
 
 // Events returns counts since Load, by name. docs/protocol.md lists the names.

@@ -59,6 +59,7 @@ type bpfShimConnection struct {
 			TakenEnd uint32
 		}
 		WaryUntil    uint64
+		RetryAt      uint64
 		Reach        uint32
 		AnsweredTo   uint32
 		LostRequests struct {
@@ -75,11 +76,14 @@ type bpfShimConnection struct {
 			EverArrived bool
 			_           [2]byte
 		}
-		EceRun      uint32
-		RunWasAsked bool
-		Repeats     uint8
-		PassEce     bool
-		_           [1]byte
+		BareFallbacks     uint32
+		Repeats           uint8
+		Retries           uint8
+		AfterFallback     bool
+		RouterSeen        bool
+		BottleneckIsPlain bool
+		PassEce           bool
+		_                 [6]byte
 	}
 	Echoer struct {
 		_            structs.HostLayout
@@ -123,8 +127,9 @@ const (
 	bpfShimEventEVENT_FALLBACK_RECEIVED bpfShimEvent = 10
 	bpfShimEventEVENT_PLAIN_MARK        bpfShimEvent = 11
 	bpfShimEventEVENT_OUT_OF_WINDOW     bpfShimEvent = 12
-	bpfShimEventEVENT_RETREAT           bpfShimEvent = 13
-	bpfShimEventEVENTS                  bpfShimEvent = 27
+	bpfShimEventEVENT_RESUMED           bpfShimEvent = 13
+	bpfShimEventEVENT_RETREAT           bpfShimEvent = 14
+	bpfShimEventEVENTS                  bpfShimEvent = 28
 )
 
 type bpfShimHandshake struct {
@@ -139,8 +144,8 @@ type bpfShimHandshake struct {
 	RcvWnd  uint32
 	Mode    uint8
 	Reason  uint8
+	Replies uint8
 	Offered bool
-	Replied bool
 	Bleach  bool
 	_       [3]byte
 	Ifindex uint32

@@ -223,6 +223,33 @@ func TestShimRetreatsWithEachSYNACK(t *testing.T) {
 	})
 }
 
+func TestShimResumesIfTheAcceptanceDidArrive(t *testing.T) {
+	shimTest(t, func(t *testing.T, r *shimRig) {
+		shake := func(replies ...protocol.TCPFlags) {
+			r.nextPort()
+			r.in(r.fromPeer(wOffer))
+			r.peerNext++
+			for _, want := range replies {
+				r.out(r.fromHost(wSYN|wACK|wECE), want)
+			}
+			r.hostNext++
+		}
+		shake(wAccept, wSYN|wACK|wECE)
+		r.in(r.data(wUnasked, 100))
+		r.echo(0)
+		r.wantPlain()
+
+		shake(wAccept, wSYN|wACK|wECE)
+		r.wantACNS()
+		r.shim.wantEvent(t, "resumed", 1)
+
+		// After a success, a lost acceptance is sent again as it was.
+		shake(wAccept)
+		r.wantACNS()
+		shake(wAccept, wAccept, wAccept, wSYN|wACK|wECE)
+	})
+}
+
 func TestShimWithdrawsWhenBitsAreCleared(t *testing.T) {
 	shimTest(t, func(t *testing.T, r *shimRig) {
 		for event, first := range map[string]protocol.Data{"ecn_cleared": {CMT: true}, "requests_missing": wUnasked} {

@@ -6,6 +6,7 @@
  * stacked devices a packet passes it more than once, so every step must leave
  * alone a packet that it has already seen.
  */
+#include "shim_answer.h"
 #include "shim_ask.h"
 #include "shim_echo.h"
 #include "shim_handshake.h"
@@ -24,25 +25,27 @@ static __always_inline struct connection *find_connection(const struct segment *
 	return c;
 }
 
-/* Leads the socket's congestion control to its link, and asks if it is ours. */
-static __always_inline void ask(struct __sk_buff *skb, struct segment *s, struct connection *c,
+/* Leads the socket's congestion control to its link, if it is one of ours, and
+ * reports whether the packet became a request.
+ */
+static __always_inline bool ask(struct __sk_buff *skb, struct segment *s, struct connection *c,
 				struct tcp_sock *tp)
 {
 	struct anchor *anchor = bpf_sk_storage_get(&anchors, tp, NULL, 0);
 
 	if (!anchor || !anchor->governed)
-		return;
+		return false;
 	if (!anchor->keyed) {
 		anchor->key = s->key;
 		anchor->keyed = true;
 	}
-	if (c->mode != MODE_ACNS || s->ecn == NOT_ECT || c->bleach)
-		return;
+	if (c->mode != MODE_ACNS || s->ecn == NOT_ECT)
+		return false;
 	struct link *l = bpf_map_lookup_elem(&links, &s->key);
-	if (l && l->answers.live) {
-		c->asker.mss = tp->mss_cache;
-		send_request(skb, s, &c->asker, l->sender.request_gap, tp->snd_cwnd);
-	}
+	if (!l || !asking(c, l))
+		return false;
+	c->asker.mss = tp->mss_cache;
+	return send_request(skb, s, &c->asker, l->sender.request_gap, tp->snd_cwnd);
 }
 
 __noinline int send_segment(struct __sk_buff *skb, struct segment *s)
@@ -61,6 +64,7 @@ __noinline int send_segment(struct __sk_buff *skb, struct segment *s)
 
 	struct tcp_sock *tp = sender_of(skb);
 	__u32 end = s->seq + s->length + (s->flags & TCP_FIN);
+	bool request = s->cmt;
 
 	c->sent_at = now();
 	c->rcv_nxt = later(c->rcv_nxt, s->ack);
@@ -74,13 +78,13 @@ __noinline int send_segment(struct __sk_buff *skb, struct segment *s)
 		/* Drag it along, or it would seem to lie ahead after 2 GB. */
 		c->asker.resent_to = later(c->asker.resent_to, c->snd_una);
 		if (tp && s->length)
-			ask(skb, s, c, tp);
+			request = ask(skb, s, c, tp);
 	} else if (s->length && s->ecn == NOT_ECT) {
 		c->asker.resent_to = later(c->asker.resent_to, end);
 	}
 	if (s->flags & TCP_FIN)
 		c->fin_sent = true;
-	if (c->bleach && s->ecn != NOT_ECT)
+	if (c->bleach && s->ecn != NOT_ECT && !request)
 		set_ecn(skb, s, NOT_ECT);
 	if (c->mode == MODE_ACNS)
 		send_echo(skb, s, c);

@@ -66,11 +66,17 @@ __noinline int receive_data(struct __sk_buff *skb, struct segment *s, struct con
 	struct echoer *e = &c->echoer;
 	__u32 end = s->seq + s->length;
 
+	if (s->cmt && c->reason == REASON_HANDSHAKE_LOST && echoing(c)) {
+		struct link *l = bpf_map_lookup_elem(&links, &s->key);
+
+		if (l)
+			resume(c, l);
+	}
 	if (echoing(c) && after(end, e->highest)) {
 		e->withdrawn = reason_to_withdraw(e, s);
 		e->highest = end;
 		e->started = true;
-		if (e->withdrawn)
+		if (e->withdrawn && c->reason != REASON_HANDSHAKE_LOST)
 			count(EVENT_RETREAT + e->withdrawn);
 	}
 	/* CWR makes TCP acknowledge at once. The answer then waits for no timer,
@@ -120,7 +126,8 @@ __noinline int send_echo(struct __sk_buff *skb, struct segment *s, struct connec
 		return 0;
 	struct echoer *e = &c->echoer;
 
-	if (e->withdrawn && e->withdrawals_sent >= WITHDRAWALS)
+	/* A peer that never got the acceptance need not hear of a withdrawal. */
+	if (e->withdrawn && (e->withdrawals_sent >= WITHDRAWALS || c->reason == REASON_HANDSHAKE_LOST))
 		return 0;
 	find_sack(skb, s, &options);
 	__u32 reach = options.sack ? later(s->ack, options.sack_right) : s->ack;

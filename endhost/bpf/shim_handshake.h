@@ -16,6 +16,13 @@
 
 #define INITIAL_REQUEST_GAP 4 /* segments, until the congestion control sets its own */
 
+/* While other handshakes with the peer succeed, a lost one was probably just
+ * lost, and so many retransmissions keep their bits. A SYN-ACK is sent again both
+ * by its own timer and for the peer's second SYN.
+ */
+#define TRUSTING_SYNS 1
+#define TRUSTING_SYN_ACKS 2
+
 /* Set by the loader when it has turned on net.ipv4.tcp_ecn for the sake of our
  * algorithms. The SYNs of other algorithms then leave as they would have.
  */
@@ -94,6 +101,11 @@ __noinline int send_syn(struct __sk_buff *skb, struct segment *s)
 		c->sent_at = now();
 		if (!tp->inet_conn.icsk_retransmits && s->flags & ECN_SETUP)
 			return 0;
+		if (c->offered && tp->inet_conn.icsk_retransmits <= TRUSTING_SYNS &&
+		    path_trusted(&s->key, STAGE_HANDSHAKE)) {
+			set_flags(skb, s, plain | OFFER);
+			return 0;
+		}
 		c->syn_resent = true;
 		if (c->offered || c->reason == REASON_PATH_AVOIDED)
 			set_flags(skb, s, plain);
@@ -216,20 +228,24 @@ __noinline int send_syn_ack(struct __sk_buff *skb, struct segment *s)
 		return 0;
 
 	/* With SYN cookies our own number may differ from one reply to the next. */
-	if (!h->replied || h->rcv_nxt != s->ack) {
+	if (!h->replies || h->rcv_nxt != s->ack) {
+		h->replies = 0;
 		h->bleach = false;
 		h->ifindex = skb->ifindex;
 		answer_offer(skb, s, h);
 	} else if (h->ifindex != skb->ifindex) {
 		return 0; /* the same packet on a lower device */
 	} else if (h->mode == MODE_ACNS) {
-		h->mode = MODE_ECN;
-		h->reason = REASON_HANDSHAKE_LOST;
+		if (h->replies > TRUSTING_SYN_ACKS || !path_trusted(&s->key, STAGE_HANDSHAKE)) {
+			h->mode = MODE_ECN;
+			h->reason = REASON_HANDSHAKE_LOST;
+		}
 	} else if (h->reason == REASON_HANDSHAKE_LOST) {
 		h->mode = MODE_PLAIN;
 		h->bleach = true;
 	}
-	h->replied = true;
+	if (h->replies <= TRUSTING_SYN_ACKS)
+		h->replies++;
 	h->isn = s->seq;
 	h->rcv_nxt = s->ack;
 	h->rcv_wnd = s->window;
@@ -249,7 +265,7 @@ __noinline int complete_handshake(const struct segment *s, bool outgoing)
 	if (!s)
 		return 0;
 	struct handshake *h = bpf_map_lookup_elem(&handshakes, &s->key);
-	if (!h || !h->replied || s->flags & TCP_RST || (outgoing ? s->seq : s->ack) != h->isn + 1 ||
+	if (!h || !h->replies || s->flags & TCP_RST || (outgoing ? s->seq : s->ack) != h->isn + 1 ||
 	    !within(outgoing ? s->ack : s->seq, h->rcv_nxt, h->rcv_nxt + h->rcv_wnd))
 		return 0;
 
@@ -262,6 +278,13 @@ __noinline int complete_handshake(const struct segment *s, bool outgoing)
 	c->rcv_wnd = done.rcv_wnd;
 	c->bleach = done.bleach;
 	establish(&s->key, c, done.mode, done.reason, done.rcv_nxt);
+	if (done.mode == MODE_ACNS)
+		trust_path(&s->key, STAGE_HANDSHAKE);
+	/* The acceptance may have arrived, and only the ACK of it been lost. So the
+	 * host echoes, which suits a plain ECN peer too, and waits for a request.
+	 */
+	if (done.reason == REASON_HANDSHAKE_LOST)
+		c->mode = MODE_ACNS;
 	return 1;
 }
 

@@ -67,6 +67,14 @@ static __always_inline void trust_path(const struct wire_key *key, enum stage st
 		bpf_map_update_elem(&paths, &to, &path, BPF_ANY);
 }
 
+static __always_inline bool path_trusted(const struct wire_key *key, enum stage stage)
+{
+	struct path_key to = path_to(key, stage);
+	struct path *known = bpf_map_lookup_elem(&paths, &to);
+
+	return known && !known->failures && now() < known->until;
+}
+
 static __always_inline bool avoided_at(const struct wire_key *key, enum stage stage)
 {
 	struct path_key to = path_to(key, stage);

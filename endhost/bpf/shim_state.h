@@ -2,7 +2,7 @@
  *
  * A connection's outgoing packets pass under its socket's lock, while incoming
  * ones pass on any CPU at the same time. So each field of a connection is
- * written in one direction only, or else is set once and never cleared.
+ * written in one direction only.
  */
 #pragma once
 
@@ -44,6 +44,7 @@ enum event {
 	EVENT_FALLBACK_RECEIVED,
 	EVENT_PLAIN_MARK,
 	EVENT_OUT_OF_WINDOW,
+	EVENT_RESUMED,
 	EVENT_RETREAT, /* the first of REASONS counters, one for each reason */
 	EVENTS = EVENT_RETREAT + REASONS
 };
@@ -118,13 +119,17 @@ struct asker {
 
 	/* Written on the way in. */
 	__u64 wary_until;
+	__u64 retry_at; /* if not 0, requests are suspended and one may go then */
 	__u32 reach;       /* the highest byte that the peer has reported, by ACK or SACK */
 	__u32 answered_to; /* the answers so far stand for the bytes below this */
 	struct strikes lost_requests, lost_ect;
-	__u32 ece_run;      /* ACKs in a row with ECE alone */
-	bool run_was_asked; /* the first of them covered a request */
-	__u8 repeats;       /* see LATCHED_ACKS */
-	bool pass_ece;      /* the latest ECE was TCP's to see */
+	__u32 bare_fallbacks; /* since the latest freeze */
+	__u8 repeats;         /* see LATCHED_ACKS */
+	__u8 retries;
+	bool after_fallback; /* every ACK since a fallback has had ECE alone */
+	bool router_seen;    /* a fallback came since the latest plain mark */
+	bool bottleneck_is_plain;
+	bool pass_ece; /* the latest ECE was TCP's to see */
 };
 
 /* The host as a receiver of data. */
@@ -167,7 +172,8 @@ struct handshake {
 	struct range offer; /* the acknowledgements that fit the SYN that offered */
 	__u32 isn, rcv_nxt, rcv_wnd;
 	__u8 mode, reason;
-	bool offered, replied, bleach;
+	__u8 replies; /* SYN-ACKs sent */
+	bool offered, bleach;
 	__u32 ifindex; /* where the SYN-ACK left */
 };
 
@@ -209,10 +215,31 @@ static __always_inline __u64 now(void)
 	return bpf_ktime_get_coarse_ns();
 }
 
-/* Ends the host's requests on a connection, for good. */
+/* Ends the host's requests on a connection. */
 static __always_inline void retreat(struct connection *c, struct link *l, enum reason reason)
 {
 	l->answers.live = false;
+	c->asker.retry_at = 0;
 	c->reason = reason;
 	count(EVENT_RETREAT + reason);
+}
+
+/* Takes back a retreat that a loss has caused. */
+static __always_inline void resume(struct connection *c, struct link *l)
+{
+	c->bleach = false;
+	c->asker.retry_at = 0;
+	c->reason = REASON_NONE;
+	l->answers.live = true;
+	count(EVENT_RESUMED);
+}
+
+static __always_inline bool asking(const struct connection *c, const struct link *l)
+{
+	return l->answers.live || c->asker.retry_at;
+}
+
+static __always_inline bool wary(const struct asker *a)
+{
+	return a->wary_until && now() < a->wary_until;
 }

@@ -1,0 +1,114 @@
+/* Telling a path that drops our bits from one that is merely congested.
+ *
+ * TCP retransmits without ECT or IP-CMT, so behind such a path only
+ * retransmissions arrive. Heavy congestion can look the same for a while. So the
+ * host stops asking only for a time, and resumes if a lone request gets through.
+ */
+#pragma once
+
+#include "shim_path.h"
+
+/* Flights in a row that must lose their requests, or all their new data. It takes
+ * more if such packets are known to reach the peer.
+ */
+#define STRIKES_IF_UNKNOWN 2
+#define STRIKES_IF_KNOWN 8
+
+/* Doubles with each retry that fails. The peer soon withdraws from a connection
+ * that carries much and never asks, and that ends the retries.
+ */
+#define RETRY_AFTER SECOND
+#define MAX_RETRY_DOUBLINGS 6
+
+/* What became of the requests that an ACK moved the cursor over. */
+struct fate {
+	__u32 end;    /* of the last one, as far as the cursor */
+	bool passed;  /* there was one */
+	bool arrived; /* one of them arrived as it was first sent */
+};
+
+/* Records that the bytes before end were lost, and reports whether that counts.
+ * Congestion can take a whole flight, so each counts only once.
+ */
+static __always_inline bool strike(struct strikes *s, __u32 end, __u32 snd_nxt)
+{
+	if (s->count && !after(end, s->next_flight))
+		return false;
+	s->next_flight = snd_nxt;
+	s->count++;
+	return true;
+}
+
+static __always_inline bool struck_out(const struct strikes *s, const struct wire_key *key)
+{
+	return s->count >= (s->ever_arrived || path_trusted(key, STAGE_DATA) ? STRIKES_IF_KNOWN : STRIKES_IF_UNKNOWN);
+}
+
+static __always_inline void acquit(struct strikes *s)
+{
+	s->count = 0;
+	s->ever_arrived = true;
+}
+
+static __always_inline void retry_later(struct asker *a)
+{
+	a->retry_at = now() + (RETRY_AFTER << a->retries);
+	if (a->retries < MAX_RETRY_DOUBLINGS)
+		a->retries++;
+}
+
+static __always_inline void suspend(struct connection *c, struct link *l, enum reason reason)
+{
+	bool was_asking = asking(c, l);
+
+	retreat(c, l, reason);
+	if (was_asking)
+		retry_later(&c->asker);
+}
+
+/* fresh is the part of an ACK's news that was never retransmitted. */
+static __always_inline void watch_ect(const struct wire_key *key, struct connection *c, struct link *l,
+				      const struct range *fresh)
+{
+	struct strikes *lost = &c->asker.lost_ect;
+
+	if (before(fresh->start, fresh->end)) {
+		if (!lost->ever_arrived && c->mode == MODE_ECN)
+			trust_path(key, STAGE_DATA);
+		acquit(lost);
+	} else if (strike(lost, fresh->end, c->snd_nxt)) {
+		/* A short connection ends before it can strike out. */
+		if (!lost->ever_arrived && !l->answers.live)
+			suspect_path(key, STAGE_DATA);
+		if (struck_out(lost, key)) {
+			c->bleach = true;
+			suspend(c, l, REASON_ECT_LOST);
+		}
+	}
+}
+
+static __always_inline void watch_requests(const struct wire_key *key, struct connection *c, struct link *l,
+					   const struct fate *fate)
+{
+	struct asker *a = &c->asker;
+	struct strikes *lost = &a->lost_requests;
+
+	if (fate->arrived) {
+		if (!lost->ever_arrived || lost->count)
+			trust_path(key, STAGE_DATA);
+		acquit(lost);
+		if (a->retry_at) {
+			acquit(&a->lost_ect);
+			a->retries = 0;
+			resume(c, l);
+		}
+	} else if (fate->passed && a->retry_at) {
+		if (a->asked_at >= a->retry_at)
+			retry_later(a);
+	} else if (fate->passed && strike(lost, fate->end, c->snd_nxt)) {
+		if (!lost->ever_arrived)
+			suspect_path(key, STAGE_DATA);
+		if (struck_out(lost, key))
+			suspend(c, l, REASON_REQUESTS_LOST);
+	}
+}
