@@ -22,6 +22,9 @@
 #define COMMAND_LIFE_RTTS 4
 #define COMMAND_MIN_LIFE (20 * MS)
 #define COMMAND_MIN_SEGMENTS 8
+/* A flow so slow that those take longer than this asks with nearly every segment. */
+#define COMMAND_SLOW_LIFE SECOND
+#define COMMAND_SLOW_SEGMENTS 2
 
 /* A router counts as the bottleneck for this long after it last held us back. */
 #define GOVERNED_RTTS 32
@@ -40,6 +43,7 @@
 
 /* The corridor. Its first round may add this much to the queue. */
 #define GROWTH_STEP 500 /* microseconds */
+#define GROWTH_WARY_ROUNDS 2 /* an objection takes this long; later rounds double twice */
 #define GROWTH_MAX_DOUBLINGS 20
 #define GROWTH_SLOW_ROUND (300 * MS)
 #define GROWTH_CAP_DIVISOR 24	/* the base variant adds at most this part of the window */
@@ -104,6 +108,16 @@ static __always_inline __u32 commands_request_gap(const struct commands *c, cons
 		   segments * REQUEST_MIN_INTERVAL / max(c->rtt, REQUEST_MIN_INTERVAL));
 }
 
+static __always_inline bool command_lapsed(const struct commands *c, const struct window *w,
+					   const struct ack *ack)
+{
+	__u64 silence = ack->now - c->answered_at;
+	__u32 least = silence > COMMAND_SLOW_LIFE ? COMMAND_SLOW_SEGMENTS : COMMAND_MIN_SEGMENTS;
+
+	return c->unanswered > least + commands_request_gap(c, w) &&
+	       silence > max(COMMAND_LIFE_RTTS * (__u64)ack->srtt, COMMAND_MIN_LIFE);
+}
+
 /* A round of the corridor is a window. A small window hears too few answers for
  * that to mean much, so it waits for more, but not for seconds on end.
  */
@@ -127,8 +141,7 @@ static __always_inline void commands_hear(struct commands *c, const struct windo
 		c->in_force = news->latest;
 		c->answered_at = ack->now;
 		c->unanswered = 0;
-	} else if (c->unanswered > COMMAND_MIN_SEGMENTS + commands_request_gap(c, w) &&
-		   ack->now - c->answered_at > max(COMMAND_LIFE_RTTS * srtt, COMMAND_MIN_LIFE)) {
+	} else if (command_lapsed(c, w, ack)) {
 		c->in_force = COMMAND_NONE;
 		c->commanded = false;
 	}
@@ -143,7 +156,7 @@ static __always_inline void commands_hear(struct commands *c, const struct windo
 		c->doublings = c->round_acked = 0;
 		c->round_at = ack->now;
 	} else if (round_is_over(c, w, ack->now)) {
-		c->doublings = min(c->doublings + 1, GROWTH_MAX_DOUBLINGS);
+		c->doublings = min(c->doublings + (c->doublings < GROWTH_WARY_ROUNDS ? 1 : 2), GROWTH_MAX_DOUBLINGS);
 		c->round_acked = 0;
 		c->round_at = ack->now;
 	}
