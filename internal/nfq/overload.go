@@ -10,8 +10,10 @@ import (
 const (
 	// toleratedWait covers the time slices of other programs.
 	toleratedWait = 4 * time.Millisecond
-	// nominalLimit stands for the buffer's size, which the paper's law needs.
-	nominalLimit = 50 * time.Millisecond
+	// maxExcess bounds the wait that the law is shown, since a worker that was
+	// kept from running for a while needs no drastic remedy. The queue is then
+	// said to be half full.
+	maxExcess = 8 * time.Millisecond
 	// bulkBytes is the least mean packet size at which slowing senders down
 	// helps. In a flood of small packets it would only starve the innocent.
 	bulkBytes = 256
@@ -70,10 +72,10 @@ func (o *overload) probed(now time.Duration, t total) {
 // queue returns the socket's queue, and whether it is the one to govern and not
 // the qdisc's, q.
 func (o *overload) queue(q marker.Queue) (marker.Queue, bool) {
-	excess := (o.wait - toleratedWait).Seconds()
+	excess := min(o.wait-toleratedWait, maxExcess).Seconds()
 	if excess <= 0 || q.Rate == 0 || o.speed == 0 || o.speed >= q.Rate || excess*float64(q.Rate) <= float64(q.Backlog) {
 		return marker.Queue{}, false
 	}
 	bytes := func(seconds float64) uint32 { return uint32(min(seconds*float64(o.speed), math.MaxUint32)) }
-	return marker.Queue{Backlog: bytes(excess), Limit: bytes(nominalLimit.Seconds()), Rate: o.speed}, true
+	return marker.Queue{Backlog: bytes(excess), Limit: bytes(2 * maxExcess.Seconds()), Rate: o.speed}, true
 }

@@ -28,6 +28,9 @@ func TestOverloadTakesThePlaceOfAShorterQueue(t *testing.T) {
 	if !ok || q.Rate != 1e8 || q.Backlog != 600_000 {
 		t.Errorf("1 MB served in 10 ms gives %+v, %v; want 6 ms at 100 MB/s", q, ok)
 	}
+	if q, ok := afterProbes(1000, time.Second, time.Second).queue(fast); !ok || q.Backlog > q.Limit/2 {
+		t.Errorf("a long wait gives %+v, %v; a full queue would make the law drop", q, ok)
+	}
 	caughtUp := afterProbes(1000, 10*ms, 10*ms)
 	caughtUp.caughtUp()
 	for name, tc := range map[string]struct {

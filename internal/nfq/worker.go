@@ -16,8 +16,6 @@ import (
 
 const (
 	renewEvery = rules.Lease / 8
-	// After a batch this large, more packets are probably waiting.
-	busyBatch = 4
 	// drainBatches covers a full queue, and ends a drain that packets keep up with.
 	drainBatches = queueLength / batchSize
 	// A few packets come back with our own mark when a chain is added while
@@ -75,8 +73,13 @@ func (w *worker) run() {
 	// The thread ends with the goroutine, and takes its priority along.
 	runtime.LockOSThread()
 	favourThread()
-	for n := 0; !w.stopping.Load(); {
-		n = w.serve(n < busyBatch)
+	var pace pace
+	for wait := true; !w.stopping.Load(); {
+		n := w.serve(wait)
+		busy := pace.observe(w.g.now(), n)
+		if wait = n == 0 || !busy; !wait && n < batchSize/2 {
+			gather()
+		}
 	}
 	for range drainBatches {
 		if w.serve(false) == 0 {
