@@ -64,10 +64,10 @@ type standing struct {
 // is shared among hosts first, and otherwise nil.
 func (b *Bottleneck) Decide(now, age time.Duration, f *Flow, h *Host, p Packet, q Queue) Action {
 	age = max(age, 0)
-	s := standing{now: now, gap: f.meter.advance(now, age)}
+	s := standing{now: now, gap: f.meter.advance(now, meterSpan(age, f.mode))}
 	f.meter.add(p.Size)
 	if h != nil {
-		h.meter.advance(now, matureAge)
+		h.meter.advance(now, maxMeterSpan)
 		h.meter.add(p.Size)
 	}
 	if !p.Control {

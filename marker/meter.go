@@ -7,6 +7,8 @@ const (
 	// so that it keeps up with slow start and is steady afterwards.
 	minMeterSpan = 8 * time.Millisecond
 	maxMeterSpan = 128 * time.Millisecond
+	// An ACNS flow is paced, so less will do, and it then overshoots its share less.
+	pacedMeterSpan = 64 * time.Millisecond
 	// meterPackets is the least that a meter averages over, however slow the flow.
 	meterPackets = 8
 	// firstGap is the gap assumed before a flow's first packet.
@@ -23,15 +25,22 @@ type meter struct {
 	last  time.Duration
 }
 
+func meterSpan(age time.Duration, mode Mode) time.Duration {
+	if mode == ACNS {
+		return min(max(age/4, minMeterSpan), pacedMeterSpan)
+	}
+	return min(max(age/4, minMeterSpan), maxMeterSpan)
+}
+
 // advance moves the meter to now, and returns the time since its last packet.
-func (m *meter) advance(now, age time.Duration) time.Duration {
+func (m *meter) advance(now, span time.Duration) time.Duration {
 	if m.span == 0 {
 		m.span, m.last = uint64(firstGap), now
 		return 0
 	}
 	gap := min(max(now-m.last, 0), maxGap)
 	m.last = max(m.last, now)
-	window := uint64(min(max(age/4, minMeterSpan), maxMeterSpan))
+	window := uint64(span)
 	// A span far beyond the window is left from a pause. It must fade by the
 	// packet, or it would hide the burst that follows.
 	if uint64(gap) >= window/meterPackets || m.span > 2*window {

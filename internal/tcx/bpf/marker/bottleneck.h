@@ -84,10 +84,10 @@ INLINE enum action bottleneck_decide(struct bottleneck *b, duration_t now, durat
 				     const struct packet *p, const struct queue *q)
 {
 	age = max(age, 0);
-	struct standing s = { .now = now, .gap = meter_advance(&f->meter, now, age) };
+	struct standing s = { .now = now, .gap = meter_advance(&f->meter, now, meter_span(age, f->mode == MODE_ACNS)) };
 	meter_add(&f->meter, p->size);
 	if (h) {
-		meter_advance(&h->meter, now, MATURE_AGE);
+		meter_advance(&h->meter, now, MAX_METER_SPAN);
 		meter_add(&h->meter, p->size);
 	}
 	if (!p->control)

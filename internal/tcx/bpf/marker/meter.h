@@ -5,6 +5,7 @@
 
 #define MIN_METER_SPAN (8 * MILLISECOND)
 #define MAX_METER_SPAN (128 * MILLISECOND)
+#define PACED_METER_SPAN (64 * MILLISECOND)
 #define METER_PACKETS 8
 #define FIRST_GAP (20 * MILLISECOND)
 #define MAX_GAP SECOND
@@ -15,7 +16,12 @@ struct meter {
 	duration_t last;
 };
 
-INLINE duration_t meter_advance(struct meter *m, duration_t now, duration_t age)
+INLINE __u64 meter_span(duration_t age, bool paced)
+{
+	return min(max((__u64)age / 4, MIN_METER_SPAN), paced ? PACED_METER_SPAN : MAX_METER_SPAN);
+}
+
+INLINE duration_t meter_advance(struct meter *m, duration_t now, __u64 window)
 {
 	if (m->span == 0) {
 		m->span = FIRST_GAP;
@@ -24,7 +30,6 @@ INLINE duration_t meter_advance(struct meter *m, duration_t now, duration_t age)
 	}
 	duration_t gap = min(max(now - m->last, 0), MAX_GAP);
 	m->last = max(m->last, now);
-	__u64 window = min(max((__u64)age / 4, MIN_METER_SPAN), MAX_METER_SPAN);
 	if ((__u64)gap >= window / METER_PACKETS || m->span > 2 * window) {
 		m->bytes -= m->bytes / METER_PACKETS;
 		m->span -= m->span / METER_PACKETS;

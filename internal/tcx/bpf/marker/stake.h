@@ -3,8 +3,8 @@
 
 #include "marker.h"
 
-#define MATURE_AGE (1100 * MILLISECOND)
-#define YOUNGEST (ONE / 4)
+#define MATURE_AGE (1250 * MILLISECOND)
+#define YOUNGEST (ONE / 5)
 #define PAPER_YOUNGEST (ONE / 1024)
 #define MIN_STAKE (ONE / 256)
 #define BACKGROUND_DIVISOR 4
