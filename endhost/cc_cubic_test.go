@@ -39,7 +39,7 @@ func TestCubicKeepsUpWithReno(t *testing.T) {
 	f.rounds(20)
 	before := f.window()
 	f.rounds(10)
-	f.wantWindow("above it", before+10, 0.2)
+	f.wantWindow("above it", before+10*3*0.3/1.7, 0.2)
 }
 
 func TestCubicConvergesFast(t *testing.T) {

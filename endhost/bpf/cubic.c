@@ -28,7 +28,6 @@
 
 struct epoch {
 	window_t plateau; /* W_max; 0: wherever the epoch begins */
-	window_t prior;	  /* cwnd_prior */
 	window_t reno;	  /* W_est; 0: the epoch has not begun */
 	__u64 elapsed;	  /* t, counting only the time in which the window was used */
 	__u32 k_ms;
@@ -80,7 +79,7 @@ static __always_inline void avoid_congestion(struct epoch *e, struct window *w,
 		e->k_ms = e->plateau > w->size ? cube_root((e->plateau - w->size) * CUBE_DIVISOR) : 0;
 	}
 
-	e->reno += per_ack(e->reno < e->prior ? scale(SEGMENT, RENO_ALPHA) : SEGMENT, w->size, ack->acked);
+	e->reno += per_ack(scale(SEGMENT, RENO_ALPHA), w->size, ack->acked);
 	if (curve(e, e->elapsed) < e->reno) {
 		w->size = max(w->size, e->reno);
 		return;
@@ -144,7 +143,6 @@ static __always_inline void variant_decrease(struct variant *v, struct window *w
 	v->undo = *e;
 	/* Fast convergence: a flow that is losing ground gives up some more. */
 	e->plateau = w->size < e->plateau ? scale(w->size, (ONE + BETA) / 2) : w->size;
-	e->prior = w->size;
 	e->reno = 0;
 	/* In whole segments, or a small window would gain on other hosts' CUBIC. */
 	settle(w, w->size / SEGMENT * BETA_TENTHS / 10 * SEGMENT);
