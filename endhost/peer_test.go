@@ -116,10 +116,11 @@ func TestHostStopsWhenECEIsLatched(t *testing.T) {
 		// A router freezes each request, and a plain kernel receives it. With one
 		// segment in flight, every CWR comes in time to end the repetition.
 		var echo protocol.TCPFlags
-		for range 100 {
+		for sent, requests := 0, 0; sent < 1000 && requests < 20 && r.report().Mode == ACNS; sent++ {
 			s := r.send()
 			if s.bits.CMT {
 				echo = wECE
+				requests++
 			} else if s.flags&wCWR != 0 {
 				echo = 0
 			}
