@@ -27,6 +27,7 @@ type desk struct {
 type moment struct {
 	began, ended time.Duration
 	passed       uint64 // the program's count of bytes at began
+	largest      uint32 // of the packets that it has seen lately
 }
 
 func newDesk() (*desk, error) {
@@ -77,7 +78,9 @@ func (d *desk) setReading(r dataplane.Reading, m moment) error {
 	// one does not say how many tokens it has.
 	to.Most, to.Least = int64(r.Backlog), -int64(r.Burst)
 	if r.Backlog > 0 {
-		to.Least = max(to.Least, to.Most-int64(d.link.MTU+d.link.HeaderLen))
+		// A shaper splits an aggregate that exceeds its burst.
+		head := max(int64(d.link.MTU+d.link.HeaderLen), int64(min(m.largest, r.Burst)))
+		to.Least = max(to.Least, to.Most-head)
 	}
 	return d.publish()
 }

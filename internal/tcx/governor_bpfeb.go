@@ -191,9 +191,11 @@ type bpfState struct {
 			Limit  uint32
 			Burst  uint32
 		}
-		Level  int64
-		At     int64
-		Passed uint64
+		Level   int64
+		At      int64
+		Passed  uint64
+		Largest uint32
+		_       [4]byte
 	}
 	Law struct {
 		_      structs.HostLayout

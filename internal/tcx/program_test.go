@@ -57,6 +57,11 @@ func TestBacklogIsCarriedForward(t *testing.T) {
 	step("a packet that the reading may have missed stays", fullFrame)
 	r.now += 100 * ms
 	step("an idle shaper gathers tokens", -2*fullFrame)
+	aggregate := bulk(1)
+	aggregate.Payload *= 2
+	r.send(aggregate.Bytes())
+	r.observe(20_000)
+	step("the head of the queue may be an aggregate", 20_000-2*fullFrame)
 }
 
 func TestStaleReadingLetsEverythingPass(t *testing.T) {

@@ -212,7 +212,7 @@ func (g *Governor) Observe(read func() dataplane.Reading) {
 		r = dataplane.Reading{}
 	}
 	// A reading that is not delivered leaves the one before to go stale.
-	_ = g.desk.setReading(r, moment{began: began, ended: g.clock.now(), passed: before.Backlog.Passed})
+	_ = g.desk.setReading(r, moment{began: began, ended: g.clock.now(), passed: before.Backlog.Passed, largest: before.Backlog.Largest})
 }
 
 // Close implements dataplane.Governor.

@@ -6,6 +6,9 @@
 
 #include "marker/marker.h"
 
+/* The largest packet fades from memory over some tens of readings. */
+#define LARGEST_DECAY 32
+
 /* Past this age a reading is not trusted, and every packet passes. */
 const volatile duration_t stale_after;
 
@@ -25,7 +28,8 @@ struct backlog {
 	/* In billionths of a byte, so that no time is lost to rounding. */
 	__s64 level;
 	duration_t at;
-	__u64 passed; /* bytes ever added */
+	__u64 passed;  /* bytes ever added */
+	__u32 largest; /* of the packets added lately, aggregates included */
 };
 
 /* What is left of a level after some time. It holds up to 300 Gbit/s. */
@@ -50,6 +54,7 @@ INLINE void backlog_adopt(struct backlog *b, duration_t now, const struct readin
 	backlog_advance(b, now);
 	b->level = min(max(b->level, least), most);
 	b->reading = *r;
+	b->largest -= b->largest / LARGEST_DECAY;
 }
 
 /* The queue as a packet finds it. */
@@ -70,5 +75,6 @@ INLINE struct queue backlog_queue(struct backlog *b, duration_t now)
 INLINE void backlog_add(struct backlog *b, __u32 size)
 {
 	b->passed += size;
+	b->largest = max(b->largest, size);
 	b->level = min(b->level + size * SECOND, b->reading.limit * SECOND);
 }
