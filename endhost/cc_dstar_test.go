@@ -63,25 +63,39 @@ func TestDStarGain(t *testing.T) {
 
 func TestDStarLargeProductDoesNotOverflow(t *testing.T) {
 	f := newScriptedFlow(t, ccConfig(config.DStar), 10, ccNoLimit)
-	f.rtt = 600 * ccMilli
+	f.rtt, f.minRTT = 600*ccMilli, 600*ccMilli
 	dstarCycle(f, 500_000)
 	f.wantWindow("10 Gbit/s by satellite", 750_000, 0)
 }
 
+func TestDStarBelievesTheHandshake(t *testing.T) {
+	f := newScriptedFlow(t, ccConfig(config.DStar), 10, ccNoLimit)
+	f.rtt = 2 * f.minRTT // all data meets a queue
+	dstarCycle(f, 100)
+	f.wantWindow("after the first cycle", 50+25, 0)
+}
+
 func TestDStarRefreshesItsMinimumRTT(t *testing.T) {
 	f := dstarSettled(t)
-	start := f.now
 	f.rtt = 2 * ccBaseRTT // a longer route
-	for f.window() > 4 && f.now-start < time.Minute {
-		dstarCycle(f, 200)
+	for f.window() > 4 && f.now < time.Hour+time.Minute {
+		f.deliver(200)
 	}
-	if age := f.now - start; age <= 10*time.Second || age > 10*time.Second+3*f.rtt {
-		t.Errorf("DRAIN came after %v, want the first cycle after 10 s", age)
+	if at := f.now - time.Hour; at < 10*time.Second || at > 10*time.Second+f.rtt {
+		t.Errorf("DRAIN came %v after the full hour, want 10 s", at)
 	}
 	f.rounds(2)
 	dstarCycle(f, 200)
 	dstarCycle(f, 200)
 	f.wantWindow("with the new minimum", 204, 0)
+}
+
+func TestDStarDoesNotDrainAnEmptyQueue(t *testing.T) {
+	f := dstarSettled(t)
+	for f.now < time.Hour+11*time.Second && !t.Failed() {
+		f.deliver(100)
+		f.wantWindow("at the minimum RTT", 104, 0)
+	}
 }
 
 func TestDStarSignals(t *testing.T) {

@@ -15,15 +15,23 @@
  * Beyond the paper: a count during which the application ran dry cannot lower
  * B. The target rests on the measured rate, so a window that commands hold back
  * builds up no claim beyond one gain. DRAIN is a dip that commands do not see.
+ *
+ * The minimum RTT expires at multiples of the refresh time on the host's clock.
+ * A flow that drains alone measures the others' queue and then adds to it, so
+ * the flows of a host drain together.
  */
 #include "cc.h"
 
 #define VARIANT VARIANT_DSTAR
 
+/* An RTT within this part of the minimum confirms it, without a DRAIN. */
+#define NO_QUEUE_DIVISOR 64
+
 enum mode { MODE_GAIN_1, MODE_GAIN_2, MODE_DRAIN };
 
 struct variant {
-	__u64 mode_since, min_rtt_at;
+	__u64 mode_since;
+	__u64 period;	 /* of the clock, in which the minimum RTT was measured */
 	__u64 delivered; /* in this mode */
 	window_t target; /* B + gain */
 	__u32 bdp;	 /* B, in segments */
@@ -67,15 +75,25 @@ static __always_inline void end_cycle(struct variant *v, __u64 now)
 		v->target = (bdp + gain) * SEGMENT;
 	}
 
-	if (v->starting && valid && !grew) {
+	if (v->starting && valid && !grew)
 		end_slow_start(v, now);
-	} else if (!v->starting && now - v->min_rtt_at > params.dstar.refresh) {
-		v->min_rtt = v->rtt;
-		v->min_rtt_at = now;
-		enter(v, MODE_DRAIN, now);
-	} else {
+	else
 		enter(v, MODE_GAIN_1, now);
+}
+
+static __always_inline void measure_rtt(struct variant *v, const struct ack *ack)
+{
+	__u64 period = ack->now / params.dstar.refresh;
+
+	v->rtt = ack->rtt;
+	/* The handshake's RTT is the only one that had none of our data ahead of it. */
+	v->min_rtt = min(v->min_rtt ?: ack->min_rtt, ack->rtt);
+	if (period != v->period && !v->starting) {
+		if (ack->rtt > v->min_rtt + v->min_rtt / NO_QUEUE_DIVISOR)
+			enter(v, MODE_DRAIN, ack->now);
+		v->min_rtt = ack->rtt;
 	}
+	v->period = period;
 }
 
 static __always_inline void set_window(const struct variant *v, struct window *w)
@@ -87,13 +105,8 @@ static __always_inline void set_window(const struct variant *v, struct window *w
 
 static __always_inline void variant_ack(struct variant *v, struct window *w, const struct ack *ack)
 {
-	if (ack->rtt) {
-		v->rtt = ack->rtt;
-		if (!v->min_rtt || ack->rtt <= v->min_rtt) {
-			v->min_rtt = ack->rtt;
-			v->min_rtt_at = ack->now;
-		}
-	}
+	if (ack->rtt)
+		measure_rtt(v, ack);
 	v->delivered += ack->acked;
 	v->app_limited |= ack->app_limited;
 
