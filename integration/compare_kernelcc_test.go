@@ -24,7 +24,10 @@ cases:
   - {name: ours, flows: [{name: bulk, variant: cdg, sender: plain, count: %[1]d, agent: {cdg: {loss_tolerance: false}}}]}
 `
 
-// kernelHTCP gives H-TCP a buffer of one bandwidth-delay product.
+// kernelHTCP gives H-TCP a buffer of one bandwidth-delay product. The kernel
+// scales its increase by the least RTT, and we by the current one, which a full
+// buffer doubles. So the two compete where neither scales: the kernel's at its
+// reference of 100 ms, and ours with scaling off.
 const kernelHTCP = `
 version: 1
 queue: fifo
@@ -36,7 +39,10 @@ cases:
   - {name: ours, flows: [{name: bulk, variant: htcp, sender: plain}]}
   - name: both
     duration: 45s
-    flows: [{name: kernel, variant: htcp, sender: kernel}, {name: ours, variant: htcp, sender: plain}]
+    link: {rtt: 100ms, buffer: 125kB}
+    flows:
+      - {name: kernel, variant: htcp, sender: kernel}
+      - {name: ours, variant: htcp, sender: plain, agent: {htcp: {rtt_scaling: false}}}
 targets:
   - {case: ours, metric: goodput, over: {case: kernel}, min: 0.95, max: 1.05}
   - {case: ours, metric: delay_median, over: {case: kernel}, min: 0.67, max: 1.5}

@@ -26,7 +26,7 @@ func newBenchCommand() *cobra.Command {
 		Short: "Measure what the dataplanes and the agent cost",
 		Long: `Measures each dataplane against plain forwarding through the same shaper, and
 the agent against plain CUBIC, in turns within one run. It uses every processor,
-and takes about four minutes in full.`,
+and takes about five minutes in full.`,
 		Example: `  acnslab bench
   acnslab bench --quick --case packets --dataplane nfqueue --router 'queues: 1'`,
 		Args: cobra.NoArgs,

@@ -52,9 +52,6 @@ func Init() {
 	}
 }
 
-// Inside reports whether this process runs in a guest.
-func Inside() bool { return os.Getenv(guestVariable) != "" }
-
 func serve() error {
 	if err := mountAll(); err != nil {
 		return err
@@ -111,7 +108,7 @@ func obey(stdout, stderr io.Writer) (status byte, err error) {
 	}
 
 	cmd := exec.CommandContext(context.Background(), o.Args[0], o.Args[1:]...)
-	cmd.Env = append([]string{"PATH=" + BinDir, "HOME=/tmp", guestVariable + "=1"}, o.Env...)
+	cmd.Env = append([]string{"PATH=" + BinDir, "HOME=/tmp"}, o.Env...)
 	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = o.Dir, stdout, stderr, outputGrace
 	if err := cmd.Run(); cmd.ProcessState == nil {
 		return 0, err
