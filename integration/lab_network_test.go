@@ -30,15 +30,15 @@ func TestLabPathHasItsRateAndRTTs(t *testing.T) {
 
 			must(t, p.Router.WAN().Shape(network.Queue{Shaper: shaper, Rate: 8 * mbit, Buffer: 30_000}))
 			tr := startTCP(t, traffic.TCP{Ends: upload(p), Congestion: "reno"})
-			time.Sleep(time.Second)
-			if got := goodputOver(tr, time.Second); got < 5 || got > 9 {
-				t.Errorf("goodput is %.2f Mbit/s on a link of 8", got)
+			carries := func(least, most float64) func() bool {
+				return func() bool {
+					got := goodputOver(tr, time.Second)
+					return got > least && got < most
+				}
 			}
+			eventually(t, 10*time.Second, "the link carries about 8 Mbit/s", carries(6, 9))
 			must(t, p.Router.WAN().Shape(network.Queue{Shaper: shaper, Rate: 2 * mbit, Buffer: 30_000}))
-			time.Sleep(500 * time.Millisecond)
-			if got := goodputOver(tr, time.Second); got < 1 || got > 3 {
-				t.Errorf("goodput is %.2f Mbit/s on a link of 2", got)
-			}
+			eventually(t, 10*time.Second, "the link carries about 2 Mbit/s", carries(1.5, 2.5))
 			if drops, err := p.Router.QueueDrops(); err != nil || drops == 0 {
 				t.Errorf("Reno overflowed the FIFO, yet it counts %d drops (error %v)", drops, err)
 			}
