@@ -27,6 +27,8 @@ const (
 	samples = 120
 	// minInterval is the least time between two of them.
 	minInterval = 250 * time.Millisecond
+	// maxMissed readings in a row end a soak. Fewer may be a machine that stalled.
+	maxMissed = 3
 )
 
 // Options describe a soak.
@@ -64,6 +66,8 @@ type Result struct {
 	TimeS     []float64        `json:"time_s"`
 	Daemons   []Series         `json:"daemons"`
 	Trends    []Trend          `json:"trends"`
+	// Missed says why readings failed, or found a daemon unwell.
+	Missed []string `json:"missed,omitempty"`
 }
 
 // Series is one daemon's readings, one for each of Result.TimeS.
@@ -188,7 +192,7 @@ func connections(ctx context.Context, c control.Client) (int, error) {
 
 func watch(ctx context.Context, o Options, subjects []subject, c *churn, res *Result) error {
 	count := int(min(samples, o.Duration/minInterval))
-	began := time.Now()
+	began, inARow := time.Now(), 0
 	for n := 1; n <= count; n++ {
 		select {
 		case <-time.After(time.Until(began.Add(o.Duration / time.Duration(count) * time.Duration(n)))):
@@ -197,8 +201,13 @@ func watch(ctx context.Context, o Options, subjects []subject, c *churn, res *Re
 		}
 		readings, err := read(ctx, subjects)
 		if err != nil {
-			return err
+			res.Missed = append(res.Missed, fmt.Sprintf("at %s: %v", time.Since(began).Round(time.Second), err))
+			if inARow++; inARow == maxMissed {
+				return err
+			}
+			continue
 		}
+		inARow = 0
 		res.Seconds = time.Since(began).Seconds()
 		res.TimeS = append(res.TimeS, res.Seconds)
 		for i, r := range readings {

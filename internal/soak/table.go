@@ -22,6 +22,9 @@ func (r Result) WriteTable(out io.Writer) error {
 	t := r.Traffic
 	fmt.Fprintf(w, "%s\n%.0f s on the %s dataplane: %d transfers completed, %d reset on purpose, %d failed; %d UDP flows; %.0f MB on one long connection.\n",
 		r.Machine, r.Seconds, r.Dataplane, t.Completed, t.Reset, t.Failed, t.UDPFlows, float64(t.LongBytes)/1e6)
+	for _, why := range r.Missed {
+		fmt.Fprintln(w, "A reading was missed", why)
+	}
 	fmt.Fprintln(w, "\ndaemon\tquantity\tearly\tlate\tpeak\tmay grow by\tverdict")
 	for _, t := range r.Trends {
 		verdict := "flat"
