@@ -25,11 +25,11 @@ type Governor struct {
 	marks    rules.Marks
 	epoch    time.Time // its monotonic reading is the origin of all times
 	flows    *governor.Governor
-	workers  []*worker
 	overruns atomic.Uint64
 
 	// mu is held for a batch at a time.
 	mu         sync.Mutex
+	workers    []*worker // fixed once Start has returned
 	cfg        config.Router
 	bottleneck config.Bottleneck
 	link       dataplane.Link
@@ -48,7 +48,9 @@ func Start(cfg config.Router, b config.Bottleneck, first uint16, count int, log 
 		if err != nil {
 			return nil, errors.Join(err, g.Close())
 		}
+		g.mu.Lock()
 		g.workers = append(g.workers, w)
+		g.mu.Unlock()
 	}
 	return g, nil
 }
@@ -129,6 +131,5 @@ func (g *Governor) Close() error {
 	for _, w := range g.workers {
 		err = errors.Join(err, w.stop())
 	}
-	g.workers = nil
 	return err
 }

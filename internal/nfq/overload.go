@@ -69,6 +69,18 @@ func (o *overload) probed(now time.Duration, t total) {
 	o.speed = o.speed - o.speed/speedWeight + sample/speedWeight
 }
 
+// overloaded returns the longest queue in a worker's socket, and whether that
+// is the one to govern. The law can follow only one queue at a time.
+func (g *Governor) overloaded() (marker.Queue, bool) {
+	var worst overload
+	for _, w := range g.workers {
+		if w.published.wait > worst.wait {
+			worst = w.published
+		}
+	}
+	return worst.queue(g.backlog.queue())
+}
+
 // queue returns the socket's queue, and whether it is the one to govern and not
 // the qdisc's, q.
 func (o *overload) queue(q marker.Queue) (marker.Queue, bool) {

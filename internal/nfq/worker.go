@@ -35,6 +35,7 @@ type worker struct {
 	decoder      *packet.Decoder
 	packets      [batchSize]queued
 	verdicts     verdicts
+	published    overload // a copy for the other workers, under g.mu
 	overload     overload
 	renewAt      time.Duration // when the lease next needs a marked verdict
 	foreignMarks uint64
@@ -121,6 +122,7 @@ func (w *worker) serve(wait bool) int {
 	}
 	w.g.mu.Lock()
 	w.g.backlog.queued += bytes
+	w.published = w.overload
 	w.g.mu.Unlock()
 	return n
 }
@@ -148,7 +150,7 @@ func (w *worker) judge(packets []queued) (uint64, total) {
 	defer g.mu.Unlock()
 	now, before := g.now(), g.backlog.judged
 	g.backlog.advance(now)
-	own, overloaded := w.overload.queue(g.backlog.queue())
+	own, overloaded := g.overloaded()
 	g.packets += uint64(len(packets))
 	for i := range packets {
 		p, action := &packets[i], marker.Pass

@@ -55,18 +55,30 @@ type chain struct {
 	rules []rule
 }
 
+// dialect is a way to queue packets that needs other kernel modules than the
+// rest do.
+type dialect struct {
+	xtables   bool // through the xtables target, for want of nft's queue
+	byAddress bool // spread by addresses alone, for want of nft's hash
+}
+
+// dialects lists the best first.
+var dialects = []dialect{{}, {xtables: true}, {byAddress: true}, {xtables: true, byAddress: true}}
+
 // layout returns the chains of a table, each after those that it jumps to.
-// With compat, it queues through the xtables target.
-func layout(spec Spec, compat bool) []chain {
+func layout(spec Spec, d dialect) []chain {
 	chains := []chain{{&nftables.Chain{Table: table, Name: applyChain}, applyRules(spec.Marks)}}
 	for _, tap := range spec.Taps {
-		chains = append(chains, chain{&nftables.Chain{Table: table, Name: tap.chain()}, queueRules(tap, compat)})
+		chains = append(chains,
+			chain{&nftables.Chain{Table: table, Name: tap.queueChain()}, d.queueRules(tap)},
+			chain{&nftables.Chain{Table: table, Name: tap.gateChain()}, gateRules(tap)},
+		)
 	}
 	for _, h := range hooks {
 		queue, apply := h.chain("_queue", queuePriority), h.chain("_apply", applyPriority)
 		for _, tap := range spec.Taps {
 			if tap.Ingress == h.ingress {
-				queue.rules = append(queue.rules, slices.Concat(tap.match(), goTo(tap.chain())))
+				queue.rules = append(queue.rules, slices.Concat(tap.match(), goTo(tap.gateChain())))
 				apply.rules = append(apply.rules, slices.Concat(mark(spec.Marks, expr.CmpOpNeq, 0), tap.match(), goTo(applyChain)))
 			}
 		}
@@ -84,7 +96,8 @@ func (h hook) chain(suffix string, priority nftables.ChainPriority) chain {
 	}}
 }
 
-func (t Tap) chain() string { return fmt.Sprintf("queue_%d", t.FirstQueue) }
+func (t Tap) gateChain() string  { return fmt.Sprintf("gate_%d", t.FirstQueue) }
+func (t Tap) queueChain() string { return fmt.Sprintf("queue_%d", t.FirstQueue) }
 
 func (t Tap) match() rule {
 	key := expr.MetaKeyOIF
@@ -94,34 +107,48 @@ func (t Tap) match() rule {
 	return rule{&expr.Meta{Key: key, Register: reg}, compare(expr.CmpOpEq, word(uint32(t.Index))...)}
 }
 
-func queueRules(tap Tap, compat bool) []rule {
-	queue := enqueue(tap, compat)
+func gateRules(tap Tap) []rule {
+	queue := goTo(tap.queueChain())
 	leave := &expr.Verdict{Kind: expr.VerdictReturn}
 	return []rule{
 		// Multicast is cloned, and the kernel drops a clone rather than queue
 		// it while connection tracking has not confirmed the flow.
 		slices.Concat(family(unix.NFPROTO_IPV4), rule{load(expr.PayloadBaseNetworkHeader, 16, 4), compare(expr.CmpOpGte, 224, 0, 0, 0), leave}),
 		slices.Concat(family(unix.NFPROTO_IPV6), rule{load(expr.PayloadBaseNetworkHeader, 24, 1), compare(expr.CmpOpEq, 0xff), leave}),
-		slices.Concat(onKey(&expr.Lookup{SourceRegister: reg, SetName: aliveSet}), rule{queue}),
+		slices.Concat(onKey(&expr.Lookup{SourceRegister: reg, SetName: aliveSet}), queue),
 		slices.Concat(
 			onKey(&expr.Lookup{SourceRegister: reg, SetName: askedSet, Invert: true}),
 			renew(),
 			onKey(&expr.Dynset{SrcRegKey: reg, SetName: askedSet, Operation: unix.NFT_DYNSET_OP_ADD}),
-			rule{queue},
+			queue,
 		),
 	}
 }
 
-// enqueue spreads packets over the tap's queues by their addresses, which
-// keeps each flow in order.
-func enqueue(tap Tap, compat bool) expr.Any {
-	if !compat {
-		return &expr.Queue{Num: tap.FirstQueue, Total: tap.Queues, Flag: expr.QueueFlagBypass}
+// queueRules spreads flows over the tap's queues. The kernel's own balancing
+// would put all flows between two hosts in one.
+func (d dialect) queueRules(tap Tap) []rule {
+	if d.byAddress {
+		return []rule{{d.enqueue(tap.FirstQueue, tap.Queues)}}
+	}
+	var rules []rule
+	for i := range tap.Queues - 1 {
+		hash := &expr.Hash{Type: expr.HashTypeSym, DestRegister: reg, Modulus: uint32(tap.Queues)}
+		rules = append(rules, rule{hash, compare(expr.CmpOpEq, word(uint32(i))...), d.enqueue(tap.FirstQueue+i, 1)})
+	}
+	return append(rules, rule{d.enqueue(tap.FirstQueue+tap.Queues-1, 1)})
+}
+
+// enqueue sends a packet to one of count queues, or on its way if nothing has
+// bound that queue.
+func (d dialect) enqueue(first, count uint16) expr.Any {
+	if !d.xtables {
+		return &expr.Queue{Num: first, Total: count, Flag: expr.QueueFlagBypass}
 	}
 	const bypass = 1
 	info := make(xt.Unknown, 8) // struct xt_NFQ_info_v3, padded
-	binary.NativeEndian.PutUint16(info[0:], tap.FirstQueue)
-	binary.NativeEndian.PutUint16(info[2:], tap.Queues)
+	binary.NativeEndian.PutUint16(info[0:], first)
+	binary.NativeEndian.PutUint16(info[2:], count)
 	binary.NativeEndian.PutUint16(info[4:], bypass)
 	return &expr.Target{Name: "NFQUEUE", Rev: 3, Info: &info}
 }

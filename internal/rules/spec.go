@@ -5,12 +5,15 @@
 // goes on with the next chain. For one bottleneck they read:
 //
 //	chain postrouting_queue {        priority 98
-//		oif wan goto queue_0
+//		oif wan goto gate_0
+//	}
+//	chain gate_0 {
+//		multicast: return
+//		@alive: goto queue_0
+//		not @asked: update @alive, add @asked, goto queue_0
 //	}
 //	chain queue_0 {
-//		multicast: return
-//		@alive: queue
-//		not @asked: add @asked, update @alive, queue
+//		queue to the worker that the flow hashes to
 //	}
 //	chain postrouting_apply {        priority 99
 //		mark & mask != 0, oif wan: goto apply

@@ -19,7 +19,7 @@ type Table struct {
 
 	spec      Spec
 	chains    []chain // as installed; nil if nothing is
-	compat    bool    // the kernel lacks nft's queue expression
+	dialect   int     // the first of the dialects that the kernel has not refused
 	installed state
 	wasAsked  bool
 }
@@ -53,7 +53,7 @@ func (t *Table) StopQueueing() error {
 	}
 	err := t.with(func() error {
 		for _, tap := range t.spec.Taps {
-			t.nft.FlushChain(&nftables.Chain{Table: table, Name: tap.chain()})
+			t.nft.FlushChain(&nftables.Chain{Table: table, Name: tap.queueChain()})
 		}
 		return t.nft.Flush()
 	})
@@ -131,10 +131,13 @@ func (t *Table) intact() (bool, error) {
 
 // install writes the table in one transaction.
 func (t *Table) install(spec Spec, intact bool) error {
-	err := t.write(layout(spec, t.compat), intact)
-	if errors.Is(err, unix.ENOENT) && !t.compat {
-		if err = t.write(layout(spec, true), intact); err == nil {
-			t.compat = true
+	var err error
+	for i := t.dialect; i < len(dialects); i++ {
+		if err = t.write(layout(spec, dialects[i]), intact); err == nil {
+			t.dialect = i
+		}
+		if !errors.Is(err, unix.ENOENT) {
+			break
 		}
 	}
 	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.EOPNOTSUPP) {
