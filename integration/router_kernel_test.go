@@ -20,7 +20,8 @@ import (
 func loneWAN(t *testing.T) (*network.Namespace, *qdisc.Conn, qdisc.Link) {
 	t.Helper()
 	ns := newNamespace(t, "router")
-	must(t, network.Veth(network.Port{NS: ns, Name: "wan"}, network.Port{NS: ns, Name: "peer"}))
+	// mq needs several queues, which a veth has by default only with several cores.
+	feedTool(t, ns, "ip -batch -", "link add wan numtxqueues 2 type veth peer name peer numrxqueues 2", "link set peer up", "link set wan up")
 	var conn *qdisc.Conn
 	var link qdisc.Link
 	must(t, ns.Do(func() (err error) {

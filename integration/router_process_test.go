@@ -122,7 +122,7 @@ func TestRouterSurvivesAnOverrunSocket(t *testing.T) {
 		// The burst must fit in before the watchdog lets packets bypass the queue.
 		eventually(r, 20*time.Second, "an overrun is counted", func() bool {
 			must(r, r.acnsd.Signal(syscall.SIGSTOP))
-			for range 6000 {
+			for range 8000 {
 				_, _ = burst.WriteToUDPAddrPort(nil, netip.AddrPortFrom(r.path.Server.IPv4, 9))
 			}
 			must(r, r.acnsd.Signal(syscall.SIGCONT))

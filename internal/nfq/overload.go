@@ -8,8 +8,11 @@ import (
 )
 
 const (
-	// toleratedWait covers the time slices of other programs.
-	toleratedWait = 4 * time.Millisecond
+	// The queue may hold this much time and this many packets unchecked. The
+	// time covers other programs' slices. With fewer packets in flight, each
+	// costs more, and slowing the senders would deepen the overload.
+	toleratedWait    = 8 * time.Millisecond
+	toleratedPackets = 1024
 	// maxExcess bounds the wait that the law is shown, since a worker that was
 	// kept from running for a while needs no drastic remedy. The queue is then
 	// said to be half full.
@@ -33,9 +36,10 @@ type overload struct {
 	sentAt    time.Duration
 	sentTotal total
 
-	lastWait time.Duration
-	wait     time.Duration // the lesser of the last two: one hiccup is no overload
-	speed    marker.Rate
+	// excess is the wait beyond what is tolerated, the lesser of the last two:
+	// one hiccup is no overload.
+	excess, lastExcess time.Duration
+	speed              marker.Rate
 }
 
 // total counts the packets that a bottleneck's workers have judged, and the
@@ -43,7 +47,7 @@ type overload struct {
 type total struct{ packets, bytes uint64 }
 
 // caughtUp notes that the socket was emptied.
-func (o *overload) caughtUp() { o.probing, o.lastWait, o.wait = false, 0, 0 }
+func (o *overload) caughtUp() { o.probing, o.lastExcess, o.excess = false, 0, 0 }
 
 // behind notes that the socket was not, and reports whether to send a probe.
 func (o *overload) behind(now time.Duration, t total) (probe bool) {
@@ -57,11 +61,12 @@ func (o *overload) behind(now time.Duration, t total) (probe bool) {
 // probed notes that the probe has been read.
 func (o *overload) probed(now time.Duration, t total) {
 	wait, packets, bytes := now-o.sentAt, t.packets-o.sentTotal.packets, t.bytes-o.sentTotal.bytes
-	if !o.probing || wait <= 0 || bytes == 0 || bytes < bulkBytes*packets {
+	if !o.probing || wait <= 0 || packets == 0 || bytes < bulkBytes*packets {
 		o.caughtUp()
 		return
 	}
-	o.probing, o.lastWait, o.wait = false, wait, min(wait, o.lastWait)
+	excess := max(wait-max(toleratedWait, wait*toleratedPackets/time.Duration(packets)), 0)
+	o.probing, o.lastExcess, o.excess = false, excess, min(excess, o.lastExcess)
 	sample := marker.Rate(float64(bytes) / wait.Seconds())
 	if o.speed == 0 {
 		o.speed = sample
@@ -74,7 +79,7 @@ func (o *overload) probed(now time.Duration, t total) {
 func (g *Governor) overloaded() (marker.Queue, bool) {
 	var worst overload
 	for _, w := range g.workers {
-		if w.published.wait > worst.wait {
+		if w.published.excess > worst.excess {
 			worst = w.published
 		}
 	}
@@ -84,7 +89,7 @@ func (g *Governor) overloaded() (marker.Queue, bool) {
 // queue returns the socket's queue, and whether it is the one to govern and not
 // the qdisc's, q.
 func (o *overload) queue(q marker.Queue) (marker.Queue, bool) {
-	excess := min(o.wait-toleratedWait, maxExcess).Seconds()
+	excess := min(o.excess, maxExcess).Seconds()
 	if excess <= 0 || q.Rate == 0 || o.speed == 0 || o.speed >= q.Rate || excess*float64(q.Rate) <= float64(q.Backlog) {
 		return marker.Queue{}, false
 	}

@@ -18,11 +18,11 @@ const (
 	// messageSize holds a packet's head and everything said about it.
 	messageSize = packet.CopyLen + 256
 
-	// The socket's buffer (which the kernel doubles) holds about 2,000 packets,
+	// The socket's buffer (which the kernel doubles) holds about 4,000 packets,
 	// and so fills before the queue does. Either way packets then pass unseen,
 	// but only the socket reports it.
-	receiveBuffer = 1 << 20
-	queueLength   = 8192
+	receiveBuffer = 2 << 20
+	queueLength   = 16384
 
 	configCommand = 1
 	configParams  = 2

@@ -157,12 +157,12 @@ func (d *Daemon) newBottleneck(cfg config.Router, conf config.Bottleneck, others
 	return b, nil
 }
 
-// queuesEach returns how many NFQUEUE workers a bottleneck gets. A worker does
-// the rest of the forwarding too, so by default each core has one.
+// queuesEach returns how many NFQUEUE workers a bottleneck gets. By default
+// half of the cores stay free for the kernel's share of the work.
 func queuesEach(cfg config.Router) int {
 	const most = 4
 	if cfg.Queues > 0 {
 		return cfg.Queues
 	}
-	return min(runtime.NumCPU(), most)
+	return min(max(runtime.NumCPU()/2, 1), most)
 }
