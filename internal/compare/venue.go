@@ -38,7 +38,7 @@ func (ThisMachine) lacks(c scenario.Case) error {
 	}
 	ns, err := network.NewNamespace("probe")
 	if err != nil {
-		return nil //nolint:nilerr // run reports this, for all cases at once
+		return nil // run reports this, for all cases at once
 	}
 	defer ns.Close()
 	err = network.Port{NS: ns, Name: "lo"}.Shape(network.Queue{Shaper: shaper, Rate: c.Link.Rate})
