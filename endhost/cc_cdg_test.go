@@ -100,6 +100,13 @@ func TestCDGIgnoresDelayedACKs(t *testing.T) {
 	if cdgRound(f, 0, 0) {
 		t.Error("a delayed ACK caused a backoff")
 	}
+
+	f.rtt, f.delayed = 2*ccBaseRTT, true
+	f.ack(1, true)
+	f.delayed = false
+	if cdgRound(f, 0, 0) {
+		t.Error("a round with only a delayed ACK caused a backoff")
+	}
 }
 
 func TestCDGSkipsRoundsAndIneffectualBackoffs(t *testing.T) {

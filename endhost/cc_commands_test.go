@@ -1,6 +1,7 @@
 package endhost
 
 import (
+	"math"
 	"math/rand/v2"
 	"testing"
 	"time"
@@ -78,6 +79,30 @@ func TestFirstCommandEndsSlowStart(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestSlowStartBrakesAtAQueue(t *testing.T) {
+	for queue, want := range map[time.Duration]float64{0: 14, 20 * ccMilli: 11} {
+		f := newScriptedFlow(t, ccConfig(config.Cubic), 10, ccNoLimit)
+		f.answer, f.rtt = protocol.Normal, f.minRTT+queue
+		f.ack(4, true)
+		f.wantWindow("with a queue of "+queue.String(), want, 0.01)
+	}
+}
+
+// Without acnsd on the path every answer is normal.
+func TestAVariantThatYieldsIsNotPushed(t *testing.T) {
+	f := newScriptedFlow(t, ccConfig(config.CDG), 1000, 2)
+	f.answer, f.random = protocol.Normal, math.MaxUint32
+	cdgRound(f, 0, 0)
+	cdgRound(f, 6, 6)
+	if !cdgRound(f, 0, 0) {
+		t.Fatal("CDG did not back off")
+	}
+	f.random, f.rtt, f.idle = 0, f.minRTT, false
+	before := f.window()
+	f.rounds(12)
+	f.wantWindow("after twelve rounds", before+12, 1)
 }
 
 func TestCommandExpires(t *testing.T) {

@@ -125,3 +125,10 @@ func TestDStarKeepsItsEstimateWhileTheApplicationRests(t *testing.T) {
 	dstarCycle(f, 5)
 	f.wantWindow("after a quiet cycle", 104, 0)
 }
+
+func TestDStarKeepsItsInitialWindowForASlowApplication(t *testing.T) {
+	f := newScriptedFlow(t, ccConfig(config.DStar), 10, ccNoLimit)
+	f.idle = true
+	dstarCycle(f, 1)
+	f.wantWindow("after a cycle of single segments", 10, 0)
+}

@@ -10,7 +10,7 @@
  *
  * Beyond the paper: a loss counts while the state is unknown, a mark or timeout
  * always counts, a loss never raises the window, and RTTs of ACKs that may have
- * been delayed stay out of the maximum.
+ * been delayed can only lower a minimum.
  */
 #include "cc.h"
 
@@ -133,7 +133,7 @@ static __always_inline void variant_ack(struct variant *v, struct window *w, con
 	bool back_off = ack->round_start && v->round.min && end_round(v, w, ack);
 	__s32 rtt = ack->rtt;
 
-	if (rtt > 0) {
+	if (rtt > 0 && (!ack->delayed || v->round.min)) {
 		v->round.min = v->round.min ? min(v->round.min, rtt) : rtt;
 		if (!ack->delayed)
 			v->round.max = max(v->round.max, rtt);

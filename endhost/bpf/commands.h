@@ -89,7 +89,7 @@ struct commands {
 	__u8 in_force;	   /* enum command */
 	bool governed;	   /* an ACNS router held us back lately */
 	bool commanded;	   /* one has done so since the last congestion */
-	bool congested;	   /* there has been a congestion loss or a mark */
+	bool congested;	   /* the base variant has lowered the window of its own accord */
 };
 
 static __always_inline bool news_holds(const struct news *news)
@@ -216,8 +216,10 @@ static __always_inline bool commands_apply(struct commands *c, struct window *w,
 	if (c->in_force == COMMAND_NONE)
 		return false;
 	if (c->in_force == COMMAND_NORMAL && !news_holds(news)) {
-		if (w->size < before->size)
+		if (w->size < before->size) {
+			c->congested = true;
 			return false;
+		}
 		if (!in_slow_start(before))
 			return keep_in_corridor(c, w, before->size, ack);
 		if (ack->rtt > ack->min_rtt + max(START_QUEUE, ack->min_rtt / START_QUEUE_DIVISOR))

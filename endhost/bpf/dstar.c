@@ -13,8 +13,9 @@
  * neither loss nor marks.
  *
  * Beyond the paper: a count during which the application ran dry cannot lower
- * B. The target rests on the measured rate, so a window that commands hold back
- * builds up no claim beyond one gain. DRAIN is a dip that commands do not see.
+ * B or the window. The target rests on the measured rate, so a window that
+ * commands hold back builds up no claim beyond one gain. DRAIN is a dip that
+ * commands do not see.
  *
  * The minimum RTT expires at multiples of the refresh time on the host's clock.
  * A flow that drains alone measures the others' queue and then adds to it, so
@@ -72,7 +73,7 @@ static __always_inline void end_cycle(struct variant *v, __u64 now)
 
 		gain = v->starting && grew ? max(gain, bdp / 2) : gain + min(2 * change, bdp);
 		v->bdp = bdp;
-		v->target = (bdp + gain) * SEGMENT;
+		v->target = max((bdp + gain) * SEGMENT, v->app_limited ? v->target : 0);
 	}
 
 	if (v->starting && valid && !grew)
