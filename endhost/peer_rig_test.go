@@ -58,13 +58,13 @@ func newPeerRig(t *testing.T, host, peer netip.Addr) *peerRig {
 	noError(t, ns.SetSysctl("net.ipv4.tcp_ecn", "1"))
 	noError(t, ns.SetSysctl("net.ipv4.tcp_early_retrans", "0"))
 	noError(t, ns.SetSysctl("net.ipv4.tcp_no_metrics_save", "1"))
-	r.load()
+	r.load(config.DefaultHost())
 	return r
 }
 
-func (r *peerRig) load() {
+func (r *peerRig) load(cfg config.Host) {
 	r.t.Helper()
-	host, err := Load(config.DefaultHost())
+	host, err := Load(cfg)
 	noError(r.t, err)
 	r.t.Cleanup(func() { noError(r.t, host.Close()) })
 	r.host = host

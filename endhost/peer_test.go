@@ -2,6 +2,7 @@ package endhost
 
 import (
 	"net/netip"
+	"os/exec"
 	"testing"
 	"time"
 
@@ -166,6 +167,37 @@ func TestHostResumesWhenARequestGetsThrough(t *testing.T) {
 	})
 }
 
+func TestHostRepeatsAFirstRequestThatItsQdiscRefused(t *testing.T) {
+	peerTest(t, func(t *testing.T, r *peerRig) {
+		r.dial(nil)
+		r.reply(wAccept)
+		tc := func(args ...string) {
+			noError(t, r.ns.Do(exec.CommandContext(t.Context(), "tc", args...).Run))
+		}
+		tc("qdisc", "add", "dev", "tun0", "root", "pfifo", "limit", "0")
+		_, err := r.conn.Write(wirePayload(peerMSS))
+		noError(t, err)
+		tc("qdisc", "del", "dev", "tun0", "root")
+		if s := r.send(); s.seq != r.acked || s.bits != wRequest {
+			t.Errorf("the first data to leave is %d with %+v, want %d as a request", s.seq, s.bits, r.acked)
+		}
+	})
+}
+
+func TestHostBorrowsNoECNForAConnectionItCannotWatch(t *testing.T) {
+	peerTest(t, func(t *testing.T, r *peerRig) {
+		noError(t, r.host.Detach(r.index))
+		cfg := config.DefaultHost()
+		cfg.MaxConnections = 1
+		r.load(cfg)
+		noError(t, r.host.ConfineECN(true))
+		r.open()
+		if syn := r.dial(nil); syn.flags != wSYN {
+			t.Errorf("with a full table the SYN has flags %#03x", syn.flags)
+		}
+	})
+}
+
 func TestHostStopsWhenThePeerWithdraws(t *testing.T) {
 	peerTest(t, func(_ *testing.T, r *peerRig) {
 		r.open()
@@ -322,7 +354,7 @@ func TestAdoptTakesOverOpenConnections(t *testing.T) {
 		r.reply(wAccept)
 
 		noError(t, r.host.Detach(r.index))
-		r.load()
+		r.load(config.DefaultHost())
 		noError(t, r.ns.Do(r.host.Adopt))
 		if c := r.report(); c.Algorithm != r.host.Algorithms()[config.CDG] || c.Mode != ECN || r.send().bits != wUnasked {
 			t.Errorf("got %+v", c)

@@ -31,6 +31,7 @@ type bpfShimConnection struct {
 	RcvNxt      uint32
 	RcvWnd      uint32
 	PeerFinEnd  uint32
+	Ifindex     uint32
 	Mode        uint8
 	Reason      uint8
 	Offered     bool
@@ -38,7 +39,7 @@ type bpfShimConnection struct {
 	Bleach      bool
 	FinSent     bool
 	FinReceived bool
-	_           [1]byte
+	_           [5]byte
 	Asker       struct {
 		_            structs.HostLayout
 		AskedAt      uint64

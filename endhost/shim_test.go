@@ -8,6 +8,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
 	"acns/protocol"
@@ -333,6 +334,30 @@ func TestShimForgetsClosedConnections(t *testing.T) {
 			r.shim.wantEntries(t, 0)
 		}
 	})
+}
+
+// The server of a plain ECN connection may have accepted ECN only for the agent's sake.
+func TestShimTellsLostECTFromALowerDevice(t *testing.T) {
+	const loopback, ifindexOffset = 1, 40 // in struct __sk_buff
+	host := newPeerRig(t, netip.MustParseAddr("10.9.0.1"), netip.MustParseAddr("10.9.0.2"))
+	for again, lost := range map[int]uint64{loopback: 1, host.index: 0} {
+		r := newShimRig(t, netip.MustParseAddr("10.9.0.1"), netip.MustParseAddr("10.9.0.2"), 1)
+		r.shake(wSYN|wECE|wCWR, wSYN|wACK|wECE, wSYN|wACK|wECE)
+		device := binary.NativeEndian.AppendUint32(bytes.Repeat([]byte{0}, ifindexOffset), uint32(again))
+		for range 2 {
+			s := r.fromHost(wACK)
+			s.payload = wirePayload(100)
+			frame := slices.Concat(r.header(), s.packet())
+			r.run(r.shim.AcnsEthOut, frame, nil)
+			noError(t, host.ns.Do(func() error {
+				_, err := r.shim.AcnsEthOut.Run(&ebpf.RunOptions{Data: frame, Context: device})
+				return err
+			}))
+			r.hostNext = s.end()
+			r.in(r.fromPeer(wACK))
+		}
+		r.shim.wantEvent(t, "ect_lost", lost)
+	}
 }
 
 func TestShimWithAFullTable(t *testing.T) {

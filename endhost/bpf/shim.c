@@ -48,6 +48,15 @@ static __always_inline bool ask(struct __sk_buff *skb, struct segment *s, struct
 	return send_request(skb, s, &c->asker, l->sender.request_gap, tp->snd_cwnd);
 }
 
+/* The peer withdraws unless the first data is a request. If the host's own qdisc
+ * refuses that, TCP sends it again as new data.
+ */
+static __always_inline bool owes_request(const struct segment *s, const struct connection *c)
+{
+	return s->length && s->ecn != NOT_ECT && s->seq == c->isn + 1 && c->asker.asked_at &&
+	       !c->asker.lost_requests.ever_arrived;
+}
+
 __noinline int send_segment(struct __sk_buff *skb, struct segment *s)
 {
 	if (!s)
@@ -75,12 +84,17 @@ __noinline int send_segment(struct __sk_buff *skb, struct segment *s)
 	}
 	if (after(end, c->snd_nxt)) {
 		c->snd_nxt = end;
+		c->ifindex = skb->ifindex;
 		/* Drag it along, or it would seem to lie ahead after 2 GB. */
 		c->asker.resent_to = later(c->asker.resent_to, c->snd_una);
 		if (tp && s->length)
 			request = ask(skb, s, c, tp);
-	} else if (s->length && s->ecn == NOT_ECT) {
+	} else if (s->length && s->ecn == NOT_ECT && c->ifindex == skb->ifindex) {
 		c->asker.resent_to = later(c->asker.resent_to, end);
+	}
+	if (!request && owes_request(s, c)) {
+		set_cmt(skb, s, true);
+		request = true;
 	}
 	if (s->flags & TCP_FIN)
 		c->fin_sent = true;

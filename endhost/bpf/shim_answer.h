@@ -138,7 +138,7 @@ __noinline int receive_ack(struct __sk_buff *skb, struct segment *s, struct conn
 	if (echo == TCP_CMT && asking(c, l))
 		read_withdrawal(s, c, l);
 	if (after(fresh.end, a->reach)) {
-		if (!c->bleach && (c->offered || c->mode == MODE_ACNS))
+		if (!c->bleach)
 			watch_ect(&s->key, c, l, &fresh);
 		if (asking(c, l)) {
 			take_requests(a, &fresh, &fate);

@@ -113,8 +113,9 @@ __noinline int send_syn(struct __sk_buff *skb, struct segment *s)
 	}
 
 	enum reason reason = reason_not_to_offer(skb, s, tp);
-	if (reason == REASON_PATH_AVOIDED ||
-	    (reason == REASON_OTHER_ALGORITHM && ecn_is_borrowed && !wants_ecn_itself(tp) && !is_signed(skb, s)))
+	bool borrowed = ecn_is_borrowed && !wants_ecn_itself(tp) && !is_signed(skb, s);
+
+	if (reason == REASON_PATH_AVOIDED || (reason == REASON_OTHER_ALGORITHM && borrowed))
 		set_flags(skb, s, plain);
 
 	/* The anchor of a socket that connects again has the old addresses. */
@@ -123,8 +124,12 @@ __noinline int send_syn(struct __sk_buff *skb, struct segment *s)
 		anchor->keyed = false;
 
 	c = remember(&s->key, s->seq);
-	if (!c)
+	if (!c) {
+		/* Nothing would notice a path that drops ECT. */
+		if (borrowed)
+			set_flags(skb, s, plain);
 		return 0;
+	}
 	c->cookie = bpf_get_socket_cookie(skb);
 	c->snd_nxt += s->length;
 	c->rcv_wnd = s->window;

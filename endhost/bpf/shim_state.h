@@ -156,6 +156,7 @@ struct connection {
 	__u32 snd_una, snd_nxt;
 	__u32 rcv_nxt, rcv_wnd; /* as last told to the peer */
 	__u32 peer_fin_end;
+	__u32 ifindex; /* the first device that new data passes */
 	__u8 mode;   /* enum mode: what was negotiated */
 	__u8 reason; /* enum reason: why the host does not ask */
 	bool offered, syn_resent;
