@@ -14,6 +14,9 @@ const (
 	delayHz = 256
 	// maxDelay keeps the products of delays within 64 bits.
 	maxDelay = 10 * time.Second
+	// Traffic that takes under 1/blameDivisor of the link is not to blame for
+	// its queue.
+	blameDivisor = 4
 )
 
 // Bottleneck applies a law to the packets of one queue. It is not safe for
@@ -22,6 +25,7 @@ type Bottleneck struct {
 	params Params
 	delay  time.Duration // smoothed
 	last   time.Duration // when the latest packet came
+	blame  uint64        // bytes; see blamed
 	level  level         // among flows, or among hosts
 	elder  elder
 }
@@ -78,6 +82,7 @@ func (b *Bottleneck) Decide(now, age time.Duration, f *Flow, h *Host, p Packet, 
 		return Pass
 	}
 
+	q.Backlog = b.blamed(now, q)
 	b.weigh(&s, age, f, h, p, q)
 	action := b.act(&s, f, p, q)
 	if action == Drop && !p.Watched {
@@ -85,11 +90,24 @@ func (b *Bottleneck) Decide(now, age time.Duration, f *Flow, h *Host, p Packet, 
 		if h != nil {
 			h.meter.remove(p.Size)
 		}
+	} else {
+		b.blame += uint64(p.Size)
 	}
 	if action != Pass {
 		f.last = action
 	}
 	return action
+}
+
+// blamed returns the part of the backlog that the packets seen so far would
+// have built on a much slower link. That is all of it, unless traffic that the
+// dataplane cannot see fills the queue. Shares are found among the seen flows,
+// so the lightest of them would otherwise pay for that traffic.
+func (b *Bottleneck) blamed(now time.Duration, q Queue) uint32 {
+	micros := uint64(min(max(now-b.last, 0), maxDelay)) / 1000
+	b.blame -= min(b.blame, micros*uint64(q.Rate/blameDivisor)/1_000_000)
+	b.blame = min(b.blame, uint64(max(q.Limit, q.Backlog)))
+	return min(q.Backlog, uint32(b.blame))
 }
 
 // weigh fills in the flow's standing.

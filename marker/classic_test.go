@@ -52,6 +52,22 @@ func TestAFloodIsHeldAndVoiceIsNeverTouched(t *testing.T) {
 	}
 }
 
+func TestLightFlowsDoNotPayForUnseenTraffic(t *testing.T) {
+	for _, law := range []Law{Share, Paper} {
+		for _, backlog := range []uint32{12_000, 50_000, 125_000} {
+			params := DefaultParams()
+			params.Law = law
+			l := newLink(params)
+			l.queue.Backlog = backlog
+			voice, stream := &source{rate: mbit / 10, size: 250, age: old}, &source{rate: 2 * mbit, bits: request, age: old}
+			l.run(5*time.Second, voice)
+			near(t, "voice passed", voice.fraction(Pass), 1, 0)
+			l.run(5*time.Second, voice, stream)
+			near(t, "normal answers to a fifth of the link", stream.fraction(Normal), 1, 0)
+		}
+	}
+}
+
 func TestAWatchedFlowIsReportedAsItIs(t *testing.T) {
 	l, s := newLink(DefaultParams()), &source{rate: 10 * mbit, watched: true, age: old}
 	l.queue.Backlog = l.queue.Limit

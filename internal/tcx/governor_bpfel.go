@@ -211,6 +211,7 @@ type bpfState struct {
 		}
 		Delay int64
 		Last  int64
+		Blame uint64
 		Level struct {
 			_     structs.HostLayout
 			Value uint64

@@ -7,11 +7,13 @@
 #define BASE_TARGET (500 * MICROSECOND)
 #define DELAY_HZ 256
 #define MAX_DELAY (10 * SECOND)
+#define BLAME_DIVISOR 4
 
 struct bottleneck {
 	struct params params;
 	duration_t delay;
 	duration_t last;
+	__u64 blame;
 	struct level level;
 	struct elder elder;
 };
@@ -53,6 +55,14 @@ INLINE rate_t bottleneck_share(struct bottleneck *b, rate_t rate, ratio_t stake,
 	level_observe(&h->level, per_stake(rate, stake), size, host_rate);
 	ratio_t part = min(ratio_of(level_worth(&h->level, stake), host_rate), ONE);
 	return level_worth(&b->level, part);
+}
+
+INLINE __u32 bottleneck_blamed(struct bottleneck *b, duration_t now, const struct queue *q)
+{
+	__u64 micros = (__u64)min(max(now - b->last, 0), MAX_DELAY) / 1000;
+	b->blame -= min(b->blame, micros * (q->rate / BLAME_DIVISOR) / 1000000);
+	b->blame = min(b->blame, (__u64)max(q->limit, q->backlog));
+	return min(q->backlog, (__u32)b->blame);
 }
 
 INLINE void bottleneck_weigh(struct bottleneck *b, struct standing *s, duration_t age, struct flow *f, struct host *h,
@@ -99,12 +109,16 @@ INLINE enum action bottleneck_decide(struct bottleneck *b, duration_t now, durat
 		return PASS;
 	}
 
-	bottleneck_weigh(b, &s, age, f, h, p, q);
-	enum action action = act(&b->params, b->delay, &s, f, p, q);
+	struct queue blamed = *q;
+	blamed.backlog = bottleneck_blamed(b, now, q);
+	bottleneck_weigh(b, &s, age, f, h, p, &blamed);
+	enum action action = act(&b->params, b->delay, &s, f, p, &blamed);
 	if (action == DROP && !p->watched) {
 		meter_remove(&f->meter, p->size);
 		if (h)
 			meter_remove(&h->meter, p->size);
+	} else {
+		b->blame += p->size;
 	}
 	if (action != PASS)
 		f->last = action;
