@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/netip"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -181,7 +182,7 @@ func TestRouterRulesetIsTheSameAfterAHundredRepairs(t *testing.T) {
 	t.Parallel()
 	ns, _, link := loneWAN(t)
 	spec := rules.Spec{Marks: 0x30, Taps: []rules.Tap{
-		{Index: link.Index, FirstQueue: 10, Queues: 2}, {Index: link.Index, Ingress: true, FirstQueue: 12, Queues: 2},
+		{Interface: link.Name, Bridged: true, FirstQueue: 10, Queues: 2}, {Interface: link.Name, Ingress: true, FirstQueue: 12, Queues: 2},
 	}}
 	var table rules.Table
 	closeAtEnd(t, table.Close)
@@ -206,5 +207,39 @@ func TestRouterRulesetIsTheSameAfterAHundredRepairs(t *testing.T) {
 	}
 	if got := feedTool(t, ns, "nft --terse list ruleset"); got != want || !strings.Contains(got, "table inet acns") {
 		t.Errorf("at first:\n%s\nafter the repairs:\n%s", want, got)
+	}
+	// A saved ruleset is loaded at boot, perhaps before the interface exists.
+	// nft cannot read back the xtables target, which this kernel may need.
+	saved := regexp.MustCompile(`(chain queue_\d+ \{)[^}]*`).ReplaceAllString(want, "$1\n")
+	feedTool(t, newNamespace(t, "booting"), "nft -f -", saved)
+}
+
+func TestRouterShaperAdmitsAnAggregateLargerThanItsBuffer(t *testing.T) {
+	t.Parallel()
+	const segment, segments = 1400, 40
+	ns, conn, link := loneWAN(t)
+	feedTool(t, ns, "ip -batch -", "address add 10.1.0.1/16 dev wan", "link set wan arp off")
+	must(t, ns.Do(func() error {
+		s, err := qdisc.NewShaper(conn, t.TempDir(), slog.New(slog.DiscardHandler))
+		if err != nil {
+			return err
+		}
+		if _, err := s.Shape(link, qdisc.Shape{Rate: 1000 * mbit, Buffer: 50_000}); err != nil {
+			return err
+		}
+		fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+		if err != nil {
+			return err
+		}
+		defer unix.Close(fd)
+		return errors.Join(
+			unix.SetsockoptInt(fd, unix.IPPROTO_UDP, unix.UDP_SEGMENT, segment),
+			unix.Sendto(fd, make([]byte, segments*segment), 0, &unix.SockaddrInet4{Addr: [4]byte{10, 1, 0, 2}, Port: 9}),
+		)
+	}))
+	q, err := conn.Find(link, 0)
+	must(t, err)
+	if s, err := qdisc.NewMonitor(conn).Sample(q); err != nil || s.Sent+uint64(s.Backlog) < 30*segment {
+		t.Errorf("the shaper has taken %+v, %v; want a buffer's worth", s, err)
 	}
 }

@@ -98,6 +98,16 @@ func TestRouterPutsItsIFBBack(t *testing.T) {
 	})
 }
 
+func TestRouterRemovesItsHookAfterRepairingTheIFB(t *testing.T) {
+	eachRig(t, network.PathConfig{}, func(r *rig) {
+		before := r.kernel()
+		r.start(rigBothWays)
+		r.ip("link delete acns-wan")
+		eventually(r, rigRecovery, "the repair is counted", func() bool { return r.status().Repairs > 0 })
+		r.stopRestores(before)
+	})
+}
+
 func TestRouterFollowsAWatchedQdisc(t *testing.T) {
 	eachRig(t, network.PathConfig{}, func(r *rig) {
 		// This keeps the load bounded while the router has no queue.

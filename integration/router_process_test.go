@@ -10,6 +10,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"acns/internal/lab/daemon"
 	"acns/internal/lab/network"
 )
@@ -146,6 +148,22 @@ func TestRouterSecondInstanceLeavesTheFirstAlone(t *testing.T) {
 		r.governed("after the second instance")
 		r.finish()
 	})
+}
+
+func TestRouterStartsAlthoughAnotherProgramHasBoundItsName(t *testing.T) {
+	t.Parallel()
+	ns, _, _ := loneWAN(t)
+	must(t, ns.Do(func() error {
+		fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+		if err != nil {
+			return err
+		}
+		closeAtEnd(t, func() error { return unix.Close(fd) })
+		return unix.Bind(fd, &unix.SockaddrUnix{Name: "@acnsd"})
+	}))
+	if log := startRouter(t, ns, rigShaped).Log(); !strings.Contains(log, "another program holds") {
+		t.Errorf("no warning in:\n%s", log)
+	}
 }
 
 // refused starts an acnsd that must fail with the given words.

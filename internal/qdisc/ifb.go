@@ -98,10 +98,14 @@ func (s *Shaper) redirect(link, ifb Link) (bool, error) {
 	if err != nil {
 		return false, err
 	}
-	if childOf(qdiscs, parentIngress).Kind == "" {
+	missing := childOf(qdiscs, parentIngress).Kind == ""
+	s.ownsHook[link.Index] = s.ownsHook[link.Index] || missing || ifb.alias == ownsHookAlias
+	if s.ownsHook[link.Index] && ifb.alias != ownsHookAlias {
 		if err := rtnl.LinkSetAlias(ifb.device(), ownsHookAlias); err != nil {
 			return false, err
 		}
+	}
+	if missing {
 		if err := s.conn.put(node{Kind: "clsact", Handle: hookHandle, Parent: parentIngress, index: link.Index}); err != nil {
 			return false, err
 		}
@@ -156,6 +160,7 @@ func (s *Shaper) removeIFB(ifb Link, all []Link) error {
 		if err := s.unredirect(link); err != nil {
 			return fmt.Errorf("stop redirecting the arrivals of %s: %w", link.Name, err)
 		}
+		delete(s.ownsHook, link.Index)
 		if ifb.alias == ownsHookAlias {
 			if err := s.removeHook(link); err != nil {
 				return fmt.Errorf("remove the clsact qdisc of %s: %w", link.Name, err)

@@ -20,6 +20,7 @@ type Link struct {
 	MTU       int
 	HeaderLen int // of the link layer: 14 on Ethernet, 0 on raw IP
 	Up        bool
+	Bridge    bool
 
 	txQueueLen int
 	alias      string
@@ -59,7 +60,7 @@ func links() ([]Link, error) {
 func linkOf(l rtnl.Link) Link {
 	a := l.Attrs()
 	link := Link{
-		Name: a.Name, Index: a.Index, MTU: a.MTU, Up: a.RawFlags&unix.IFF_UP != 0,
+		Name: a.Name, Index: a.Index, MTU: a.MTU, Up: a.RawFlags&unix.IFF_UP != 0, Bridge: l.Type() == "bridge",
 		txQueueLen: a.TxQLen, alias: a.Alias, isIFB: l.Type() == "ifb",
 	}
 	if a.EncapType == "ether" || a.EncapType == "loopback" {

@@ -43,7 +43,7 @@ type Shape struct {
 // Limit returns the size in bytes of the shaper's FIFO on link.
 func (s Shape) Limit(link Link) uint32 {
 	if s.Buffer != 0 {
-		return s.Buffer
+		return max(s.Buffer, 2*link.frame())
 	}
 	return max(uint32(min(s.Rate/buffersPerSecond, maxBufferBytes)), aggregateBytes, 4*link.frame())
 }
@@ -61,8 +61,8 @@ func (s Shape) node(link Link) (node, error) {
 	// TBF splits an aggregate only if it exceeds a bucket, so a second bucket
 	// that never runs dry sets the size. An aggregate as large as the burst
 	// would leave nothing to catch up with, and the overhead is charged only
-	// once for each.
-	largest := max(burst/3*2, frame+tagBytes)
+	// once for each. One that exceeds the FIFO would never get in.
+	largest := max(min(burst/3*2, s.Limit(link)/2), frame+tagBytes)
 	if s.Overhead > 0 {
 		largest = frame + tagBytes
 	}

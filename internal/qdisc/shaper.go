@@ -21,6 +21,8 @@ type Shaper struct {
 	installed map[int]installed // by interface index
 	// feeding holds the interfaces whose arrivals have been redirected.
 	feeding map[int]bool
+	// ownsHook outlives the alias of an IFB device that someone deletes.
+	ownsHook map[int]bool
 }
 
 // installed is a shaper's options as they were sent, and as the kernel then
@@ -34,7 +36,7 @@ func NewShaper(conn *Conn, dir string, log *slog.Logger) (*Shaper, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Shaper{conn: conn, store: st, log: log, installed: map[int]installed{}, feeding: map[int]bool{}}, nil
+	return &Shaper{conn: conn, store: st, log: log, installed: map[int]installed{}, feeding: map[int]bool{}, ownsHook: map[int]bool{}}, nil
 }
 
 // Shape makes sure that link's egress has the given shape. It reports whether

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net"
 	"os"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -14,6 +15,9 @@ import (
 // instanceName is an abstract socket. It belongs to the network namespace, and
 // the kernel frees it when its holder dies.
 const instanceName = "@acnsd"
+
+// listenWithin is how long an acnsd may take from binding the name to listening.
+const listenWithin = 200 * time.Millisecond
 
 // ErrRunning says that another acnsd has this network namespace.
 var ErrRunning = errors.New("another acnsd is already running in this network namespace")
@@ -29,33 +33,42 @@ func claimNamespace(log *slog.Logger) (io.Closer, error) {
 	if !errors.Is(err, unix.EADDRINUSE) {
 		return nil, fmt.Errorf("claim the network namespace: %w", err)
 	}
-	pid := instanceHolder()
-	if pid == 0 {
-		return nil, ErrRunning
+	pid, err := instanceHolder()
+	if errors.Is(err, unix.ECONNREFUSED) {
+		time.Sleep(listenWithin)
+		pid, err = instanceHolder()
 	}
-	if admin, err := hasNetAdmin(pid); err == nil && !admin {
-		log.Warn("an unprivileged process holds acnsd's socket name, so a second acnsd would go unnoticed", "name", instanceName, "pid", pid)
+	squatter := errors.Is(err, unix.ECONNREFUSED)
+	if pid != 0 {
+		admin, err := hasNetAdmin(pid)
+		squatter = err == nil && !admin
+	}
+	switch {
+	case squatter:
+		log.Warn("another program holds acnsd's socket name, so a second acnsd would go unnoticed", "name", instanceName, "pid", pid)
 		return nil, nil
+	case pid == 0:
+		return nil, ErrRunning
 	}
 	return nil, fmt.Errorf("%w (pid %d)", ErrRunning, pid)
 }
 
-// instanceHolder returns the process that holds instanceName, or zero if there
-// is none to be seen.
-func instanceHolder() int32 {
+// instanceHolder returns the process that listens on instanceName, or zero if
+// there is none to be seen.
+func instanceHolder() (int32, error) {
 	fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
-		return 0
+		return 0, err
 	}
 	defer unix.Close(fd)
-	if unix.Connect(fd, &unix.SockaddrUnix{Name: instanceName}) != nil {
-		return 0
+	if err := unix.Connect(fd, &unix.SockaddrUnix{Name: instanceName}); err != nil {
+		return 0, err
 	}
 	cred, err := unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED)
 	if err != nil {
-		return 0
+		return 0, err
 	}
-	return cred.Pid
+	return cred.Pid, nil
 }
 
 // hasNetAdmin reports whether a process, or with zero this one, has

@@ -24,7 +24,8 @@ type bottleneck struct {
 	sampler  *sampler
 	state    atomic.Pointer[state]
 
-	tap   rules.Tap // its Index is zero while there is nothing to tap
+	index int // of the interface; zero while there is nothing to tap
+	tap   rules.Tap
 	class *dataplane.Selector
 }
 
@@ -53,7 +54,7 @@ func (d *Daemon) reconcile(log *slog.Logger) error {
 	spec := rules.Spec{Marks: rules.Marks(s.cfg.MarkMask)}
 	for i, b := range s.bottlenecks {
 		problems[i] = d.govern(b, s.cfg, s.cfg.Bottlenecks[i])
-		if b.tap.Index != 0 {
+		if b.index != 0 {
 			spec.Taps = append(spec.Taps, b.tap)
 		}
 	}
@@ -114,15 +115,16 @@ func (d *Daemon) tidy(cfg config.Router, log *slog.Logger) error {
 // govern finds or makes a bottleneck's queue, and points its sampler and its
 // dataplane at it. If there is none, they let every packet pass.
 func (d *Daemon) govern(b *bottleneck, cfg config.Router, conf config.Bottleneck) error {
-	was := b.tap.Index
-	b.tap.Index = 0
+	was := b.index
+	b.index = 0
 	link, err := qdisc.LinkByName(conf.Interface)
 	if was != 0 && link.Index != was {
 		d.untidy = true // the old interface may live on under another name
 	}
 	var src source
 	if err == nil {
-		b.tap.Index = link.Index
+		b.index, b.tap.Interface = link.Index, link.Name
+		b.tap.Bridged = link.Bridge && rules.SeesBridgedFrames()
 		src, err = d.findSource(link, cfg, conf)
 	}
 	if err == nil {

@@ -88,6 +88,9 @@ func (d *Daemon) commit(next *setup) error {
 	old := d.setup.Swap(next)
 	var err error
 	for i, b := range next.bottlenecks {
+		if next.cfg.WatchOnly != old.cfg.WatchOnly {
+			b.sampler.follow(nil) // an imagined queue must cause no real drop
+		}
 		err = errors.Join(err, b.governor.Configure(next.cfg, next.cfg.Bottlenecks[i]))
 		if g, ok := b.governor.(*tcx.Governor); ok && g.Limitation() != nil {
 			d.log.Warn("the dataplane cannot see through NAT", "bottleneck", b.name, "err", g.Limitation())

@@ -100,17 +100,38 @@ func (t Tap) gateChain() string  { return fmt.Sprintf("gate_%d", t.FirstQueue) }
 func (t Tap) queueChain() string { return fmt.Sprintf("queue_%d", t.FirstQueue) }
 
 func (t Tap) match() rule {
-	key := expr.MetaKeyOIF
 	if t.Ingress {
-		key = expr.MetaKeyIIF
+		return named(expr.MetaKeyIIFNAME, t.Interface)
 	}
-	return rule{&expr.Meta{Key: key, Register: reg}, compare(expr.CmpOpEq, word(uint32(t.Index))...)}
+	return named(expr.MetaKeyOIFNAME, t.Interface)
+}
+
+func named(key expr.MetaKey, name string) rule {
+	padded := make([]byte, unix.IFNAMSIZ)
+	copy(padded, name)
+	return rule{&expr.Meta{Key: key, Register: reg}, compare(expr.CmpOpEq, padded...)}
+}
+
+// bridged matches the frames that pass between a bridge's ports. After routing
+// they have no input interface, like the router's own packets.
+func (t Tap) bridged() rule {
+	if t.Ingress {
+		return named(expr.MetaKeyOIFNAME, t.Interface)
+	}
+	return rule{
+		&expr.Meta{Key: expr.MetaKeyIIF, Register: reg}, compare(expr.CmpOpEq, word(0)...),
+		&expr.Fib{Register: reg, FlagSADDR: true, ResultADDRTYPE: true}, compare(expr.CmpOpNeq, word(unix.RTN_LOCAL)...),
+	}
 }
 
 func gateRules(tap Tap) []rule {
 	queue := goTo(tap.queueChain())
 	leave := &expr.Verdict{Kind: expr.VerdictReturn}
-	return []rule{
+	var rules []rule
+	if tap.Bridged {
+		rules = append(rules, append(tap.bridged(), leave))
+	}
+	return append(rules,
 		// Multicast is cloned, and the kernel drops a clone rather than queue
 		// it while connection tracking has not confirmed the flow.
 		slices.Concat(family(unix.NFPROTO_IPV4), rule{load(expr.PayloadBaseNetworkHeader, 16, 4), compare(expr.CmpOpGte, 224, 0, 0, 0), leave}),
@@ -122,7 +143,7 @@ func gateRules(tap Tap) []rule {
 			onKey(&expr.Dynset{SrcRegKey: reg, SetName: askedSet, Operation: unix.NFT_DYNSET_OP_ADD}),
 			queue,
 		),
-	}
+	)
 }
 
 // queueRules spreads flows over the tap's queues. The kernel's own balancing

@@ -24,7 +24,7 @@ func TestMarksNeedTwoAdjacentBits(t *testing.T) {
 }
 
 func TestOnlyHooksInUseGetChains(t *testing.T) {
-	up, down := Tap{Index: 2, FirstQueue: 1, Queues: 1}, Tap{Index: 2, Ingress: true, FirstQueue: 2, Queues: 1}
+	up, down := Tap{Interface: "wan", FirstQueue: 1, Queues: 1}, Tap{Interface: "wan", Ingress: true, FirstQueue: 2, Queues: 1}
 	for want, taps := range map[int][]Tap{0: nil, 2: {up}, 4: {down}, 6: {up, down}} {
 		got := 0
 		for _, c := range layout(Spec{Marks: 3, Taps: taps}, dialect{}) {

@@ -5,10 +5,10 @@
 // goes on with the next chain. For one bottleneck they read:
 //
 //	chain postrouting_queue {        priority 98
-//		oif wan goto gate_0
+//		oifname wan goto gate_0
 //	}
 //	chain gate_0 {
-//		multicast: return
+//		multicast, or bridged: return
 //		@alive: goto queue_0
 //		not @asked: update @alive, add @asked, goto queue_0
 //	}
@@ -16,7 +16,7 @@
 //		queue to the worker that the flow hashes to
 //	}
 //	chain postrouting_apply {        priority 99
-//		mark & mask != 0, oif wan: goto apply
+//		mark & mask != 0, oifname wan: goto apply
 //	}
 //	chain apply {
 //		update @alive, delete @asked
@@ -35,6 +35,7 @@ package rules
 
 import (
 	"math/bits"
+	"os"
 	"time"
 )
 
@@ -50,10 +51,21 @@ type Spec struct {
 
 // Tap sends one direction of an interface's packets to a range of queues.
 type Tap struct {
-	Index      int
-	Ingress    bool
+	// Interface is matched by name, since a ruleset that the user saves must
+	// load again at boot, before the interface exists.
+	Interface string
+	Ingress   bool
+	// Bridged says that the interface is a bridge whose frames between ports
+	// may pass the IP hooks too, although they never meet its qdisc.
+	Bridged    bool
 	FirstQueue uint16
 	Queues     uint16
+}
+
+// SeesBridgedFrames reports whether the kernel has br_netfilter.
+func SeesBridgedFrames() bool {
+	_, err := os.Stat("/proc/sys/net/bridge")
+	return err == nil
 }
 
 // Marks is the mask of the packet mark's bits that acnsd may use: at least two,

@@ -141,7 +141,7 @@ func (t *Table) install(spec Spec, intact bool) error {
 		}
 	}
 	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.EOPNOTSUPP) {
-		return fmt.Errorf("the kernel needs CONFIG_NF_TABLES_INET, and CONFIG_NFT_QUEUE or both CONFIG_NFT_COMPAT and CONFIG_NETFILTER_XT_TARGET_NFQUEUE: %w", errors.ErrUnsupported)
+		return fmt.Errorf("the kernel needs CONFIG_NF_TABLES_INET, and CONFIG_NFT_QUEUE or both CONFIG_NFT_COMPAT and CONFIG_NETFILTER_XT_TARGET_NFQUEUE, and for a bridge with br_netfilter CONFIG_NFT_FIB_INET: %w", errors.ErrUnsupported)
 	} else if err != nil {
 		return err
 	}

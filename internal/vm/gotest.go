@@ -24,7 +24,7 @@ var testModules = []string{
 	"veth", "tun", "ifb", "bridge", "dummy", "8021q",
 	"sch_tbf", "sch_htb", "sch_prio", "sch_ingress", "sch_netem", "sch_fq", "sch_fq_codel", "sch_cake",
 	"cls_u32", "cls_bpf", "cls_matchall", "act_mirred", "act_police",
-	"nfnetlink_queue", "nft_queue", "nft_compat", "xt_NFQUEUE",
+	"nfnetlink_queue", "nft_queue", "nft_compat", "xt_NFQUEUE", "br_netfilter", "nft_fib_inet",
 	"nft_chain_nat", "nft_nat", "nft_masq", "nft_ct", "nft_limit", "nft_numgen", "nft_reject_inet", "nft_flow_offload",
 	"nf_flow_table_inet", "nf_conntrack_netlink",
 	"tcp_bbr", "tcp_cdg", "tcp_htcp", "tcp_diag",
