@@ -221,16 +221,18 @@ func (r *peerRig) wantMode(mode Mode, reason bpfShimReason) {
 }
 
 // marksSeenByTCP returns how many segments TCP believes were marked.
-func (r *peerRig) marksSeenByTCP() (n uint32) {
+func (r *peerRig) marksSeenByTCP() uint32 {
 	r.t.Helper()
-	r.control(func(fd int) error {
-		info, err := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO)
-		if err == nil {
-			n = info.Delivered_ce
-		}
+	return r.info().Delivered_ce
+}
+
+func (r *peerRig) info() (info *unix.TCPInfo) {
+	r.t.Helper()
+	r.control(func(fd int) (err error) {
+		info, err = unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO)
 		return err
 	})
-	return n
+	return info
 }
 
 func (r *peerRig) control(fn func(fd int) error) {

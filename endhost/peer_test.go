@@ -153,7 +153,14 @@ func TestHostResumesWhenARequestGetsThrough(t *testing.T) {
 		loseRequest()
 		loseRequest()
 		r.wantMode(ECN, bpfShimReasonREASON_REQUESTS_LOST)
+		r.ack(r.send(), 0)
+		if threshold := r.info().Snd_ssthresh; threshold != ccNoLimit {
+			t.Errorf("the lost requests left a slow start threshold of %d", threshold)
+		}
 		time.Sleep(1100 * time.Millisecond)
+		r.ack(r.sendUntil(wRequest), wECE) // A fallback hides the bit from the rest of the path.
+		r.wantMode(ECN, bpfShimReasonREASON_REQUESTS_LOST)
+		time.Sleep(300 * time.Millisecond)
 		r.ack(r.sendUntil(wRequest), 0)
 		r.wantMode(ACNS, bpfShimReasonREASON_NONE)
 

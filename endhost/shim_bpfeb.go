@@ -161,7 +161,8 @@ type bpfShimLink struct {
 		PlainMarks uint32
 		Latest     uint8
 		Live       uint8
-		_          [2]byte
+		OwnLosses  uint8
+		_          [1]byte
 	}
 	Sender struct {
 		_          structs.HostLayout

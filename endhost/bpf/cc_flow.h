@@ -174,6 +174,15 @@ static __always_inline bool flow_undo(struct flow *f)
 	return true;
 }
 
+/* The losses that ended slow start were the path's answer to our bits. Without
+ * another, the flow would creep up from a few segments.
+ */
+static __always_inline void flow_start_over(struct flow *f, __u64 now)
+{
+	f->window.threshold = MAX_WINDOW;
+	variant_restart(&f->variant, &f->window, now);
+}
+
 /* Sending resumes after a pause of so many retransmission timeouts. Each halves
  * the window, down to the initial one (RFC 2861).
  */

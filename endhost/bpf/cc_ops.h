@@ -156,6 +156,10 @@ void acns_on_ack(__u64 *ctx)
 	s->delivered_ce = tp->delivered_ce;
 	s->lost = tp->lost;
 
+	if (link && link->answers.own_losses != s->seen.own_losses && !s->flow.episode) {
+		s->seen.own_losses = link->answers.own_losses;
+		flow_start_over(&s->flow, tp->tcp_mstamp);
+	}
 	read_news(s, link, &news);
 	read_ack(s, tp, rs, &ack);
 	flow_ack(&s->flow, &ack, &news);

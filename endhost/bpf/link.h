@@ -31,6 +31,7 @@ struct answers {
 	__u32 plain_marks; /* marks that came from a plain ECN router */
 	__u8 latest;       /* enum command */
 	__u8 live;         /* ACNS was negotiated and the path still carries it */
+	__u8 own_losses;   /* times that the losses so far turned out to be due to our bits */
 };
 
 /* Written by the congestion control. */

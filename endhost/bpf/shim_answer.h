@@ -141,6 +141,7 @@ __noinline int receive_ack(struct __sk_buff *skb, struct segment *s, struct conn
 		if (!c->bleach)
 			watch_ect(&s->key, c, l, &fresh);
 		if (asking(c, l)) {
+			fate.cleared = echo == TCP_ECE;
 			take_requests(a, &fresh, &fate);
 			watch_requests(&s->key, c, l, &fate);
 		}

@@ -19,12 +19,14 @@
  */
 #define RETRY_AFTER SECOND
 #define MAX_RETRY_DOUBLINGS 6
+#define RETRY_AGAIN_AFTER (SECOND / 4) /* one that proved nothing */
 
 /* What became of the requests that an ACK moved the cursor over. */
 struct fate {
 	__u32 end;    /* of the last one, as far as the cursor */
 	bool passed;  /* there was one */
-	bool arrived; /* one of them arrived as it was first sent */
+	bool arrived; /* one of them was not retransmitted */
+	bool cleared; /* a router's fallback took IP-CMT off on the way */
 };
 
 /* Records that the bytes before end were lost, and reports whether that counts.
@@ -61,6 +63,7 @@ static __always_inline void suspend(struct connection *c, struct link *l, enum r
 {
 	bool was_asking = asking(c, l);
 
+	l->answers.own_losses++;
 	retreat(c, l, reason);
 	if (was_asking)
 		retry_later(&c->asker);
@@ -93,7 +96,10 @@ static __always_inline void watch_requests(const struct wire_key *key, struct co
 	struct asker *a = &c->asker;
 	struct strikes *lost = &a->lost_requests;
 
-	if (fate->arrived) {
+	if (fate->arrived && fate->cleared && a->retry_at) {
+		/* That says nothing of the path beyond the router. */
+		a->retry_at = now() + RETRY_AGAIN_AFTER;
+	} else if (fate->arrived) {
 		if (!lost->ever_arrived || lost->count)
 			trust_path(key, STAGE_DATA);
 		acquit(lost);
