@@ -36,8 +36,9 @@ const (
 	signalInterval = 100 * time.Millisecond
 	maxUrgency     = 8 * One
 
-	// A flow is held when its weight has not halved under this much pressure,
-	// plus two queueing delays. ACNS flows get longer: they must not lose packets.
+	// A flow is held when the queue has not halved under this much pressure,
+	// plus two queueing delays. Its own rate is no guide, since BBR's swings
+	// while it ignores signals. ACNS flows get longer: they must not lose packets.
 	classicPatience = 600 * time.Millisecond
 	acnsPatience    = 2 * time.Second
 	// A held flow is released when it has needed no drop for this long.
@@ -141,12 +142,12 @@ func (f *Flow) watch(s *standing, pressed bool, delay time.Duration) {
 		f.held = s.now-f.dropped < releaseAfter
 	case !pressed:
 		f.overdue -= min(f.overdue, s.gap)
-	case f.overdue == 0 || s.weight < f.peak/2:
-		f.peak, f.overdue = s.weight, 1
+	case f.overdue == 0 || s.load < f.peak/2:
+		f.peak, f.overdue = s.load, 1
 	case f.overdue > patience+2*delay:
 		f.held, f.overdue, f.dropped = true, 0, s.now
 	default:
-		f.peak, f.overdue = max(f.peak, s.weight), f.overdue+s.gap
+		f.peak, f.overdue = max(f.peak, s.load), f.overdue+s.gap
 	}
 }
 

@@ -79,6 +79,20 @@ func TestAWatchedFlowIsReportedAsItIs(t *testing.T) {
 	}
 }
 
+func TestAFlowThatOnlySwingsItsRateIsHeld(t *testing.T) {
+	l, s := newLink(DefaultParams()), &source{age: old}
+	l.setLoad(20)
+	for range 10 {
+		for _, rate := range []Rate{12 * mbit, 9 * mbit} {
+			s.rate = rate
+			l.run(150*ms, s)
+		}
+	}
+	if !s.flow.Report(l.now).Held {
+		t.Error("the flow is not held, although the queue never shrank")
+	}
+}
+
 func TestASawtoothIsNotHeld(t *testing.T) {
 	l, s := newLink(DefaultParams()), &source{rate: 10 * mbit, bits: ect, age: old}
 	for range 20 {

@@ -15,7 +15,7 @@ type Flow struct {
 	dropped  time.Duration // when it last lost a packet for being held
 	share    Rate
 	weight   Ratio
-	peak     Ratio  // its highest weight since it last gave way
+	peak     Ratio  // the highest load since it last gave way
 	credit   Ratio  // ACNS: the fraction of a fallback that is owed
 	pressure uint32 // others: nanoseconds towards the next mark or drop
 	doubts   uint8  // data packets in a row that did not bear out mode

@@ -80,15 +80,15 @@ INLINE void flow_watch(struct flow *f, const struct standing *s, bool pressed, d
 		f->held = s->now - f->dropped < RELEASE_AFTER;
 	} else if (!pressed) {
 		f->overdue -= min(f->overdue, s->gap);
-	} else if (f->overdue == 0 || s->weight < f->peak / 2) {
-		f->peak = s->weight;
+	} else if (f->overdue == 0 || s->load < f->peak / 2) {
+		f->peak = s->load;
 		f->overdue = 1;
 	} else if (f->overdue > patience + 2 * delay) {
 		f->held = true;
 		f->overdue = 0;
 		f->dropped = s->now;
 	} else {
-		f->peak = max(f->peak, s->weight);
+		f->peak = max(f->peak, s->load);
 		f->overdue += s->gap;
 	}
 }
