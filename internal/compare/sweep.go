@@ -111,11 +111,12 @@ func newCell(rate marker.Rate, rtt time.Duration, flows int) Cell {
 // cellSetting gives a cell a bloated buffer, and time for many round trips and
 // for many packets of each flow.
 func cellSetting(rate marker.Rate, rtt time.Duration, flows int, measured time.Duration) setting {
-	settle := max(warmup, 30*rtt)
+	// The flows start together, and their initial windows take a while to drain.
+	const settlePackets, measuredPackets, longest = 50, 60, 20 * time.Second
+	packetEach := time.Duration(flows*frameBytes) * time.Second / time.Duration(rate)
+	settle := max(warmup, 30*rtt) + min(settlePackets*packetEach, longest).Truncate(time.Second)
 	if measured == 0 {
-		const packetsEach = 20
-		enough := time.Duration(flows*packetsEach*frameBytes) * time.Second / time.Duration(rate)
-		measured = min(max(3*time.Second, 20*rtt, enough), 20*time.Second)
+		measured = min(max(3*time.Second, 20*rtt, measuredPackets*packetEach), longest)
 	}
 	buffer := max(float64(rate)*max(rtt, 100*time.Millisecond).Seconds(), 64*frameBytes)
 	return setting{
