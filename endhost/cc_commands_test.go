@@ -105,6 +105,24 @@ func TestAVariantThatYieldsIsNotPushed(t *testing.T) {
 	f.wantWindow("after twelve rounds", before+12, 1)
 }
 
+func TestATinyWindowRegrowsInAFewPackets(t *testing.T) {
+	f := newScriptedFlow(t, ccConfig(config.Cubic), 2, 2)
+	f.rtt, f.minRTT = 200*ccMilli, 200*ccMilli
+	packets := func(n int, answer protocol.Command) {
+		f.answer = answer
+		for range n {
+			f.now += time.Duration(float64(f.rtt) / f.window())
+			f.ack(1, true)
+		}
+	}
+	packets(20, protocol.Fallback)
+	f.wantWindow("after a run of fallbacks", 1.0/16, 0.001)
+	packets(3, protocol.Normal)
+	if f.window() < 0.2 {
+		t.Errorf("three packets later the window is %.3f", f.window())
+	}
+}
+
 func TestCommandExpires(t *testing.T) {
 	eachVariant(t, func(t *testing.T, cfg config.Host) {
 		f := avoidingFlow(t, cfg)

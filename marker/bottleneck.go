@@ -27,6 +27,7 @@ type Bottleneck struct {
 	last   time.Duration // when the latest packet came
 	blame  uint64        // bytes; see blamed
 	level  level         // among flows, or among hosts
+	crowd  crowd
 	elder  elder
 }
 
@@ -37,14 +38,14 @@ func NewBottleneck(p Params) *Bottleneck { return &Bottleneck{params: p} }
 func (b *Bottleneck) SetParams(p Params) { b.params = p }
 
 // TargetAt returns the queueing delay that the Share law holds on a link of
-// the given rate.
-func (p Params) TargetAt(rate Rate) time.Duration { return p.target(rate) }
+// the given rate, while it has few flows.
+func (p Params) TargetAt(rate Rate) time.Duration { return p.target(rate, 0) }
 
-func (p *Params) target(rate Rate) time.Duration {
+func (p *Params) target(rate Rate, c crowd) time.Duration {
 	if p.Target != 0 || rate == 0 {
 		return p.Target
 	}
-	return baseTarget + drainTime(fullPacket, rate)
+	return baseTarget + drainTime(fullPacket+c.allowance(), rate)
 }
 
 // drainTime needs fewer than 1<<34 bytes.
@@ -113,8 +114,9 @@ func (b *Bottleneck) blamed(now time.Duration, q Queue) uint32 {
 // weigh fills in the flow's standing.
 func (b *Bottleneck) weigh(s *standing, age time.Duration, f *Flow, h *Host, p Packet, q Queue) {
 	b.smoothDelay(s.now, p.Size, q)
-	s.target = b.params.target(q.Rate)
 	s.rate = f.meter.rate()
+	b.crowd.observe(f.mode == ACNS && !p.Control, s.rate, q.Rate)
+	s.target = b.params.target(q.Rate, b.crowd)
 
 	var stake Ratio
 	if b.params.Law == Paper {

@@ -128,6 +128,16 @@ static __always_inline bool round_is_over(const struct commands *c, const struct
 	return acked >= w->size && (acked >= SMALL_WINDOW || now - c->round_at > GROWTH_SLOW_ROUND);
 }
 
+/* A window far below a segment has its packets seconds apart, and would take
+ * half a minute to regrow. So each of its rounds counts as several.
+ */
+static __always_inline __u64 rounds_worth(const struct commands *c, window_t size)
+{
+	__u64 gap = c->rtt * SEGMENT / max(size, LEAST_WINDOW);
+
+	return size < SEGMENT ? clamp(gap / GROWTH_SLOW_ROUND, 1, GROWTH_FLOOR_DIVISOR) : 1;
+}
+
 static __always_inline void commands_hear(struct commands *c, const struct window *w,
 					  const struct news *news, const struct ack *ack)
 {
@@ -156,7 +166,9 @@ static __always_inline void commands_hear(struct commands *c, const struct windo
 		c->doublings = c->round_acked = 0;
 		c->round_at = ack->now;
 	} else if (round_is_over(c, w, ack->now)) {
-		c->doublings = min(c->doublings + (c->doublings < GROWTH_WARY_ROUNDS ? 1 : 2), GROWTH_MAX_DOUBLINGS);
+		__u64 earned = max(c->doublings < GROWTH_WARY_ROUNDS ? 1 : 2, rounds_worth(c, w->size));
+
+		c->doublings = min(c->doublings + earned, GROWTH_MAX_DOUBLINGS);
 		c->round_acked = 0;
 		c->round_at = ack->now;
 	}
@@ -195,7 +207,7 @@ static __always_inline bool keep_in_corridor(const struct commands *c, struct wi
 	}
 	if ((c->commanded || !c->congested) && ack->limited && !ack->recovering && queue_is_short(c, ack))
 		least = per_ack(min(step / GROWTH_FLOOR_SHARE, before / GROWTH_FLOOR_DIVISOR), before,
-				ack->acked);
+				ack->acked) * rounds_worth(c, before);
 	if (w->size >= before + least)
 		return false;
 	w->size = before + least;

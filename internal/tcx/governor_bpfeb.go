@@ -218,6 +218,7 @@ type bpfState struct {
 			Top   uint64
 			Bytes uint64
 		}
+		Crowd uint64
 		Elder struct {
 			_        structs.HostLayout
 			EpochEnd int64

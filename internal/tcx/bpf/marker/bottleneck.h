@@ -2,6 +2,7 @@
 #pragma once
 
 #include "act.h"
+#include "crowd.h"
 #include "stake.h"
 
 #define BASE_TARGET (500 * MICROSECOND)
@@ -15,6 +16,7 @@ struct bottleneck {
 	duration_t last;
 	__u64 blame;
 	struct level level;
+	__u64 crowd;
 	struct elder elder;
 };
 
@@ -23,11 +25,11 @@ INLINE duration_t drain_time(__u64 bytes, rate_t rate)
 	return min((__u64)bytes * SECOND / rate, MAX_DELAY);
 }
 
-INLINE duration_t params_target(const struct params *p, rate_t rate)
+INLINE duration_t params_target(const struct params *p, rate_t rate, __u64 crowd)
 {
 	if (p->target != 0 || rate == 0)
 		return p->target;
-	return BASE_TARGET + drain_time(FULL_PACKET, rate);
+	return BASE_TARGET + drain_time(FULL_PACKET + crowd_allowance(crowd), rate);
 }
 
 INLINE void bottleneck_smooth_delay(struct bottleneck *b, duration_t now, __u32 size, const struct queue *q)
@@ -69,8 +71,9 @@ INLINE void bottleneck_weigh(struct bottleneck *b, struct standing *s, duration_
 			     const struct packet *p, const struct queue *q)
 {
 	bottleneck_smooth_delay(b, s->now, p->size, q);
-	s->target = params_target(&b->params, q->rate);
 	s->rate = meter_rate(&f->meter);
+	crowd_observe(&b->crowd, f->mode == MODE_ACNS && !p->control, s->rate, q->rate);
+	s->target = params_target(&b->params, q->rate, b->crowd);
 
 	ratio_t stake;
 	if (b->params.law == LAW_PAPER)
