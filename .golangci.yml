@@ -30,6 +30,8 @@ linters:
     - usestdlibvars
     - wastedassign
   settings:
+    misspell:
+      ignore-rules: [ect] # ECN-capable transport
     errcheck:
       check-type-assertions: true
     gocyclo:

@@ -16,9 +16,9 @@ func cdgRound(f *scriptedFlow, low, high float64) bool {
 	before := f.window()
 	f.idle = true
 	f.now += ccBaseRTT
-	f.rtt = ccBaseRTT + time.Duration(low*float64(ccMilli))
+	f.rtt = ccBaseRTT + time.Duration(low*float64(ccTick))
 	f.ack(1, true)
-	f.rtt = ccBaseRTT + time.Duration(high*float64(ccMilli))
+	f.rtt = ccBaseRTT + time.Duration(high*float64(ccTick))
 	f.ack(1, false)
 	return f.window() < before
 }

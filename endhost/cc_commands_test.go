@@ -82,7 +82,7 @@ func TestFirstCommandEndsSlowStart(t *testing.T) {
 }
 
 func TestSlowStartBrakesAtAQueue(t *testing.T) {
-	for queue, want := range map[time.Duration]float64{0: 14, 20 * ccMilli: 11} {
+	for queue, want := range map[time.Duration]float64{0: 14, 20 * ccTick: 11} {
 		f := newScriptedFlow(t, ccConfig(config.Cubic), 10, ccNoLimit)
 		f.answer, f.rtt = protocol.Normal, f.minRTT+queue
 		f.ack(4, true)
@@ -107,7 +107,7 @@ func TestAVariantThatYieldsIsNotPushed(t *testing.T) {
 
 func TestATinyWindowRegrowsInAFewPackets(t *testing.T) {
 	f := newScriptedFlow(t, ccConfig(config.Cubic), 2, 2)
-	f.rtt, f.minRTT = 200*ccMilli, 200*ccMilli
+	f.rtt, f.minRTT = 200*ccTick, 200*ccTick
 	packets := func(n int, answer protocol.Command) {
 		f.answer = answer
 		for range n {
@@ -188,7 +188,7 @@ func TestPacingGapIsNoPause(t *testing.T) {
 }
 
 func TestRequestsAreFrequentButFew(t *testing.T) {
-	for _, rtt := range []time.Duration{50 * time.Microsecond, ccMilli, 600 * ccMilli} {
+	for _, rtt := range []time.Duration{50 * time.Microsecond, ccTick, 600 * ccTick} {
 		for _, window := range []uint32{2, 10, 1000, 100_000} {
 			f := newScriptedFlow(t, config.DefaultHost(), window, 2)
 			f.rtt, f.idle = rtt, true
@@ -208,7 +208,8 @@ func TestRandomEvents(t *testing.T) {
 		magnitude := func(bits int) uint32 { return random.Uint32N(1 << random.IntN(bits+1)) }
 		f := newScriptedFlow(t, cfg, 10, ccNoLimit)
 		for i := range 20_000 {
-			before, mayRise := f.step.Window.Size, false
+			before := f.step.Window.Size
+			var mayRise bool
 			f.now += time.Duration(magnitude(26)) * time.Microsecond
 			if random.IntN(20) == 0 {
 				kind := cubicStepKindSTEP_LOSS + cubicStepKind(random.IntN(6))

@@ -17,7 +17,7 @@ func cubicCurve(plateau, start float64, t time.Duration) float64 {
 func TestCubicFollowsItsCurve(t *testing.T) {
 	for _, window := range []float64{1000, 200_000} {
 		f := newScriptedFlow(t, ccConfig(config.Cubic), uint32(window), 2)
-		f.rtt = 400 * ccMilli // long, so that Reno's window stays below the curve
+		f.rtt = 400 * ccTick // long, so that Reno's window stays below the curve
 		f.lose(1)
 		f.wantWindow("after a loss", 0.7*window, window/1e4)
 		start, k := f.now, math.Cbrt(0.3*window/0.4)
@@ -32,7 +32,7 @@ func TestCubicFollowsItsCurve(t *testing.T) {
 
 func TestCubicKeepsUpWithReno(t *testing.T) {
 	f := newScriptedFlow(t, ccConfig(config.Cubic), 100, 2)
-	f.rtt = ccMilli
+	f.rtt = ccTick
 	f.lose(1)
 	f.rounds(40)
 	f.wantWindow("below the window before the loss", 70+40*3*0.3/1.7, 0.3)
@@ -44,7 +44,7 @@ func TestCubicKeepsUpWithReno(t *testing.T) {
 
 func TestCubicConvergesFast(t *testing.T) {
 	f := newScriptedFlow(t, ccConfig(config.Cubic), 1000, 2)
-	f.rtt = 200 * ccMilli
+	f.rtt = 200 * ccTick
 	f.lose(1)
 	f.lose(1)
 	f.rounds(32) // K is 6.4 s
@@ -53,7 +53,7 @@ func TestCubicConvergesFast(t *testing.T) {
 
 func TestCubicClockStopsWhileTheWindowIsUnused(t *testing.T) {
 	f := newScriptedFlow(t, ccConfig(config.Cubic), 1000, 2)
-	f.rtt = 200 * ccMilli
+	f.rtt = 200 * ccTick
 	f.lose(1)
 	f.rounds(10)
 	before := f.window()
@@ -78,7 +78,7 @@ func TestCubicTimeout(t *testing.T) {
 
 func TestCubicUndoRestoresTheCurve(t *testing.T) {
 	f := newScriptedFlow(t, ccConfig(config.Cubic), 1000, 2)
-	f.rtt = 200 * ccMilli
+	f.rtt = 200 * ccTick
 	f.lose(1)
 	f.rounds(10)
 	f.event(cubicStepKindSTEP_LOSS, 1)
@@ -101,7 +101,7 @@ func TestHyStart(t *testing.T) {
 		rising(t, 4900*time.Microsecond).wantWindow("a round later", 80, 0)
 	})
 	t.Run("a lasting rise ends slow start", func(t *testing.T) {
-		f := rising(t, 5*ccMilli)
+		f := rising(t, 5*ccTick)
 		f.wantWindow("a quarter of the growth from the eighth sample on", 40+7+33.0/4, 0)
 		f.rounds(4)
 		if !f.slowStart() {
@@ -113,7 +113,7 @@ func TestHyStart(t *testing.T) {
 		}
 	})
 	t.Run("a passing rise does not", func(t *testing.T) {
-		f := rising(t, 5*ccMilli)
+		f := rising(t, 5*ccTick)
 		f.rtt = ccBaseRTT
 		f.rounds(1)
 		before := f.window()

@@ -52,7 +52,7 @@ func TestDStarGain(t *testing.T) {
 		{"more bandwidth", 104, ccBaseRTT, 104 + 4 + 2*4},
 		{"less", 90, ccBaseRTT, 90 + 4 + 2*10},
 		{"the gain is bounded by B", 20, ccBaseRTT, 20 + 4 + 20},
-		{"a queue does not count, and B is rounded up", 104, 50 * ccMilli, 84 + 4 + 2*16},
+		{"a queue does not count, and B is rounded up", 104, 50 * ccTick, 84 + 4 + 2*16},
 	} {
 		f := dstarSettled(t)
 		f.rtt = c.rtt
@@ -63,7 +63,7 @@ func TestDStarGain(t *testing.T) {
 
 func TestDStarLargeProductDoesNotOverflow(t *testing.T) {
 	f := newScriptedFlow(t, ccConfig(config.DStar), 10, ccNoLimit)
-	f.rtt, f.minRTT = 600*ccMilli, 600*ccMilli
+	f.rtt, f.minRTT = 600*ccTick, 600*ccTick
 	dstarCycle(f, 500_000)
 	f.wantWindow("10 Gbit/s by satellite", 750_000, 0)
 }

@@ -31,16 +31,16 @@ func TestHTCPAlpha(t *testing.T) {
 		rtt, since        time.Duration
 		want              float64
 	}{
-		{false, false, 80 * ccMilli, time.Second, 1},
-		{false, false, 80 * ccMilli, 1500 * ccMilli, 1 + 5 + 0.0625},
-		{false, false, 80 * ccMilli, 3 * time.Second, raw},
-		{false, false, 80 * ccMilli, 61 * time.Second, 1 + 600 + 900},
-		{true, false, 80 * ccMilli, 3 * time.Second, 0.8 * raw},
-		{true, false, ccMilli, 3 * time.Second, 0.1 * raw},
-		{true, false, 500 * ccMilli, 3 * time.Second, 2 * raw},
-		{true, false, ccMilli, 1100 * ccMilli, 1},
-		{false, true, 80 * ccMilli, 3 * time.Second, 2 * (1 - 0.8) * raw},
-		{true, true, 80 * ccMilli, 3 * time.Second, 2 * (1 - 0.8) * 0.8 * raw},
+		{false, false, 80 * ccTick, time.Second, 1},
+		{false, false, 80 * ccTick, 1500 * ccTick, 1 + 5 + 0.0625},
+		{false, false, 80 * ccTick, 3 * time.Second, raw},
+		{false, false, 80 * ccTick, 61 * time.Second, 1 + 600 + 900},
+		{true, false, 80 * ccTick, 3 * time.Second, 0.8 * raw},
+		{true, false, ccTick, 3 * time.Second, 0.1 * raw},
+		{true, false, 500 * ccTick, 3 * time.Second, 2 * raw},
+		{true, false, ccTick, 1100 * ccTick, 1},
+		{false, true, 80 * ccTick, 3 * time.Second, 2 * (1 - 0.8) * raw},
+		{true, true, 80 * ccTick, 3 * time.Second, 2 * (1 - 0.8) * 0.8 * raw},
 	} {
 		f := htcpFlow(t, c.scaling, c.adaptive, c.rtt, c.rtt)
 		f.now += time.Minute
@@ -58,7 +58,7 @@ func TestHTCPBeta(t *testing.T) {
 		high     time.Duration
 		want     float64
 	}{
-		{false, 60 * ccMilli, 0.5}, {true, 60 * ccMilli, 40.0 / 60}, {true, 41 * ccMilli, 0.8}, {true, 200 * ccMilli, 0.5},
+		{false, 60 * ccTick, 0.5}, {true, 60 * ccTick, 40.0 / 60}, {true, 41 * ccTick, 0.8}, {true, 200 * ccTick, 0.5},
 	} {
 		f := htcpFlow(t, true, c.adaptive, ccBaseRTT, c.high)
 		f.lose(1)
@@ -67,7 +67,7 @@ func TestHTCPBeta(t *testing.T) {
 }
 
 func TestHTCPLargestRTTFades(t *testing.T) {
-	f := htcpFlow(t, true, true, ccBaseRTT, 72*ccMilli)
+	f := htcpFlow(t, true, true, ccBaseRTT, 72*ccTick)
 	f.lose(1)
 	f.lose(1)
 	f.wantWindow("after two losses", 10_000*40.0/72*40/68, 0.5)

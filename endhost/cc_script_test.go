@@ -19,7 +19,7 @@ const (
 	ccSegment   = 1 << 20 // SEGMENT in bpf/cc.h
 	ccBaseRTT   = 40 * time.Millisecond
 	ccNoLimit   = math.MaxInt32 // the threshold of a new connection
-	ccMilli     = time.Millisecond
+	ccTick      = time.Millisecond
 	ccNever     = 0 // draws of the random number with which CDG does not and does back off
 	ccCertainly = math.MaxUint32
 )

@@ -107,7 +107,7 @@ func TestLossIsNotExcused(t *testing.T) {
 	normalFlow(t).wantVerdict("in a burst", 10, ccDecrease)
 
 	f := normalFlow(t)
-	f.rtt += 5 * ccMilli
+	f.rtt += 5 * ccTick
 	f.rounds(1)
 	f.wantVerdict("at a queue of which no router warned", 1, ccDecrease)
 
@@ -146,7 +146,7 @@ func TestSteadyLightLossIsExcused(t *testing.T) {
 
 func TestARoutersOwnQueueDoesNotStopExcuses(t *testing.T) {
 	f := normalFlow(t)
-	f.rtt += 5 * ccMilli
+	f.rtt += 5 * ccTick
 	f.hear(protocol.Freeze, protocol.Normal)
 	f.rounds(1)
 	f.wantVerdict("at the router's queue", 1, ccHold)

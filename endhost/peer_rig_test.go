@@ -139,7 +139,9 @@ func (r *peerRig) dial(prepare func(fd int) error) wireSegment {
 	}()
 	r.t.Cleanup(func() {
 		cancel()
-		<-dialed
+		for range dialed {
+			continue // A test need not complete the handshake.
+		}
 		if conn != nil {
 			_ = conn.Close() // The test may have.
 		}

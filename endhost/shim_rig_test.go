@@ -41,7 +41,7 @@ func (r *shimRig) nextPort() {
 }
 
 func (r *shimRig) header() []byte {
-	b := make([]byte, 12)
+	b := bytes.Repeat([]byte{0}, 12) // the addresses
 	for range r.tags {
 		b = append(b, 0x81, 0, 0, 42)
 	}

@@ -79,7 +79,9 @@ func lockState(directory string) (*stateFile, error) {
 		}
 		// An agent that was just stopping may have removed the file we opened.
 		var stat unix.Stat_t
-		if err := unix.Fstat(int(file.Fd()), &stat); err != nil || stat.Nlink > 0 {
+		if err := unix.Fstat(int(file.Fd()), &stat); err != nil {
+			return nil, errors.Join(fmt.Errorf("examine %s: %w", path, err), file.Close())
+		} else if stat.Nlink > 0 {
 			return &stateFile{file}, nil
 		}
 		if err := file.Close(); err != nil {
