@@ -71,7 +71,7 @@ func TestInterfaceNamesStayAsWritten(t *testing.T) {
 var hostMistakes = []mistake{
 	{"variant: bbr", 1, "variant", "cdg, cubic, dstar or htcp"},
 	{"variant: H-TCP", 1, "variant", `did you mean "htcp"`},
-	{"vairant: cdg", 1, "vairant", `did you mean "variant"`},
+	{"variannt: cdg", 1, "variannt", `did you mean "variant"`},
 	{"variant:cdg", 1, "", "space after the colon"},
 	{"interface: eth0", 1, "interface", `did you mean "interfaces"`},
 	{"interfaces: []", 1, "interfaces", "all or none"},
