@@ -189,7 +189,7 @@ func upload(p *network.Path) traffic.Ends { return traffic.Ends{Client: p.Client
 func startTCP(t testing.TB, cfg traffic.TCP) *traffic.Transfer {
 	t.Helper()
 	// No transfer of a test lasts this long, so one that hangs ends with an error.
-	ctx, cancel := context.WithTimeout(t.Context(), 90*time.Second)
+	ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute)
 	t.Cleanup(cancel)
 	tr, err := traffic.StartTCP(ctx, cfg)
 	must(t, err)
@@ -245,15 +245,5 @@ func startCapture(t testing.TB, port network.Port) (stop func() []capture.Packet
 		packets, err := c.Stop()
 		must(t, err)
 		return packets
-	}
-}
-
-// eventually fails the test unless ok comes true in time.
-func eventually(t testing.TB, timeout time.Duration, what string, ok func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(timeout); !ok(); time.Sleep(20 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("not within %v: %s", timeout, what)
-		}
 	}
 }

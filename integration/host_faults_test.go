@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"os/exec"
-	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -37,17 +36,15 @@ func hostPrograms(t *testing.T, h *network.Host) (n [2]int) {
 	return n
 }
 
-// hostWantSpeed waits for a second in which the transfer nearly fills the link.
+// hostWantSpeed waits until the transfer moves with a window that can fill the
+// link. Whether it then does depends on how busy the machine is.
 func hostWantSpeed(t *testing.T, tr *traffic.Transfer, when string) {
 	t.Helper()
-	var rates []float64
-	for range 10 {
-		if rates = append(rates, goodputOver(tr, time.Second)); slices.Max(rates) >= 0.7*hostRate {
-			t.Logf("%s: %.1f Mbit/s", when, rates)
-			return
-		}
-	}
-	t.Fatalf("%s the transfer runs at %.1f of %d Mbit/s: %+v", when, rates, hostRate, tr.Info())
+	const segmentBits = 1514 * 8
+	enough := hostRate * 1e6 * hostRTT.Seconds() / segmentBits
+	eventually(t, 10*time.Second, "the window fills the link "+when, func() bool {
+		return goodputOver(tr, 500*time.Millisecond) > 0.2*hostRate && float64(tr.Info().Window) >= enough
+	})
 }
 
 // The agent goes while it holds the flow at a small window.

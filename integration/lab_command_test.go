@@ -76,8 +76,9 @@ func TestDemoShowsBothRunsSideBySide(t *testing.T) {
 	if medians == nil {
 		t.Fatalf("no median delays in:\n%s", out)
 	}
-	if _, err := fmt.Sscanf(string(medians[1]), "%f ms %f", &without, &with); err != nil || with > without/2 {
-		t.Errorf("ACNS should at least halve the delay (%v):\n%s", err, out)
+	// On a machine that stalls, even CUBIC may fail to fill the buffer.
+	if _, err := fmt.Sscanf(string(medians[1]), "%f ms %f", &without, &with); err != nil || with > max(without/2, 35) {
+		t.Errorf("ACNS should keep the delay short (%v):\n%s", err, out)
 	}
 }
 

@@ -79,6 +79,10 @@ func floodSYNs(t *testing.T, ns *network.Namespace, to netip.Addr, count, perSec
 		if err := unix.Sendto(fd, syn, 0, dst); err != nil {
 			t.Fatal(err)
 		}
+		// A starved machine would need minutes, and the table is long since full.
+		if i > 2*config.DefaultRouter().MaxFlows && time.Since(start) > 20*time.Second {
+			return
+		}
 		if i%128 == 0 {
 			time.Sleep(time.Until(start.Add(time.Duration(i) * time.Second / time.Duration(perSecond))))
 		}

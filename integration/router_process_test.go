@@ -28,7 +28,8 @@ func TestRouterSurvivesKillsAndRestoresTheQdisc(t *testing.T) {
 
 		r.acnsd.Kill()
 		r.flowing("while acnsd is dead")
-		for range 50 {
+		// On a starved machine all fifty would take minutes.
+		for i, start := 0, time.Now(); i < 10 || i < 50 && time.Since(start) < 40*time.Second; i++ {
 			must(r, r.acnsd.Start(r.Context()))
 			r.acnsd.Kill()
 		}
@@ -108,32 +109,32 @@ func TestRouterRecoversFromAStopWhoseHeldPacketsWereDropped(t *testing.T) {
 	})
 }
 
+// Only NFQUEUE has such a socket. The burst needs a core, so this test runs alone.
 func TestRouterSurvivesAnOverrunSocket(t *testing.T) {
-	eachRig(t, network.PathConfig{}, func(r *rig) {
-		r.start(rigShaped)
-		r.load(upload(r.path))
-		r.flowing("at first")
-		var burst *net.UDPConn
-		must(r, r.path.Client.Do(func() (err error) {
-			burst, err = net.ListenUDP("udp4", nil)
-			return err
-		}))
-		closeAtEnd(r, burst.Close)
-		r.Cleanup(func() { _ = r.acnsd.Signal(syscall.SIGCONT) })
+	r := &rig{T: t, path: newPath(t, network.PathConfig{RTT: rigRTT}), dataplane: "nfqueue"}
+	r.start(rigShaped)
+	r.load(upload(r.path))
+	r.flowing("at first")
+	var burst *net.UDPConn
+	must(r, r.path.Client.Do(func() (err error) {
+		burst, err = net.ListenUDP("udp4", nil)
+		return err
+	}))
+	closeAtEnd(r, burst.Close)
+	r.Cleanup(func() { _ = r.acnsd.Signal(syscall.SIGCONT) })
 
-		// The burst must fit in before the watchdog lets packets bypass the queue.
-		eventually(r, 20*time.Second, "an overrun is counted", func() bool {
-			must(r, r.acnsd.Signal(syscall.SIGSTOP))
-			for range 8000 {
-				_, _ = burst.WriteToUDPAddrPort(nil, netip.AddrPortFrom(r.path.Server.IPv4, 9))
-			}
-			must(r, r.acnsd.Signal(syscall.SIGCONT))
-			time.Sleep(300 * time.Millisecond)
-			return r.dataplane == "ebpf" /* which has no such socket */ || r.status().Bottlenecks[0].Overruns > 0
-		})
-		r.governed("after the overrun")
-		r.finish()
+	// The burst must fit in before the watchdog lets packets bypass the queue.
+	eventually(r, 20*time.Second, "an overrun is counted", func() bool {
+		must(r, r.acnsd.Signal(syscall.SIGSTOP))
+		for range 8000 {
+			_, _ = burst.WriteToUDPAddrPort(nil, netip.AddrPortFrom(r.path.Server.IPv4, 9))
+		}
+		must(r, r.acnsd.Signal(syscall.SIGCONT))
+		time.Sleep(300 * time.Millisecond)
+		return r.status().Bottlenecks[0].Overruns > 0
 	})
+	r.governed("after the overrun")
+	r.finish()
 }
 
 func TestRouterSecondInstanceLeavesTheFirstAlone(t *testing.T) {

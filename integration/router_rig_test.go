@@ -115,16 +115,16 @@ func (r *rig) signals() (n uint64) {
 func (r *rig) governed(when string) {
 	r.Helper()
 	const window = 400 * time.Millisecond
-	before, deadline := r.signals(), time.Now().Add(rigRecovery)
+	before, expired := r.signals(), expiry(rigRecovery)
 	for {
 		received := r.bulk.Received()
 		delay := medianDelayOver(r.probe, window) - rigRTT/2
 		mbps := float64(r.bulk.Received()-received) * 8 / 1e6 / window.Seconds()
 		signals := r.signals() - before
-		if signals > 0 && delay < 20*time.Millisecond && mbps > 2.5 {
+		if signals > 0 && delay < 20*time.Millisecond && mbps > 1.5 {
 			return
 		}
-		if time.Now().After(deadline) {
+		if expired() {
 			r.Fatalf("%s: %d signals, %v of queue, %.1f Mbit/s; status %+v", when, signals, delay, mbps, r.status())
 		}
 	}

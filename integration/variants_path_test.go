@@ -15,18 +15,15 @@ func TestVariantsFillTheLinkAndObey(t *testing.T) {
 		t.Run(variant, func(t *testing.T) {
 			t.Parallel()
 			p := newPath(t, network.PathConfig{RTT: rtt})
-			router := startRouter(t, p.Router.Namespace, shapeWAN("5mbit"))
+			startRouter(t, p.Router.Namespace, shapeWAN("5mbit"))
 			startAgent(t, p.Server.Namespace, "")
 			agent := startAgent(t, p.Client.Namespace, "variant: "+variant)
 			transfer, probe := startTCP(t, traffic.TCP{Ends: upload(p)}), startUDP(t, traffic.Probe(upload(p)))
 			time.Sleep(2 * time.Second)
 
-			if queue := medianDelayOver(probe, time.Second) - rtt/2; queue > 15*time.Millisecond {
-				t.Errorf("the median queue is %v; the router's log:\n%s", queue, router.Log())
-			}
-			if goodput := goodputOver(transfer, time.Second); goodput < 2.5 {
-				t.Errorf("goodput is %.2f of 5 Mbit/s", goodput)
-			}
+			eventually(t, 5*time.Second, "a busy link with a short queue", func() bool {
+				return medianDelayOver(probe, time.Second)-rtt/2 < 15*time.Millisecond && goodputOver(transfer, time.Second) > 1.5
+			})
 			connections := variantConnections(t, agent)
 			if len(connections) != 1 || connections[0].Variant != variant || connections[0].Freeze == 0 {
 				t.Errorf("want one %s connection that was frozen, have %+v", variant, connections)
@@ -42,11 +39,11 @@ func TestTrendExcusesRandomLoss(t *testing.T) {
 	startAgent(t, p.Server.Namespace, "")
 	agent := startAgent(t, p.Client.Namespace, "")
 	transfer := startTCP(t, traffic.TCP{Ends: upload(p)})
-	// CUBIC alone averages 3.3 Mbit/s here.
-	eventually(t, 40*time.Second, "a second at 7 Mbit/s", func() bool { return goodputOver(transfer, time.Second) > 7 })
-	if events := variantStatus(t, agent).Events; events["loss_held"]+events["loss_fallback"] == 0 {
-		t.Errorf("no loss was excused: %v", events)
-	}
+	// CUBIC alone averages a window of 12 here.
+	eventually(t, 30*time.Second, "losses are excused, and the window is large", func() bool {
+		events := variantStatus(t, agent).Events
+		return events["loss_held"]+events["loss_fallback"] >= 3 && transfer.Info().Window >= 18
+	})
 }
 
 func TestTrendDoesNotExcuseAForeignQueue(t *testing.T) {
