@@ -160,9 +160,15 @@ func (b *Bottleneck) smoothDelay(now time.Duration, size uint32, q Queue) {
 	}
 	window := max(uint64(q.Rate)/delayHz, 2*uint64(max(size, fullPacket)))
 	pull := uint64(size) << 16 / window
+	gap, span := max(now-b.last, 0), drainTime(min(window, math.MaxUint32), q.Rate)
 	switch {
-	case now-b.last > b.delay+drainTime(min(window, math.MaxUint32), q.Rate):
+	case gap > b.delay+span:
 		b.delay = sample // the queue that the average describes has drained
+	case sample == 0:
+		// Idle time counts too. Light traffic on a fast link would otherwise be
+		// frozen for seconds by a queue that is gone.
+		pull = max(pull, uint64(min(gap, span))<<16/uint64(span))
+		b.delay -= time.Duration(uint64(b.delay) * pull >> 16)
 	case sample > b.delay:
 		b.delay += time.Duration(uint64(sample-b.delay) * pull >> 16)
 	default:

@@ -148,3 +148,18 @@ func TestRatesAreMeasured(t *testing.T) {
 		near(t, "the rate after a silence", float64(s.flow.Report(l.now+time.Minute).Rate), 0, 0)
 	}
 }
+
+func TestADrainedQueueIsForgottenHoweverLightTheTraffic(t *testing.T) {
+	for _, rate := range []Rate{100 * mbit, 1000 * mbit, 400_000 * mbit} {
+		l, s := newLink(DefaultParams()), &source{rate: 10 * mbit, bits: request, age: old}
+		l.queue.Limit = 1 << 20
+		l.setLoad(8)
+		l.run(time.Second, s)
+		near(t, "normal before", s.fraction(Normal), 0, 0.05)
+
+		l.queue.Rate, l.queue.Backlog = rate, 0
+		l.run(20*ms, s)
+		l.run(100*ms, s)
+		near(t, "normal after", s.fraction(Normal), 1, 0)
+	}
+}

@@ -37,8 +37,11 @@ INLINE void bottleneck_smooth_delay(struct bottleneck *b, duration_t now, __u32 
 	duration_t sample = q->backlog ? drain_time((__u64)q->backlog + min(size, FULL_PACKET), q->rate) : 0;
 	__u64 window = max(q->rate / DELAY_HZ, 2 * (__u64)max(size, FULL_PACKET));
 	__u64 pull = ((__u64)size << 16) / window;
-	if (now - b->last > b->delay + drain_time(min(window, MAX_UINT32), q->rate))
+	duration_t gap = max(now - b->last, 0), span = drain_time(min(window, MAX_UINT32), q->rate);
+	if (gap > b->delay + span)
 		b->delay = sample;
+	else if (sample == 0)
+		b->delay -= (__u64)b->delay * max(pull, ((__u64)min(gap, span) << 16) / (__u64)span) >> 16;
 	else if (sample > b->delay)
 		b->delay += (__u64)(sample - b->delay) * pull >> 16;
 	else
