@@ -89,6 +89,7 @@ type bpfShimConnection struct {
 	Echoer struct {
 		_            structs.HostLayout
 		UnaskedSince uint64
+		HurriedAt    uint64
 		Unasked      uint32
 		Highest      uint32
 		Marks        [16]struct {

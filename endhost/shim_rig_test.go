@@ -128,9 +128,9 @@ func (r *shimRig) open() {
 	r.shake(wOffer, wSYN|wACK|wECE, wAccept)
 }
 
-// data returns the peer's next segment of data.
+// data returns the peer's next segment of data, which ends a burst.
 func (r *shimRig) data(bits protocol.Data, length int) wireSegment {
-	s := r.fromPeer(wACK)
+	s := r.fromPeer(wACK | wPSH)
 	s.bits, s.payload = bits, wirePayload(length)
 	r.peerNext = s.end()
 	return s

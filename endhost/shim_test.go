@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
@@ -408,4 +409,31 @@ func FuzzShim(f *testing.F) {
 			}
 		}
 	})
+}
+
+func TestOnlyTheEndsOfABurstOfRequestsForceAnACK(t *testing.T) {
+	r := newShimRig(t, netip.MustParseAddr("192.0.2.1"), netip.MustParseAddr("192.0.2.2"), 16)
+	r.open()
+	inner := func(bits protocol.Data) wireSegment {
+		s := r.data(bits, 10)
+		s.flags &^= wPSH
+		return s
+	}
+	var burst [][]byte
+	for range 200 {
+		burst = append(burst, slices.Concat(r.header(), inner(wRequest).packet()))
+	}
+	for i, frame := range burst {
+		burst[i] = r.run(r.shim.AcnsEthIn, frame, nil)
+	}
+	if !slices.ContainsFunc(burst, func(frame []byte) bool {
+		got, _ := parseWire(t, frame[len(r.header()):])
+		return got.flags&wCWR == 0
+	}) {
+		t.Error("every request of a burst forced an ACK")
+	}
+	r.receive(r.data(wRequest, 10))
+	r.receive(inner(wFallback))
+	time.Sleep(time.Millisecond)
+	r.receive(inner(wRequest))
 }

@@ -19,6 +19,9 @@
  */
 #define WITHDRAWALS 6
 
+/* Requests that arrive closer together than this belong to one burst. */
+#define BURST_TIME (MILLISECOND / 5)
+
 static __always_inline bool echoing(const struct connection *c)
 {
 	return c->mode == MODE_ACNS && !c->echoer.withdrawn;
@@ -58,6 +61,22 @@ static __always_inline void note_mark(struct echoer *e, const struct segment *s,
 	}
 }
 
+/* Whether TCP must acknowledge the segment at once. An aggregate that was one
+ * request can arrive as dozens, and an ACK for each would nearly halve the speed
+ * of a small router. Its last segment has PSH.
+ */
+static __always_inline bool answer_is_urgent(struct echoer *e, const struct segment *s)
+{
+	if (!s->cmt)
+		return s->ecn == CE;
+	__u64 at = bpf_ktime_get_ns(); /* now() is too coarse */
+
+	if (!(s->flags & TCP_PSH) && at - e->hurried_at < BURST_TIME)
+		return false;
+	e->hurried_at = at;
+	return true;
+}
+
 /* Handles a segment with data that lies in the window. */
 __noinline int receive_data(struct __sk_buff *skb, struct segment *s, struct connection *c)
 {
@@ -82,7 +101,7 @@ __noinline int receive_data(struct __sk_buff *skb, struct segment *s, struct con
 	/* CWR makes TCP acknowledge at once. The answer then waits for no timer,
 	 * and its ACK covers nothing that came later.
 	 */
-	if (echoing(c) && (s->cmt || s->ecn == CE))
+	if (echoing(c) && answer_is_urgent(e, s))
 		set_flags(skb, s, s->flags | TCP_CWR);
 	/* TCP would repeat ECE until it saw CWR. After a withdrawal it should. */
 	if (echoing(c) && s->ecn == CE) {

@@ -18,6 +18,7 @@
 #define TCP_FIN 0x0001
 #define TCP_SYN 0x0002
 #define TCP_RST 0x0004
+#define TCP_PSH 0x0008
 #define TCP_ACK 0x0010
 #define TCP_ECE 0x0040
 #define TCP_CWR 0x0080

@@ -136,6 +136,7 @@ struct asker {
 struct echoer {
 	/* Written on the way in. */
 	__u64 unasked_since;
+	__u64 hurried_at; /* when a request last forced an ACK */
 	__u32 unasked; /* packets since the latest request */
 	__u32 highest; /* end of the highest data that arrived */
 	struct range marks[MARK_SLOTS];
