@@ -161,11 +161,13 @@ func (d *Daemon) newBottleneck(cfg config.Router, conf config.Bottleneck, others
 }
 
 // queuesEach returns how many NFQUEUE workers a bottleneck gets. By default
-// half of the cores stay free for the kernel's share of the work.
+// half of the cores stay free for the kernel's share of the work. A machine
+// with two gets two, since most of that work is done on the workers' threads.
 func queuesEach(cfg config.Router) int {
 	const most = 4
 	if cfg.Queues > 0 {
 		return cfg.Queues
 	}
-	return min(max(runtime.NumCPU()/2, 1), most)
+	cores := runtime.NumCPU()
+	return min(max(cores/2, 2), cores, most)
 }
