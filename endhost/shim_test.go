@@ -262,7 +262,7 @@ func TestShimWithdrawsWhenBitsAreCleared(t *testing.T) {
 				withdrawal |= wCWR
 			}
 			for range 6 {
-				r.pass(r.shim.AcnsEthIn, r.data(first, 100), protocol.Data{ECN: first.ECN}, wACK)
+				r.pass(r.shim.AcnsEthIn, r.data(first, 100), protocol.Data{ECN: first.ECN}, wACK|wPSH)
 				r.echo(withdrawal)
 			}
 			r.wantPlain()
