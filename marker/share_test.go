@@ -98,7 +98,7 @@ func TestTheBoostOfYouthIsBoundedAndEnds(t *testing.T) {
 	p := DefaultParams()
 	mature := p.stake(0, shareAge(time.Hour)).Float()
 	near(t, "an old flow's stake", mature, 0.2, 0.0001)
-	near(t, "the boost at birth", p.stake(0, shareAge(0)).Float()/mature, 1/youngest.Float(), 0.001)
+	near(t, "the boost at birth", p.stake(0, shareAge(0)).Float()/mature, 8, 0.001)
 	near(t, "the boost at two seconds", p.stake(0, shareAge(2*time.Second)).Float()/mature, 1, 0)
 	for age := ms; age < 2*time.Second; age += ms {
 		if shareAge(age) < shareAge(age-ms) {

@@ -6,8 +6,8 @@ const (
 	// matureAge is when the Share law stops favouring a flow for its youth.
 	// Most web transfers end sooner, and a bulk flow has settled by two seconds.
 	matureAge = 1250 * time.Millisecond
-	// youngest bounds the boost: the age term is at most five times an old flow's.
-	youngest = One / 5
+	// youngest bounds the boost: the age term is at most eight times an old flow's.
+	youngest = One / 8
 	// paperYoungest stands in for the open end of the paper's range (0, 1].
 	paperYoungest = One / 1024
 	// minStake keeps a flow alive when the age factor is zero.

@@ -4,7 +4,7 @@
 #include "marker.h"
 
 #define MATURE_AGE (1250 * MILLISECOND)
-#define YOUNGEST (ONE / 5)
+#define YOUNGEST (ONE / 8)
 #define PAPER_YOUNGEST (ONE / 1024)
 #define MIN_STAKE (ONE / 256)
 #define BACKGROUND_DIVISOR 4
