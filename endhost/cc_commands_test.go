@@ -187,6 +187,27 @@ func TestPacingGapIsNoPause(t *testing.T) {
 	})
 }
 
+func TestAShortPathIsPacedOnlyUnderARouter(t *testing.T) {
+	const lan, wan = 200 * time.Microsecond, 5 * time.Millisecond
+	for _, c := range []struct {
+		rtt    time.Duration
+		answer protocol.Command
+		paced  bool
+	}{
+		{lan, protocol.Normal, false},
+		{lan, protocol.Freeze, true},
+		{lan, protocol.Fallback, true},
+		{wan, protocol.Normal, true},
+	} {
+		f := newScriptedFlow(t, config.DefaultHost(), 100, 2)
+		f.rtt, f.minRTT, f.answer = c.rtt, c.rtt, c.answer
+		f.rounds(1)
+		if f.step.Paced != c.paced {
+			t.Errorf("RTT %v, %v: paced is %v", c.rtt, c.answer, f.step.Paced)
+		}
+	}
+}
+
 func TestRequestsAreFrequentButFew(t *testing.T) {
 	for _, rtt := range []time.Duration{50 * time.Microsecond, ccTick, 600 * ccTick} {
 		for _, window := range []uint32{2, 10, 1000, 100_000} {

@@ -85,7 +85,8 @@ type cubicStep struct {
 	Verdict    cubicVerdict
 	Trend      uint32
 	RequestGap uint32
-	_          [4]byte
+	Paced      bool
+	_          [3]byte
 }
 
 type cubicStepKind uint32

@@ -79,12 +79,18 @@ static __always_inline void flow_ack(struct flow *f, struct ack *ack, const stru
 	flow_observe(f, news, ack);
 }
 
+/* The kernel sends this much time's worth of data at once, paced or not. */
+#define BURST_TIME MS
+
 /* Pacing keeps an ACNS router's queue short. At a policer it would only win a
- * larger share than unpaced neighbours get.
+ * larger share than unpaced neighbours get, and on a path shorter than a burst
+ * it would only cost timers.
  */
 static __always_inline bool flow_paced(const struct flow *f, __u64 now)
 {
-	return f->commands.commanded || f->window.size < SEGMENT || now >= f->excuse.distrust_until;
+	if (f->commands.commanded || f->window.size < SEGMENT)
+		return true;
+	return f->commands.min_rtt >= BURST_TIME && now >= f->excuse.distrust_until;
 }
 
 static __always_inline bool flow_decreased(const struct flow *f)

@@ -26,6 +26,7 @@ struct step {
 	struct window window;
 	enum verdict verdict;
 	__u32 trend, request_gap;
+	bool paced;
 };
 
 struct script {
@@ -82,5 +83,6 @@ int run_step(void *ctx)
 	step->window = f->window;
 	step->trend = trend_value(&f->trend);
 	step->request_gap = commands_request_gap(&f->commands, &f->window);
+	step->paced = flow_paced(f, now);
 	return 0;
 }
