@@ -136,6 +136,39 @@ func TestLossIsNotExcused(t *testing.T) {
 	}
 }
 
+func TestAnEpisodeOfManyMarksCostsTwoDecreases(t *testing.T) {
+	const repeated, countable = 0, 1
+	for _, c := range []struct {
+		name        string
+		marks       int
+		kind        uint32
+		markedAgain bool
+		want        float64
+	}{
+		{"an AQM's few", 3, countable, false, 70},
+		{"a kernel's repeats", 50, repeated, false, 70},
+		{"many", 4, countable, false, 49},
+		{"many, running into the next round trip", 50, countable, true, 49},
+		{"few, and one in the next round trip", 1, countable, true, 49},
+	} {
+		f := normalFlow(t)
+		for range c.marks {
+			f.event(cubicStepKindSTEP_MARK, c.kind)
+		}
+		f.event(cubicStepKindSTEP_RECOVERED, 0)
+		f.ack(1, false)
+		if c.markedAgain {
+			f.event(cubicStepKindSTEP_MARK, c.kind)
+		}
+		f.wantWindow(c.name, c.want, 0.5)
+
+		f.event(cubicStepKindSTEP_RECOVERED, 0)
+		f.now += 2 * f.rtt
+		f.event(cubicStepKindSTEP_MARK, c.kind)
+		f.wantWindow(c.name+", then a later mark", math.Floor(c.want*0.7), 0)
+	}
+}
+
 func TestSteadyLightLossIsExcused(t *testing.T) {
 	f := normalFlow(t)
 	for range 100 {

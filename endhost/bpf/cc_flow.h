@@ -18,10 +18,23 @@ enum episode {
 	EPISODE_TIMEOUT,
 };
 
+/* A router that marks all packets above a threshold goes on for over a round
+ * trip, so the flow that it marks first decreases twice. That is seldom a paced
+ * flow, which would gain on its neighbours. So an episode with this many marks
+ * has a second decrease after it in any case. An AQM marks far more sparsely.
+ */
+#define MANY_MARKS 4
+
+struct marks {
+	__u64 answered_until; /* the second decrease stands for the marks before this */
+	__u32 count;	      /* in this episode */
+};
+
 struct flow {
 	struct window window;
 	struct window undo; /* before the latest decrease; zero if that must stand */
 	__u64 acked_at;
+	struct marks marks;
 	struct commands commands;
 	struct excuse excuse;
 	struct trend trend;
@@ -68,17 +81,6 @@ VERIFIED_ONCE int flow_observe(struct flow *f, const struct news *news, const st
 	return 0;
 }
 
-static __always_inline void flow_ack(struct flow *f, struct ack *ack, const struct news *news)
-{
-	struct window before = f->window;
-
-	ack->recovering = f->episode == EPISODE_TOLERATED || f->episode == EPISODE_DECREASED;
-	f->acked_at = ack->now;
-	flow_propose(f, ack);
-	flow_obey(f, &before, news, ack);
-	flow_observe(f, news, ack);
-}
-
 /* The kernel sends this much time's worth of data at once, paced or not. */
 #define BURST_TIME MS
 
@@ -103,10 +105,36 @@ VERIFIED_ONCE int flow_decrease(struct flow *f, enum signal signal, __u64 now)
 	if (!f)
 		return 0;
 	f->undo = f->window;
+	f->marks.count = 0;
 	variant_decrease(&f->variant, &f->window, signal, now);
 	commands_congested(&f->commands, f->undo.size, f->window.size);
 	f->episode = f->window.size < f->undo.size ? EPISODE_DECREASED : EPISODE_TOLERATED;
 	return 0;
+}
+
+static __always_inline void flow_answer_marks(struct flow *f, const struct ack *ack)
+{
+	if (f->marks.count >= MANY_MARKS) {
+		flow_decrease(f, SIGNAL_MARK, ack->now);
+		f->episode = EPISODE_NONE;
+		f->undo.size = 0;
+		f->marks.answered_until = ack->now + ack->srtt;
+	}
+	f->marks.count = 0;
+}
+
+static __always_inline void flow_ack(struct flow *f, struct ack *ack, const struct news *news)
+{
+	if (f->marks.count && f->episode == EPISODE_NONE)
+		flow_answer_marks(f, ack);
+
+	struct window before = f->window;
+
+	ack->recovering = f->episode == EPISODE_TOLERATED || f->episode == EPISODE_DECREASED;
+	f->acked_at = ack->now;
+	flow_propose(f, ack);
+	flow_obey(f, &before, news, ack);
+	flow_observe(f, news, ack);
 }
 
 /* Segments were found lost. The trend judges the first of an episode; later
@@ -138,15 +166,18 @@ VERIFIED_ONCE enum verdict flow_loss(struct flow *f, __u32 lost, __u64 now)
 	return verdict;
 }
 
-/* A plain ECN router marked a packet, or the host's own queue dropped one.
+/* A plain ECN router marked a packet, or the host's own queue dropped one. Marks
+ * can be counted only if the peer is an agent, since a kernel repeats each.
  * Returns whether the base variant was told.
  */
-static __always_inline bool flow_mark(struct flow *f, __u64 now)
+static __always_inline bool flow_mark(struct flow *f, bool countable, __u64 now)
 {
-	bool fresh = !flow_decreased(f);
+	bool fresh = !flow_decreased(f) && now >= f->marks.answered_until;
 
 	if (fresh)
 		flow_decrease(f, SIGNAL_MARK, now);
+	if (countable && f->episode == EPISODE_DECREASED)
+		f->marks.count++;
 	f->undo.size = 0;
 	return fresh;
 }
@@ -157,6 +188,7 @@ static __always_inline void flow_timeout(struct flow *f, __u64 now)
 		flow_decrease(f, SIGNAL_TIMEOUT, now);
 	trend_record(&f->trend, COMMAND_FALLBACK, 1);
 	f->episode = EPISODE_TIMEOUT;
+	f->marks.count = 0;
 	f->commands.in_force = COMMAND_NONE;
 	f->window.size = min(f->window.size, SEGMENT);
 	variant_restart(&f->variant, &f->window, now);

@@ -36,12 +36,12 @@ static __always_inline void on_loss(struct socket_state *s, struct tcp_sock *tp)
 	}
 }
 
-static __always_inline void on_mark(struct socket_state *s, struct tcp_sock *tp)
+static __always_inline void on_mark(struct socket_state *s, struct tcp_sock *tp, const struct link *link)
 {
 	bool first = s->signalled;
 
 	s->signalled = false;
-	if (!flow_mark(&s->flow, tp->tcp_mstamp))
+	if (!flow_mark(&s->flow, link && link->answers.live, tp->tcp_mstamp))
 		return;
 	if (first || flow_decreased(&s->flow))
 		COUNT(marks);
@@ -150,7 +150,7 @@ void acns_on_ack(__u64 *ctx)
 	 * still answer a mark or further loss.
 	 */
 	if (s->signalled || (s->flow.episode && tp->delivered_ce != s->delivered_ce))
-		on_mark(s, tp);
+		on_mark(s, tp, link);
 	if (s->flow.episode && tp->lost != s->lost)
 		on_loss(s, tp);
 	s->delivered_ce = tp->delivered_ce;

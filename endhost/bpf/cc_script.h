@@ -20,7 +20,7 @@ struct step {
 	struct ack ack; /* other events read only its time */
 	struct news news;
 	enum step_kind kind;
-	__u32 amount;	/* the initial window, the segments lost or the timeouts spent idle */
+	__u32 amount;	/* the initial window, segments lost, timeouts spent idle, or 1 for a countable mark */
 	__u32 ssthresh; /* at the start */
 	/* Results. */
 	struct window window;
@@ -65,7 +65,7 @@ int run_step(void *ctx)
 		step->verdict = flow_loss(f, step->amount, now);
 		break;
 	case STEP_MARK:
-		flow_mark(f, now);
+		flow_mark(f, step->amount, now);
 		break;
 	case STEP_TIMEOUT:
 		flow_timeout(f, now);
