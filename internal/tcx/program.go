@@ -3,6 +3,7 @@ package tcx
 import (
 	"errors"
 	"fmt"
+	"runtime/debug"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
@@ -60,6 +61,10 @@ type program struct {
 // load loads a program over d's maps and those of old, which may be nil. It
 // prefers one that sees through NAT.
 func load(s settings, d *desk, old *program, scriptedClock bool) (*program, error) {
+	// Loading leaves megabytes of garbage, and acnsd then allocates too little
+	// for the collector to run soon.
+	defer debug.FreeOSMemory()
+
 	trie, err := compileRules(s.Rules)
 	if err != nil {
 		return nil, err

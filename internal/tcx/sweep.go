@@ -18,7 +18,8 @@ const (
 	// In a crowded table, the silence after which an entry may have to go.
 	quietFlow = 5 * time.Second
 	quietHost = time.Second
-	batchSize = 1024
+	// batchSize is small because each walk leaves its buffers as garbage.
+	batchSize = 256
 )
 
 // census follows the size of the flow table between sweeps.
