@@ -208,8 +208,19 @@ func TestAShortPathIsPacedOnlyUnderARouter(t *testing.T) {
 	}
 }
 
+func TestAFastShortPathAsksEveryHalfMillisecond(t *testing.T) {
+	for window, want := range map[uint32]uint32{2: 1, 10: 10, 1000: 10_000} {
+		f := newScriptedFlow(t, config.DefaultHost(), window, 2)
+		f.rtt, f.idle = 50*time.Microsecond, true
+		f.ack(1, false)
+		if f.step.RequestGap != want {
+			t.Errorf("window %d: a request every %d segments, want %d", window, f.step.RequestGap, want)
+		}
+	}
+}
+
 func TestRequestsAreFrequentButFew(t *testing.T) {
-	for _, rtt := range []time.Duration{50 * time.Microsecond, ccTick, 600 * ccTick} {
+	for _, rtt := range []time.Duration{ccTick, 600 * ccTick} {
 		for _, window := range []uint32{2, 10, 1000, 100_000} {
 			f := newScriptedFlow(t, config.DefaultHost(), window, 2)
 			f.rtt, f.idle = rtt, true

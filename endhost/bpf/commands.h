@@ -62,6 +62,7 @@
 #define REQUESTS_PER_WINDOW 32
 #define REQUEST_MIN_GAP 2	 /* segments */
 #define REQUEST_MIN_INTERVAL 500 /* microseconds; a request cannot be merged by GRO */
+#define REQUEST_EACH_WINDOW 64	 /* segments; a smaller window asks once, however short the path */
 
 /* Pacing rates, in windows a round trip. */
 #define PACE_SLOW_START RATIO(2)
@@ -101,11 +102,13 @@ static __always_inline bool news_holds(const struct news *news)
 static __always_inline __u32 commands_request_gap(const struct commands *c, const struct window *w)
 {
 	__u64 segments = w->size / SEGMENT;
+	__u64 spaced = segments * REQUEST_MIN_INTERVAL / (c->rtt ?: REQUEST_MIN_INTERVAL);
 
 	if (w->size < SMALL_WINDOW)
 		return 1;
-	return max(max(segments / REQUESTS_PER_WINDOW, REQUEST_MIN_GAP),
-		   segments * REQUEST_MIN_INTERVAL / max(c->rtt, REQUEST_MIN_INTERVAL));
+	if (segments < REQUEST_EACH_WINDOW)
+		spaced = min(spaced, segments);
+	return max(max(segments / REQUESTS_PER_WINDOW, REQUEST_MIN_GAP), spaced);
 }
 
 static __always_inline bool command_lapsed(const struct commands *c, const struct window *w,
