@@ -72,3 +72,16 @@ func TestHTCPLargestRTTFades(t *testing.T) {
 	f.lose(1)
 	f.wantWindow("after two losses", 10_000*40.0/72*40/68, 0.5)
 }
+
+func TestHTCPClockStartsAfterRecovery(t *testing.T) {
+	f := htcpFlow(t, false, false, ccBaseRTT, ccBaseRTT)
+	f.event(cubicStepKindSTEP_LOSS, 1)
+	f.now += 2 * time.Second
+	f.ack(1, false)
+	f.event(cubicStepKindSTEP_RECOVERED, 0)
+
+	before := f.window()
+	f.now += time.Second
+	f.ack(uint32(before+0.5), true)
+	f.wantWindow("a second after a long recovery", before+1, 0.001)
+}

@@ -8,7 +8,7 @@
  * backoff decreases by just enough to empty the queue.
  *
  * Beyond the paper: a command counts as congestion for alpha, and so does time
- * in which the window lies unused.
+ * in recovery, or in which the window lies unused.
  */
 #include "cc.h"
 
@@ -58,9 +58,9 @@ static __always_inline void variant_ack(struct variant *v, struct window *w, con
 		v->min_rtt = v->min_rtt ? min(v->min_rtt, ack->srtt) : ack->srtt;
 		v->max_rtt = max(v->max_rtt, ack->srtt);
 	}
-	if (ack->recovering)
-		return;
-	if (!ack->limited) {
+	if (ack->recovering) {
+		v->congested_at = ack->now;
+	} else if (!ack->limited) {
 		if (ack->app_limited)
 			v->congested_at = ack->now;
 	} else if (in_slow_start(w)) {
