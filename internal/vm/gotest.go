@@ -17,7 +17,10 @@ import (
 const sourceDir = "/src"
 
 // testTools are the programs that tests run beside the project's own.
-var testTools = []string{"sh", "ip", "tc", "ss", "nft", "iperf3", "curl", "ethtool", "tcpdump", "cat", "sleep", "true"}
+var testTools = []string{
+	"ip", "tc", "ss", "nft", "iperf3", "curl", "ethtool", "tcpdump",
+	"sh", "cat", "sleep", "true", "timeout", "setpriv", "unshare", "mount",
+}
 
 // testModules are loaded up front, since the guest has no modprobe.
 var testModules = []string{
