@@ -1,8 +1,10 @@
+# About one connection in a hundred loses its SYN or meets a burst of losses, and
+# backs off as CUBIC does. With two, the other then fills the link.
 version: 1
-description: Random loss does not empty the link, of which CUBIC would fill a third
-duration: 7s
-link: {rate: 6mbit, rtt: 20ms, buffer: 150kB, loss: 2%}
-flows: {name: bulk, rtt: 40ms}
+description: Random loss does not empty the link, of which CUBIC would fill under half
+duration: 8s
+link: {rate: 10mbit, rtt: 20ms, buffer: 150kB, loss: 1%}
+flows: {name: bulk, count: 2, rtt: 80ms}
 targets:
-  - {metric: utilization, min: 0.55}
+  - {metric: utilization, min: 0.6}
   - {metric: retransmits, min: 10}
