@@ -1,12 +1,23 @@
 package integration
 
 import (
+	"math/rand/v2"
 	"testing"
 	"time"
 
+	"acns/internal/lab/frame"
 	"acns/internal/lab/network"
 	"acns/internal/lab/traffic"
+	"acns/protocol"
 )
+
+// lossyHop loses uploaded packets at random. It spares SYNs, since a connection
+// that loses its own goes on without ACNS.
+func lossyHop(loss float64) network.Hop {
+	return network.Hop{Up: network.Meddle(func(f frame.Frame) bool {
+		return f.Flags()&protocol.SYN != 0 || rand.Float64() >= loss
+	})}
+}
 
 func TestVariantsFillTheLinkAndObey(t *testing.T) {
 	t.Parallel()
@@ -34,7 +45,7 @@ func TestVariantsFillTheLinkAndObey(t *testing.T) {
 
 func TestTrendExcusesRandomLoss(t *testing.T) {
 	t.Parallel()
-	p := newPath(t, network.PathConfig{RTT: 40 * time.Millisecond, Loss: 0.01})
+	p := newPath(t, network.PathConfig{RTT: 40 * time.Millisecond, WANHop: lossyHop(0.01)})
 	startRouter(t, p.Router.Namespace, shapeWAN("10mbit"))
 	startAgent(t, p.Server.Namespace, "")
 	agent := startAgent(t, p.Client.Namespace, "")

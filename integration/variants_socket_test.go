@@ -103,7 +103,7 @@ func (s *variantSocket) flush() {
 
 func TestVariantChangesInMidFlow(t *testing.T) {
 	t.Parallel()
-	p := newPath(t, network.PathConfig{RTT: 10 * time.Millisecond, Loss: 0.005})
+	p := newPath(t, network.PathConfig{RTT: 10 * time.Millisecond, WANHop: lossyHop(0.005)})
 	startRouter(t, p.Router.Namespace, shapeWAN("10mbit"))
 	startAgent(t, p.Server.Namespace, "")
 	agent := startAgent(t, p.Client.Namespace, "")
