@@ -5,6 +5,8 @@ import (
 	"io"
 
 	"github.com/cilium/ebpf/link"
+
+	"acns/internal/shortage"
 )
 
 //go:generate ../scripts/bpf2go -output-stem shim_adopt bpfAdopt bpf/shim_adopt.c
@@ -26,6 +28,9 @@ func (h *Host) adopt() (err error) {
 		copy(names[i][:], h.names[v])
 	}
 	if err := spec.Variables["names"].Set(names); err != nil {
+		return err
+	}
+	if err := shortage.RoomFor(spec); err != nil {
 		return err
 	}
 	var objects bpfAdoptObjects

@@ -6,6 +6,8 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
+
+	"acns/internal/shortage"
 )
 
 // Framing is what precedes the IP header on an interface.
@@ -50,16 +52,23 @@ func (h *Host) Attach(index int, framing Framing) error {
 	}
 	var a attachment
 	var err error
-	a.in, err = link.AttachTCX(link.TCXOptions{Interface: index, Program: in, Attach: ebpf.AttachTCXIngress, Anchor: link.Head()})
+	a.in, err = attachFirst(index, in, ebpf.AttachTCXIngress)
 	if err != nil {
 		return explain("attach the shim to ingress", err)
 	}
-	a.out, err = link.AttachTCX(link.TCXOptions{Interface: index, Program: out, Attach: ebpf.AttachTCXEgress, Anchor: link.Head()})
+	a.out, err = attachFirst(index, out, ebpf.AttachTCXEgress)
 	if err != nil {
 		return errors.Join(explain("attach the shim to egress", err), a.in.Close())
 	}
 	h.attached[index] = a
 	return nil
+}
+
+func attachFirst(index int, program *ebpf.Program, hook ebpf.AttachType) (link.Link, error) {
+	if err := shortage.Room(1); err != nil {
+		return nil, err
+	}
+	return link.AttachTCX(link.TCXOptions{Interface: index, Program: program, Attach: hook, Anchor: link.Head()})
 }
 
 // holds reports whether both programs are still in place. They are not if the

@@ -9,6 +9,7 @@ import (
 	"github.com/cilium/ebpf/link"
 
 	"acns/config"
+	"acns/internal/shortage"
 )
 
 // The objects share their types, so only the first gets Go declarations.
@@ -148,7 +149,7 @@ func newControlLoader(cfg config.Host, shared map[string]*ebpf.Map) (*controlLoa
 	}
 	kernel, err := l.options.Cache.Kernel()
 	if err != nil {
-		return nil, fmt.Errorf("read the kernel's types (needs CONFIG_DEBUG_INFO_BTF): %w", err)
+		return nil, fmt.Errorf("read the kernel's types: %w", err)
 	}
 	arguments, err := congControlArguments(kernel)
 	l.sampleIsFourth = arguments == 4
@@ -187,13 +188,14 @@ func (l *controlLoader) load(v config.Variant, name string) (*ebpf.Collection, e
 		spec.Variables["params"].Set(l.params),
 		spec.Variables["sample_is_fourth"].Set(l.sampleIsFourth),
 		nameControl(spec.Maps["ops"], name),
+		shortage.RoomFor(spec),
 	)
 	if err != nil {
 		return nil, fmt.Errorf("prepare congestion control %s: %w", name, err)
 	}
 	objects, err := ebpf.NewCollectionWithOptions(spec, l.options)
 	if err != nil {
-		return nil, fmt.Errorf("load congestion control %s (needs Linux 6.6 with CONFIG_BPF_JIT): %w", name, err)
+		return nil, fmt.Errorf("load congestion control %s: %w", name, err)
 	}
 	return objects, nil
 }

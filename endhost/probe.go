@@ -7,10 +7,10 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
-	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
 	"acns/config"
+	"acns/internal/shortage"
 )
 
 // Probe returns the error that Load or Attach would give for something the
@@ -29,7 +29,7 @@ func Probe(cfg config.Host) error {
 // probeTCX attaches to an index that no interface has: only a kernel with tcx
 // gets as far as looking for it.
 func (s *shim) probeTCX() error {
-	l, err := link.AttachTCX(link.TCXOptions{Interface: math.MaxInt32, Program: s.AcnsEthIn, Attach: ebpf.AttachTCXIngress})
+	l, err := attachFirst(math.MaxInt32, s.AcnsEthIn, ebpf.AttachTCXIngress)
 	switch {
 	case err == nil:
 		return l.Close()
@@ -45,12 +45,15 @@ func explain(step string, err error) error {
 	switch {
 	case err == nil:
 		return nil
+	case shortage.Is(err):
+		// It may come as a verifier error, but the kernel lacks nothing.
+		return fmt.Errorf("%s: %w", step, err)
 	case errors.Is(err, unix.EPERM):
 		// The library's own text blames the memory limit.
 		return fmt.Errorf("%s: %w: run as root, or with CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN", step, unix.EPERM)
 	case errors.Is(err, unix.ENOSYS):
 		return fmt.Errorf("%s: the kernel has no bpf system call (CONFIG_BPF_SYSCALL): %w", step, err)
-	case !kernelHasBTF():
+	case kernelLacksBTF():
 		return fmt.Errorf("%s: the kernel does not describe its types (CONFIG_DEBUG_INFO_BTF): %w", step, err)
 	case errors.Is(err, ebpf.ErrNotSupported):
 		return fmt.Errorf("%s: needs Linux 6.6 or later with CONFIG_BPF_JIT and CONFIG_NET_XGRESS: %w", step, err)
@@ -60,7 +63,7 @@ func explain(step string, err error) error {
 	return fmt.Errorf("%s: %w", step, err)
 }
 
-func kernelHasBTF() bool {
+func kernelLacksBTF() bool {
 	_, err := btf.LoadKernelSpec()
-	return err == nil
+	return err != nil && !shortage.Is(err)
 }

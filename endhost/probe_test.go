@@ -36,6 +36,15 @@ func TestExplainNamesWhatIsMissing(t *testing.T) {
 	}
 }
 
+func TestExplainDoesNotBlameTheKernelForAShortage(t *testing.T) {
+	for _, cause := range []error{unix.EMFILE, unix.ENFILE, unix.ENOMEM} {
+		err := explain("step", &ebpf.VerifierError{Cause: cause})
+		if !errors.Is(err, cause) || strings.Contains(err.Error(), "Linux") {
+			t.Errorf("%v gave %q", cause, err)
+		}
+	}
+}
+
 func TestEveryEventAndReasonHasAName(t *testing.T) {
 	for event := range bpfShimEventEVENT_RETREAT {
 		if eventNames[event] == "" {

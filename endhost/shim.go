@@ -7,6 +7,8 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/rlimit"
+
+	"acns/internal/shortage"
 )
 
 //go:generate ../scripts/bpf2go -type event -type reason -type mode -output-stem shim bpfShim bpf/shim.c
@@ -35,7 +37,10 @@ func loadShim(maxConnections int) (*shim, error) {
 	// Kernels that are new enough for the rest have no such limit.
 	_ = rlimit.RemoveMemlock()
 	var s shim
-	if err := spec.LoadAndAssign(&s.bpfShimObjects, nil); err != nil {
+	if err = shortage.RoomFor(spec); err == nil {
+		err = spec.LoadAndAssign(&s.bpfShimObjects, nil)
+	}
+	if err != nil {
 		return nil, explain("load the header shim", err)
 	}
 	return &s, nil

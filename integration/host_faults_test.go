@@ -189,7 +189,7 @@ func TestAgentBesideOtherPrograms(t *testing.T) {
 func TestAgentFailsToLoad(t *testing.T) {
 	t.Parallel()
 	// fails runs the agent by a shell command, in which "$@" is the agent.
-	fails := func(t *testing.T, h *network.Host, shell string, want ...string) {
+	fails := func(t *testing.T, h *network.Host, shell string, want ...string) string {
 		t.Helper()
 		settings, programs := hostSettings(t, h.Namespace), hostPrograms(t, h)
 		d := newDaemon(t, h.Namespace, daemon.Agent, "")
@@ -202,6 +202,7 @@ func TestAgentFailsToLoad(t *testing.T) {
 		if got, n := hostSettings(t, h.Namespace), hostPrograms(t, h); got != settings || n != programs {
 			t.Errorf("%s: it left %v and %v programs, want %v and %v", shell, got, n, settings, programs)
 		}
+		return out
 	}
 	steps := map[string]func(*testing.T, *network.Host){
 		"capabilities": func(t *testing.T, h *network.Host) {
@@ -209,11 +210,18 @@ func TestAgentFailsToLoad(t *testing.T) {
 				fails(t, h, `exec setpriv --bounding-set -sys_admin,-`+name+` "$@"`, "CAP_"+strings.ToUpper(name))
 			}
 		},
-		"shim": func(t *testing.T, h *network.Host) {
-			fails(t, h, `ulimit -n 16; exec "$@"`, "header shim", "too many open files")
-		},
-		"congestion controls": func(t *testing.T, h *network.Host) {
-			fails(t, h, `ulimit -n 60; exec "$@"`, "congestion control", "too many open files")
+		// How far a limit lets it get depends on what the process has open at its
+		// start, so the limits rise until the last of these steps is reached.
+		"descriptors": func(t *testing.T, h *network.Host) {
+			limit := 16
+			for _, step := range []string{"header shim", "acns_cubic", "acns_cdg"} {
+				for out := ""; !strings.Contains(out, step) && !t.Failed(); limit += 3 {
+					out = fails(t, h, fmt.Sprintf(`ulimit -n %d; exec "$@"`, limit), "too many open files")
+					if strings.Contains(out, "Linux") {
+						t.Errorf("with %d descriptors it blames the kernel: %s", limit, out)
+					}
+				}
+			}
 		},
 		"sysctls": func(t *testing.T, h *network.Host) {
 			const file = "/proc/sys/net/ipv4/tcp_congestion_control"

@@ -1,9 +1,11 @@
 package integration
 
 import (
+	"fmt"
 	"net"
 	"net/netip"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -164,6 +166,33 @@ func TestRouterStartsAlthoughAnotherProgramHasBoundItsName(t *testing.T) {
 	}))
 	if log := startRouter(t, ns, rigShaped).Log(); !strings.Contains(log, "another program holds") {
 		t.Errorf("no warning in:\n%s", log)
+	}
+}
+
+func TestRouterOnEBPFNamesAShortageOfDescriptors(t *testing.T) {
+	t.Parallel()
+	r := &rig{T: t, path: newPath(t, network.PathConfig{}), dataplane: "ebpf"}
+	router, before := r.path.Router.Namespace, r.kernel()
+	d := newDaemon(r, router, daemon.Router, r.config(rigShaped))
+	run := func(limit int, args ...string) (string, error) {
+		shell := []string{"20", "sh", "-c", fmt.Sprintf(`ulimit -n %d; exec "$@"`, limit), "sh", d.Binary, "--config", d.ConfigPath}
+		return router.Run(exec.CommandContext(r.Context(), "timeout", append(shell, args...)...))
+	}
+	// Whatever is too few to check is too few to start.
+	limit := 16
+	for ; !r.Failed(); limit++ {
+		findings, err := run(limit, "check")
+		if err == nil {
+			break
+		}
+		out, err := run(limit)
+		if all := findings + out; err == nil || !strings.Contains(out, "too many open files") ||
+			!strings.Contains(findings, "ulimit -n") || strings.Contains(all, "Linux 6") {
+			r.Errorf("with %d descriptors it ended with %v:\n%s", limit, err, all)
+		}
+	}
+	if after := r.kernel(); after != before || limit == 16 {
+		r.Errorf("%d descriptors were enough; before:\n%s\nafter:\n%s", limit, before, after)
 	}
 }
 

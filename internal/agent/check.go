@@ -5,6 +5,7 @@ import (
 
 	"acns/config"
 	"acns/endhost"
+	"acns/internal/shortage"
 	"acns/internal/status"
 )
 
@@ -13,7 +14,7 @@ func Check(cfg config.Host) []status.Finding {
 	kernel := status.Finding{Level: status.OK, Subject: "kernel", Text: "it accepts the shim and the congestion controls"}
 	if err := endhost.Probe(cfg); err != nil {
 		kernel.Level, kernel.Text = status.Fault, err.Error()
-		kernel.Remedy = "run as root on Linux 6.6 or later, built with CONFIG_DEBUG_INFO_BTF and CONFIG_BPF_JIT"
+		kernel.Remedy = shortage.Remedy(err, "run as root on Linux 6.6 or later, built with CONFIG_DEBUG_INFO_BTF and CONFIG_BPF_JIT")
 	}
 	findings := []status.Finding{kernel, checkSettings()}
 
@@ -24,7 +25,7 @@ func Check(cfg config.Host) []status.Finding {
 	if err != nil {
 		findings = append(findings, status.Finding{
 			Level: status.Fault, Subject: "interfaces", Text: err.Error(),
-			Remedy: "name only Ethernet and raw-IP interfaces, or leave interfaces out",
+			Remedy: shortage.Remedy(err, "name only Ethernet and raw-IP interfaces, or leave interfaces out"),
 		})
 	}
 	return findings

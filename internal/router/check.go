@@ -8,6 +8,7 @@ import (
 	"acns/internal/nfq"
 	"acns/internal/qdisc"
 	"acns/internal/rules"
+	"acns/internal/shortage"
 	"acns/internal/status"
 	"acns/internal/tcx"
 )
@@ -21,7 +22,7 @@ func Check(cfg config.Router) []status.Finding {
 	}
 	conn, err := qdisc.Dial()
 	if err != nil {
-		return append(findings, status.Finding{Level: status.Fault, Subject: "qdiscs", Text: err.Error(), Remedy: "allow netlink sockets"})
+		return append(findings, status.Finding{Level: status.Fault, Subject: "qdiscs", Text: err.Error(), Remedy: shortage.Remedy(err, "allow netlink sockets")})
 	}
 	defer conn.Close()
 	for _, b := range cfg.Bottlenecks {
@@ -39,10 +40,10 @@ func checkDataplane(cfg config.Router) []status.Finding {
 	if cfg.Dataplane == config.EBPF {
 		f.Text = "the kernel accepts the eBPF dataplane"
 		if err := tcx.Probe(); err != nil {
-			f.Level, f.Text, f.Remedy = status.Fault, err.Error(), "set dataplane: nfqueue"
+			f.Level, f.Text, f.Remedy = status.Fault, err.Error(), shortage.Remedy(err, "set dataplane: nfqueue")
 		}
 	} else if err := errors.Join(rules.Probe(), nfq.Probe()); err != nil {
-		f.Level, f.Text, f.Remedy = status.Fault, err.Error(), "install the modules nf_tables, nfnetlink_queue and nft_queue, or set dataplane: ebpf"
+		f.Level, f.Text, f.Remedy = status.Fault, err.Error(), shortage.Remedy(err, "install the modules nf_tables, nfnetlink_queue and nft_queue, or set dataplane: ebpf")
 	}
 	return []status.Finding{f}
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"acns/internal/dataplane"
+	"acns/internal/shortage"
 	"acns/marker"
 )
 
@@ -33,6 +34,9 @@ type moment struct {
 func newDesk() (*desk, error) {
 	spec, err := loadBpf()
 	if err != nil {
+		return nil, err
+	}
+	if err := shortage.RoomFor(spec); err != nil {
 		return nil, err
 	}
 	var maps struct {

@@ -11,6 +11,7 @@ import (
 	"acns/config"
 	"acns/internal/dataplane"
 	"acns/internal/governor"
+	"acns/internal/shortage"
 )
 
 // settings are what the program is loaded with.
@@ -95,7 +96,9 @@ func load(s settings, d *desk, old *program, scriptedClock bool) (*program, erro
 		name, needs = bpfProgAcnsDownload, needs+", and CAP_SYS_ADMIN if conntrack is a module"
 	}
 	p, natErr := loadOne(spec, name, keep)
-	if natErr != nil {
+	if shortage.Is(natErr) {
+		return nil, explain(natErr)
+	} else if natErr != nil {
 		if p, err = loadOne(spec, bpfProgAcnsGovern, keep); err != nil {
 			return nil, explain(err)
 		}
@@ -144,6 +147,9 @@ func newSpec(s settings, trie []ebpf.MapKV, class *bpfSelector, generation uint3
 func loadOne(spec *ebpf.CollectionSpec, name string, keep map[string]*ebpf.Map) (*program, error) {
 	spec = spec.Copy()
 	spec.Programs = map[string]*ebpf.ProgramSpec{name: spec.Programs[name]}
+	if err := shortage.RoomFor(spec); err != nil {
+		return nil, err
+	}
 	c, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: keep})
 	if err != nil {
 		return nil, err
@@ -158,6 +164,9 @@ func loadOne(spec *ebpf.CollectionSpec, name string, keep map[string]*ebpf.Map) 
 // attach puts the program nearest to the wire, where packets have the ACNS
 // bits of an agent on the same machine.
 func (p *program) attach(index int, hook ebpf.AttachType) (link.Link, error) {
+	if err := shortage.Room(1); err != nil {
+		return nil, explain(err)
+	}
 	anchor := link.Tail()
 	if hook == ebpf.AttachTCXIngress {
 		anchor = link.Head()

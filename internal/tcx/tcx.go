@@ -23,6 +23,7 @@ import (
 	"acns/internal/dataplane"
 	"acns/internal/governor"
 	"acns/internal/packet"
+	"acns/internal/shortage"
 )
 
 // Governor is the dataplane.Governor of one bottleneck.
@@ -232,6 +233,8 @@ func (g *Governor) Close() error {
 func explain(err error) error {
 	var verifier *ebpf.VerifierError
 	switch {
+	case shortage.Is(err):
+		// It may come as a verifier error, but the kernel lacks nothing.
 	case errors.Is(err, unix.EPERM):
 		return fmt.Errorf("the ebpf dataplane needs CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN: %w", unix.EPERM)
 	case errors.Is(err, ebpf.ErrNotSupported), errors.Is(err, unix.ENOSYS):
