@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [packaging, kernelcc]
+  build-tags: [packaging, guest]
 
 linters:
   default: standard # errcheck, govet, ineffassign, staticcheck, unused

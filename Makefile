@@ -50,7 +50,7 @@ vm-deps: build
 
 lint: ## Run go vet, golangci-lint and shellcheck
 	scripts/install-deps lint
-	$(STATIC) go vet -tags packaging,kernelcc ./...
+	$(STATIC) go vet -tags packaging,guest ./...
 	$(STATIC) scripts/tool golangci-lint run
 	shellcheck .ci/run scripts/* packaging/deb/*
 

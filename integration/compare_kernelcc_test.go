@@ -1,4 +1,4 @@
-//go:build kernelcc
+//go:build guest
 
 package integration
 

@@ -52,7 +52,7 @@ func newVMTestCommand() *cobra.Command {
 	var image, run, skip string
 	var verbose bool
 	var parallel int
-	tests := vm.Tests{Tags: "kernelcc"}
+	tests := vm.Tests{Tags: "guest"}
 	cmd := &cobra.Command{
 		Use:   "test [PACKAGE...]",
 		Short: "Compile the checkout's tests and run them in the virtual machine",
