@@ -12,6 +12,7 @@ import (
 	"regexp"
 	"slices"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -97,6 +98,23 @@ func binaryPath(t testing.TB, name string) string {
 	}
 	must(t, builders[name]())
 	return filepath.Join(buildDir, name)
+}
+
+// publicBinary returns a copy of a binary that any user can run. The original
+// may lie in a private home directory.
+func publicBinary(t testing.TB, name string) string {
+	t.Helper()
+	program, err := os.ReadFile(binaryPath(t, name))
+	must(t, err)
+	dir, err := os.MkdirTemp(buildDir, "public-")
+	must(t, err)
+	closeAtEnd(t, func() error { return os.RemoveAll(dir) })
+	path := filepath.Join(dir, name)
+	syscall.ForkLock.RLock() // a child that inherited the open file would make it busy
+	err = os.WriteFile(path, program, 0o700)
+	syscall.ForkLock.RUnlock()
+	must(t, errors.Join(err, os.Chmod(dir, 0o755), os.Chmod(path, 0o755)))
+	return path
 }
 
 func defaultDataplane() string { return cmp.Or(os.Getenv("ACNS_TEST_DATAPLANE"), "nfqueue") }

@@ -130,16 +130,8 @@ func TestLabWithoutRootSaysSo(t *testing.T) {
 	requireRoot(t)
 	const nobody = 65534
 	cmd, tmp := acnslabCommand(t, "demo")
-	// A copy, since the binaries may lie in a directory that is root's alone.
-	program, err := os.ReadFile(cmd.Path)
-	must(t, err)
-	cmd.Path, cmd.Dir = filepath.Join(tmp, "acnslab"), tmp
+	cmd.Path, cmd.Dir = publicBinary(t, "acnslab"), tmp
 	must(t, os.Chmod(tmp, 0o755))
-	syscall.ForkLock.RLock() // a child that inherited the open file would make it busy
-	err = os.WriteFile(cmd.Path, program, 0o755)
-	syscall.ForkLock.RUnlock()
-	must(t, err)
-
 	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: nobody, Gid: nobody}}
 	out, err := cmd.CombinedOutput()
 	if err == nil || !bytes.Contains(out, []byte("needs root")) || !bytes.Contains(out, []byte("sudo")) {

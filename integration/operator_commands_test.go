@@ -24,6 +24,9 @@ import (
 func operatorRun(t *testing.T, ns *network.Namespace, user *syscall.Credential, wantCode int, name string, args ...string) string {
 	t.Helper()
 	cmd := exec.CommandContext(t.Context(), binaryPath(t, name), args...)
+	if user != nil {
+		cmd.Path = publicBinary(t, name)
+	}
 	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: user}
 	output, err := ns.Run(cmd)
 	var exit *exec.ExitError

@@ -73,9 +73,7 @@ func prepareUnit(t *testing.T, ns *network.Namespace, program, yaml string) func
 	closeAtEnd(t, func() error { return os.RemoveAll(dir) })
 	in := func(name string) string { return filepath.Join(dir, name) }
 	s := unitService{control: control.Client{Path: in("control.sock")}, log: in("log")}
-	binary, err := os.Open(binaryPath(t, program))
-	must(t, err)
-	closeAtEnd(t, binary.Close)
+	binary := publicBinary(t, program)
 	log, err := os.Create(s.log)
 	must(t, err)
 	closeAtEnd(t, log.Close)
@@ -89,8 +87,7 @@ func prepareUnit(t *testing.T, ns *network.Namespace, program, yaml string) func
 
 	return func() unitService {
 		t.Helper()
-		cmd := exec.CommandContext(context.Background(), "/proc/self/fd/3", "--config", in("config.yaml"))
-		cmd.ExtraFiles = []*os.File{binary}
+		cmd := exec.CommandContext(context.Background(), binary, "--config", in("config.yaml"))
 		cmd.Dir, cmd.Env = "/", []string{"NOTIFY_SOCKET=" + in("notify")}
 		cmd.Stdout, cmd.Stderr = log, log
 		cmd.SysProcAttr = &syscall.SysProcAttr{
