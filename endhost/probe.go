@@ -47,7 +47,6 @@ func explain(step string, err error) error {
 		return nil
 	case shortage.Is(err):
 		// It may come as a verifier error, but the kernel lacks nothing.
-		return fmt.Errorf("%s: %w", step, err)
 	case errors.Is(err, unix.EPERM):
 		// The library's own text blames the memory limit.
 		return fmt.Errorf("%s: %w: run as root, or with CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN", step, unix.EPERM)

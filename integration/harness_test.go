@@ -176,6 +176,16 @@ func newDaemon(t testing.TB, ns *network.Namespace, name, config string) *daemon
 	return d
 }
 
+// runByShell runs a daemon's command line to its end by a shell command, in
+// which "$@" is that line, and returns what it printed.
+func runByShell(t testing.TB, d *daemon.Daemon, shell string, args ...string) (string, error) {
+	line := append([]string{"20", "sh", "-c", shell, "sh", d.Binary, "--config", d.ConfigPath}, args...)
+	return d.NS.Run(exec.CommandContext(t.Context(), "timeout", line...))
+}
+
+// withDescriptors returns a command for runByShell that limits the open files.
+func withDescriptors(limit int) string { return fmt.Sprintf(`ulimit -n %d; exec "$@"`, limit) }
+
 // shapeWAN returns the least router config: shape the WAN side to a rate.
 func shapeWAN(rate string) string {
 	return "bottlenecks:\n  - interface: wan\n    rate: " + rate + "\n"

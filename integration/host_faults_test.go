@@ -192,8 +192,7 @@ func TestAgentFailsToLoad(t *testing.T) {
 	fails := func(t *testing.T, h *network.Host, shell string, want ...string) string {
 		t.Helper()
 		settings, programs := hostSettings(t, h.Namespace), hostPrograms(t, h)
-		d := newDaemon(t, h.Namespace, daemon.Agent, "")
-		out, err := h.Run(exec.CommandContext(t.Context(), "timeout", "20", "sh", "-c", shell, "sh", d.Binary, "--config", d.ConfigPath))
+		out, err := runByShell(t, newDaemon(t, h.Namespace, daemon.Agent, ""), shell)
 		for _, words := range want {
 			if err == nil || !strings.Contains(out, words) {
 				t.Errorf("%s: the agent ended with %v, without %q: %s", shell, err, words, out)
@@ -216,7 +215,7 @@ func TestAgentFailsToLoad(t *testing.T) {
 			limit := 16
 			for _, step := range []string{"header shim", "acns_cubic", "acns_cdg"} {
 				for out := ""; !strings.Contains(out, step) && !t.Failed(); limit += 3 {
-					out = fails(t, h, fmt.Sprintf(`ulimit -n %d; exec "$@"`, limit), "too many open files")
+					out = fails(t, h, withDescriptors(limit), "too many open files")
 					if strings.Contains(out, "Linux") {
 						t.Errorf("with %d descriptors it blames the kernel: %s", limit, out)
 					}

@@ -1,11 +1,9 @@
 package integration
 
 import (
-	"fmt"
 	"net"
 	"net/netip"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -172,20 +170,16 @@ func TestRouterStartsAlthoughAnotherProgramHasBoundItsName(t *testing.T) {
 func TestRouterOnEBPFNamesAShortageOfDescriptors(t *testing.T) {
 	t.Parallel()
 	r := &rig{T: t, path: newPath(t, network.PathConfig{}), dataplane: "ebpf"}
-	router, before := r.path.Router.Namespace, r.kernel()
-	d := newDaemon(r, router, daemon.Router, r.config(rigShaped))
-	run := func(limit int, args ...string) (string, error) {
-		shell := []string{"20", "sh", "-c", fmt.Sprintf(`ulimit -n %d; exec "$@"`, limit), "sh", d.Binary, "--config", d.ConfigPath}
-		return router.Run(exec.CommandContext(r.Context(), "timeout", append(shell, args...)...))
-	}
+	before := r.kernel()
+	d := newDaemon(r, r.path.Router.Namespace, daemon.Router, r.config(rigShaped))
 	// Whatever is too few to check is too few to start.
 	limit := 16
 	for ; !r.Failed(); limit++ {
-		findings, err := run(limit, "check")
+		findings, err := runByShell(r, d, withDescriptors(limit), "check")
 		if err == nil {
 			break
 		}
-		out, err := run(limit)
+		out, err := runByShell(r, d, withDescriptors(limit))
 		if all := findings + out; err == nil || !strings.Contains(out, "too many open files") ||
 			!strings.Contains(findings, "ulimit -n") || strings.Contains(all, "Linux 6") {
 			r.Errorf("with %d descriptors it ended with %v:\n%s", limit, err, all)
