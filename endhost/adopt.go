@@ -6,7 +6,7 @@ import (
 
 	"github.com/cilium/ebpf/link"
 
-	"acns/internal/shortage"
+	"acns/internal/sys/shortage"
 )
 
 //go:generate ../scripts/bpf2go -output-stem shim_adopt bpfAdopt bpf/shim_adopt.c

@@ -7,7 +7,7 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
 
-	"acns/internal/shortage"
+	"acns/internal/sys/shortage"
 )
 
 // Framing is what precedes the IP header on an interface.

@@ -9,7 +9,7 @@ import (
 	"github.com/cilium/ebpf/link"
 
 	"acns/config"
-	"acns/internal/shortage"
+	"acns/internal/sys/shortage"
 )
 
 // The objects share their types, so only the first gets Go declarations.

@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"acns/config"
-	"acns/internal/shortage"
+	"acns/internal/sys/shortage"
 )
 
 // Probe returns the error that Load or Attach would give for something the

@@ -8,7 +8,7 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/rlimit"
 
-	"acns/internal/shortage"
+	"acns/internal/sys/shortage"
 )
 
 //go:generate ../scripts/bpf2go -type event -type reason -type mode -output-stem shim bpfShim bpf/shim.c

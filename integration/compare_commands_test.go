@@ -9,11 +9,11 @@ import (
 	"strings"
 	"testing"
 
-	"acns/internal/bench"
-	"acns/internal/compare"
-	"acns/internal/compare/result"
+	"acns/internal/lab/bench"
+	"acns/internal/lab/compare"
+	"acns/internal/lab/compare/result"
 	"acns/internal/lab/daemon"
-	"acns/internal/soak"
+	"acns/internal/lab/soak"
 )
 
 // measureCommand runs one of acnslab's measuring commands, and returns what it

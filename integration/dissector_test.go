@@ -15,7 +15,7 @@ import (
 	"acns/internal/lab/frame"
 	"acns/internal/lab/network"
 	"acns/internal/lab/traffic"
-	"acns/internal/packet/packettest"
+	"acns/internal/router/dataplane/packet/packettest"
 	"acns/protocol"
 )
 

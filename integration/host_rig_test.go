@@ -16,11 +16,11 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
-	"acns/internal/control"
 	"acns/internal/lab/daemon"
 	"acns/internal/lab/frame"
 	"acns/internal/lab/network"
 	"acns/internal/status"
+	"acns/internal/status/control"
 	"acns/protocol"
 )
 

@@ -15,12 +15,12 @@ import (
 	"testing"
 	"time"
 
-	"acns/internal/control"
 	"acns/internal/lab/daemon"
 	"acns/internal/lab/frame"
 	"acns/internal/lab/network"
 	"acns/internal/lab/traffic"
 	"acns/internal/status"
+	"acns/internal/status/control"
 	"acns/protocol"
 )
 

@@ -15,10 +15,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"acns/config"
-	"acns/internal/control"
 	"acns/internal/lab/daemon"
 	"acns/internal/lab/network"
 	"acns/internal/lab/traffic"
+	"acns/internal/status/control"
 )
 
 // unitUser stands in for the units' user, which this machine need not have.

@@ -12,8 +12,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"acns/internal/lab/network"
-	"acns/internal/qdisc"
-	"acns/internal/rules"
+	"acns/internal/router/dataplane/nfqueue/nft"
+	"acns/internal/router/qdisc"
 )
 
 // loneWAN returns a namespace with an interface that leads nowhere, and a
@@ -181,10 +181,10 @@ func sendWithPriority(t *testing.T, ns *network.Namespace, to netip.AddrPort, pr
 func TestRouterRulesetIsTheSameAfterAHundredRepairs(t *testing.T) {
 	t.Parallel()
 	ns, _, link := loneWAN(t)
-	spec := rules.Spec{Marks: 0x30, Taps: []rules.Tap{
+	spec := nft.Spec{Marks: 0x30, Taps: []nft.Tap{
 		{Interface: link.Name, Bridged: true, FirstQueue: 10, Queues: 2}, {Interface: link.Name, Ingress: true, FirstQueue: 12, Queues: 2},
 	}}
-	var table rules.Table
+	var table nft.Table
 	closeAtEnd(t, table.Close)
 	ensure := func(wantRepair bool) {
 		t.Helper()

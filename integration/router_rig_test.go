@@ -7,11 +7,11 @@ import (
 	"testing"
 	"time"
 
-	"acns/internal/control"
 	"acns/internal/lab/daemon"
 	"acns/internal/lab/network"
 	"acns/internal/lab/traffic"
 	"acns/internal/status"
+	"acns/internal/status/control"
 )
 
 const (

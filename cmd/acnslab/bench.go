@@ -13,7 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"acns/config"
-	"acns/internal/bench"
+	"acns/internal/lab/bench"
 )
 
 func newBenchCommand() *cobra.Command {

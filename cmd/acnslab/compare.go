@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"acns/internal/compare"
+	"acns/internal/lab/compare"
 	"acns/internal/lab/report"
 )
 

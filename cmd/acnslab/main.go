@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"acns/internal/cli"
-	"acns/internal/vm"
+	"acns/internal/lab/vm"
 )
 
 func main() {

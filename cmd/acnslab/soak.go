@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"acns/internal/soak"
+	"acns/internal/lab/soak"
 )
 
 func newSoakCommand() *cobra.Command {

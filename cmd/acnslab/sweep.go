@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"acns/config"
-	"acns/internal/compare"
+	"acns/internal/lab/compare"
 )
 
 func newSweepCommand() *cobra.Command {

@@ -8,12 +8,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"acns/internal/vm"
+	"acns/internal/lab/vm"
 )
 
 // kernelPackages are the packages whose tests depend on the kernel.
 var kernelPackages = []string{
-	"./endhost/...", "./internal/agent", "./internal/tcx/...", "./internal/nfq", "./internal/qdisc", "./internal/rules",
+	"./endhost/...", "./internal/agent", "./internal/router/dataplane/ebpf/...", "./internal/router/dataplane/nfqueue", "./internal/router/qdisc", "./internal/router/dataplane/nfqueue/nft",
 	"./integration",
 }
 

@@ -5,8 +5,8 @@ import (
 
 	"acns/config"
 	"acns/endhost"
-	"acns/internal/shortage"
 	"acns/internal/status"
+	"acns/internal/sys/shortage"
 )
 
 // Check reports whether an agent with cfg could start here. It changes nothing.

@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"acns/internal/check"
+	"acns/internal/cli/check"
 	"acns/internal/status"
 )
 

@@ -15,7 +15,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/cobra/doc"
 
-	"acns/internal/version"
+	"acns/internal/sys/version"
 )
 
 // Main gives root a version and a hidden "man" command, runs it with a context

@@ -22,9 +22,9 @@ import (
 	"go.uber.org/goleak"
 
 	"acns/config"
-	"acns/internal/check"
-	"acns/internal/control"
+	"acns/internal/cli/check"
 	"acns/internal/status"
+	"acns/internal/status/control"
 )
 
 func TestMain(m *testing.M) {

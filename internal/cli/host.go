@@ -8,13 +8,13 @@ import (
 	"github.com/spf13/cobra"
 
 	"acns/config"
-	"acns/internal/check"
-	"acns/internal/control"
-	"acns/internal/metrics"
+	"acns/internal/cli/check"
+	"acns/internal/cli/top"
+	"acns/internal/cli/view"
 	"acns/internal/status"
-	"acns/internal/top"
-	"acns/internal/version"
-	"acns/internal/view"
+	"acns/internal/status/control"
+	"acns/internal/status/metrics"
+	"acns/internal/sys/version"
 )
 
 // HostDaemon is a running agent. Status and Connections are called

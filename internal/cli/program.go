@@ -11,10 +11,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"acns/internal/check"
-	"acns/internal/control"
+	"acns/internal/cli/check"
+	"acns/internal/cli/top"
 	"acns/internal/status"
-	"acns/internal/top"
+	"acns/internal/status/control"
 )
 
 // program is what differs between the two daemons' command lines.

@@ -13,8 +13,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"acns/internal/control"
-	"acns/internal/top"
+	"acns/internal/cli/top"
+	"acns/internal/status/control"
 )
 
 // query makes cmd a command that asks the running daemon.

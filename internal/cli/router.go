@@ -10,13 +10,13 @@ import (
 	"github.com/spf13/cobra"
 
 	"acns/config"
-	"acns/internal/check"
-	"acns/internal/control"
-	"acns/internal/metrics"
+	"acns/internal/cli/check"
+	"acns/internal/cli/top"
+	"acns/internal/cli/view"
 	"acns/internal/status"
-	"acns/internal/top"
-	"acns/internal/version"
-	"acns/internal/view"
+	"acns/internal/status/control"
+	"acns/internal/status/metrics"
+	"acns/internal/sys/version"
 )
 
 // RouterDaemon is a running router. Status and Flows are called concurrently

@@ -13,11 +13,11 @@ import (
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 
-	"acns/internal/check"
-	"acns/internal/control"
-	"acns/internal/metrics"
+	"acns/internal/cli/check"
 	"acns/internal/status"
-	"acns/internal/version"
+	"acns/internal/status/control"
+	"acns/internal/status/metrics"
+	"acns/internal/sys/version"
 )
 
 // serve runs the daemon until ctx ends. What can fail without touching the

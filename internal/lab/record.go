@@ -9,11 +9,11 @@ import (
 	"slices"
 	"time"
 
-	"acns/internal/control"
 	"acns/internal/lab/capture"
 	"acns/internal/lab/network"
 	"acns/internal/lab/result"
 	"acns/internal/lab/traffic"
+	"acns/internal/status/control"
 )
 
 // interval is the resolution of the series.

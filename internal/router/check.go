@@ -5,12 +5,12 @@ import (
 	"fmt"
 
 	"acns/config"
-	"acns/internal/nfq"
-	"acns/internal/qdisc"
-	"acns/internal/rules"
-	"acns/internal/shortage"
+	"acns/internal/router/dataplane/ebpf"
+	"acns/internal/router/dataplane/nfqueue"
+	"acns/internal/router/dataplane/nfqueue/nft"
+	"acns/internal/router/qdisc"
 	"acns/internal/status"
-	"acns/internal/tcx"
+	"acns/internal/sys/shortage"
 )
 
 // Check examines the kernel and the qdiscs as Start would, and changes nothing.
@@ -39,10 +39,10 @@ func checkDataplane(cfg config.Router) []status.Finding {
 	f := status.Finding{Level: status.OK, Subject: "dataplane", Text: "the kernel has nftables and NFQUEUE"}
 	if cfg.Dataplane == config.EBPF {
 		f.Text = "the kernel accepts the eBPF dataplane"
-		if err := tcx.Probe(); err != nil {
+		if err := ebpf.Probe(); err != nil {
 			f.Level, f.Text, f.Remedy = status.Fault, err.Error(), shortage.Remedy(err, "set dataplane: nfqueue")
 		}
-	} else if err := errors.Join(rules.Probe(), nfq.Probe()); err != nil {
+	} else if err := errors.Join(nft.Probe(), nfqueue.Probe()); err != nil {
 		f.Level, f.Text, f.Remedy = status.Fault, err.Error(), shortage.Remedy(err, "install the modules nf_tables, nfnetlink_queue and nft_queue, or set dataplane: ebpf")
 	}
 	return []status.Finding{f}
@@ -51,7 +51,7 @@ func checkDataplane(cfg config.Router) []status.Finding {
 // checkOffload looks for flowtables, whose flows skip the hooks that NFQUEUE
 // needs. Offloaded to hardware, they skip the qdisc as well.
 func checkOffload(cfg config.Router) []status.Finding {
-	tables, err := rules.Flowtables()
+	tables, err := nft.Flowtables()
 	if err != nil {
 		return nil // a kernel without nftables has none
 	}

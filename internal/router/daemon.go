@@ -15,8 +15,8 @@ import (
 	"time"
 
 	"acns/config"
-	"acns/internal/qdisc"
-	"acns/internal/rules"
+	"acns/internal/router/dataplane/nfqueue/nft"
+	"acns/internal/router/qdisc"
 )
 
 // reconcileEvery is how soon a change to the machine is noticed. Polling, unlike
@@ -40,7 +40,7 @@ type Daemon struct {
 	instance io.Closer
 	conn     *qdisc.Conn
 	shaper   *qdisc.Shaper
-	table    rules.Table
+	table    nft.Table
 	untidy   bool // shapers that are not wanted may exist
 	lastTidy string
 }
@@ -131,7 +131,7 @@ func (d *Daemon) dismantle() error {
 		err = errors.Join(err, b.close())
 	}
 	d.setup.Store(&setup{cfg: s.cfg})
-	if rules.Probe() == nil {
+	if nft.Probe() == nil {
 		err = errors.Join(err, d.table.Remove())
 	}
 	return errors.Join(err, d.shaper.Keep(nil, nil))
@@ -151,7 +151,7 @@ func (d *Daemon) release() error {
 
 // validate checks what the rest of the package takes for granted.
 func validate(cfg config.Router) error {
-	if cfg.Dataplane != config.EBPF && !rules.Marks(cfg.MarkMask).Valid() {
+	if cfg.Dataplane != config.EBPF && !nft.Marks(cfg.MarkMask).Valid() {
 		return fmt.Errorf("mark_mask %#x needs at least two adjacent bits", cfg.MarkMask)
 	}
 	seen := map[string]bool{}

@@ -8,9 +8,9 @@ import (
 	"sync/atomic"
 
 	"acns/config"
-	"acns/internal/dataplane"
-	"acns/internal/qdisc"
-	"acns/internal/rules"
+	"acns/internal/router/dataplane"
+	"acns/internal/router/dataplane/nfqueue/nft"
+	"acns/internal/router/qdisc"
 )
 
 // errDown says that an interface is administratively down.
@@ -25,7 +25,7 @@ type bottleneck struct {
 	state    atomic.Pointer[state]
 
 	index int // of the interface; zero while there is nothing to tap
-	tap   rules.Tap
+	tap   nft.Tap
 	class *dataplane.Selector
 }
 
@@ -51,7 +51,7 @@ func (d *Daemon) reconcile(log *slog.Logger) error {
 	s := d.setup.Load()
 	fatal := d.tidy(s.cfg, log)
 	problems := make([]error, len(s.bottlenecks))
-	spec := rules.Spec{Marks: rules.Marks(s.cfg.MarkMask)}
+	spec := nft.Spec{Marks: nft.Marks(s.cfg.MarkMask)}
 	for i, b := range s.bottlenecks {
 		problems[i] = d.govern(b, s.cfg, s.cfg.Bottlenecks[i])
 		if b.index != 0 {
@@ -124,7 +124,7 @@ func (d *Daemon) govern(b *bottleneck, cfg config.Router, conf config.Bottleneck
 	var src source
 	if err == nil {
 		b.index, b.tap.Interface = link.Index, link.Name
-		b.tap.Bridged = link.Bridge && rules.SeesBridgedFrames()
+		b.tap.Bridged = link.Bridge && nft.SeesBridgedFrames()
 		src, err = d.findSource(link, cfg, conf)
 	}
 	if err == nil {

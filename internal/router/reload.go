@@ -9,11 +9,11 @@ import (
 	"slices"
 
 	"acns/config"
-	"acns/internal/dataplane"
-	"acns/internal/nfq"
-	"acns/internal/qdisc"
-	"acns/internal/rules"
-	"acns/internal/tcx"
+	"acns/internal/router/dataplane"
+	"acns/internal/router/dataplane/ebpf"
+	"acns/internal/router/dataplane/nfqueue"
+	"acns/internal/router/dataplane/nfqueue/nft"
+	"acns/internal/router/qdisc"
 )
 
 // Reload applies a new configuration. Bottlenecks that stay keep their flows.
@@ -92,12 +92,12 @@ func (d *Daemon) commit(next *setup) error {
 			b.sampler.follow(nil) // an imagined queue must cause no real drop
 		}
 		err = errors.Join(err, b.governor.Configure(next.cfg, next.cfg.Bottlenecks[i]))
-		if g, ok := b.governor.(*tcx.Governor); ok && g.Limitation() != nil {
+		if g, ok := b.governor.(*ebpf.Governor); ok && g.Limitation() != nil {
 			d.log.Warn("the dataplane cannot see through NAT", "bottleneck", b.name, "err", g.Limitation())
 		}
 	}
 	// A crashed run may have used the other dataplane.
-	if next.cfg.Dataplane == config.EBPF && rules.Probe() == nil {
+	if next.cfg.Dataplane == config.EBPF && nft.Probe() == nil {
 		err = errors.Join(err, d.table.Remove())
 	}
 	d.untidy = true
@@ -133,10 +133,10 @@ func (s *setup) closeExcept(other *setup) error {
 // others has.
 func (d *Daemon) newBottleneck(cfg config.Router, conf config.Bottleneck, others []*bottleneck) (*bottleneck, error) {
 	var gov dataplane.Governor
-	var tap rules.Tap
+	var tap nft.Tap
 	var err error
 	if cfg.Dataplane == config.EBPF {
-		gov, err = tcx.New(cfg, conf)
+		gov, err = ebpf.New(cfg, conf)
 	} else {
 		count, first := queuesEach(cfg), int(cfg.QueueBase)
 		for slices.ContainsFunc(others, func(b *bottleneck) bool { return int(b.tap.FirstQueue) == first }) {
@@ -145,8 +145,8 @@ func (d *Daemon) newBottleneck(cfg config.Router, conf config.Bottleneck, others
 		if first+count-1 > math.MaxUint16 {
 			return nil, fmt.Errorf("queue_base %d leaves no queue numbers for %s", cfg.QueueBase, conf.Name())
 		}
-		tap = rules.Tap{Ingress: conf.Ingress, FirstQueue: uint16(first), Queues: uint16(count)}
-		gov, err = nfq.Start(cfg, conf, tap.FirstQueue, count, d.log)
+		tap = nft.Tap{Ingress: conf.Ingress, FirstQueue: uint16(first), Queues: uint16(count)}
+		gov, err = nfqueue.Start(cfg, conf, tap.FirstQueue, count, d.log)
 	}
 	if err != nil {
 		return nil, err

@@ -5,8 +5,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"acns/internal/dataplane"
-	"acns/internal/qdisc"
+	"acns/internal/router/dataplane"
+	"acns/internal/router/qdisc"
 	"acns/marker"
 )
 

@@ -3,8 +3,8 @@ package router
 import (
 	"time"
 
-	"acns/internal/dataplane"
-	"acns/internal/nfq"
+	"acns/internal/router/dataplane"
+	"acns/internal/router/dataplane/nfqueue"
 	"acns/internal/status"
 	"acns/marker"
 )
@@ -52,7 +52,7 @@ func (b *bottleneck) status(law marker.Params) status.Bottleneck {
 			s.TargetMS = 1000 * law.TargetAt(o.Rate).Seconds()
 		}
 	}
-	if g, ok := b.governor.(*nfq.Governor); ok {
+	if g, ok := b.governor.(*nfqueue.Governor); ok {
 		s.Overruns = g.Overruns()
 	}
 	return s

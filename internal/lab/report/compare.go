@@ -8,7 +8,7 @@ import (
 
 	"gonum.org/v1/plot/plotter"
 
-	"acns/internal/compare/result"
+	"acns/internal/lab/compare/result"
 )
 
 // Comparison writes the report of several contenders in the same scenarios.

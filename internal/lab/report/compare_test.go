@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"acns/internal/compare/result"
+	"acns/internal/lab/compare/result"
 )
 
 func around(v float64) result.Spread {

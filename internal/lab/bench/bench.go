@@ -1,0 +1,247 @@
+// Package bench measures what the dataplanes and the agent cost, each against
+// a baseline of the same run.
+//
+// Every case runs in rounds, and every round measures the baseline and the
+// contenders, in an order that turns. A ratio is taken within each round, so a
+// machine whose speed drifts moves both of its terms.
+package bench
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"acns/config"
+	"acns/internal/lab/usage"
+)
+
+// Case names one thing to measure.
+type Case string
+
+// The cases.
+const (
+	Offloads Case = "offloads" // four TCP flows in 64 kB aggregates
+	Packets  Case = "packets"  // four TCP flows in 1500-byte packets
+	Latency  Case = "latency"  // one datagram at a time on an idle link
+	Flows    Case = "flows"    // datagrams spread over few and over many flows
+	Agent    Case = "agent"    // the agent against plain CUBIC, without acnsd
+)
+
+// The contenders that are not dataplanes.
+const (
+	plain    = "plain"
+	cubic    = "cubic"
+	hostSide = "agent"
+)
+
+// MaxFlows is the most flows that the Flows case can tell apart.
+const MaxFlows = 1_000_000
+
+// Options say what to measure.
+type Options struct {
+	Cases      []Case
+	Dataplanes []config.Dataplane
+	FlowCounts []int // for the Flows case; the least is the reference
+	Repeats    int
+	Duration   time.Duration // of one measurement
+	// RouterConfig and HostConfig are YAML to add to the daemons' files.
+	RouterConfig, HostConfig string
+	Progress                 io.Writer
+}
+
+// DefaultOptions returns the whole benchmark.
+func DefaultOptions() Options {
+	return Options{
+		Cases:      []Case{Offloads, Packets, Latency, Flows, Agent},
+		Dataplanes: []config.Dataplane{config.NFQueue, config.EBPF},
+		FlowCounts: []int{10, 1000, 100_000},
+		Repeats:    5,
+		Duration:   2 * time.Second,
+		Progress:   io.Discard,
+	}
+}
+
+func (o Options) validate() error {
+	all := DefaultOptions()
+	switch {
+	case o.Repeats < 1:
+		return fmt.Errorf("%d repeats: at least one is needed", o.Repeats)
+	case o.Duration < 100*time.Millisecond || o.Duration > time.Minute:
+		return fmt.Errorf("a measurement of %s: it must last from 100ms to 1m", o.Duration)
+	case len(o.FlowCounts) == 0 || slices.Min(o.FlowCounts) < 1 || slices.Max(o.FlowCounts) > MaxFlows:
+		return fmt.Errorf("flow counts %v: each must be from 1 to %d", o.FlowCounts, MaxFlows)
+	}
+	return errors.Join(among("case", o.Cases, all.Cases), among("dataplane", o.Dataplanes, all.Dataplanes))
+}
+
+func among[Name ~string](what string, chosen, known []Name) error {
+	if len(chosen) == 0 {
+		return fmt.Errorf("no %s is chosen: there are %v", what, known)
+	}
+	for i, name := range chosen {
+		if !slices.Contains(known, name) {
+			return fmt.Errorf("there is no %s %q: there are %v", what, name, known)
+		}
+		if slices.Contains(chosen[:i], name) {
+			return fmt.Errorf("the %s %q is chosen twice", what, name)
+		}
+	}
+	return nil
+}
+
+// Run measures the cases. With an error it returns those that it had finished.
+func Run(ctx context.Context, o Options) (res Result, err error) {
+	if err := o.validate(); err != nil {
+		return Result{}, err
+	}
+	res = Result{Version: Version, Machine: usage.Machine(), Repeats: o.Repeats, Seconds: o.Duration.Seconds()}
+	r, err := newRig()
+	if err != nil {
+		return res, err
+	}
+	defer func() { err = errors.Join(err, r.close()) }()
+	if err := r.startAgents(ctx, o.HostConfig); err != nil {
+		return res, err
+	}
+	b := bench{Options: o, rig: r}
+	for _, c := range o.Cases {
+		if err := b.run(ctx, c, &res); err != nil {
+			if ctx.Err() != nil {
+				return res, context.Cause(ctx)
+			}
+			return res, fmt.Errorf("case %s: %w", c, err)
+		}
+	}
+	return res, nil
+}
+
+type bench struct {
+	Options
+	rig *rig // its hosts run the agent
+}
+
+// entrant is one thing to measure in every round.
+type entrant struct {
+	name    string
+	measure func(context.Context) (sample, error)
+}
+
+func (b bench) run(ctx context.Context, c Case, res *Result) error {
+	switch c {
+	case Offloads, Packets:
+		return b.throughput(ctx, c, res)
+	case Latency:
+		entrants := b.routers(0, func(context.Context) (load, error) { return startEcho(b.rig) })
+		samples, err := b.rounds(ctx, c, entrants)
+		if err == nil {
+			res.Latency = latencyRows(names(entrants), samples)
+		}
+		return err
+	case Flows:
+		return b.flows(ctx, res)
+	default:
+		return b.agent(ctx, res)
+	}
+}
+
+// routers returns plain forwarding and the dataplanes, under one load.
+func (b bench) routers(flows int, start starter) []entrant {
+	entrants := []entrant{{plain, func(ctx context.Context) (sample, error) {
+		return b.rig.measure(ctx, b.Duration, start, nil)
+	}}}
+	for _, dataplane := range b.Dataplanes {
+		entrants = append(entrants, entrant{string(dataplane), func(ctx context.Context) (sample, error) {
+			router, err := b.rig.startRouter(ctx, dataplane, flows, b.RouterConfig)
+			if err != nil {
+				return sample{}, err
+			}
+			s, err := b.rig.measure(ctx, b.Duration, start, router)
+			return s, errors.Join(err, router.Close())
+		}})
+	}
+	return entrants
+}
+
+func (b bench) throughput(ctx context.Context, c Case, res *Result) error {
+	if err := b.rig.setOffloads(c == Offloads); err != nil {
+		return err
+	}
+	entrants := b.routers(0, func(ctx context.Context) (load, error) { return startStreams(ctx, b.rig) })
+	samples, err := b.rounds(ctx, c, entrants)
+	if err == nil {
+		res.Throughput = append(res.Throughput, throughputRows(c == Offloads, names(entrants), samples)...)
+	}
+	return err
+}
+
+func (b bench) agent(ctx context.Context, res *Result) (err error) {
+	bare, err := newRig()
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, bare.close()) }()
+	on := func(r *rig) func(context.Context) (sample, error) {
+		return func(ctx context.Context) (sample, error) {
+			return r.measure(ctx, b.Duration, func(ctx context.Context) (load, error) { return startStreams(ctx, r) }, nil)
+		}
+	}
+	entrants := []entrant{{cubic, on(bare)}, {hostSide, on(b.rig)}}
+	for _, offloads := range []bool{true, false} {
+		if err := errors.Join(bare.setOffloads(offloads), b.rig.setOffloads(offloads)); err != nil {
+			return err
+		}
+		samples, err := b.rounds(ctx, Agent, entrants)
+		if err != nil {
+			return err
+		}
+		res.Agent = append(res.Agent, throughputRows(offloads, names(entrants), samples)...)
+	}
+	return nil
+}
+
+func (b bench) flows(ctx context.Context, res *Result) error {
+	if err := b.rig.setOffloads(true); err != nil {
+		return err
+	}
+	counts := slices.Compact(slices.Sorted(slices.Values(b.FlowCounts)))
+	var entrants []entrant
+	for _, n := range counts {
+		entrants = append(entrants, b.routers(n, func(ctx context.Context) (load, error) { return startSpray(ctx, b.rig, n) })...)
+	}
+	samples, err := b.rounds(ctx, Flows, entrants)
+	if err == nil {
+		res.Flows = flowRows(counts, names(entrants[:len(entrants)/len(counts)]), samples)
+	}
+	return err
+}
+
+// rounds returns each entrant's samples, in the order of the rounds.
+func (b bench) rounds(ctx context.Context, c Case, entrants []entrant) ([][]sample, error) {
+	samples := make([][]sample, len(entrants))
+	for round := range b.Repeats {
+		var figures []string
+		for turn := range entrants {
+			i := (round + turn) % len(entrants)
+			s, err := entrants[i].measure(ctx)
+			if err != nil {
+				return nil, fmt.Errorf("%s: %w", entrants[i].name, err)
+			}
+			samples[i] = append(samples[i], s)
+			figures = append(figures, entrants[i].name+" "+s.brief(c))
+		}
+		fmt.Fprintf(b.Progress, "%s %d/%d: %s\n", c, round+1, b.Repeats, strings.Join(figures, ", "))
+	}
+	return samples, nil
+}
+
+func names(entrants []entrant) []string {
+	all := make([]string, len(entrants))
+	for i, e := range entrants {
+		all[i] = e.name
+	}
+	return all
+}

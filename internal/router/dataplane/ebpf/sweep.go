@@ -1,0 +1,169 @@
+package ebpf
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/cilium/ebpf"
+
+	"acns/flowtable"
+)
+
+const (
+	sweepInterval = time.Second
+	// provenAfter is PROVEN_AFTER of bpf/table.h.
+	provenAfter = 4
+	// In a crowded table, the silence after which an entry may have to go.
+	quietFlow = 5 * time.Second
+	quietHost = time.Second
+	// batchSize is small because each walk leaves its buffers as garbage.
+	batchSize = 256
+)
+
+// census follows the size of the flow table between sweeps.
+type census struct {
+	mu      sync.Mutex
+	flows   int    // at the last count
+	net     uint64 // the program's additions less its evictions, at that time
+	evicted uint64 // by this side
+}
+
+// record notes a count of the flow table.
+func (g *Governor) record(flows, evicted int) error {
+	s, err := g.desk.state()
+	if err != nil {
+		return err
+	}
+	g.census.mu.Lock()
+	defer g.census.mu.Unlock()
+	g.census.flows, g.census.net = flows, s.Counters.Added-s.Counters.Evicted
+	g.census.evicted += uint64(evicted)
+	return nil
+}
+
+// walk calls visit for each entry of a hash map that the program is using.
+// visit may delete the entry.
+func walk[K, V any](m *ebpf.Map, visit func(*K, *V)) error {
+	n := min(batchSize, m.MaxEntries())
+	keys, values := make([]K, n), make([]V, n)
+	var cursor ebpf.MapBatchCursor
+	for done := false; !done; {
+		got, err := m.BatchLookup(&cursor, keys, values, nil)
+		if done = errors.Is(err, ebpf.ErrKeyNotExist); err != nil && !done {
+			return fmt.Errorf("read a table of the BPF program: %w", err)
+		}
+		for i := range got {
+			visit(&keys[i], &values[i])
+		}
+	}
+	return nil
+}
+
+func (e *bpfEntry) silence(now time.Duration) time.Duration { return now - time.Duration(e.LastSeen) }
+
+// expired is false for an entry that the program has yet to fill in.
+func (e *bpfEntry) expired(now time.Duration) bool {
+	if e.Closing {
+		return e.silence(now) >= flowtable.Linger
+	}
+	return e.Packets > 0 && e.silence(now) >= flowtable.IdleTimeout
+}
+
+func (g *Governor) sweepUntilStopped() {
+	ticker := time.NewTicker(sweepInterval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-g.stop:
+			return
+		case <-ticker.C:
+			// If it fails the tables fill, which FlowsRefused then shows.
+			_ = g.sweep()
+		}
+	}
+}
+
+// sweep removes what has expired, and quiet entries from a table that is more
+// than seven eighths full.
+func (g *Governor) sweep() error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	now := g.clock.now()
+	hostsEvicted, err := sweepHosts(g.program.Hosts, now)
+	if err != nil {
+		return err
+	}
+	flows, evicted, err := sweepFlows(g.program.Flows, now)
+	if err != nil {
+		return err
+	}
+	return g.record(flows, evicted+hostsEvicted)
+}
+
+func sweepFlows(m *ebpf.Map, now time.Duration) (flows, evicted int, err error) {
+	proven := 0
+	err = walk(m, func(key *bpfKey, e *bpfEntry) {
+		if e.expired(now) && m.Delete(key) == nil {
+			return
+		}
+		if flows++; e.Packets >= provenAfter {
+			proven++
+		}
+	})
+	if err != nil || flows <= crowded(m) {
+		return flows, 0, err
+	}
+	// An established flow goes only if such flows alone crowd the table.
+	err = walk(m, func(key *bpfKey, e *bpfEntry) {
+		established := e.Packets >= provenAfter
+		if e.Packets == 0 || e.silence(now) < quietFlow || established && proven <= crowded(m) || m.Delete(key) != nil {
+			return
+		}
+		if evicted++; established {
+			proven--
+		}
+	})
+	return flows - evicted, evicted, err
+}
+
+func sweepHosts(m *ebpf.Map, now time.Duration) (evicted int, err error) {
+	hosts := 0
+	err = walk(m, func(key *bpfAddress, e *bpfHostEntry) {
+		if e.LastSeen == 0 || now-time.Duration(e.LastSeen) < flowtable.IdleTimeout || m.Delete(key) != nil {
+			hosts++
+		}
+	})
+	if err != nil || hosts <= crowded(m) {
+		return 0, err
+	}
+	err = walk(m, func(key *bpfAddress, e *bpfHostEntry) {
+		if e.LastSeen != 0 && now-time.Duration(e.LastSeen) >= quietHost && m.Delete(key) == nil {
+			evicted++
+		}
+	})
+	return evicted, err
+}
+
+func crowded(m *ebpf.Map) int { return int(m.MaxEntries() - (m.MaxEntries()+7)/8) }
+
+// moveFlows copies the flows into a table of another size, established ones first.
+func (g *Governor) moveFlows(from, to *ebpf.Map) error {
+	flows, evicted := 0, 0
+	for _, established := range []bool{true, false} {
+		err := walk(from, func(key *bpfKey, e *bpfEntry) {
+			switch {
+			case established != (e.Packets >= provenAfter):
+			case to.Put(key, e) == nil:
+				flows++
+			default:
+				evicted++
+			}
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return g.record(flows, evicted)
+}

@@ -1,0 +1,73 @@
+package engine
+
+import (
+	"net/netip"
+	"slices"
+
+	"acns/config"
+	"acns/flowtable"
+	"acns/internal/router/dataplane/packet"
+	"acns/marker"
+)
+
+// Config is what a dataplane needs to know to govern one bottleneck.
+type Config struct {
+	Name       string
+	Law        marker.Params
+	Rules      []config.Rule
+	WatchOnly  bool
+	IgnoreDSCP bool
+	ShareBy    config.ShareBy
+	MaxFlows   int
+	Link       packet.Link
+}
+
+// NewConfig picks the settings of bottleneck b out of cfg.
+func NewConfig(cfg config.Router, b config.Bottleneck, link packet.Link) Config {
+	law := cfg.Law
+	if b.Target != 0 {
+		law.Target = b.Target
+	}
+	return Config{
+		Name:       b.Name(),
+		Law:        law,
+		Rules:      cfg.Rules,
+		WatchOnly:  cfg.WatchOnly,
+		IgnoreDSCP: b.IgnoreDSCP,
+		ShareBy:    b.ShareBy,
+		MaxFlows:   cfg.MaxFlows,
+		Link:       link,
+	}
+}
+
+// MaxHosts returns the cap of the table of hosts, or zero if there is none.
+func (c *Config) MaxHosts() int {
+	const flowsPerHost, atLeast = 8, 1024
+	if c.ShareBy == config.ByFlow {
+		return 0
+	}
+	return max(c.MaxFlows/flowsPerHost, min(c.MaxFlows, atLeast))
+}
+
+// priority returns the priority of a flow whose packets carry dscp.
+func (c *Config) priority(key *flowtable.Key, dscp uint8) marker.Priority {
+	for i := range c.Rules {
+		if matches(&c.Rules[i], key, dscp) {
+			return c.Rules[i].Priority
+		}
+	}
+	return marker.PriorityOf(dscp)
+}
+
+func matches(r *config.Rule, key *flowtable.Key, dscp uint8) bool {
+	hasPort := func(p config.PortRange) bool {
+		within := func(port uint16) bool { return port != 0 && p.First <= port && port <= p.Last }
+		return within(key.SrcPort) || within(key.DstPort)
+	}
+	hasAddress := func(p netip.Prefix) bool {
+		return p.Contains(key.Source().Addr()) || p.Contains(key.Destination().Addr())
+	}
+	return (len(r.DSCPs) == 0 || slices.Contains(r.DSCPs, dscp)) &&
+		(len(r.Ports) == 0 || slices.ContainsFunc(r.Ports, hasPort)) &&
+		(len(r.Prefixes) == 0 || slices.ContainsFunc(r.Prefixes, hasAddress))
+}

@@ -1,0 +1,92 @@
+package nft
+
+import (
+	"bytes"
+	"encoding/binary"
+	"slices"
+	"testing"
+
+	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
+	"github.com/google/nftables/xt"
+	"github.com/mdlayher/netlink"
+	"go.uber.org/goleak"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+func TestMarksNeedTwoAdjacentBits(t *testing.T) {
+	for m, want := range map[Marks]bool{0: false, 1: false, 5: false, 1 << 31: false, 3: true, 0x0f000000: true, 3 << 30: true} {
+		if m.Valid() != want {
+			t.Errorf("%#x: valid is %v", uint32(m), !want)
+		}
+	}
+}
+
+func TestOnlyHooksInUseGetChains(t *testing.T) {
+	up, down := Tap{Interface: "wan", FirstQueue: 1, Queues: 1}, Tap{Interface: "wan", Ingress: true, FirstQueue: 2, Queues: 1}
+	for want, taps := range map[int][]Tap{0: nil, 2: {up}, 4: {down}, 6: {up, down}} {
+		got := 0
+		for _, c := range layout(Spec{Marks: 3, Taps: taps}, dialect{}) {
+			if c.Hooknum != nil {
+				got++
+			}
+		}
+		if got != want {
+			t.Errorf("%v: %d base chains, want %d", taps, got, want)
+		}
+	}
+}
+
+func TestEveryDialectReachesEveryQueue(t *testing.T) {
+	for _, d := range dialects {
+		var reached []uint16
+		for _, r := range d.queueRules(Tap{FirstQueue: 7, Queues: 3}) {
+			var first, count uint16
+			switch e := r[len(r)-1].(type) {
+			case *expr.Queue:
+				first, count = e.Num, e.Total
+			case *expr.Target:
+				if info, ok := e.Info.(*xt.Unknown); ok {
+					first, count = binary.NativeEndian.Uint16(*info), binary.NativeEndian.Uint16((*info)[2:])
+				}
+			}
+			for i := range count {
+				reached = append(reached, first+i)
+			}
+		}
+		if !slices.Equal(reached, []uint16{7, 8, 9}) {
+			t.Errorf("%+v reaches the queues %v", d, reached)
+		}
+	}
+}
+
+func flowtableMessage(tb testing.TB) []byte {
+	tb.Helper()
+	attrs, err := netlink.MarshalAttributes([]netlink.Attribute{
+		{Type: nftables.NFTA_FLOWTABLE_TABLE, Data: []byte("fw4\x00")},
+		{Type: nftables.NFTA_FLOWTABLE_NAME, Data: []byte("ft\x00")},
+		{Type: nftables.NFTA_FLOWTABLE_FLAGS, Data: []byte{0, 0, 0, 1}},
+	})
+	if err != nil {
+		tb.Fatal(err)
+	}
+	return append(make([]byte, sizeofNfgenmsg), attrs...)
+}
+
+func TestParseFlowtable(t *testing.T) {
+	if got, want := parseFlowtable(flowtableMessage(t)), (Flowtable{Name: "fw4/ft", Hardware: true}); got != want {
+		t.Errorf("got %+v, want %+v", got, want)
+	}
+}
+
+func FuzzAttribute(f *testing.F) {
+	f.Add(flowtableMessage(f))
+	f.Add(flowtableMessage(f)[:9])
+	f.Fuzz(func(t *testing.T, body []byte) {
+		parseFlowtable(body)
+		if value := attribute(body, attrTable); !bytes.Contains(body, value) {
+			t.Errorf("%x is not part of the message", value)
+		}
+	})
+}

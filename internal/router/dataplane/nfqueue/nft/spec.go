@@ -1,0 +1,89 @@
+// Package nft owns acnsd's nftables table, which hands packets to NFQUEUE
+// and turns the marks that they come back with into header bits.
+//
+// Each hook in use has two chains, since a packet that returns from a queue
+// goes on with the next chain. For one bottleneck they read:
+//
+//	chain postrouting_queue {        priority 98
+//		oifname wan goto gate_0
+//	}
+//	chain gate_0 {
+//		multicast, or bridged: return
+//		@alive: goto queue_0
+//		not @asked: update @alive, add @asked, goto queue_0
+//	}
+//	chain queue_0 {
+//		queue to the worker that the flow hashes to
+//	}
+//	chain postrouting_apply {        priority 99
+//		mark & mask != 0, oifname wan: goto apply
+//	}
+//	chain apply {
+//		update @alive, delete @asked
+//		write the bits that the mark asks for; clear the mark
+//	}
+//
+// The two sets are a watchdog that needs no help from the daemon. The kernel's
+// bypass covers a daemon that is dead, but one that is stopped would hold every
+// packet. So packets are queued only during a short lease, which marked verdicts
+// renew. Once it has run out, as on an idle link, the next packet gets one more
+// lease on credit, noted in asked. If no verdict follows, packets bypass the
+// queue until one does. Renewing the lease from user space instead would take
+// several transactions a second, each of which makes other programs that are
+// reading the ruleset start over.
+package nft
+
+import (
+	"math/bits"
+	"os"
+	"time"
+)
+
+// Lease is how long packets are queued after the last marked verdict. A worker
+// with traffic must mark a verdict several times within it.
+const Lease = 100 * time.Millisecond
+
+// Spec is the table that acnsd wants.
+type Spec struct {
+	Marks Marks
+	Taps  []Tap
+}
+
+// Tap sends one direction of an interface's packets to a range of queues.
+type Tap struct {
+	// Interface is matched by name, since a ruleset that the user saves must
+	// load again at boot, before the interface exists.
+	Interface string
+	Ingress   bool
+	// Bridged says that the interface is a bridge whose frames between ports
+	// may pass the IP hooks too, although they never meet its qdisc.
+	Bridged    bool
+	FirstQueue uint16
+	Queues     uint16
+}
+
+// SeesBridgedFrames reports whether the kernel has br_netfilter.
+func SeesBridgedFrames() bool {
+	_, err := os.Stat("/proc/sys/net/bridge")
+	return err == nil
+}
+
+// Marks is the mask of the packet mark's bits that acnsd may use: at least two,
+// adjacent. Its methods give the values that a verdict may put there.
+type Marks uint32
+
+func (m Marks) unit() uint32 { return 1 << bits.TrailingZeros32(uint32(m)) }
+
+// Valid reports whether the mask has room for all values.
+func (m Marks) Valid() bool {
+	return m != 0 && m.Fallback()&uint32(m) == m.Fallback() && m.unit() < 1<<31
+}
+
+// Renew leaves the packet as it is. Like the other values, it renews the Lease.
+func (m Marks) Renew() uint32 { return m.unit() }
+
+// CE sets Congestion Experienced.
+func (m Marks) CE() uint32 { return 2 * m.unit() }
+
+// Fallback sets Congestion Experienced and clears IP-CMT.
+func (m Marks) Fallback() uint32 { return 3 * m.unit() }
