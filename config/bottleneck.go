@@ -17,6 +17,8 @@ type direction struct {
 	Target     value `mapstructure:"target"`
 	IgnoreDSCP value `mapstructure:"ignore_dscp"`
 	ShareBy    value `mapstructure:"share_by"`
+	Steer      value `mapstructure:"steer"`
+	Express    value `mapstructure:"express"`
 }
 
 type bottleneckEntry struct {
@@ -26,7 +28,8 @@ type bottleneckEntry struct {
 	Download  direction `mapstructure:"download" short:"rate"`
 }
 
-func readBottlenecks(r *report, entries []bottleneckEntry) []Bottleneck {
+// readBottlenecks reads the entries, which start from what inherited holds.
+func readBottlenecks(r *report, entries []bottleneckEntry, inherited Bottleneck) []Bottleneck {
 	switch {
 	case len(entries) == 0:
 		r.fail(value{key: "bottlenecks"}, `the key is required; name the link to govern, as in "bottlenecks: [{interface: eth0, rate: 10mbit}]"`)
@@ -38,7 +41,7 @@ func readBottlenecks(r *report, entries []bottleneckEntry) []Bottleneck {
 	lines := map[string]int{}
 	for i := range entries {
 		entry := &entries[i]
-		b := entry.egress(r)
+		b := entry.egress(r, inherited)
 		if first := lines[b.Interface]; first > 0 && b.Interface != "" {
 			r.fail(entry.Interface, `%s already has an entry, on line %d; keep one, and use "download" for its other direction`, b.Interface, first)
 		}
@@ -48,11 +51,13 @@ func readBottlenecks(r *report, entries []bottleneckEntry) []Bottleneck {
 			all = append(all, entry.ingress(r, b))
 		}
 	}
+	for i := range all {
+		all[i].Express = all[i].Express && all[i].Rate != 0
+	}
 	return all
 }
 
-func (e *bottleneckEntry) egress(r *report) Bottleneck {
-	var b Bottleneck
+func (e *bottleneckEntry) egress(r *report, b Bottleneck) Bottleneck {
 	set(r, &b.Interface, e.Interface, interfaceName)
 	set(r, &b.Class, e.Class, classHandle)
 	e.read(r, &b)
@@ -65,13 +70,17 @@ func (e *bottleneckEntry) egress(r *report) Bottleneck {
 	if e.Buffer.given() && !e.Rate.given() {
 		r.fail(e.Buffer, "buffer sizes the shaper that rate installs; add a rate, or remove buffer")
 	}
+	if e.Express.given() && b.Express && !e.Rate.given() && !e.Download.At.given() {
+		r.fail(e.Express, "the express lane is part of the shaper that rate installs; add a rate, or remove express")
+	}
 	return b
 }
 
-// ingress returns the download's bottleneck. It starts from the settings that
-// describe the link, not the direction.
+// ingress returns the download's bottleneck. It starts from the upload's
+// settings, less those of the upload's own queue.
 func (e *bottleneckEntry) ingress(r *report, up Bottleneck) Bottleneck {
-	b := Bottleneck{Interface: up.Interface, Ingress: true, Overhead: up.Overhead, Target: up.Target, IgnoreDSCP: up.IgnoreDSCP}
+	b := up
+	b.Ingress, b.Rate, b.Buffer, b.Class = true, 0, 0, 0
 	// The hosts that send the upload are those that receive the download.
 	b.ShareBy = map[ShareBy]ShareBy{BySource: ByDestination, ByDestination: BySource}[up.ShareBy]
 	e.Download.read(r, &b)
@@ -87,6 +96,8 @@ func (d *direction) read(r *report, b *Bottleneck) {
 	set(r, &b.Overhead, d.Overhead, overhead)
 	set(r, &b.Target, d.Target, targetDelay)
 	set(r, &b.IgnoreDSCP, d.IgnoreDSCP, boolean)
+	set(r, &b.Steer, d.Steer, boolean)
+	set(r, &b.Express, d.Express, boolean)
 	set(r, &b.ShareBy, d.ShareBy, choice(map[string]ShareBy{"flow": ByFlow, "source": BySource, "destination": ByDestination}))
 }
 

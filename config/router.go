@@ -3,6 +3,7 @@ package config
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"acns/marker"
@@ -24,6 +25,16 @@ type Router struct {
 	Queues    int    // NFQUEUE workers a bottleneck; zero suits the machine
 	Control   string // path of the control socket
 	Metrics   string // listen address of metrics and health; empty is off
+}
+
+// Watching returns the configuration with WatchOnly set, and without what
+// that rules out.
+func (r Router) Watching() Router {
+	r.WatchOnly, r.Bottlenecks = true, slices.Clone(r.Bottlenecks)
+	for i := range r.Bottlenecks {
+		r.Bottlenecks[i].Steer, r.Bottlenecks[i].Express = false, false
+	}
+	return r
 }
 
 // Dataplane names where the per-packet work is done.
@@ -56,6 +67,12 @@ type Bottleneck struct {
 	// IgnoreDSCP treats every packet as DSCP 0, in rules too.
 	IgnoreDSCP bool
 	ShareBy    ShareBy
+	// Steer gives TCP flows without ACNS their shares through the receive
+	// window. The loader never sets it with WatchOnly.
+	Steer bool
+	// Express gives the shaper a second FIFO that is served first, for light
+	// flows. The loader sets it only where acnsd installs the shaper.
+	Express bool
 }
 
 // Name identifies the bottleneck in logs, status and metrics.

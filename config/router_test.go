@@ -98,9 +98,31 @@ func TestEveryRouterKey(t *testing.T) {
 
 func TestAnInterfaceIsEnough(t *testing.T) {
 	want := config.DefaultRouter()
-	want.Bottlenecks = []config.Bottleneck{{Interface: "wan"}}
+	want.Bottlenecks = []config.Bottleneck{{Interface: "wan", Steer: true}}
 	same(t, mustRouter(t, oneLink), want)
 	same(t, mustRouter(t, "bottlenecks: {interface: wan}\nrules: []\ntarget: auto\nqueues: auto\nmetrics: off"), want)
+}
+
+func TestSteerAndExpressAreInherited(t *testing.T) {
+	const both = oneLink + "    rate: 1mbit\n    download:\n      rate: 2mbit\n"
+	// Steer and Express of the upload, then of the download.
+	for text, want := range map[string][4]bool{
+		both:                                     {true, true, true, true},
+		both + "law: paper":                      {false, true, false, true},
+		both + "law: paper\nsteer: true":         {true, true, true, true},
+		both + "steer: off\nexpress: off":        {},
+		both + "steer: on\nwatch_only: on":       {},
+		both + "    steer: off":                  {false, true, false, true},
+		both + "    express: on\nexpress: off":   {true, true, true, true},
+		both + "      steer: on\n    steer: off": {false, true, true, true},
+		both + "      express: off":              {true, true, true, false},
+		oneLink + "    download: 2mbit":          {true, false, true, true},
+	} {
+		b := mustRouter(t, text).Bottlenecks
+		if got := [4]bool{b[0].Steer, b[0].Express, b[1].Steer, b[1].Express}; got != want {
+			t.Errorf("%q gave %v, want %v", text, got, want)
+		}
+	}
 }
 
 func TestOneFactorGivesTheOther(t *testing.T) {
@@ -111,7 +133,7 @@ func TestOneFactorGivesTheOther(t *testing.T) {
 }
 
 func TestAnchorsAndMerges(t *testing.T) {
-	got := mustRouter(t, "bottlenecks:\n  - &a {interface: a, rate: &r 8mbit}\n  - {<<: *a, interface: b, download: *r}\n").Bottlenecks
+	got := mustRouter(t, "steer: no\nexpress: no\nbottlenecks:\n  - &a {interface: a, rate: &r 8mbit}\n  - {<<: *a, interface: b, download: *r}\n").Bottlenecks
 	same(t, got, []config.Bottleneck{{Interface: "a", Rate: 8 * mbit}, {Interface: "b", Rate: 8 * mbit}, {Interface: "b", Ingress: true, Rate: 8 * mbit}})
 }
 
@@ -160,6 +182,7 @@ var routerMistakes = []mistake{
 	{oneLink + "    rate: 1mbit\n    buffer: 4294970296", 4, "bottlenecks[0].buffer", "out of range"},
 	{oneLink + "    rate: 1mbit\n    class: 1:10", 4, "bottlenecks[0].class", "keep one"},
 	{oneLink + "    rate: 1mbit\n    RATE: 2mbit", 4, "bottlenecks[0].rate", "line 3"},
+	{oneLink + "    express: true", 3, "bottlenecks[0].express", "add a rate"},
 	{oneLink + "    class: 10", 3, "bottlenecks[0].class", "1:10"},
 	{oneLink + "    overhead: -4", 3, "bottlenecks[0].overhead", "0 to 256"},
 	{oneLink + "    download: 50", 3, "bottlenecks[0].download", "50mbit"},

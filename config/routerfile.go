@@ -21,6 +21,8 @@ type routerFile struct {
 	PMax         value             `mapstructure:"p_max"`
 	FreezeFrom   value             `mapstructure:"freeze_from"`
 	FallbackFrom value             `mapstructure:"fallback_from"`
+	Steer        value             `mapstructure:"steer"`
+	Express      value             `mapstructure:"express"`
 	Dataplane    value             `mapstructure:"dataplane"`
 	WatchOnly    value             `mapstructure:"watch_only"`
 	MaxFlows     value             `mapstructure:"max_flows"`
@@ -78,7 +80,10 @@ func (f *routerFile) router(r *report) Router {
 	cfg := DefaultRouter()
 	f.read(r, &cfg.Control, &cfg.Metrics)
 	f.readLaw(r, &cfg.Law)
-	cfg.Bottlenecks = readBottlenecks(r, f.Bottlenecks)
+	inherited := Bottleneck{Steer: cfg.Law.Law == marker.Share, Express: true}
+	set(r, &inherited.Steer, f.Steer, boolean)
+	set(r, &inherited.Express, f.Express, boolean)
+	cfg.Bottlenecks = readBottlenecks(r, f.Bottlenecks, inherited)
 	cfg.Rules = readRules(r, f.Rules, cfg.Law.PriorityScale)
 	set(r, &cfg.Dataplane, f.Dataplane, choice(map[string]Dataplane{"nfqueue": NFQueue, "ebpf": EBPF}))
 	set(r, &cfg.WatchOnly, f.WatchOnly, boolean)
@@ -87,6 +92,9 @@ func (f *routerFile) router(r *report) Router {
 	set(r, &cfg.Queues, f.Queues, orAuto(integer(1, maxQueues)))
 	// Room is left for every queue that the other limits allow.
 	set(r, &cfg.QueueBase, f.QueueBase, integer[uint16](0, math.MaxUint16+1-2*maxBottlenecks*maxQueues))
+	if cfg.WatchOnly {
+		return cfg.Watching()
+	}
 	return cfg
 }
 

@@ -112,7 +112,7 @@ func TestOperatorInitKeepsAShaper(t *testing.T) {
 	d := newDaemon(t, p.Router.Namespace, daemon.Router, operatorRun(t, p.Router.Namespace, nil, 0, daemon.Router, "init"))
 	cfg, err := config.LoadRouter(d.ConfigPath)
 	must(t, err)
-	if want := (config.Bottleneck{Interface: network.WAN}); cfg.Bottlenecks[0] != want {
+	if want := (config.Bottleneck{Interface: network.WAN, Steer: true}); cfg.Bottlenecks[0] != want {
 		t.Errorf("got %+v, want %+v", cfg.Bottlenecks, want)
 	}
 	operatorSees(t, operatorRun(t, d.NS, nil, 0, daemon.Router, "check", "--config", d.ConfigPath), "8 Mbit/s")

@@ -55,7 +55,9 @@ func Router[D RouterDaemon](
 		defaults:    config.DefaultRouter,
 		parse: func(path string) (config.Router, error) {
 			cfg, err := config.LoadRouter(path)
-			cfg.WatchOnly = cfg.WatchOnly || watchOnly
+			if watchOnly {
+				cfg = cfg.Watching()
+			}
 			return cfg, err
 		},
 		endpoints: func(cfg config.Router) endpoints { return endpoints{cfg.Control, cfg.Metrics} },

@@ -122,11 +122,15 @@ func TestRouterDrafts(t *testing.T) {
 		want    []config.Bottleneck
 		guessed bool
 	}{
-		{Wishes{}, []config.Bottleneck{{Interface: "eth0.2", Rate: 1000 * mbit}}, true},
-		{Wishes{Interface: "htb0"}, []config.Bottleneck{{Interface: "htb0"}}, false},
+		{Wishes{}, []config.Bottleneck{{Interface: "eth0.2", Rate: 1000 * mbit, Steer: true, Express: true}}, true},
+		{Wishes{Interface: "htb0"}, []config.Bottleneck{{Interface: "htb0", Steer: true}}, false},
 		{
 			Wishes{Rate: "19 Mbit/s", Download: "95mbit"},
-			[]config.Bottleneck{{Interface: "eth0.2", Rate: 19 * mbit}, {Interface: "eth0.2", Ingress: true, Rate: 95 * mbit}}, false,
+			[]config.Bottleneck{
+				{Interface: "eth0.2", Rate: 19 * mbit, Steer: true, Express: true},
+				{Interface: "eth0.2", Ingress: true, Rate: 95 * mbit, Steer: true, Express: true},
+			},
+			false,
 		},
 	} {
 		draft, note, err := DraftRouter(homeRouter(), c.wishes)
