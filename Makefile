@@ -4,6 +4,7 @@
 PREFIX   ?= /usr/local
 DESTDIR  ?=
 ARCHES   ?= amd64 arm64 arm mips mipsle
+KERNELS  ?= stable newest
 FUZZTIME ?= 30s
 ifndef VERSION
 VERSION  := $(shell scripts/version)
@@ -37,16 +38,15 @@ test-package: build ## Run the demo from the .deb files and from `make install`
 	scripts/package
 	scripts/test ./integration -tags packaging -run '^TestInstalled' $(ARGS)
 
-test-vm: vm-deps ## Run the integration tests on Debian's kernel under QEMU
+test-vm: vm-deps ## Run the integration tests on Debian's KERNELS under QEMU
 	scripts/install-deps test
-	bin/acnslab vm test $(ARGS)
+	failed=0; for kernel in $(KERNELS); do bin/acnslab vm test --kernel $$kernel $(ARGS) || failed=1; done; exit $$failed
 
 compare: vm-deps ## Compare with CAKE, fq_codel and BBR under QEMU
 	bin/acnslab compare --vm $(ARGS)
 
 vm-deps: build
 	scripts/install-deps vm
-	bin/acnslab vm fetch
 
 lint: ## Run go vet, golangci-lint and shellcheck
 	scripts/install-deps lint

@@ -20,36 +20,77 @@ var kernelPackages = []string{
 // unfitTests need tshark, which the guest lacks, or a fast processor.
 const unfitTests = "^Test(Dissector|BenchCommand|RouterWithstandsAMillionFlows)"
 
-const kernelUsage = "boot this kernel `image` (ROOT/boot/vmlinuz-RELEASE) and not Debian's"
+const kernelUsage = "the `kernel` to boot: Debian's stable (the default) or newest, or an image ROOT/boot/vmlinuz-RELEASE"
 
 func newVMCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "vm",
-		Short: "Run tests under a stock Debian kernel in QEMU",
+		Short: "Run tests or a command under a stock Debian kernel in QEMU",
 		Args:  cobra.NoArgs,
 		RunE:  func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
-	cmd.AddCommand(newFetchCommand(), newVMTestCommand(), newServeCommand())
+	cmd.AddCommand(newFetchCommand(), newVMTestCommand(), newVMRunCommand(), newServeCommand())
 	return cmd
 }
 
 func newFetchCommand() *cobra.Command {
-	return &cobra.Command{
+	var kernel string
+	cmd := &cobra.Command{
 		Use:   "fetch",
 		Short: "Download Debian's kernel into the user's cache, without installing it",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			k, err := vm.Fetch(cmd.Context(), cmd.ErrOrStderr())
+			k, err := vm.Find(cmd.Context(), kernel, cmd.ErrOrStderr())
 			if err == nil {
 				fmt.Fprintln(cmd.OutOrStdout(), k.Image)
 			}
 			return err
 		},
 	}
+	cmd.Flags().StringVar(&kernel, "kernel", "", "the `kernel` to fetch: stable (the default) or newest")
+	return cmd
+}
+
+func newVMRunCommand() *cobra.Command {
+	var kernel string
+	var files []string
+	var memoryMB int
+	var timeout time.Duration
+	cmd := &cobra.Command{
+		Use:   "run [flags] COMMAND [ARG...]",
+		Short: "Run one command as root in the virtual machine",
+		Long: `Runs a command in a virtual machine that has acnslab, the daemons beside it, sh
+and the usual network tools. Only the command's output and status come back.`,
+		Example: `  acnslab vm run --kernel newest acnslab run four-flows
+  acnslab vm run --file router.yaml acnsd check --config router.yaml`,
+		Args: cobra.MinimumNArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if memoryMB < 1 || timeout <= 0 {
+				return errors.New("--memory and --timeout must be positive")
+			}
+			k, err := kernelFor(cmd, kernel)
+			if err != nil {
+				return err
+			}
+			job, err := vm.Command(args, files)
+			if err != nil {
+				return err
+			}
+			job.MemoryMB, job.Timeout, job.Stdout, job.Stderr = memoryMB, timeout, cmd.OutOrStdout(), cmd.ErrOrStderr()
+			return interrupted(cmd, vm.Run(cmd.Context(), k, job))
+		},
+	}
+	flags := cmd.Flags()
+	flags.SetInterspersed(false)
+	flags.StringVar(&kernel, "kernel", "", kernelUsage)
+	flags.StringArrayVar(&files, "file", nil, "copy this `file` or directory to the same path in the guest")
+	flags.IntVar(&memoryMB, "memory", 2048, "the guest's memory in `MiB`")
+	flags.DurationVar(&timeout, "timeout", time.Hour, "limit for the command")
+	return cmd
 }
 
 func newVMTestCommand() *cobra.Command {
-	var image, run, skip string
+	var kernel, run, skip string
 	var verbose bool
 	var parallel int
 	tests := vm.Tests{Tags: "guest"}
@@ -59,12 +100,12 @@ func newVMTestCommand() *cobra.Command {
 		Long: `Compiles the tests of the checkout in the working directory, and runs each
 package in a virtual machine of its own. Without packages, it takes those that
 depend on the kernel. It needs Go and QEMU, and no root.`,
-		Example: "  acnslab vm test ./integration --run KernelCC -v",
+		Example: "  acnslab vm test --kernel newest ./integration --run KernelCC -v",
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if parallel < 1 || tests.Timeout <= 0 {
 				return errors.New("--parallel and --timeout must be positive")
 			}
-			k, err := kernelFor(cmd, image)
+			k, err := kernelFor(cmd, kernel)
 			if err != nil {
 				return err
 			}
@@ -80,7 +121,7 @@ depend on the kernel. It needs Go and QEMU, and no root.`,
 		},
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&image, "kernel", "", kernelUsage)
+	flags.StringVar(&kernel, "kernel", "", kernelUsage)
 	flags.StringVar(&run, "run", "", "run only the tests that match this `regexp`")
 	flags.StringVar(&skip, "skip", unfitTests, "leave out the tests that match this `regexp`")
 	flags.BoolVarP(&verbose, "verbose", "v", false, "name each test as it runs")
@@ -89,16 +130,12 @@ depend on the kernel. It needs Go and QEMU, and no root.`,
 	return cmd
 }
 
-// kernelFor returns the kernel at image, or else Debian's, which it downloads
-// on first use.
-func kernelFor(cmd *cobra.Command, image string) (vm.Kernel, error) {
+// kernelFor returns the kernel that --kernel names, if this machine can boot it.
+func kernelFor(cmd *cobra.Command, kernel string) (vm.Kernel, error) {
 	if err := vm.Check(); err != nil {
 		return vm.Kernel{}, err
 	}
-	if image != "" {
-		return vm.OpenKernel(image)
-	}
-	return vm.Fetch(cmd.Context(), cmd.ErrOrStderr())
+	return vm.Find(cmd.Context(), kernel, cmd.ErrOrStderr())
 }
 
 // interrupted replaces whatever error a Ctrl-C has caused.

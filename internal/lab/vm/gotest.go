@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/exec"
 	"path"
 	"path/filepath"
 	"strings"
@@ -15,23 +14,6 @@ import (
 
 // sourceDir is where the guest finds the checkout, for the tests' data files.
 const sourceDir = "/src"
-
-// testTools are the programs that tests run beside the project's own.
-var testTools = []string{
-	"ip", "tc", "ss", "nft", "iperf3", "curl", "ethtool", "tcpdump",
-	"sh", "cat", "sleep", "true", "timeout", "setpriv", "unshare", "mount",
-}
-
-// testModules are loaded up front, since the guest has no modprobe.
-var testModules = []string{
-	"veth", "tun", "ifb", "bridge", "dummy", "8021q",
-	"sch_tbf", "sch_htb", "sch_prio", "sch_ingress", "sch_netem", "sch_fq", "sch_fq_codel", "sch_cake",
-	"cls_u32", "cls_bpf", "cls_matchall", "act_mirred", "act_police",
-	"nfnetlink_queue", "nft_queue", "nft_compat", "xt_NFQUEUE", "br_netfilter", "nft_fib_inet",
-	"nft_chain_nat", "nft_nat", "nft_masq", "nft_ct", "nft_limit", "nft_numgen", "nft_reject_inet", "nft_flow_offload",
-	"nf_flow_table_inet", "nf_conntrack_netlink",
-	"tcp_bbr", "tcp_cdg", "tcp_htcp", "tcp_diag",
-}
 
 // Tests names the Go tests to run in a guest.
 type Tests struct {
@@ -102,19 +84,13 @@ func RunTests(ctx context.Context, k Kernel, t Tests) error {
 
 // testJob returns what the jobs of all packages have in common.
 func testJob(ctx context.Context, root, work string, t Tests) (Job, error) {
-	job := Job{
-		Args:    append([]string{"/package.test"}, t.Flags...),
-		Env:     append([]string{"ACNS_BIN_DIR=" + BinDir}, t.Env...),
-		Files:   map[string]string{},
-		Modules: testModules, MemoryMB: 4096, Timeout: t.Timeout, Stdout: t.Output, Stderr: t.Output,
+	job, err := Workbench()
+	if err != nil {
+		return Job{}, err
 	}
-	for _, name := range testTools {
-		tool, err := findTool(name)
-		if err != nil {
-			return Job{}, err
-		}
-		job.Programs = append(job.Programs, tool)
-	}
+	job.Args = append([]string{"/package.test"}, t.Flags...)
+	job.Env = append(job.Env, t.Env...)
+	job.Timeout, job.Stdout, job.Stderr = t.Timeout, t.Output, t.Output
 	entries, err := os.ReadDir(root)
 	if err != nil {
 		return Job{}, err
@@ -136,14 +112,4 @@ func testJob(ctx context.Context, root, work string, t Tests) (Job, error) {
 func compile(ctx context.Context, root, verb string, args ...string) error {
 	_, err := output(ctx, root, append([]string{"env", "CGO_ENABLED=0", "go", verb, "-ldflags=-s -w"}, args...)...)
 	return err
-}
-
-// findTool also looks where the PATH of a user other than root does not.
-func findTool(name string) (string, error) {
-	for _, candidate := range []string{name, "/usr/sbin/" + name, "/sbin/" + name} {
-		if found, err := exec.LookPath(candidate); err == nil {
-			return found, nil
-		}
-	}
-	return "", fmt.Errorf("the tests need %s, which is not installed: `make test-vm` installs it", name)
 }

@@ -107,6 +107,9 @@ func obey(stdout, stderr io.Writer) (status byte, err error) {
 		return 0, fmt.Errorf("bring loopback up: %w", err)
 	}
 
+	if err := os.Setenv("PATH", BinDir); err != nil {
+		return 0, err
+	}
 	cmd := exec.CommandContext(context.Background(), o.Args[0], o.Args[1:]...)
 	cmd.Env = append([]string{"PATH=" + BinDir, "HOME=/tmp"}, o.Env...)
 	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = o.Dir, stdout, stderr, outputGrace

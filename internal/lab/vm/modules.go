@@ -69,6 +69,9 @@ func resolveModules(dir string, names []string) ([]module, error) {
 				}
 				continue
 			}
+			if !ok && name == "ghash" {
+				continue // part of gcm itself in newer kernels
+			}
 			if !ok {
 				return fmt.Errorf("the kernel has no module %s in %s", name, dir)
 			}

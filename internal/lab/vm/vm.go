@@ -37,7 +37,7 @@ const (
 
 // Job is one program to run in a guest of its own.
 type Job struct {
-	Args []string // Args[0] is a path in the guest
+	Args []string // Args[0] is a path in the guest, or a name in BinDir
 	Env  []string
 	Dir  string // working directory; empty is the root
 	// Programs are the host's executables to copy into BinDir, with the shared

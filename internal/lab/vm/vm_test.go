@@ -136,11 +136,9 @@ func TestInitramfsHasParentsFirstAndLibraries(t *testing.T) {
 
 func TestOpenKernelSaysWhatIsMissing(t *testing.T) {
 	root := t.TempDir()
-	t.Setenv("XDG_CACHE_HOME", root)
 	put(t, filepath.Join(root, "boot/bzImage"), nil)
 	put(t, filepath.Join(root, "boot/vmlinuz-9"), nil)
 	for image, want := range map[string]string{
-		"":                       "acnslab vm fetch",
 		root + "/absent":         "no such file",
 		root + "/boot/bzImage":   "vmlinuz-RELEASE",
 		root + "/boot/vmlinuz-9": "lib/modules/9",
@@ -170,4 +168,38 @@ func TestRunReportsHowTheGuestEnded(t *testing.T) {
 	wantError(t, run(`echo Kernel panic >/dev/fd/4`), "Kernel panic")
 	job.Timeout = time.Second
 	wantError(t, run(`exec sleep 60`), "did not finish within 1s")
+}
+
+// TestFindFetchesTheNewestKernelOnce puts scripts in the place of apt and dpkg.
+func TestFindFetchesTheNewestKernelOnce(t *testing.T) {
+	bin := t.TempDir()
+	t.Setenv("XDG_CACHE_HOME", t.TempDir())
+	t.Setenv("PATH", bin+":"+os.Getenv("PATH"))
+	for name, script := range map[string]string{
+		"apt-get": `case "$*" in
+			indextargets*) echo http://mirror.example/debian/ ;;
+			-c*update*) grep -q 'http://mirror.example/debian/ stable-backports' sources.list ;;
+			-c*download\ linux-binary-9\ linux-modules-9) : >kernel.deb ;;
+			*) exit 1 ;; esac`,
+		"apt-cache": `case $4 in
+			linux-image-amd64) echo 'Depends: linux-image-9' ;;
+			linux-image-9) printf 'Depends: %s\n' kmod linux-binary-9 linux-modules-9 ;;
+			*) exit 100 ;; esac`,
+		"dpkg-deb": `mkdir -p "$3/usr/lib/modules/9" && : >"$3/usr/lib/modules/9/vmlinuz"`,
+	} {
+		put(t, filepath.Join(bin, name), []byte("#!/bin/sh\n"+script))
+	}
+	var progress strings.Builder
+	for range 2 {
+		k, err := Find(t.Context(), "newest", &progress)
+		must(t, err)
+		if k.Release != "9" || k.Modules != filepath.Dir(k.Image) {
+			t.Errorf("got %+v", k)
+		}
+	}
+	if n := strings.Count(progress.String(), "Downloading"); n != 1 {
+		t.Errorf("downloaded %d times", n)
+	}
+	_, err := Find(t.Context(), "latest", io.Discard)
+	wantError(t, err, `"latest" is not stable, newest or an image`)
 }
