@@ -59,7 +59,7 @@ fuzz: ## Run each fuzz target for FUZZTIME
 
 generate: ## Compile the BPF C into the committed objects
 	scripts/install-deps bpf
-	$(STATIC) go generate ./...
+	$(STATIC) scripts/generate
 
 check-generated: ## Check that the committed BPF objects match their source
 	scripts/install-deps bpf

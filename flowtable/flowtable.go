@@ -10,6 +10,8 @@
 // nothing. Time is an argument: any monotonic clock will do.
 package flowtable
 
+//go:generate go run acns/bpf/constgen -o bpf/constants_gen.h Event=EVENT_ IdleTimeout Linger ProvenAfter grace QuietAfter
+
 import (
 	"hash/maphash"
 	"iter"
@@ -28,15 +30,15 @@ const (
 )
 
 const (
-	// provenAfter is the packets that earn protection. A spoofed SYN with
+	// ProvenAfter is the packets that earn protection. A spoofed SYN with
 	// its retransmissions stays below it for as long as it matters.
-	provenAfter = 4
+	ProvenAfter = 4
 	// grace is the silence that a flow is allowed before a newcomer may take
 	// its place. Without it, a fast flood would turn the table over before
 	// any real flow could send its second packet.
 	grace = 250 * time.Millisecond
-	// quietAfter is the silence after which a flow may lose its protection.
-	quietAfter = 5 * time.Second
+	// QuietAfter is the silence after which a flow may lose its protection.
+	QuietAfter = 5 * time.Second
 	// relistAfter is how stale a protected flow's place in its list may get.
 	// Moving it for every packet would cost two more cache misses.
 	relistAfter = time.Second
@@ -67,7 +69,7 @@ type Entry[S any] struct {
 	chain        ref // next in the hash bucket
 	newer, older ref
 	segment      segment
-	packets      uint8         // stops at provenAfter
+	packets      uint8         // stops at ProvenAfter
 	listed       time.Duration // LastSeen when it took its place in its list
 
 	FirstSeen, LastSeen time.Duration
@@ -172,7 +174,7 @@ func (t *Table[S]) Touch(now time.Duration, key *Key, event Event) (e *Entry[S],
 		t.link(r, probation)
 	}
 	e.LastSeen = max(e.LastSeen, now)
-	e.packets = min(e.packets+1, provenAfter)
+	e.packets = min(e.packets+1, ProvenAfter)
 	t.place(now, r, event)
 	return e, created
 }
@@ -186,7 +188,7 @@ func (t *Table[S]) place(now time.Duration, r ref, event Event) {
 		if now-e.listed >= relistAfter {
 			t.move(r, protected)
 		}
-	case e.packets == provenAfter && t.roomToProtect(now):
+	case e.packets == ProvenAfter && t.roomToProtect(now):
 		t.move(r, protected)
 	default:
 		t.move(r, probation)
@@ -200,7 +202,7 @@ func (t *Table[S]) roomToProtect(now time.Duration) bool {
 		return true
 	}
 	r, ok := t.oldest(protected)
-	if !ok || now-t.entries[r].LastSeen < quietAfter {
+	if !ok || now-t.entries[r].LastSeen < QuietAfter {
 		return false
 	}
 	t.move(r, probation)

@@ -54,9 +54,9 @@ func TestLifeOfAFlow(t *testing.T) {
 
 func TestFloodSparesEstablishedFlows(t *testing.T) {
 	const capacity, established, flood = 4096, 1000, 1_000_000
-	for _, repeats := range []int{1, provenAfter} {
+	for _, repeats := range []int{1, ProvenAfter} {
 		table := New[int](capacity)
-		for n := range established * provenAfter {
+		for n := range established * ProvenAfter {
 			table.Touch(0, key(n%established), Data)
 		}
 		// The established flows stay silent, which is their worst case.
@@ -99,8 +99,8 @@ func TestBusyFlowGetsInDuringAFlood(t *testing.T) {
 
 func TestResizeKeepsProtectedFlowsFirst(t *testing.T) {
 	table := New[int](64)
-	for n := range 10*provenAfter + 30 {
-		if n < 10*provenAfter {
+	for n := range 10*ProvenAfter + 30 {
+		if n < 10*ProvenAfter {
 			n %= 10
 		}
 		e, _ := table.Touch(0, key(n), Data)
@@ -205,9 +205,9 @@ func (m *model) touch(now time.Duration, id int, event Event) *modelFlow {
 	case event == Close || f.segment == closing && event != Data:
 		m.list(f, closing)
 	case f.segment == protected && now-f.listed < relistAfter:
-	case f.segment == protected, f.packets >= provenAfter && len(safe) < m.capacity*7/8:
+	case f.segment == protected, f.packets >= ProvenAfter && len(safe) < m.capacity*7/8:
 		m.list(f, protected)
-	case f.packets >= provenAfter && len(safe) > 0 && now-safe[0].last >= quietAfter:
+	case f.packets >= ProvenAfter && len(safe) > 0 && now-safe[0].last >= QuietAfter:
 		m.list(safe[0], probation)
 		m.list(f, protected)
 	default:

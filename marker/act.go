@@ -65,7 +65,7 @@ func (b *Bottleneck) act(s *standing, f *Flow, p Packet, q Queue) Action {
 		return Drop
 	case p.Control:
 		return Pass
-	case crowds(s, f.mode, q):
+	case overflows(s, f.mode, q):
 		return Drop
 	case f.mode != ACNS:
 		return f.signal(s, pressed, signal, p.Bits.ECN)
@@ -151,9 +151,9 @@ func (f *Flow) watch(s *standing, pressed bool, delay time.Duration) {
 	}
 }
 
-// crowds reports whether the packet must make room. The end of the buffer is
+// overflows reports whether the packet must make room. The end of the buffer is
 // kept for light flows, which a flood would otherwise push out before it is held.
-func crowds(s *standing, mode Mode, q Queue) bool {
+func overflows(s *standing, mode Mode, q Queue) bool {
 	if q.Limit < 16*fullPacket {
 		return false // too short to set any aside
 	}

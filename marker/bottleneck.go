@@ -14,21 +14,21 @@ const (
 	delayHz = 256
 	// maxDelay keeps the products of delays within 64 bits.
 	maxDelay = 10 * time.Second
-	// Traffic that takes under 1/blameDivisor of the link is not to blame for
+	// Traffic that takes under 1/virtualDivisor of the link does not cause
 	// its queue.
-	blameDivisor = 4
+	virtualDivisor = 4
 )
 
 // Bottleneck applies a law to the packets of one queue. It is not safe for
 // concurrent use.
 type Bottleneck struct {
-	params Params
-	delay  time.Duration // smoothed
-	last   time.Duration // when the latest packet came
-	blame  uint64        // bytes; see blamed
-	level  level         // among flows, or among hosts
-	crowd  crowd
-	elder  elder
+	params  Params
+	delay   time.Duration // smoothed
+	last    time.Duration // when the latest packet came
+	virtual uint64        // bytes in a virtual queue; see ownBacklog
+	level   level         // among flows, or among hosts
+	crowd   crowd
+	oldest  oldestFlow
 }
 
 // NewBottleneck returns a Bottleneck that has seen no packet.
@@ -83,7 +83,7 @@ func (b *Bottleneck) Decide(now, age time.Duration, f *Flow, h *Host, p Packet, 
 		return Pass
 	}
 
-	q.Backlog = b.blamed(now, q)
+	q.Backlog = b.ownBacklog(now, q)
 	b.weigh(&s, age, f, h, p, q)
 	action := b.act(&s, f, p, q)
 	if action == Drop && !p.Watched {
@@ -92,7 +92,7 @@ func (b *Bottleneck) Decide(now, age time.Duration, f *Flow, h *Host, p Packet, 
 			h.meter.remove(p.Size)
 		}
 	} else {
-		b.blame += uint64(p.Size)
+		b.virtual += uint64(p.Size)
 	}
 	if action != Pass {
 		f.last = action
@@ -100,15 +100,15 @@ func (b *Bottleneck) Decide(now, age time.Duration, f *Flow, h *Host, p Packet, 
 	return action
 }
 
-// blamed returns the part of the backlog that the packets seen so far would
+// ownBacklog returns the part of the backlog that the packets seen so far would
 // have built on a much slower link. That is all of it, unless traffic that the
 // dataplane cannot see fills the queue. Shares are found among the seen flows,
 // so the lightest of them would otherwise pay for that traffic.
-func (b *Bottleneck) blamed(now time.Duration, q Queue) uint32 {
+func (b *Bottleneck) ownBacklog(now time.Duration, q Queue) uint32 {
 	micros := uint64(min(max(now-b.last, 0), maxDelay)) / 1000
-	b.blame -= min(b.blame, micros*uint64(q.Rate/blameDivisor)/1_000_000)
-	b.blame = min(b.blame, uint64(max(q.Limit, q.Backlog)))
-	return min(q.Backlog, uint32(b.blame))
+	b.virtual -= min(b.virtual, micros*uint64(q.Rate/virtualDivisor)/1_000_000)
+	b.virtual = min(b.virtual, uint64(max(q.Limit, q.Backlog)))
+	return min(q.Backlog, uint32(b.virtual))
 }
 
 // weigh fills in the flow's standing.
@@ -120,7 +120,7 @@ func (b *Bottleneck) weigh(s *standing, age time.Duration, f *Flow, h *Host, p P
 
 	var stake Ratio
 	if b.params.Law == Paper {
-		stake = b.params.stake(p.Priority, paperAge(age, b.elder.observe(s.now, age)))
+		stake = b.params.stake(p.Priority, paperAge(age, b.oldest.observe(s.now, age)))
 	} else {
 		stake = b.params.stake(p.Priority, shareAge(age))
 	}

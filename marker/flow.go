@@ -18,7 +18,7 @@ type Flow struct {
 	peak     Ratio  // the highest load since it last gave way
 	credit   Ratio  // ACNS: the fraction of a fallback that is owed
 	pressure uint32 // others: nanoseconds towards the next mark or drop
-	doubts   uint8  // data packets in a row that did not bear out mode
+	misses   uint8  // data packets in a row that did not bear out mode
 	mode     Mode
 	held     bool
 	last     Action
@@ -48,10 +48,10 @@ func (f *Flow) Report(now time.Duration) Report {
 	}
 }
 
-// A flow loses its mode after maxDoubts data packets that lack the mode's
+// A flow loses its mode after maxMisses data packets that lack the mode's
 // bits, and ACNS only once askTimeout has passed as well.
 const (
-	maxDoubts  = 24
+	maxMisses  = 24
 	askTimeout = time.Second
 )
 
@@ -60,13 +60,13 @@ const (
 func (f *Flow) learnMode(now time.Duration, bits protocol.Data) {
 	switch {
 	case bits.Open():
-		f.mode, f.asked, f.doubts = ACNS, now, 0
+		f.mode, f.asked, f.misses = ACNS, now, 0
 	case f.mode == ACNS && bits.ECN == protocol.CE:
 		// Perhaps a request that an earlier router answered with fallback.
 	case f.mode != ACNS && bits.ECN != protocol.NotECT:
-		f.mode, f.doubts = ECN, 0
-	case f.doubts < maxDoubts:
-		f.doubts++
+		f.mode, f.misses = ECN, 0
+	case f.misses < maxMisses:
+		f.misses++
 	case f.mode == ECN:
 		f.mode = Plain
 	case f.mode == ACNS && now-f.asked > askTimeout:

@@ -5,6 +5,8 @@
 // so that the in-kernel dataplane can reach the very same decisions.
 package marker
 
+//go:generate go run acns/bpf/constgen -o bpf/constants_gen.h -rest Action Law=LAW_ Mode=MODE_
+
 import (
 	"time"
 

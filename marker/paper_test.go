@@ -35,7 +35,7 @@ func TestPaperWeights(t *testing.T) {
 			b.Decide(time.Hour, 100*time.Second, &oldest, nil, Packet{Size: 100}, q)
 
 			q.Backlog = uint32(c.load * float64(q.Limit))
-			b.blame = uint64(q.Backlog)
+			b.virtual = uint64(q.Backlog)
 			age := time.Duration(c.age * float64(100*time.Second))
 			got := b.Decide(time.Hour, age, &f, nil, Packet{Size: 100, Bits: request, Priority: c.priority}, q)
 			near(t, "weight", f.Report(time.Hour).Weight.Float(), c.weight, 0.0002)
@@ -53,7 +53,7 @@ func TestPaperForgetsAnOldestFlowThatLeft(t *testing.T) {
 	young := &source{rate: 5 * mbit, bits: request}
 	l.run(time.Second, ancient, young)
 	near(t, "normal beside an ancient flow", young.fraction(Normal), 1, 0)
-	l.run(2*elderEpoch, young)
+	l.run(2*activeEpoch, young)
 	l.run(time.Second, young)
 	near(t, "fallback once it is the oldest", young.fraction(Fallback), 1, 0)
 }

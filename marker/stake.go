@@ -46,28 +46,28 @@ func paperAge(age, oldest time.Duration) Ratio {
 	return max(Ratio(a<<16/o), paperYoungest)
 }
 
-// elderEpoch is how long a silent flow still counts as active: one to two of these.
-const elderEpoch = time.Second
+// activeEpoch is how long a silent flow still counts as active: one to two of these.
+const activeEpoch = time.Second
 
-// elder finds the oldest active flow without a search, by keeping the earliest
+// oldestFlow finds the oldest active flow without a search, by keeping the earliest
 // birth that was seen in this epoch and in the one before.
-type elder struct {
+type oldestFlow struct {
 	epochEnd          time.Duration
 	current, previous time.Duration
 }
 
 // observe notes a packet of a flow and returns the oldest active flow's age.
-func (e *elder) observe(now, age time.Duration) time.Duration {
+func (o *oldestFlow) observe(now, age time.Duration) time.Duration {
 	birth := now - age
-	if now >= e.epochEnd {
-		e.previous = e.current
-		if e.epochEnd == 0 || now >= e.epochEnd+elderEpoch {
-			e.previous = birth
+	if now >= o.epochEnd {
+		o.previous = o.current
+		if o.epochEnd == 0 || now >= o.epochEnd+activeEpoch {
+			o.previous = birth
 		}
-		e.current, e.epochEnd = birth, now+elderEpoch
+		o.current, o.epochEnd = birth, now+activeEpoch
 	}
-	e.current = min(e.current, birth)
-	return now - min(e.current, e.previous)
+	o.current = min(o.current, birth)
+	return now - min(o.current, o.previous)
 }
 
 // pow4 needs r below 16, or the result overflows.

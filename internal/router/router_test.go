@@ -88,7 +88,7 @@ func TestOnlyMonotonicTimeIsUsed(t *testing.T) {
 			}
 		}
 	}
-	for _, path := range sources(t, "dataplane/ebpf/bpf/*.[ch]") {
+	for _, path := range slices.Concat(sources(t, "dataplane/*/bpf/*.[ch]"), sources(t, "../../marker/bpf/*.h")) {
 		text, err := os.ReadFile(path)
 		if err != nil {
 			t.Fatal(err)

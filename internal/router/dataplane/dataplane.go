@@ -14,6 +14,10 @@ import (
 // packet passes. An idle queue is read several times within it.
 const StaleAfter = 200 * time.Millisecond
 
+// LargestDecay makes the largest packet fade from the estimate of a backlog
+// over some tens of readings.
+const LargestDecay = 32
+
 // Governor does the per-packet work of one bottleneck.
 //
 // Configure, Attach and Close are called from one goroutine at a time, Observe

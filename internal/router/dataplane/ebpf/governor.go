@@ -6,8 +6,6 @@
 // If acnsd hangs, its last reading goes stale and every packet passes.
 package ebpf
 
-//go:generate ../../../../scripts/bpf2go -target bpfel,bpfeb -output-stem governor bpf bpf/governor.c
-
 import (
 	"errors"
 	"fmt"

@@ -76,7 +76,7 @@ type bpfEntry struct {
 		Peak     uint32
 		Credit   uint32
 		Pressure uint32
-		Doubts   uint8
+		Misses   uint8
 		Mode     uint8
 		Held     bool
 		Last     uint8
@@ -209,17 +209,17 @@ type bpfState struct {
 			PriorityScale  int32
 			Law            uint32
 		}
-		Delay int64
-		Last  int64
-		Blame uint64
-		Level struct {
+		Delay   int64
+		Last    int64
+		Virtual uint64
+		Level   struct {
 			_     structs.HostLayout
 			Value uint64
 			Top   uint64
 			Bytes uint64
 		}
-		Crowd uint64
-		Elder struct {
+		Crowd  uint64
+		Oldest struct {
 			_        structs.HostLayout
 			EpochEnd int64
 			Current  int64
@@ -252,7 +252,7 @@ type bpfState struct {
 		Peak     uint32
 		Credit   uint32
 		Pressure uint32
-		Doubts   uint8
+		Misses   uint8
 		Mode     uint8
 		Held     bool
 		Last     uint8
@@ -296,7 +296,6 @@ const (
 	bpfVarRulePriorities = "rule_priorities"
 	bpfVarScriptedClock  = "scripted_clock"
 	bpfVarShareBy        = "share_by"
-	bpfVarStaleAfter     = "stale_after"
 	bpfVarWatchOnly      = "watch_only"
 )
 
@@ -371,7 +370,6 @@ type bpfVariableSpecs struct {
 	RulePriorities *ebpf.VariableSpec `ebpf:"rule_priorities"`
 	ScriptedClock  *ebpf.VariableSpec `ebpf:"scripted_clock"`
 	ShareBy        *ebpf.VariableSpec `ebpf:"share_by"`
-	StaleAfter     *ebpf.VariableSpec `ebpf:"stale_after"`
 	WatchOnly      *ebpf.VariableSpec `ebpf:"watch_only"`
 }
 
@@ -426,7 +424,6 @@ type bpfVariables struct {
 	RulePriorities *ebpf.Variable `ebpf:"rule_priorities"`
 	ScriptedClock  *ebpf.Variable `ebpf:"scripted_clock"`
 	ShareBy        *ebpf.Variable `ebpf:"share_by"`
-	StaleAfter     *ebpf.Variable `ebpf:"stale_after"`
 	WatchOnly      *ebpf.Variable `ebpf:"watch_only"`
 }
 

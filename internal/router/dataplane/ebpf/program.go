@@ -139,7 +139,6 @@ func newSpec(s settings, trie []ebpf.MapKV, class *bpfSelector, generation uint3
 		parts.Ingress.Set(s.Ingress),
 		parts.ShareBy.Set(uint8(s.ShareBy)),
 		parts.WatchOnly.Set(s.WatchOnly),
-		parts.StaleAfter.Set(int64(dataplane.StaleAfter)),
 		parts.ScriptedClock.Set(scriptedClock),
 	)
 }

@@ -173,10 +173,10 @@ func TestSelectorAgreesWithGo(t *testing.T) {
 
 func TestFloodSparesEstablishedFlows(t *testing.T) {
 	const established, flood = 100, 10_000
-	for _, repeats := range []int{1, provenAfter} {
+	for _, repeats := range []int{1, flowtable.ProvenAfter} {
 		r := newRig(t, testConfig(), config.Bottleneck{ShareBy: config.BySource})
 		born := r.now
-		for n := range established * provenAfter {
+		for n := range established * flowtable.ProvenAfter {
 			r.send(bulk(n % established).Bytes())
 		}
 		for n := range flood / repeats {

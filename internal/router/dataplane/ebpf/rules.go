@@ -14,7 +14,7 @@ import (
 // maxRules is how many rules fit in one of the program's sets.
 const maxRules = 64 * len(bpfRuleSet{}.Words)
 
-// field is enum field of bpf/rules.h.
+// field is what a key of the trie describes.
 type field uint32
 
 const (

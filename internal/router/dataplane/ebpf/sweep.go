@@ -13,10 +13,8 @@ import (
 
 const (
 	sweepInterval = time.Second
-	// provenAfter is PROVEN_AFTER of bpf/table.h.
-	provenAfter = 4
 	// In a crowded table, the silence after which an entry may have to go.
-	quietFlow = 5 * time.Second
+	quietFlow = flowtable.QuietAfter
 	quietHost = time.Second
 	// batchSize is small because each walk leaves its buffers as garbage.
 	batchSize = 256
@@ -108,7 +106,7 @@ func sweepFlows(m *ebpf.Map, now time.Duration) (flows, evicted int, err error) 
 		if e.expired(now) && m.Delete(key) == nil {
 			return
 		}
-		if flows++; e.Packets >= provenAfter {
+		if flows++; e.Packets >= flowtable.ProvenAfter {
 			proven++
 		}
 	})
@@ -117,7 +115,7 @@ func sweepFlows(m *ebpf.Map, now time.Duration) (flows, evicted int, err error) 
 	}
 	// An established flow goes only if such flows alone crowd the table.
 	err = walk(m, func(key *bpfKey, e *bpfEntry) {
-		established := e.Packets >= provenAfter
+		established := e.Packets >= flowtable.ProvenAfter
 		if e.Packets == 0 || e.silence(now) < quietFlow || established && proven <= crowded(m) || m.Delete(key) != nil {
 			return
 		}
@@ -154,7 +152,7 @@ func (g *Governor) moveFlows(from, to *ebpf.Map) error {
 	for _, established := range []bool{true, false} {
 		err := walk(from, func(key *bpfKey, e *bpfEntry) {
 			switch {
-			case established != (e.Packets >= provenAfter):
+			case established != (e.Packets >= flowtable.ProvenAfter):
 			case to.Put(key, e) == nil:
 				flows++
 			default:

@@ -15,9 +15,9 @@ import (
 	"acns/protocol"
 )
 
-// headStart is added to the age of a TCP flow whose SYN was not seen. It is
+// HeadStart is added to the age of a TCP flow whose SYN was not seen. It is
 // older than acnsd or back from a long silence, and gets no boost for youth.
-const headStart = 2 * time.Second
+const HeadStart = 2 * time.Second
 
 // flow is what the governor keeps beside the table's own fields.
 type flow struct {
@@ -86,14 +86,14 @@ func (g *Governor) Decide(now time.Duration, h *packet.Header, q marker.Queue) m
 
 	var action marker.Action
 	if e, created := g.flows.Touch(now, &h.Key, h.Event()); e == nil {
-		action = g.law.Decide(now, headStart, &g.otherFlows, g.host(now, &h.Key), p, q)
+		action = g.law.Decide(now, HeadStart, &g.otherFlows, g.host(now, &h.Key), p, q)
 	} else {
 		if created {
 			e.State.midstream = h.Segment && h.Flags&protocol.SYN == 0
 		}
 		age := e.Age(now)
 		if e.State.midstream {
-			age += headStart
+			age += HeadStart
 		}
 		p.Priority = g.classify(e, h.DSCP)
 		action = g.law.Decide(now, age, &e.State.law, g.host(now, &h.Key), p, q)

@@ -8,10 +8,6 @@ import (
 	"acns/marker"
 )
 
-// largestDecay makes the largest packet fade from memory over some tens of
-// readings.
-const largestDecay = 32
-
 // backlog tells each packet how long the queue is, although the qdisc is read
 // only every few milliseconds. It follows the queue as a fluid: packets add to
 // its level and time drains it. The level goes below zero by as much as the
@@ -94,6 +90,6 @@ func (b *backlog) correct(r dataplane.Reading, start, now time.Duration, queuedB
 		first := max(b.frame, min(b.largest, r.Burst))
 		low = max(low, seen-int64(first)-drained)
 	}
-	b.largest -= b.largest / largestDecay
+	b.largest -= b.largest / dataplane.LargestDecay
 	b.level = min(max(b.level, low), seen+int64(b.judged-queuedBefore))
 }

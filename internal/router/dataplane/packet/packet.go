@@ -1,6 +1,8 @@
 // Package packet reads what the router needs from the first bytes of an IP
-// packet. It never writes to a packet. internal/router/dataplane/ebpf/bpf/packet.h is its twin.
+// packet. It never writes to a packet. bpf/packet.h is its twin.
 package packet
+
+//go:generate go run acns/bpf/constgen -o bpf/constants_gen.h CopyLen maxExtensions
 
 import (
 	"github.com/google/gopacket"

@@ -4,13 +4,8 @@
  */
 #pragma once
 
-#include "marker/marker.h"
-
-/* The largest packet fades from memory over some tens of readings. */
-#define LARGEST_DECAY 32
-
-/* Past this age a reading is not trusted, and every packet passes. */
-const volatile duration_t stale_after;
+#include "constants_gen.h"
+#include "marker/bpf/marker.h"
 
 /* acnsd's latest reading. At some moment between began and ended, the backlog
  * was between least and most. These are negative while a shaper has tokens.
@@ -35,7 +30,7 @@ struct backlog {
 /* What is left of a level after some time. It holds up to 300 Gbit/s. */
 INLINE __s64 drained(const struct reading *r, __s64 level, duration_t time)
 {
-	time = min(max(time, 0), stale_after);
+	time = min(max(time, 0), STALE_AFTER);
 	return max(level - (__s64)r->rate * time, -(__s64)r->burst * SECOND);
 }
 
@@ -62,7 +57,7 @@ INLINE struct queue backlog_queue(struct backlog *b, duration_t now)
 {
 	const struct reading *r = &b->reading;
 	/* A reading far ahead is from a process in another time namespace. */
-	bool fresh = now - r->began <= stale_after && r->began - now <= stale_after;
+	bool fresh = now - r->began <= STALE_AFTER && r->began - now <= STALE_AFTER;
 
 	backlog_advance(b, now);
 	return (struct queue){

@@ -1,4 +1,4 @@
-/* The in-kernel dataplane: the twin of internal/router/dataplane/engine, run on the egress of
+/* The in-kernel dataplane: the twin of package engine, run on the egress of
  * a bottleneck's device, just before its qdisc.
  *
  * acnsd writes only the control map. The program adopts it into its own state
@@ -6,23 +6,14 @@
  * acnsd. Settings that are constants here change by loading the program anew
  * over the same maps.
  */
-#include <linux/pkt_cls.h>
-
 #include "backlog.h"
-#include "marker/bottleneck.h"
+#include "marker/bpf/bottleneck.h"
 #include "nat.h"
 #include "rules.h"
 #include "selector.h"
 
 char _license[] SEC("license") = "Dual MIT/GPL";
 
-/* Kernel headers before 6.6 lack tcx's names for these. */
-#define TCX_NEXT TC_ACT_UNSPEC
-#define TCX_DROP TC_ACT_SHOT
-
-#define HEAD_START (2 * SECOND)
-
-enum share_by { BY_FLOW, BY_SOURCE, BY_DESTINATION };
 enum nat { NAT_IGNORED, NAT_SOURCE, NAT_DESTINATION };
 
 const volatile __u32 generation; /* of these settings, from 1 */
@@ -47,6 +38,8 @@ struct control {
 	struct orders orders;
 	struct bpf_spin_lock lock;
 };
+
+#define ACTIONS (DROP + 1)
 
 struct counters {
 	__u64 packets, bytes, unparsed;

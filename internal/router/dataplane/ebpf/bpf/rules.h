@@ -6,12 +6,11 @@
  */
 #pragma once
 
-#include "packet.h"
+#include "constants_gen.h"
+#include "internal/router/dataplane/packet/bpf/packet.h"
 
 #define RULE_WORDS 4
 #define MAX_RULES (RULE_WORDS * 64)
-
-enum field { FIELD_DSCP, FIELD_PORT, FIELD_IPV4, FIELD_IPV6 };
 
 struct rule_key {
 	__u32 bits; /* of field and value */

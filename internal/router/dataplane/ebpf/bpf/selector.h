@@ -5,10 +5,8 @@
 
 #include <linux/if_ether.h>
 
-#include "base.h"
-
-#define MAX_MATCHES 64
-#define MAX_WORDS 12
+#include "constants_gen.h"
+#include "opaque.h"
 
 struct word {
 	__u32 offset, value, mask;

@@ -12,13 +12,9 @@
 
 #include <linux/errno.h>
 
-#include "marker/flow.h"
-#include "packet.h"
+#include "marker/bpf/flow.h"
+#include "internal/router/dataplane/packet/bpf/packet.h"
 
-#define IDLE_TIMEOUT (30 * SECOND)
-#define LINGER (2 * SECOND)
-#define PROVEN_AFTER 4
-#define GRACE (250 * MILLISECOND)
 /* How many keys of the ring one packet may try. */
 #define EVICTION_TRIES 2
 

@@ -1,21 +1,7 @@
-/* The twin of marker/act.go, and of the type standing. */
+/* The twin of ../act.go, and of the type standing. */
 #pragma once
 
 #include "flow.h"
-
-#define FREEZE_FROM ONE
-#define FALLBACK_FROM (ONE * 3 / 2)
-#define HOLD_FROM (2 * ONE)
-#define SIGNAL_FROM (4 * ONE)
-
-#define FALLBACK_SPAN (20 * MILLISECOND)
-#define IDLE_LOAD (ONE / 2)
-#define OVER_SHARE (ONE * 15 / 16)
-#define SIGNAL_INTERVAL (100 * MILLISECOND)
-#define MAX_URGENCY (8 * ONE)
-#define CLASSIC_PATIENCE (600 * MILLISECOND)
-#define ACNS_PATIENCE (2 * SECOND)
-#define RELEASE_AFTER (500 * MILLISECOND)
 
 struct standing {
 	duration_t now;
@@ -93,7 +79,7 @@ INLINE void flow_watch(struct flow *f, const struct standing *s, bool pressed, d
 	}
 }
 
-INLINE bool crowds(const struct standing *s, __u8 mode, const struct queue *q)
+INLINE bool overflows(const struct standing *s, __u8 mode, const struct queue *q)
 {
 	if (q->limit < 16 * FULL_PACKET)
 		return false;
@@ -123,7 +109,7 @@ INLINE enum action act(const struct params *params, duration_t delay, const stru
 	}
 	if (p->control)
 		return PASS;
-	if (crowds(s, f->mode, q))
+	if (overflows(s, f->mode, q))
 		return DROP;
 	if (f->mode != MODE_ACNS)
 		return flow_signal(f, s, pressed, signal, p->bits.ecn);

@@ -1,12 +1,7 @@
-/* The twin of marker/crowd.go. */
+/* The twin of ../crowd.go. */
 #pragma once
 
 #include "level.h"
-
-#define CROWD_PACKETS 128
-#define FEW_FLOWS 4
-#define FLOWS_PER_PACKET 24
-#define MAX_FLOWS 196
 
 INLINE void crowd_observe(__u64 *c, bool paced, rate_t rate, rate_t link)
 {

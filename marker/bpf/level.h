@@ -1,12 +1,7 @@
-/* The twin of marker/level.go. */
+/* The twin of ../level.go. */
 #pragma once
 
 #include "marker.h"
-
-#define LEVEL_HZ 64
-#define LEVEL_PACKETS 16
-#define FULL_PACKET 1514
-#define MAX_RATIO (2 * ONE)
 
 struct level {
 	__u64 value;

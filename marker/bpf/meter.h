@@ -1,14 +1,7 @@
-/* The twin of marker/meter.go. */
+/* The twin of ../meter.go. */
 #pragma once
 
 #include "marker.h"
-
-#define MIN_METER_SPAN (8 * MILLISECOND)
-#define MAX_METER_SPAN (128 * MILLISECOND)
-#define PACED_METER_SPAN (64 * MILLISECOND)
-#define METER_PACKETS 8
-#define FIRST_GAP (20 * MILLISECOND)
-#define MAX_GAP SECOND
 
 struct meter {
 	__u64 bytes;

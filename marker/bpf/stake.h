@@ -1,13 +1,7 @@
-/* The twin of marker/stake.go. */
+/* The twin of ../stake.go. */
 #pragma once
 
 #include "marker.h"
-
-#define MATURE_AGE (1250 * MILLISECOND)
-#define YOUNGEST (ONE / 8)
-#define PAPER_YOUNGEST (ONE / 1024)
-#define MIN_STAKE (ONE / 256)
-#define BACKGROUND_DIVISOR 4
 
 INLINE ratio_t pow4(ratio_t r)
 {
@@ -40,23 +34,21 @@ INLINE ratio_t paper_age(duration_t age, duration_t oldest)
 	return max((ratio_t)((a << 16) / o), PAPER_YOUNGEST);
 }
 
-#define ELDER_EPOCH SECOND
-
-struct elder {
+struct oldest_flow {
 	duration_t epoch_end;
 	duration_t current, previous;
 };
 
-INLINE duration_t elder_observe(struct elder *e, duration_t now, duration_t age)
+INLINE duration_t oldest_flow_observe(struct oldest_flow *o, duration_t now, duration_t age)
 {
 	duration_t birth = now - age;
-	if (now >= e->epoch_end) {
-		e->previous = e->current;
-		if (e->epoch_end == 0 || now >= e->epoch_end + ELDER_EPOCH)
-			e->previous = birth;
-		e->current = birth;
-		e->epoch_end = now + ELDER_EPOCH;
+	if (now >= o->epoch_end) {
+		o->previous = o->current;
+		if (o->epoch_end == 0 || now >= o->epoch_end + ACTIVE_EPOCH)
+			o->previous = birth;
+		o->current = birth;
+		o->epoch_end = now + ACTIVE_EPOCH;
 	}
-	e->current = min(e->current, birth);
-	return now - min(e->current, e->previous);
+	o->current = min(o->current, birth);
+	return now - min(o->current, o->previous);
 }

@@ -1,23 +1,17 @@
 /* The router's law. Each file in this directory is the twin of the Go file of
- * the same name in marker/, which has the reasons for every step and constant.
+ * the same name above it, which has the reasons for every step and constant.
  * TestParity fails when the two differ.
  *
  * Go's shifts bind as tightly as its products, so C needs more parentheses.
  */
 #pragma once
 
-#include "../base.h"
+#include "constants_gen.h"
+#include "header_bits.h"
+#include "opaque.h"
 
 typedef __u64 rate_t;  /* bytes a second */
 typedef __u32 ratio_t; /* fixed point */
-
-#define ONE (1U << 16)
-#define BACKGROUND (-1)
-
-enum law { LAW_SHARE, LAW_PAPER };
-enum action { PASS, NORMAL, FREEZE, FALLBACK, MARK, DROP, ACTIONS };
-enum mode { MODE_PLAIN, MODE_ECN, MODE_ACNS };
-enum ecn { NOT_ECT, ECT1, ECT0, CE };
 
 struct params {
 	duration_t target;
@@ -32,11 +26,6 @@ struct queue {
 	rate_t rate;
 };
 
-struct bits {
-	__u8 ecn;
-	bool cmt;
-};
-
 struct packet {
 	__u32 size;
 	__s32 priority;
@@ -44,11 +33,6 @@ struct packet {
 	bool control;
 	bool watched;
 };
-
-INLINE bool bits_open(struct bits bits)
-{
-	return bits.cmt && bits.ecn != NOT_ECT;
-}
 
 INLINE __s32 priority_of(__u8 dscp)
 {

@@ -1,14 +1,17 @@
-/* Reads and rewrites packets. The reading is the twin of internal/router/dataplane/packet. */
+/* Reads and rewrites packets, for all of the router's programs. The reading is
+ * the twin of the Go package above.
+ */
 #pragma once
 
 #include <linux/if_ether.h>
 #include <linux/in.h>
 #include <linux/in6.h>
 
-#include "marker/marker.h"
+#include "constants_gen.h"
+#include "flowtable/bpf/constants_gen.h"
+#include "header_bits.h"
+#include "opaque.h"
 
-#define COPY_LEN 256
-#define MAX_EXTENSIONS 8
 #define MAX_VLAN_TAGS 2
 
 #define IPV4_LEN 20
@@ -22,18 +25,6 @@
 #define IPV4_CHECKSUM_AT 10
 #define TCP_FLAGS_AT 12
 #define TCP_CHECKSUM_AT 16
-
-#define IPV4_CMT 0x8000
-#define IPV4_FRAGMENT 0x3fff
-
-#define TCP_FIN 0x0001
-#define TCP_SYN 0x0002
-#define TCP_RST 0x0004
-#define TCP_ACK 0x0010
-#define TCP_ECE 0x0040
-#define TCP_CWR 0x0080
-#define TCP_CMT 0x0200
-#define TCP_IPV6_CMT 0x0400
 
 /* IPv4 addresses are IPv4-mapped. Ports are in host order. */
 struct address {
@@ -56,8 +47,6 @@ struct header {
 	struct bits bits;
 	bool ipv6, segment;
 };
-
-enum event { EVENT_CONTINUE, EVENT_OPEN, EVENT_DATA, EVENT_CLOSE };
 
 INLINE void map_ipv4(struct address *a, __be32 ipv4)
 {

@@ -1,23 +1,18 @@
-/* The twin of marker/bottleneck.go. */
+/* The twin of ../bottleneck.go. */
 #pragma once
 
 #include "act.h"
 #include "crowd.h"
 #include "stake.h"
 
-#define BASE_TARGET (500 * MICROSECOND)
-#define DELAY_HZ 256
-#define MAX_DELAY (10 * SECOND)
-#define BLAME_DIVISOR 4
-
 struct bottleneck {
 	struct params params;
 	duration_t delay;
 	duration_t last;
-	__u64 blame;
+	__u64 virtual;
 	struct level level;
 	__u64 crowd;
-	struct elder elder;
+	struct oldest_flow oldest;
 };
 
 INLINE duration_t drain_time(__u64 bytes, rate_t rate)
@@ -62,12 +57,12 @@ INLINE rate_t bottleneck_share(struct bottleneck *b, rate_t rate, ratio_t stake,
 	return level_worth(&b->level, part);
 }
 
-INLINE __u32 bottleneck_blamed(struct bottleneck *b, duration_t now, const struct queue *q)
+INLINE __u32 bottleneck_own_backlog(struct bottleneck *b, duration_t now, const struct queue *q)
 {
 	__u64 micros = (__u64)min(max(now - b->last, 0), MAX_DELAY) / 1000;
-	b->blame -= min(b->blame, micros * (q->rate / BLAME_DIVISOR) / 1000000);
-	b->blame = min(b->blame, (__u64)max(q->limit, q->backlog));
-	return min(q->backlog, (__u32)b->blame);
+	b->virtual -= min(b->virtual, micros * (q->rate / VIRTUAL_DIVISOR) / 1000000);
+	b->virtual = min(b->virtual, (__u64)max(q->limit, q->backlog));
+	return min(q->backlog, (__u32)b->virtual);
 }
 
 INLINE void bottleneck_weigh(struct bottleneck *b, struct standing *s, duration_t age, struct flow *f, struct host *h,
@@ -80,7 +75,7 @@ INLINE void bottleneck_weigh(struct bottleneck *b, struct standing *s, duration_
 
 	ratio_t stake;
 	if (b->params.law == LAW_PAPER)
-		stake = params_stake(&b->params, p->priority, paper_age(age, elder_observe(&b->elder, s->now, age)));
+		stake = params_stake(&b->params, p->priority, paper_age(age, oldest_flow_observe(&b->oldest, s->now, age)));
 	else
 		stake = params_stake(&b->params, p->priority, share_age(age));
 	f->share = min(bottleneck_share(b, s->rate, stake, h, p->size, q->rate), q->rate);
@@ -115,16 +110,16 @@ INLINE enum action bottleneck_decide(struct bottleneck *b, duration_t now, durat
 		return PASS;
 	}
 
-	struct queue blamed = *q;
-	blamed.backlog = bottleneck_blamed(b, now, q);
-	bottleneck_weigh(b, &s, age, f, h, p, &blamed);
-	enum action action = act(&b->params, b->delay, &s, f, p, &blamed);
+	struct queue own = *q;
+	own.backlog = bottleneck_own_backlog(b, now, q);
+	bottleneck_weigh(b, &s, age, f, h, p, &own);
+	enum action action = act(&b->params, b->delay, &s, f, p, &own);
 	if (action == DROP && !p->watched) {
 		meter_remove(&f->meter, p->size);
 		if (h)
 			meter_remove(&h->meter, p->size);
 	} else {
-		b->blame += p->size;
+		b->virtual += p->size;
 	}
 	if (action != PASS)
 		f->last = action;

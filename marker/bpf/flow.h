@@ -1,4 +1,4 @@
-/* The twin of marker/flow.go. Report is in ../../report.go. */
+/* The twin of ../flow.go. The eBPF dataplane has that of Report. */
 #pragma once
 
 #include "level.h"
@@ -14,7 +14,7 @@ struct flow {
 	ratio_t peak;
 	ratio_t credit;
 	__u32 pressure;
-	__u8 doubts;
+	__u8 misses;
 	__u8 mode;
 	bool held;
 	__u8 last;
@@ -25,22 +25,19 @@ struct host {
 	struct level level;
 };
 
-#define MAX_DOUBTS 24
-#define ASK_TIMEOUT SECOND
-
 INLINE void flow_learn_mode(struct flow *f, duration_t now, struct bits bits)
 {
 	if (bits_open(bits)) {
 		f->mode = MODE_ACNS;
 		f->asked = now;
-		f->doubts = 0;
+		f->misses = 0;
 	} else if (f->mode == MODE_ACNS && bits.ecn == CE) {
 		/* Perhaps a request that an earlier router answered. */
 	} else if (f->mode != MODE_ACNS && bits.ecn != NOT_ECT) {
 		f->mode = MODE_ECN;
-		f->doubts = 0;
-	} else if (f->doubts < MAX_DOUBTS) {
-		f->doubts++;
+		f->misses = 0;
+	} else if (f->misses < MAX_MISSES) {
+		f->misses++;
 	} else if (f->mode == MODE_ECN) {
 		f->mode = MODE_PLAIN;
 	} else if (f->mode == MODE_ACNS && now - f->asked > ASK_TIMEOUT) {

@@ -1,0 +1,24 @@
+package ebpf
+
+//go:generate go run acns/bpf/constgen -o bpf/constants_gen.h field staleAfter largestDecay headStart maxMatches maxWords byFlow bySource byDestination
+//go:generate ../../../../scripts/bpf2go -target bpfel,bpfeb -output-stem governor bpf bpf/governor.c
+
+import (
+	"acns/config"
+	"acns/internal/router/dataplane"
+	"acns/internal/router/dataplane/engine"
+)
+
+// What the program shares with the other dataplane.
+//
+//nolint:unused // constgen reads them
+const (
+	staleAfter    = dataplane.StaleAfter
+	largestDecay  = dataplane.LargestDecay
+	maxMatches    = dataplane.MaxMatches
+	maxWords      = dataplane.MaxWords
+	headStart     = engine.HeadStart
+	byFlow        = config.ByFlow
+	bySource      = config.BySource
+	byDestination = config.ByDestination
+)
