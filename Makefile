@@ -20,7 +20,7 @@ export VERSION
 STATIC := CGO_ENABLED=0 GOFLAGS="$$(go env GOFLAGS) -trimpath"
 
 .PHONY: build demo test test-package test-vm compare vm-deps lint fuzz \
-	generate check-generated cross install uninstall package clean help
+	generate check-generated check-api cross install uninstall package clean help
 .NOTPARALLEL:
 
 build: ## Build the three programs into bin/
@@ -64,6 +64,9 @@ generate: ## Compile the BPF C into the committed objects
 check-generated: ## Check that the committed BPF objects match their source
 	scripts/install-deps bpf
 	$(STATIC) scripts/check-generated
+
+check-api: ## Check that the Go API is compatible with the last release
+	$(STATIC) scripts/check-api
 
 cross: ## Build static binaries for ARCHES into dist/linux-ARCH/
 	for arch in $(ARCHES); do scripts/build dist/linux-$$arch $$arch || exit; done

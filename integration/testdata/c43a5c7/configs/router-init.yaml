@@ -1,0 +1,16 @@
+# acnsd's settings. Test them with "acnsd check".
+version: 1
+bottlenecks:
+  # The interface that faces the slow link.
+  - interface: "wan"
+    # About 95% of the speed measured in each direction, so that the queue
+    # forms here and not in the modem.
+    rate: 19mbit
+    download: 95mbit
+
+# A higher priority earns a larger share. Without a rule, a flow's DSCP decides.
+# rules:
+#   - {port: 5060-5061, priority: 46}
+#   - {prefix: 192.168.1.50, priority: background}
+
+# metrics: 127.0.0.1:9464
