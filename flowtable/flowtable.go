@@ -155,10 +155,7 @@ func (t *Table[S]) Resize(capacity int) {
 // the next call of Touch, Expire or Resize.
 func (t *Table[S]) Touch(now time.Duration, key *Key, event Event) (e *Entry[S], created bool) {
 	bucket := t.bucket(key)
-	r := *bucket
-	for r != none && t.entries[r].Key != *key {
-		r = t.entries[r].chain
-	}
+	r := t.find(*bucket, key)
 	if e = &t.entries[r]; r != none && (e.expired(now) || event == Open && e.segment == closing) {
 		t.remove(r)
 		r = none
@@ -177,6 +174,22 @@ func (t *Table[S]) Touch(now time.Duration, key *Key, event Event) (e *Entry[S],
 	e.packets = min(e.packets+1, ProvenAfter)
 	t.place(now, r, event)
 	return e, created
+}
+
+// Lookup returns a flow that is alive at time now, or nil. It records nothing.
+func (t *Table[S]) Lookup(now time.Duration, key *Key) *Entry[S] {
+	if r := t.find(*t.bucket(key), key); r != none && !t.entries[r].expired(now) {
+		return &t.entries[r]
+	}
+	return nil
+}
+
+// find follows a bucket's chain from r.
+func (t *Table[S]) find(r ref, key *Key) ref {
+	for r != none && t.entries[r].Key != *key {
+		r = t.entries[r].chain
+	}
+	return r
 }
 
 // place moves a flow that was just seen to the list where it belongs.

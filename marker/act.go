@@ -47,6 +47,10 @@ const (
 
 // act turns a flow's standing into an action.
 func (b *Bottleneck) act(s *standing, f *Flow, p Packet, q Queue) Action {
+	if p.Steered {
+		f.overdue, f.held = 0, false
+		return Pass
+	}
 	signal, hold := signalFrom, holdFrom
 	over := s.ratio >= overShare && s.load >= One
 	if b.params.Law == Paper {

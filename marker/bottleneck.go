@@ -24,6 +24,7 @@ const (
 type Bottleneck struct {
 	params  Params
 	delay   time.Duration // smoothed
+	target  time.Duration // at the latest packet
 	last    time.Duration // when the latest packet came
 	virtual uint64        // bytes in a virtual queue; see ownBacklog
 	level   level         // among flows, or among hosts
@@ -36,6 +37,15 @@ func NewBottleneck(p Params) *Bottleneck { return &Bottleneck{params: p} }
 
 // SetParams changes the law. Flows keep their state.
 func (b *Bottleneck) SetParams(p Params) { b.params = p }
+
+// Target returns the queueing delay that the Share law is holding, which grows
+// with the number of flows. It is zero while the link is idle.
+func (b *Bottleneck) Target(now time.Duration) time.Duration {
+	if now-b.last > MaxGap {
+		return 0
+	}
+	return b.target
+}
 
 // TargetAt returns the queueing delay that the Share law holds on a link of
 // the given rate, while it has few flows.
@@ -117,12 +127,13 @@ func (b *Bottleneck) weigh(s *standing, age time.Duration, f *Flow, h *Host, p P
 	s.rate = f.meter.rate()
 	b.crowd.observe(f.mode == ACNS && !p.Control, s.rate, q.Rate)
 	s.target = b.params.target(q.Rate, b.crowd)
+	b.target = s.target
 
 	var stake Ratio
 	if b.params.Law == Paper {
 		stake = b.params.stake(p.Priority, paperAge(age, b.oldest.observe(s.now, age)))
 	} else {
-		stake = b.params.stake(p.Priority, shareAge(age))
+		stake = b.params.Stake(p.Priority, age)
 	}
 	f.share = min(b.share(s.rate, stake, h, p.Size, q.Rate), q.Rate)
 	s.ratio = min(ratioOf(uint64(s.rate), uint64(f.share)), maxRatio)

@@ -111,6 +111,9 @@ type Packet struct {
 	// Watched is set when the action will only be reported. The packet then
 	// counts as sent whatever the action, and its flow is never held.
 	Watched bool
+	// Steered is set when the flow is kept to its share by its receive window.
+	// The packet counts towards rates and shares, and always passes.
+	Steered bool
 }
 
 // Action is what the dataplane must do with a packet.
@@ -135,9 +138,10 @@ type Mode uint8
 
 // The modes.
 const (
-	Plain Mode = iota // drops
-	ECN               // CE marks
-	ACNS              // commands
+	Plain   Mode = iota // drops
+	ECN                 // CE marks
+	ACNS                // commands
+	Steered             // its receive window; a dataplane reports this, and Flow never does
 )
 
-func (m Mode) String() string { return [...]string{"plain", "ecn", "acns"}[m] }
+func (m Mode) String() string { return [...]string{"plain", "ecn", "acns", "steered"}[m] }

@@ -13,7 +13,8 @@ const (
 	meterPackets = 8
 	// firstGap is the gap assumed before a flow's first packet.
 	firstGap = 20 * time.Millisecond
-	maxGap   = time.Second
+	// MaxGap is the longest silence that counts as a gap between packets.
+	MaxGap = time.Second
 )
 
 // meter estimates a rate as decayed bytes over decayed time. Unlike an average
@@ -38,7 +39,7 @@ func (m *meter) advance(now, span time.Duration) time.Duration {
 		m.span, m.last = uint64(firstGap), now
 		return 0
 	}
-	gap := min(max(now-m.last, 0), maxGap)
+	gap := min(max(now-m.last, 0), MaxGap)
 	m.last = max(m.last, now)
 	window := uint64(span)
 	// A span far beyond the window is left from a pause. It must fade by the
@@ -67,7 +68,7 @@ func (m *meter) rateAt(now time.Duration) Rate {
 		return 0
 	}
 	silence := uint64(max(now-m.last, 0))
-	if silence > uint64(maxGap)+m.span {
+	if silence > uint64(MaxGap)+m.span {
 		return 0
 	}
 	return Rate((m.bytes >> 8) * uint64(time.Second) / max(m.span, silence))

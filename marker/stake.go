@@ -16,6 +16,12 @@ const (
 	backgroundDivisor = 4
 )
 
+// Stake returns the Share law's stake of a flow. Flows that want more than they
+// get have rates in proportion to their stakes.
+func (p *Params) Stake(priority Priority, age time.Duration) Ratio {
+	return p.stake(priority, shareAge(max(age, 0)))
+}
+
 // stake is the paper's v_p·p/p_max + v_a/age, for an age in (0, One].
 func (p *Params) stake(priority Priority, age Ratio) Ratio {
 	rank := uint64(min(max(priority, 0), p.PriorityScale))

@@ -1,13 +1,9 @@
 package router
 
 import (
-	"errors"
 	"fmt"
 
 	"acns/config"
-	"acns/internal/router/dataplane/ebpf"
-	"acns/internal/router/dataplane/nfqueue"
-	"acns/internal/router/dataplane/nfqueue/nft"
 	"acns/internal/router/qdisc"
 	"acns/internal/status"
 	"acns/internal/sys/shortage"
@@ -18,7 +14,7 @@ import (
 func Check(cfg config.Router) []status.Finding {
 	var findings []status.Finding
 	if needNetAdmin() == nil {
-		findings = append(checkDataplane(cfg), checkOffload(cfg)...)
+		findings = drivers[cfg.Dataplane].Check(cfg)
 	}
 	conn, err := qdisc.Dial()
 	if err != nil {
@@ -31,44 +27,6 @@ func Check(cfg config.Router) []status.Finding {
 			f.Subject = b.Name()
 			findings = append(findings, f)
 		}
-	}
-	return findings
-}
-
-func checkDataplane(cfg config.Router) []status.Finding {
-	f := status.Finding{Level: status.OK, Subject: "dataplane", Text: "the kernel has nftables and NFQUEUE"}
-	if cfg.Dataplane == config.EBPF {
-		f.Text = "the kernel accepts the eBPF dataplane"
-		if err := ebpf.Probe(); err != nil {
-			f.Level, f.Text, f.Remedy = status.Fault, err.Error(), shortage.Remedy(err, "set dataplane: nfqueue")
-		}
-	} else if err := errors.Join(nft.Probe(), nfqueue.Probe()); err != nil {
-		f.Level, f.Text, f.Remedy = status.Fault, err.Error(), shortage.Remedy(err, "install the modules nf_tables, nfnetlink_queue and nft_queue, or set dataplane: ebpf")
-	}
-	return []status.Finding{f}
-}
-
-// checkOffload looks for flowtables, whose flows skip the hooks that NFQUEUE
-// needs. Offloaded to hardware, they skip the qdisc as well.
-func checkOffload(cfg config.Router) []status.Finding {
-	tables, err := nft.Flowtables()
-	if err != nil {
-		return nil // a kernel without nftables has none
-	}
-	var findings []status.Finding
-	for _, t := range tables {
-		f := status.Finding{Level: status.Fault, Subject: "flow offload"}
-		switch {
-		case t.Hardware:
-			f.Text = fmt.Sprintf("the flowtable %s lets the hardware forward flows past acnsd and the qdisc", t.Name)
-			f.Remedy = "remove \"flags offload\" from it, or turn off hardware flow offloading"
-		case cfg.Dataplane != config.EBPF:
-			f.Text = fmt.Sprintf("the flowtable %s takes established flows past acnsd", t.Name)
-			f.Remedy = "turn off flow offloading, or set dataplane: ebpf"
-		default:
-			continue
-		}
-		findings = append(findings, f)
 	}
 	return findings
 }

@@ -6,7 +6,6 @@ package router
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"log/slog"
 	"path/filepath"
@@ -15,7 +14,7 @@ import (
 	"time"
 
 	"acns/config"
-	"acns/internal/router/dataplane/nfqueue/nft"
+	"acns/internal/router/dataplane"
 	"acns/internal/router/qdisc"
 )
 
@@ -35,14 +34,14 @@ type Daemon struct {
 	loop sync.WaitGroup
 
 	// mu serialises all changes to the kernel.
-	mu       sync.Mutex
-	closed   bool
-	instance io.Closer
-	conn     *qdisc.Conn
-	shaper   *qdisc.Shaper
-	table    nft.Table
-	untidy   bool // shapers that are not wanted may exist
-	lastTidy string
+	mu        sync.Mutex
+	closed    bool
+	instance  io.Closer
+	conn      *qdisc.Conn
+	shaper    *qdisc.Shaper
+	dataplane dataplane.Dataplane
+	untidy    bool // shapers that are not wanted may exist
+	lastTidy  string
 }
 
 // setup is a configuration and the bottlenecks that it gave rise to.
@@ -53,12 +52,9 @@ type setup struct {
 
 // Start sets the machine up and returns once packets are governed. An interface
 // or a queue that does not exist yet is waited for. ctx bounds only the start;
-// the Daemon runs until Close.
+// the Daemon runs until Close. cfg must come from package config, which checks it.
 func Start(ctx context.Context, cfg config.Router, log *slog.Logger) (*Daemon, error) {
 	if err := ctx.Err(); err != nil {
-		return nil, err
-	}
-	if err := validate(cfg); err != nil {
 		return nil, err
 	}
 	if err := needNetAdmin(); err != nil {
@@ -87,6 +83,9 @@ func (d *Daemon) open(cfg config.Router) (err error) {
 		return err
 	}
 	if d.conn, err = qdisc.Dial(); err != nil {
+		return err
+	}
+	if d.dataplane, err = drivers[cfg.Dataplane].Start(cfg, d.log); err != nil {
 		return err
 	}
 	d.shaper, err = qdisc.NewShaper(d.conn, filepath.Dir(cfg.Control), d.log)
@@ -126,20 +125,20 @@ func (d *Daemon) Close() error {
 // rules that act on the answers.
 func (d *Daemon) dismantle() error {
 	s := d.setup.Load()
-	err := d.table.StopQueueing()
+	err := d.dataplane.Bypass()
 	for _, b := range s.bottlenecks {
 		err = errors.Join(err, b.close())
 	}
 	d.setup.Store(&setup{cfg: s.cfg})
-	if nft.Probe() == nil {
-		err = errors.Join(err, d.table.Remove())
-	}
-	return errors.Join(err, d.shaper.Keep(nil, nil))
+	return errors.Join(err, drivers[s.cfg.Dataplane].Clean(), d.shaper.Keep(nil, nil))
 }
 
 // release closes the Daemon's own sockets.
 func (d *Daemon) release() error {
-	err := d.table.Close()
+	var err error
+	if d.dataplane != nil {
+		err = d.dataplane.Close()
+	}
 	if d.conn != nil {
 		err = errors.Join(err, d.conn.Close())
 	}
@@ -147,22 +146,4 @@ func (d *Daemon) release() error {
 		err = errors.Join(err, d.instance.Close())
 	}
 	return err
-}
-
-// validate checks what the rest of the package takes for granted.
-func validate(cfg config.Router) error {
-	if cfg.Dataplane != config.EBPF && !nft.Marks(cfg.MarkMask).Valid() {
-		return fmt.Errorf("mark_mask %#x needs at least two adjacent bits", cfg.MarkMask)
-	}
-	seen := map[string]bool{}
-	for _, b := range cfg.Bottlenecks {
-		if seen[b.Name()] {
-			return fmt.Errorf("the bottleneck %s is listed twice", b.Name())
-		}
-		seen[b.Name()] = true
-		if b.Ingress && b.Rate == 0 {
-			return fmt.Errorf("the bottleneck %s needs a rate", b.Name())
-		}
-	}
-	return nil
 }

@@ -9,7 +9,6 @@ import (
 
 	"acns/config"
 	"acns/internal/router/dataplane"
-	"acns/internal/router/dataplane/nfqueue/nft"
 	"acns/internal/router/qdisc"
 )
 
@@ -24,8 +23,7 @@ type bottleneck struct {
 	sampler  *sampler
 	state    atomic.Pointer[state]
 
-	index int // of the interface; zero while there is nothing to tap
-	tap   nft.Tap
+	index int // of the interface; zero while it does not exist
 	class *dataplane.Selector
 }
 
@@ -51,25 +49,17 @@ func (d *Daemon) reconcile(log *slog.Logger) error {
 	s := d.setup.Load()
 	fatal := d.tidy(s.cfg, log)
 	problems := make([]error, len(s.bottlenecks))
-	spec := nft.Spec{Marks: nft.Marks(s.cfg.MarkMask)}
 	for i, b := range s.bottlenecks {
 		problems[i] = d.govern(b, s.cfg, s.cfg.Bottlenecks[i])
-		if b.index != 0 {
-			spec.Taps = append(spec.Taps, b.tap)
-		}
 	}
-	var tableErr error
-	if s.cfg.Dataplane != config.EBPF {
-		var repaired bool
-		repaired, tableErr = d.table.Ensure(spec)
-		d.noteRepair(repaired, "the nftables table")
-	}
+	repaired, syncErr := d.dataplane.Sync()
+	d.noteRepair(repaired, "the dataplane's rules")
 	for i, b := range s.bottlenecks {
 		now := state{shaped: shapes(s.cfg, s.cfg.Bottlenecks[i])}
 		if problems[i] != nil {
 			now.problem = problems[i].Error()
-		} else if tableErr != nil {
-			now.problem = tableErr.Error()
+		} else if syncErr != nil {
+			now.problem = syncErr.Error()
 		}
 		if was := b.state.Swap(&now); was.problem != now.problem {
 			b.logProblem(log, now.problem)
@@ -78,7 +68,7 @@ func (d *Daemon) reconcile(log *slog.Logger) error {
 			fatal = errors.Join(fatal, problems[i])
 		}
 	}
-	return errors.Join(fatal, tableErr)
+	return errors.Join(fatal, syncErr)
 }
 
 func (b *bottleneck) logProblem(log *slog.Logger, problem string) {
@@ -121,18 +111,18 @@ func (d *Daemon) govern(b *bottleneck, cfg config.Router, conf config.Bottleneck
 	if was != 0 && link.Index != was {
 		d.untidy = true // the old interface may live on under another name
 	}
+	iface := dataplane.Interface{Name: link.Name, Bridge: link.Bridge}
 	var src source
 	if err == nil {
-		b.index, b.tap.Interface = link.Index, link.Name
-		b.tap.Bridged = link.Bridge && nft.SeesBridgedFrames()
+		b.index = link.Index
 		src, err = d.findSource(link, cfg, conf)
 	}
 	if err == nil {
-		err = d.attach(b, src.queue)
+		err = d.attach(b, iface, src.queue)
 	}
 	if err != nil {
 		b.sampler.follow(nil)
-		_, detachErr := b.governor.Attach(dataplane.Link{})
+		_, detachErr := b.governor.Attach(dataplane.Device{Interface: iface})
 		return errors.Join(err, detachErr)
 	}
 	b.sampler.follow(&src)
@@ -167,7 +157,7 @@ func (d *Daemon) findSource(link qdisc.Link, cfg config.Router, conf config.Bott
 	return source{queue: queue, download: conf.Ingress}, err
 }
 
-func (d *Daemon) attach(b *bottleneck, q qdisc.Queue) error {
+func (d *Daemon) attach(b *bottleneck, iface dataplane.Interface, q qdisc.Queue) error {
 	class, err := d.conn.Selector(q)
 	if err != nil {
 		return err
@@ -175,7 +165,7 @@ func (d *Daemon) attach(b *bottleneck, q qdisc.Queue) error {
 	if !reflect.DeepEqual(class, b.class) {
 		b.class = class
 	}
-	repaired, err := b.governor.Attach(dataplane.Link{Index: q.Link.Index, MTU: q.Link.MTU, HeaderLen: q.Link.HeaderLen, Class: b.class})
+	repaired, err := b.governor.Attach(dataplane.Device{Interface: iface, Index: q.Link.Index, MTU: q.Link.MTU, HeaderLen: q.Link.HeaderLen, Class: b.class})
 	d.noteRepair(repaired, "the dataplane of "+b.name)
 	return err
 }

@@ -4,15 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"math"
-	"runtime"
 	"slices"
 
 	"acns/config"
 	"acns/internal/router/dataplane"
-	"acns/internal/router/dataplane/ebpf"
-	"acns/internal/router/dataplane/nfqueue"
-	"acns/internal/router/dataplane/nfqueue/nft"
 	"acns/internal/router/qdisc"
 )
 
@@ -25,7 +20,7 @@ func (d *Daemon) Reload(cfg config.Router) error {
 		return errors.New("acnsd is stopping")
 	}
 	old := d.setup.Load()
-	if err := errors.Join(validate(cfg), needsRestart(old.cfg, cfg)); err != nil {
+	if err := needsRestart(old.cfg, cfg); err != nil {
 		return err
 	}
 	next, err := d.prepare(cfg)
@@ -74,7 +69,7 @@ func (d *Daemon) prepare(cfg config.Router) (*setup, error) {
 		b := old.find(conf.Name())
 		if b == nil {
 			var err error
-			if b, err = d.newBottleneck(cfg, conf, slices.Concat(old.bottlenecks, next.bottlenecks)); err != nil {
+			if b, err = d.newBottleneck(cfg, conf); err != nil {
 				return nil, errors.Join(err, next.closeExcept(old))
 			}
 		}
@@ -92,13 +87,15 @@ func (d *Daemon) commit(next *setup) error {
 			b.sampler.follow(nil) // an imagined queue must cause no real drop
 		}
 		err = errors.Join(err, b.governor.Configure(next.cfg, next.cfg.Bottlenecks[i]))
-		if g, ok := b.governor.(*ebpf.Governor); ok && g.Limitation() != nil {
-			d.log.Warn("the dataplane cannot see through NAT", "bottleneck", b.name, "err", g.Limitation())
-		}
 	}
-	// A crashed run may have used the other dataplane.
-	if next.cfg.Dataplane == config.EBPF && nft.Probe() == nil {
-		err = errors.Join(err, d.table.Remove())
+	for _, b := range old.except(next) {
+		_, detachErr := b.governor.Attach(dataplane.Device{})
+		err = errors.Join(err, detachErr)
+	}
+	for name, driver := range drivers {
+		if name != next.cfg.Dataplane { // a crashed run may have used it
+			err = errors.Join(err, driver.Clean())
+		}
 	}
 	d.untidy = true
 	// The caller reports what is fatal.
@@ -118,56 +115,29 @@ func (s *setup) find(name string) *bottleneck {
 	return nil
 }
 
-// closeExcept closes the bottlenecks that other does not share.
+// except returns the bottlenecks that other does not share.
+func (s *setup) except(other *setup) []*bottleneck {
+	return slices.DeleteFunc(slices.Clone(s.bottlenecks), func(b *bottleneck) bool { return slices.Contains(other.bottlenecks, b) })
+}
+
 func (s *setup) closeExcept(other *setup) error {
 	var err error
-	for _, b := range s.bottlenecks {
-		if !slices.Contains(other.bottlenecks, b) {
-			err = errors.Join(err, b.close())
-		}
+	for _, b := range s.except(other) {
+		err = errors.Join(err, b.close())
 	}
 	return err
 }
 
-// newBottleneck starts a bottleneck's dataplane, on queues that none of the
-// others has.
-func (d *Daemon) newBottleneck(cfg config.Router, conf config.Bottleneck, others []*bottleneck) (*bottleneck, error) {
-	var gov dataplane.Governor
-	var tap nft.Tap
-	var err error
-	if cfg.Dataplane == config.EBPF {
-		gov, err = ebpf.New(cfg, conf)
-	} else {
-		count, first := queuesEach(cfg), int(cfg.QueueBase)
-		for slices.ContainsFunc(others, func(b *bottleneck) bool { return int(b.tap.FirstQueue) == first }) {
-			first += count
-		}
-		if first+count-1 > math.MaxUint16 {
-			return nil, fmt.Errorf("queue_base %d leaves no queue numbers for %s", cfg.QueueBase, conf.Name())
-		}
-		tap = nft.Tap{Ingress: conf.Ingress, FirstQueue: uint16(first), Queues: uint16(count)}
-		gov, err = nfqueue.Start(cfg, conf, tap.FirstQueue, count, d.log)
-	}
+func (d *Daemon) newBottleneck(cfg config.Router, conf config.Bottleneck) (*bottleneck, error) {
+	governor, err := d.dataplane.Govern(cfg, conf)
 	if err != nil {
 		return nil, err
 	}
-	s, err := startSampler(gov)
+	s, err := startSampler(governor)
 	if err != nil {
-		return nil, errors.Join(err, gov.Close())
+		return nil, errors.Join(err, governor.Close())
 	}
-	b := &bottleneck{name: conf.Name(), governor: gov, sampler: s, tap: tap}
+	b := &bottleneck{name: conf.Name(), governor: governor, sampler: s}
 	b.state.Store(&state{problem: "starting"})
 	return b, nil
-}
-
-// queuesEach returns how many NFQUEUE workers a bottleneck gets. By default
-// half of the cores stay free for the kernel's share of the work. A machine
-// with two gets two, since most of that work is done on the workers' threads.
-func queuesEach(cfg config.Router) int {
-	const most = 4
-	if cfg.Queues > 0 {
-		return cfg.Queues
-	}
-	cores := runtime.NumCPU()
-	return min(max(cores/2, 2), cores, most)
 }

@@ -1,10 +1,10 @@
 package router
 
 import (
+	"cmp"
 	"time"
 
 	"acns/internal/router/dataplane"
-	"acns/internal/router/dataplane/nfqueue"
 	"acns/internal/status"
 	"acns/marker"
 )
@@ -41,6 +41,7 @@ func (b *bottleneck) status(law marker.Params) status.Bottleneck {
 		BacklogBytes: o.Backlog,
 		LimitBytes:   o.limit,
 		QueueDrops:   uint64(o.Drops),
+		Overruns:     b.governor.Overruns(),
 		Traffic:      b.governor.Traffic(),
 	}
 	if s.Problem == "" && time.Since(o.at) > 5*dataplane.StaleAfter {
@@ -49,11 +50,8 @@ func (b *bottleneck) status(law marker.Params) status.Bottleneck {
 	if o.Rate != 0 {
 		s.DelayMS = 1000 * float64(o.wireBacklog()) / float64(o.Rate)
 		if law.Law == marker.Share {
-			s.TargetMS = 1000 * law.TargetAt(o.Rate).Seconds()
+			s.TargetMS = 1000 * cmp.Or(law.Target, b.governor.Target(), law.TargetAt(o.Rate)).Seconds()
 		}
-	}
-	if g, ok := b.governor.(*nfqueue.Governor); ok {
-		s.Overruns = g.Overruns()
 	}
 	return s
 }

@@ -57,7 +57,7 @@ type Flow struct {
 	Destination netip.AddrPort `json:"destination"`
 	AgeSeconds  float64        `json:"age_s"`
 	Priority    int            `json:"priority"` // -1 is background
-	Mode        string         `json:"mode"`     // acns, ecn or plain
+	Mode        string         `json:"mode"`     // acns, steered, ecn or plain
 	Held        bool           `json:"held"`     // ignores signals, so drops hold it
 	RateBPS     uint64         `json:"rate_bps"`
 	ShareBPS    uint64         `json:"share_bps"`

@@ -92,6 +92,11 @@ INLINE bool overflows(const struct standing *s, __u8 mode, const struct queue *q
 INLINE enum action act(const struct params *params, duration_t delay, const struct standing *s, struct flow *f,
 		       const struct packet *p, const struct queue *q)
 {
+	if (p->steered) {
+		f->overdue = 0;
+		f->held = false;
+		return PASS;
+	}
 	ratio_t signal = SIGNAL_FROM, hold = HOLD_FROM;
 	bool over = s->ratio >= OVER_SHARE && s->load >= ONE;
 	if (params->law == LAW_PAPER) {

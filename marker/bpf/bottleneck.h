@@ -8,6 +8,7 @@
 struct bottleneck {
 	struct params params;
 	duration_t delay;
+	duration_t target;
 	duration_t last;
 	__u64 virtual;
 	struct level level;
@@ -71,7 +72,7 @@ INLINE void bottleneck_weigh(struct bottleneck *b, struct standing *s, duration_
 	bottleneck_smooth_delay(b, s->now, p->size, q);
 	s->rate = meter_rate(&f->meter);
 	crowd_observe(&b->crowd, f->mode == MODE_ACNS && !p->control, s->rate, q->rate);
-	s->target = params_target(&b->params, q->rate, b->crowd);
+	b->target = s->target = params_target(&b->params, q->rate, b->crowd);
 
 	ratio_t stake;
 	if (b->params.law == LAW_PAPER)

@@ -17,6 +17,7 @@ enum mode {
 	MODE_PLAIN = 0,
 	MODE_ECN = 1,
 	MODE_ACNS = 2,
+	MODE_STEERED = 3,
 };
 #define FREEZE_FROM 65536U
 #define FALLBACK_FROM 98304U

@@ -32,6 +32,7 @@ struct packet {
 	struct bits bits;
 	bool control;
 	bool watched;
+	bool steered;
 };
 
 INLINE __s32 priority_of(__u8 dscp)

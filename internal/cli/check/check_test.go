@@ -16,7 +16,7 @@ import (
 )
 
 func homeRouter() Machine {
-	return Machine{Forwarding: true, Capabilities: netAdmin, Links: []Link{
+	return Machine{Forwarding: true, Capabilities: netAdmin, Links: []Interface{
 		{Name: "lo", Up: true, Loopback: true},
 		{Name: "lan1", Up: true, Bridge: "br0"},
 		{Name: "br0", Up: true},

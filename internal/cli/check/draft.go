@@ -45,23 +45,23 @@ func DraftRouter(m Machine, w Wishes) (draft, note string, err error) {
 }
 
 // uplink returns the interface that is asked for, or else the likeliest.
-func (m Machine) uplink(name string) (Link, error) {
+func (m Machine) uplink(name string) (Interface, error) {
 	if name != "" {
 		if link, exists := m.link(name); exists {
 			return link, nil
 		}
-		return Link{}, fmt.Errorf("there is no interface %q; this machine has %s", name, m.names())
+		return Interface{}, fmt.Errorf("there is no interface %q; this machine has %s", name, m.names())
 	}
-	for _, likely := range []func(Link) bool{
-		func(l Link) bool { return l.DefaultRoute },
-		func(l Link) bool { return l.Shaper },
-		func(l Link) bool { return l.Up && l.Bridge == "" },
+	for _, likely := range []func(Interface) bool{
+		func(l Interface) bool { return l.DefaultRoute },
+		func(l Interface) bool { return l.Shaper },
+		func(l Interface) bool { return l.Up && l.Bridge == "" },
 	} {
-		if i := slices.IndexFunc(m.Links, func(l Link) bool { return !l.Loopback && likely(l) }); i >= 0 {
+		if i := slices.IndexFunc(m.Links, func(l Interface) bool { return !l.Loopback && likely(l) }); i >= 0 {
 			return m.Links[i], nil
 		}
 	}
-	return Link{}, fmt.Errorf("no interface is up; name one with --interface (this machine has %s)", m.names())
+	return Interface{}, fmt.Errorf("no interface is up; name one with --interface (this machine has %s)", m.names())
 }
 
 const routerDraft = `# acnsd's settings. Test them with "acnsd check".

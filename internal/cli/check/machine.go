@@ -15,13 +15,13 @@ import (
 
 // Machine is what the checks need to know of a network namespace.
 type Machine struct {
-	Links        []Link
+	Links        []Interface
 	Forwarding   bool // of IPv4 or IPv6, on any interface
 	Capabilities Capabilities
 }
 
-// Link is a network interface.
-type Link struct {
+// Interface is a network interface.
+type Interface struct {
 	Name         string
 	Up, Loopback bool
 	Bridge       string // the bridge that it is a port of, if any
@@ -29,11 +29,11 @@ type Link struct {
 	Shaper       bool // its root qdisc is a TBF or an HTB
 }
 
-func (m Machine) link(name string) (Link, bool) {
-	if i := slices.IndexFunc(m.Links, func(l Link) bool { return l.Name == name }); i >= 0 {
+func (m Machine) link(name string) (Interface, bool) {
+	if i := slices.IndexFunc(m.Links, func(l Interface) bool { return l.Name == name }); i >= 0 {
 		return m.Links[i], true
 	}
-	return Link{}, false
+	return Interface{}, false
 }
 
 // names lists the interfaces that could carry traffic.
@@ -73,7 +73,7 @@ func Inspect() (Machine, error) {
 	}
 	for _, link := range links {
 		attrs := link.Attrs()
-		l := Link{
+		l := Interface{
 			Name: attrs.Name, Up: attrs.Flags&net.FlagUp != 0, Loopback: attrs.Flags&net.FlagLoopback != 0,
 			Bridge: bridges[attrs.MasterIndex], DefaultRoute: attrs.Index == uplink, Shaper: hasShaper(link),
 		}

@@ -3,9 +3,11 @@
 package dataplane
 
 import (
+	"log/slog"
 	"time"
 
 	"acns/config"
+	"acns/flowtable"
 	"acns/internal/status"
 	"acns/marker"
 )
@@ -18,31 +20,70 @@ const StaleAfter = 200 * time.Millisecond
 // over some tens of readings.
 const LargestDecay = 32
 
+// Driver is one way to do the per-packet work.
+type Driver interface {
+	// Check examines the kernel as Start would, and changes nothing.
+	Check(cfg config.Router) []status.Finding
+	// Start returns a Dataplane that governs nothing yet.
+	Start(cfg config.Router, log *slog.Logger) (Dataplane, error)
+	// Clean removes what the dataplane has in the kernel, also after a crash.
+	Clean() error
+}
+
+// Dataplane holds what the Governors of one router share. It serves one
+// goroutine at a time, the one that also attaches and closes the Governors.
+type Dataplane interface {
+	// Govern returns a Governor that sees no packet until Attach and Sync.
+	Govern(cfg config.Router, b config.Bottleneck) (Governor, error)
+	// Sync completes the calls of Attach since the last one. It is called a
+	// few times a second, and reports whether it had to mend something.
+	Sync() (repaired bool, err error)
+	// Bypass sends no more packets to the Governors, which can then be closed
+	// without losing any.
+	Bypass() error
+	Close() error
+}
+
 // Governor does the per-packet work of one bottleneck.
 //
 // Configure, Attach and Close are called from one goroutine at a time, Observe
-// from another and never after Close, and Traffic and Flows from any.
+// from another and never after Close, and the rest from any.
 type Governor interface {
 	// Configure applies new settings and keeps the flows and their ages.
 	Configure(cfg config.Router, b config.Bottleneck) error
-	// Attach puts the governor in the path of a link's packets. It is called
-	// a few times a second, mostly with the same Link, and reports whether it
-	// had to mend an attachment that something else had removed. The zero Link
-	// means that the interface is gone.
-	Attach(link Link) (repaired bool, err error)
+	// Attach puts the governor in the path of a device's packets. It is called
+	// a few times a second, mostly with the same Device, and reports whether it
+	// had to mend an attachment that something else had removed.
+	Attach(device Device) (repaired bool, err error)
 	// Observe calls read once, which may block, and adopts the result. Packets
 	// that pass meanwhile may or may not be part of the backlog read.
 	Observe(read func() Reading)
+	// SetSteered says whether a flow is steered by its receive window, so that
+	// the law leaves it alone. wire is its key as on the interface, and inside
+	// its key before source NAT or after destination NAT. An unknown flow is
+	// ignored and a SYN clears the state, so repeat the call while it holds.
+	SetSteered(wire, inside flowtable.Key, steered bool)
 	Traffic() status.Traffic
+	// Overruns returns how often packets passed unseen for want of time.
+	Overruns() uint64
+	// Target returns the delay that the law is holding, or zero on an idle link.
+	Target() time.Duration
 	Flows() []status.Flow
 	Close() error
 }
 
-// Link is the device whose egress holds a bottleneck's queue. For a download
+// Interface is the network interface that a bottleneck's configuration names.
+type Interface struct {
+	Name   string
+	Bridge bool
+}
+
+// Device is the device whose egress holds a bottleneck's queue. For a download
 // that is the IFB device.
-type Link struct {
-	Index int
-	MTU   int
+type Device struct {
+	Interface Interface // zero while it does not exist
+	Index     int       // zero while there is no queue
+	MTU       int
 	// HeaderLen is the length of the link-layer header in front of the IP
 	// header: 14 on Ethernet and 0 on a raw-IP link. An IFB device carries
 	// the frames of the interface that feeds it.

@@ -97,7 +97,8 @@ type bpfEntry struct {
 	Closing    bool
 	Midstream  bool
 	Acns       bool
-	_          [2]byte
+	Steered    bool
+	_          [1]byte
 }
 
 type bpfHostEntry struct {
@@ -210,6 +211,7 @@ type bpfState struct {
 			Law            uint32
 		}
 		Delay   int64
+		Target  int64
 		Last    int64
 		Virtual uint64
 		Level   struct {

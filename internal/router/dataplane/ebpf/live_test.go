@@ -2,6 +2,7 @@ package ebpf
 
 import (
 	"fmt"
+	"log/slog"
 	"net"
 	"net/netip"
 	"slices"
@@ -20,25 +21,25 @@ import (
 	"acns/protocol"
 )
 
-func start(t *testing.T, cfg config.Router, b config.Bottleneck) *Governor {
+func mustStart(t *testing.T, cfg config.Router, b config.Bottleneck) *filter {
 	t.Helper()
-	g, err := New(cfg, b)
+	g, err := start(cfg, b, slog.New(slog.DiscardHandler))
 	must(t, err)
 	t.Cleanup(func() { must(t, g.Close()) })
 	return g
 }
 
 // attachTo attaches g to a device of ns, and returns whether that was a repair.
-func attachTo(t *testing.T, g *Governor, ns *network.Namespace, device string, headerLen int) (repaired bool) {
+func attachTo(t *testing.T, g *filter, ns *network.Namespace, device string, headerLen int) (repaired bool) {
 	t.Helper()
 	must(t, ns.WithLink(device, func(l netlink.Link) (err error) {
-		repaired, err = g.Attach(dataplane.Link{Index: l.Attrs().Index, MTU: l.Attrs().MTU, HeaderLen: headerLen})
+		repaired, err = g.Attach(dataplane.Device{Index: l.Attrs().Index, MTU: l.Attrs().MTU, HeaderLen: headerLen})
 		return err
 	}))
 	return repaired
 }
 
-func awaitFlow(t *testing.T, g *Governor, what string, is func(status.Flow) bool) {
+func awaitFlow(t *testing.T, g *filter, what string, is func(status.Flow) bool) {
 	t.Helper()
 	for deadline := time.Now().Add(10 * time.Second); !slices.ContainsFunc(g.Flows(), is); time.Sleep(20 * ms) {
 		if time.Now().After(deadline) {
@@ -58,8 +59,8 @@ func TestInsideAddressesBehindNAT(t *testing.T) {
 	cfg.Rules = []config.Rule{{Prefixes: []netip.Prefix{netip.PrefixFrom(p.Client.IPv4, 32), netip.PrefixFrom(p.Client.IPv6, 128)}, Priority: 33}}
 
 	for _, download := range []bool{false, true} {
-		g := start(t, cfg, config.Bottleneck{Ingress: download})
-		must(t, g.Limitation())
+		g := mustStart(t, cfg, config.Bottleneck{Ingress: download})
+		must(t, g.program.limitation)
 		attachTo(t, g, p.Router.Namespace, network.WAN, ethernetLen)
 		for _, ipv6 := range []bool{false, true} {
 			s, err := traffic.StartUDP(t.Context(), traffic.Probe(traffic.Ends{Client: p.Client, Server: p.Server, IPv6: ipv6, Download: download}))
@@ -129,7 +130,7 @@ func newTunnel(t *testing.T) *tunnel {
 func TestMarksOnARawIPDevice(t *testing.T) {
 	t.Parallel()
 	tun := newTunnel(t)
-	g := start(t, testConfig(), config.Bottleneck{})
+	g := mustStart(t, testConfig(), config.Bottleneck{})
 	attachTo(t, g, tun.Namespace, "tun", 0)
 	buf := make([]byte, 1500)
 	for range 5000 {
@@ -161,7 +162,7 @@ func TestMarksOnARawIPDevice(t *testing.T) {
 func TestAttachmentIsKeptAndMended(t *testing.T) {
 	t.Parallel()
 	tun, cfg := newTunnel(t), testConfig()
-	g := start(t, cfg, config.Bottleneck{})
+	g := mustStart(t, cfg, config.Bottleneck{})
 	expect := func(when string, seen bool) {
 		t.Helper()
 		before := g.Traffic().Bytes
@@ -196,7 +197,7 @@ func TestAttachmentIsKeptAndMended(t *testing.T) {
 	tun.create(t)
 	attach("with a new index", false)
 
-	_, err := g.Attach(dataplane.Link{})
+	_, err := g.Attach(dataplane.Device{})
 	must(t, err)
 	expect("with no link", false)
 }

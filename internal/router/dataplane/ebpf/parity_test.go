@@ -23,11 +23,11 @@ import (
 // twins are the two dataplanes, fed alike.
 type twins struct {
 	*rig
-	user    *engine.Governor
+	user    *engine.Engine
 	decoder *packet.Decoder
 }
 
-var ethernetWire = packet.Link{MTU: 1500, Overhead: ethernetLen}
+var ethernetWire = packet.Framing{MTU: 1500, Overhead: ethernetLen}
 
 func newTwins(t testing.TB, cfg config.Router, b config.Bottleneck) *twins {
 	t.Helper()
@@ -40,7 +40,12 @@ func (w *twins) configure(cfg config.Router, b config.Bottleneck) {
 	w.user.Reconfigure(engine.NewConfig(cfg, b, ethernetWire))
 }
 
-// both returns the governor's action, and the packet as the program leaves it.
+func (w *twins) steer(key flowtable.Key, steered bool) {
+	w.SetSteered(key, key, steered)
+	w.user.SetSteered(w.now, &key, steered)
+}
+
+// both returns the engine's action, and the packet as the program leaves it.
 func (w *twins) both(ip []byte, q marker.Queue) (marker.Action, []byte) {
 	w.t.Helper()
 	w.setQueue(q)
@@ -54,6 +59,9 @@ func (w *twins) compare() {
 	got.Flows = want.Flows // each removes the expired ones in its own time
 	if got != want {
 		w.t.Fatalf("at %v the counters differ:\nC  %+v\nGo %+v", w.now, got, want)
+	}
+	if got, want := w.Target(), w.user.Target(w.now); got != want {
+		w.t.Fatalf("at %v the target is %v in C and %v in Go", w.now, got, want)
 	}
 	gotFlows, wantFlows := sorted(w.Flows()), sorted(w.user.Flows(w.now))
 	if len(gotFlows) != len(wantFlows) {
@@ -183,6 +191,9 @@ func (w *twins) runTraffic(random *rand.Rand, packets int, q marker.Queue, midwa
 		if s.react(random, action, len(ip), q.Rate); w.now >= s.end {
 			*s = *newSender(random, w.now, life, q.Rate)
 		}
+		if h := w.decoder.Decode(ip, 0); random.IntN(400) == 0 {
+			w.steer(h.Key, random.IntN(4) == 0)
+		}
 		if n%200 == 0 {
 			w.compare()
 		}
@@ -256,6 +267,33 @@ func TestParity(t *testing.T) {
 				seen[cfg.Law.Law][i] += count
 			}
 		})
+	}
+}
+
+func TestSteeredFlowIsLeftAloneUntilItsNextSYN(t *testing.T) {
+	w, spec := newTwins(t, testConfig(), config.Bottleneck{}), bulk(1)
+	spec.Bits = protocol.Data{}
+	key := w.decoder.Decode(spec.Bytes(), 0).Key
+	drops := func() (n int) {
+		for range 1000 {
+			w.now += ms
+			if _, out := w.both(spec.Bytes(), marker.Queue{Backlog: 120_000, Limit: 126_000, Rate: 10 * mbit}); out == nil {
+				n++
+			}
+		}
+		w.compare()
+		return n
+	}
+	if w.steer(key, true); drops() == 0 {
+		t.Error("a flow was steered before it was known")
+	}
+	if w.steer(key, true); drops() != 0 || w.Flows()[0].Mode != "steered" || w.Flows()[0].Held || w.Flows()[0].RateBPS < 10e6 {
+		t.Errorf("the steered flow lost packets, or is misreported: %+v", w.Flows())
+	}
+	syn := spec
+	syn.Flags, syn.Payload = protocol.SYN, 0
+	if w.both(syn.Bytes(), marker.Queue{}); drops() == 0 {
+		t.Error("a new connection inherited the steering")
 	}
 }
 

@@ -59,9 +59,9 @@ type program struct {
 	limitation error
 }
 
-// load loads a program over d's maps and those of old, which may be nil. It
+// load loads a program over the channel's maps and those of old, which may be nil. It
 // prefers one that sees through NAT.
-func load(s settings, d *desk, old *program, scriptedClock bool) (*program, error) {
+func load(s settings, ch *channel, old *program, scriptedClock bool) (*program, error) {
 	// Loading leaves megabytes of garbage, and acnsd then allocates too little
 	// for the collector to run soon.
 	defer debug.FreeOSMemory()
@@ -82,7 +82,7 @@ func load(s settings, d *desk, old *program, scriptedClock bool) (*program, erro
 	if err != nil {
 		return nil, explain(err)
 	}
-	keep := map[string]*ebpf.Map{bpfMapControl: d.controlMap, bpfMapState: d.stateMap}
+	keep := map[string]*ebpf.Map{bpfMapControl: ch.controlMap, bpfMapState: ch.stateMap}
 	if old != nil {
 		for name, m := range old.byName() {
 			if m.MaxEntries() == spec.Maps[name].MaxEntries {

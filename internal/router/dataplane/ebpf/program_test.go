@@ -27,7 +27,7 @@ func (r *rig) observe(backlog uint32) {
 // level returns the program's estimate of the backlog after its latest packet.
 func (r *rig) level() int {
 	r.t.Helper()
-	s, err := r.desk.state()
+	s, err := r.channel.state()
 	must(r.t, err)
 	return int(s.Backlog.Level / int64(time.Second))
 }
@@ -284,7 +284,7 @@ func TestEveryProgramLoadsWithRoomToSpare(t *testing.T) {
 			t.Errorf("%s is too hard to verify", name)
 		}
 	}
-	must(t, Probe())
+	must(t, probe())
 }
 
 // BenchmarkProgram gives the program's own time for a packet, as the kernel
@@ -299,7 +299,7 @@ func BenchmarkProgram(b *testing.B) {
 			g, err := open(cfg, config.Bottleneck{}, clock{now: monotonic})
 			must(b, err)
 			defer g.Close()
-			must(b, g.desk.setLink(ethernet))
+			must(b, g.channel.setDevice(ethernet))
 			frame, random := frameOf(bulk(0).Bytes()), rand.New(rand.NewPCG(1, 2))
 			var total time.Duration
 			runs := 0

@@ -12,10 +12,10 @@ import (
 
 // Traffic implements dataplane.Governor. Flows that have expired count until
 // the next sweep.
-func (g *Governor) Traffic() status.Traffic {
-	g.census.mu.Lock()
-	defer g.census.mu.Unlock()
-	s, err := g.desk.state()
+func (f *filter) Traffic() status.Traffic {
+	f.census.mu.Lock()
+	defer f.census.mu.Unlock()
+	s, err := f.channel.state()
 	if err != nil {
 		return status.Traffic{} // closed
 	}
@@ -29,20 +29,32 @@ func (g *Governor) Traffic() status.Traffic {
 		Fallback:     c.Actions[marker.Fallback],
 		Marked:       c.Actions[marker.Mark],
 		Dropped:      c.Actions[marker.Drop],
-		Flows:        max(g.census.flows+int(int64(c.Added-c.Evicted-g.census.net)), 0),
-		FlowsEvicted: c.Evicted + g.census.evicted,
+		Flows:        max(f.census.flows+int(int64(c.Added-c.Evicted-f.census.net)), 0),
+		FlowsEvicted: c.Evicted + f.census.evicted,
 		FlowsRefused: c.Refused,
 	}
 }
 
+// Overruns implements dataplane.Governor. The program sees every packet.
+func (*filter) Overruns() uint64 { return 0 }
+
+// Target implements dataplane.Governor, as the twin of marker.Bottleneck.Target.
+func (f *filter) Target() time.Duration {
+	s, err := f.channel.state()
+	if err != nil || f.clock.now()-time.Duration(s.Law.Last) > marker.MaxGap {
+		return 0
+	}
+	return time.Duration(s.Law.Target)
+}
+
 // Flows implements dataplane.Governor.
-func (g *Governor) Flows() []status.Flow {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	now := g.clock.now()
+func (f *filter) Flows() []status.Flow {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	now := f.clock.now()
 	var flows []status.Flow
 	// The walk fails only after Close, when there are no flows.
-	_ = walk(g.program.Flows, func(wire *bpfKey, e *bpfEntry) {
+	_ = walk(f.program.Flows, func(wire *bpfKey, e *bpfEntry) {
 		if e.Packets == 0 || e.expired(now) {
 			return
 		}
@@ -51,15 +63,22 @@ func (g *Governor) Flows() []status.Flow {
 			Dst: wire.Dst.bytes(), DstPort: wire.DstPort,
 			Protocol: uint8(wire.Protocol),
 		}
-		if g.settings.Ingress {
+		if f.settings.Ingress {
 			key.Dst, key.DstPort = e.Inside.Address.bytes(), e.Inside.Port
 		} else {
 			key.Src, key.SrcPort = e.Inside.Address.bytes(), e.Inside.Port
 		}
 		age := now - time.Duration(e.FirstSeen)
-		flows = append(flows, engine.Describe(g.settings.Name, key, age, marker.Priority(e.Priority), e.report(now)))
+		flows = append(flows, engine.Describe(f.settings.Name, key, age, marker.Priority(e.Priority), e.report(now)))
 	})
 	return flows
+}
+
+func addressOf(b [16]byte) (a bpfAddress) {
+	for i := range a.Words {
+		a.Words[i] = binary.NativeEndian.Uint32(b[4*i:])
+	}
+	return a
 }
 
 func (a bpfAddress) bytes() (b [16]byte) {
@@ -71,7 +90,6 @@ func (a bpfAddress) bytes() (b [16]byte) {
 
 // report is the twin of marker.Flow.Report.
 func (e *bpfEntry) report(now time.Duration) marker.Report {
-	const maxGap = time.Second
 	f := &e.Law
 	r := marker.Report{
 		Mode: marker.Mode(f.Mode), Held: f.Held, Share: marker.Rate(f.Share),
@@ -80,8 +98,11 @@ func (e *bpfEntry) report(now time.Duration) marker.Report {
 	if e.Acns {
 		r.Mode = marker.ACNS
 	}
+	if e.Steered {
+		r.Mode = marker.Steered
+	}
 	silence := uint64(max(now-time.Duration(f.Meter.Last), 0))
-	if f.Meter.Span != 0 && silence <= uint64(maxGap)+f.Meter.Span {
+	if f.Meter.Span != 0 && silence <= uint64(marker.MaxGap)+f.Meter.Span {
 		r.Rate = marker.Rate((f.Meter.Bytes >> 8) * uint64(time.Second) / max(f.Meter.Span, silence))
 	}
 	return r

@@ -29,7 +29,7 @@ const (
 )
 
 var (
-	ethernet = dataplane.Link{MTU: 1500, HeaderLen: ethernetLen}
+	ethernet = dataplane.Device{MTU: 1500, HeaderLen: ethernetLen}
 	request  = protocol.Data{ECN: protocol.ECT0, CMT: true}
 )
 
@@ -78,7 +78,7 @@ type skb struct {
 
 // rig runs the program that ships on packets and times of the test's choosing.
 type rig struct {
-	*Governor
+	*filter
 	t   testing.TB
 	now time.Duration
 	skb skb
@@ -89,22 +89,22 @@ func newRig(t testing.TB, cfg config.Router, b config.Bottleneck) *rig {
 	requireRoot(t)
 	r := &rig{t: t, now: time.Hour}
 	var err error
-	r.Governor, err = open(cfg, b, clock{now: func() time.Duration { return r.now }, scripted: true})
+	r.filter, err = open(cfg, b, clock{now: func() time.Duration { return r.now }, scripted: true})
 	must(t, err)
 	t.Cleanup(func() { must(t, r.Close()) })
-	must(t, r.desk.setLink(ethernet))
+	must(t, r.channel.setDevice(ethernet))
 	return r
 }
 
 // setQueue makes the next packet find exactly q.
 func (r *rig) setQueue(q marker.Queue) {
 	r.t.Helper()
-	s, err := r.desk.state()
+	s, err := r.channel.state()
 	must(r.t, err)
-	to := &r.desk.control.Orders.Reading
+	to := &r.channel.control.Orders.Reading
 	to.Began, to.Ended, to.Passed = int64(r.now), int64(r.now), s.Backlog.Passed
 	to.Rate, to.Limit, to.Least, to.Most = uint64(q.Rate), q.Limit, int64(q.Backlog), int64(q.Backlog)
-	must(r.t, r.desk.publish())
+	must(r.t, r.channel.publish())
 }
 
 func frameOf(ip []byte) []byte {

@@ -103,10 +103,7 @@ func compileRules(rules []config.Rule) ([]ebpf.MapKV, error) {
 			}
 		}
 		const fieldBits = 32
-		key := bpfRuleKey{Bits: uint32(fieldBits + p.prefix.Bits()), Field: uint32(p.field)}
-		for i, value := 0, p.prefix.Addr().AsSlice(); i < len(key.Value.Words); i++ {
-			key.Value.Words[i] = binary.NativeEndian.Uint32(value[4*i:])
-		}
+		key := bpfRuleKey{Bits: uint32(fieldBits + p.prefix.Bits()), Field: uint32(p.field), Value: addressOf(p.prefix.Addr().As16())}
 		entries = append(entries, ebpf.MapKV{Key: key, Value: set})
 	}
 	return entries, nil

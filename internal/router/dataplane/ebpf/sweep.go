@@ -29,15 +29,15 @@ type census struct {
 }
 
 // record notes a count of the flow table.
-func (g *Governor) record(flows, evicted int) error {
-	s, err := g.desk.state()
+func (f *filter) record(flows, evicted int) error {
+	s, err := f.channel.state()
 	if err != nil {
 		return err
 	}
-	g.census.mu.Lock()
-	defer g.census.mu.Unlock()
-	g.census.flows, g.census.net = flows, s.Counters.Added-s.Counters.Evicted
-	g.census.evicted += uint64(evicted)
+	f.census.mu.Lock()
+	defer f.census.mu.Unlock()
+	f.census.flows, f.census.net = flows, s.Counters.Added-s.Counters.Evicted
+	f.census.evicted += uint64(evicted)
 	return nil
 }
 
@@ -69,35 +69,35 @@ func (e *bpfEntry) expired(now time.Duration) bool {
 	return e.Packets > 0 && e.silence(now) >= flowtable.IdleTimeout
 }
 
-func (g *Governor) sweepUntilStopped() {
+func (f *filter) sweepUntilStopped() {
 	ticker := time.NewTicker(sweepInterval)
 	defer ticker.Stop()
 	for {
 		select {
-		case <-g.stop:
+		case <-f.stop:
 			return
 		case <-ticker.C:
 			// If it fails the tables fill, which FlowsRefused then shows.
-			_ = g.sweep()
+			_ = f.sweep()
 		}
 	}
 }
 
 // sweep removes what has expired, and quiet entries from a table that is more
 // than seven eighths full.
-func (g *Governor) sweep() error {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	now := g.clock.now()
-	hostsEvicted, err := sweepHosts(g.program.Hosts, now)
+func (f *filter) sweep() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	now := f.clock.now()
+	hostsEvicted, err := sweepHosts(f.program.Hosts, now)
 	if err != nil {
 		return err
 	}
-	flows, evicted, err := sweepFlows(g.program.Flows, now)
+	flows, evicted, err := sweepFlows(f.program.Flows, now)
 	if err != nil {
 		return err
 	}
-	return g.record(flows, evicted+hostsEvicted)
+	return f.record(flows, evicted+hostsEvicted)
 }
 
 func sweepFlows(m *ebpf.Map, now time.Duration) (flows, evicted int, err error) {
@@ -147,7 +147,7 @@ func sweepHosts(m *ebpf.Map, now time.Duration) (evicted int, err error) {
 func crowded(m *ebpf.Map) int { return int(m.MaxEntries() - (m.MaxEntries()+7)/8) }
 
 // moveFlows copies the flows into a table of another size, established ones first.
-func (g *Governor) moveFlows(from, to *ebpf.Map) error {
+func (f *filter) moveFlows(from, to *ebpf.Map) error {
 	flows, evicted := 0, 0
 	for _, established := range []bool{true, false} {
 		err := walk(from, func(key *bpfKey, e *bpfEntry) {
@@ -163,5 +163,5 @@ func (g *Governor) moveFlows(from, to *ebpf.Map) error {
 			return err
 		}
 	}
-	return g.record(flows, evicted)
+	return f.record(flows, evicted)
 }

@@ -19,11 +19,11 @@ type Config struct {
 	IgnoreDSCP bool
 	ShareBy    config.ShareBy
 	MaxFlows   int
-	Link       packet.Link
+	Framing    packet.Framing
 }
 
 // NewConfig picks the settings of bottleneck b out of cfg.
-func NewConfig(cfg config.Router, b config.Bottleneck, link packet.Link) Config {
+func NewConfig(cfg config.Router, b config.Bottleneck, framing packet.Framing) Config {
 	law := cfg.Law
 	if b.Target != 0 {
 		law.Target = b.Target
@@ -36,7 +36,7 @@ func NewConfig(cfg config.Router, b config.Bottleneck, link packet.Link) Config 
 		IgnoreDSCP: b.IgnoreDSCP,
 		ShareBy:    b.ShareBy,
 		MaxFlows:   cfg.MaxFlows,
-		Link:       link,
+		Framing:    framing,
 	}
 }
 
@@ -49,8 +49,12 @@ func (c *Config) MaxHosts() int {
 	return max(c.MaxFlows/flowsPerHost, min(c.MaxFlows, atLeast))
 }
 
-// priority returns the priority of a flow whose packets carry dscp.
-func (c *Config) priority(key *flowtable.Key, dscp uint8) marker.Priority {
+// Priority returns the priority of a flow whose packets carry dscp. Behind NAT,
+// key is the inside one.
+func (c *Config) Priority(key *flowtable.Key, dscp uint8) marker.Priority {
+	if c.IgnoreDSCP {
+		dscp = 0
+	}
 	for i := range c.Rules {
 		if matches(&c.Rules[i], key, dscp) {
 			return c.Rules[i].Priority

@@ -16,21 +16,28 @@ const stride = 256
 
 // Traffic returns the counters. Those of evictions and refusals cover the
 // table of hosts too.
-func (g *Governor) Traffic(now time.Duration) status.Traffic {
+func (e *Engine) Traffic(now time.Duration) status.Traffic {
 	for more := true; more; {
-		g.mu.Lock()
-		more = g.flows.Expire(now, stride) == stride
-		g.mu.Unlock()
+		e.mu.Lock()
+		more = e.flows.Expire(now, stride) == stride
+		e.mu.Unlock()
 	}
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	t := g.traffic
-	t.Flows = g.flows.Stats().Flows
-	addStats(&t, g.flows.Stats())
-	if g.hosts != nil {
-		addStats(&t, g.hosts.Stats())
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	t := e.traffic
+	t.Flows = e.flows.Stats().Flows
+	addStats(&t, e.flows.Stats())
+	if e.hosts != nil {
+		addStats(&t, e.hosts.Stats())
 	}
 	return t
+}
+
+// Target returns the delay that the law is holding, or zero on an idle link.
+func (e *Engine) Target(now time.Duration) time.Duration {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.law.Target(now)
 }
 
 func addStats(t *status.Traffic, s flowtable.Stats) {
@@ -39,24 +46,27 @@ func addStats(t *status.Traffic, s flowtable.Stats) {
 }
 
 // Flows returns the live flows, in no particular order.
-func (g *Governor) Flows(now time.Duration) []status.Flow {
-	g.mu.Lock()
-	name, n := g.cfg.Name, g.flows.Stats().Flows
-	g.mu.Unlock()
+func (e *Engine) Flows(now time.Duration) []status.Flow {
+	e.mu.Lock()
+	name, n := e.cfg.Name, e.flows.Stats().Flows
+	e.mu.Unlock()
 
 	flows := make([]status.Flow, 0, n+stride)
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	for e := range g.flows.All(now) {
-		report := e.State.law.Report(now)
-		if e.ACNS {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for entry := range e.flows.All(now) {
+		report := entry.State.law.Report(now)
+		if entry.ACNS {
 			report.Mode = marker.ACNS
 		}
-		flows = append(flows, Describe(name, e.Key, e.Age(now), e.Priority, report))
+		if entry.State.steered {
+			report.Mode = marker.Steered
+		}
+		flows = append(flows, Describe(name, entry.Key, entry.Age(now), entry.Priority, report))
 		if len(flows)%stride == 0 {
-			g.mu.Unlock()
+			e.mu.Unlock()
 			runtime.Gosched()
-			g.mu.Lock()
+			e.mu.Lock()
 		}
 	}
 	return flows

@@ -76,14 +76,14 @@ func (o *overload) probed(now time.Duration, t total) {
 
 // overloaded returns the longest queue in a worker's socket, and whether that
 // is the one to govern. The law can follow only one queue at a time.
-func (g *Governor) overloaded() (marker.Queue, bool) {
+func (p *pool) overloaded() (marker.Queue, bool) {
 	var worst overload
-	for _, w := range g.workers {
+	for _, w := range p.workers {
 		if w.published.excess > worst.excess {
 			worst = w.published
 		}
 	}
-	return worst.queue(g.backlog.queue())
+	return worst.queue(p.backlog.queue())
 }
 
 // queue returns the socket's queue, and whether it is the one to govern and not

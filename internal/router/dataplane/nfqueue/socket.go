@@ -163,9 +163,9 @@ func (s *socket) wake() error { return s.send(appendProbe(nil)) }
 
 func (s *socket) close() error { return unix.Close(s.fd) }
 
-// Probe reports whether the kernel has NFQUEUE and this process may use it. It
+// probe reports whether the kernel has NFQUEUE and this process may use it. It
 // changes nothing.
-func Probe() error {
+func probe() error {
 	fd, err := open(0)
 	if err != nil {
 		return err

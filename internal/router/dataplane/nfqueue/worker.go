@@ -27,7 +27,7 @@ const (
 
 // worker serves one queue.
 type worker struct {
-	g        *Governor
+	pool     *pool
 	socket   *socket
 	stopping atomic.Bool
 	done     chan struct{}
@@ -35,26 +35,26 @@ type worker struct {
 	decoder      *packet.Decoder
 	packets      [batchSize]queued
 	verdicts     verdicts
-	published    overload // a copy for the other workers, under g.mu
+	published    overload // a copy for the other workers, under the pool's mu
 	overload     overload
 	renewAt      time.Duration // when the lease next needs a marked verdict
 	foreignMarks uint64
 	failed       bool // an error has been logged
 }
 
-func newWorker(g *Governor, queue uint16) *worker {
+func newWorker(p *pool, queue uint16) *worker {
 	return &worker{
-		g: g, done: make(chan struct{}), decoder: packet.NewDecoder(),
+		pool: p, done: make(chan struct{}), decoder: packet.NewDecoder(),
 		verdicts: verdicts{queue: queue, buf: make([]byte, 0, (batchSize+1)*maxVerdictLen)},
 	}
 }
 
-func startWorker(g *Governor, queue uint16) (*worker, error) {
+func startWorker(p *pool, queue uint16) (*worker, error) {
 	s, err := bind(queue)
 	if err != nil {
 		return nil, err
 	}
-	w := newWorker(g, queue)
+	w := newWorker(p, queue)
 	w.socket = s
 	go w.run()
 	return w, nil
@@ -77,7 +77,7 @@ func (w *worker) run() {
 	var pace pace
 	for wait := true; !w.stopping.Load(); {
 		n := w.serve(wait)
-		busy := pace.observe(w.g.now(), n)
+		busy := pace.observe(w.pool.now(), n)
 		if wait = n == 0 || !busy; !wait && n < batchSize/2 {
 			gather()
 		}
@@ -98,7 +98,7 @@ func (w *worker) serve(wait bool) int {
 	case errors.Is(err, unix.EAGAIN), errors.Is(err, unix.EINTR):
 		return 0
 	case errors.Is(err, unix.ENOBUFS):
-		w.g.overruns.Add(1)
+		w.pool.overruns.Add(1)
 		return batchSize
 	default:
 		w.fail(err)
@@ -120,10 +120,10 @@ func (w *worker) serve(wait bool) int {
 	if err := w.socket.send(w.verdicts.take()); err != nil {
 		w.fail(err)
 	}
-	w.g.mu.Lock()
-	w.g.backlog.queued += bytes
+	w.pool.mu.Lock()
+	w.pool.backlog.queued += bytes
 	w.published = w.overload
-	w.g.mu.Unlock()
+	w.pool.mu.Unlock()
 	return n
 }
 
@@ -133,7 +133,7 @@ func (w *worker) gauge(full, probed bool, all total) {
 		w.overload.caughtUp()
 		return
 	}
-	now := w.g.now()
+	now := w.pool.now()
 	if probed {
 		w.overload.probed(now, all)
 	}
@@ -145,37 +145,36 @@ func (w *worker) gauge(full, probed bool, all total) {
 // judge adds a verdict for each packet. It returns the bytes that it has sent
 // on to the queue, and the bottleneck's new total.
 func (w *worker) judge(packets []queued) (uint64, total) {
-	g := w.g
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	now, before := g.now(), g.backlog.judged
-	g.backlog.advance(now)
-	own, overloaded := g.overloaded()
-	g.packets += uint64(len(packets))
+	w.pool.mu.Lock()
+	defer w.pool.mu.Unlock()
+	now, before := w.pool.now(), w.pool.backlog.judged
+	w.pool.backlog.advance(now)
+	own, overloaded := w.pool.overloaded()
+	w.pool.packets += uint64(len(packets))
 	for i := range packets {
 		p, action := &packets[i], marker.Pass
-		if g.link.Class.Selects(p.priority, p.mark, p.head) {
+		if w.pool.device.Class.Selects(p.priority, p.mark, p.head) {
 			h := w.decoder.Decode(p.head, p.length)
 			q := own
 			if !overloaded {
-				q = g.backlog.queue()
+				q = w.pool.backlog.queue()
 			}
-			action = g.flows.Decide(now, h, q)
+			action = w.pool.engine.Decide(now, h, q)
 			if action != marker.Drop && h != nil {
-				g.backlog.accept(h.WireSize(g.wire))
+				w.pool.backlog.accept(h.WireSize(w.pool.framing))
 			}
 		}
 		w.answer(now, p, action)
 	}
-	return g.backlog.judged - before, total{g.packets, g.backlog.judged}
+	return w.pool.backlog.judged - before, total{w.pool.packets, w.pool.backlog.judged}
 }
 
 func (w *worker) answer(now time.Duration, p *queued, action marker.Action) {
-	marks := w.g.marks
+	marks := w.pool.marks
 	foreign := p.mark&uint32(marks) != 0
 	if foreign {
 		if w.foreignMarks++; w.foreignMarks == foreignMarksToWarn {
-			w.g.log.Warn("something else sets bits of the packet mark that acnsd uses and clears; choose another mark_mask",
+			w.pool.log.Warn("something else sets bits of the packet mark that acnsd uses and clears; choose another mark_mask",
 				"mark_mask", fmt.Sprintf("%#x", uint32(marks)), "mark", fmt.Sprintf("%#x", p.mark))
 		}
 	}
@@ -201,7 +200,7 @@ func (w *worker) answer(now time.Duration, p *queued, action marker.Action) {
 func (w *worker) fail(err error) {
 	if !w.failed {
 		w.failed = true
-		w.g.log.Error("NFQUEUE worker failed and will keep trying", "queue", w.verdicts.queue, "error", err)
+		w.pool.log.Error("NFQUEUE worker failed and will keep trying", "queue", w.verdicts.queue, "error", err)
 	}
 	time.Sleep(retryAfter)
 }

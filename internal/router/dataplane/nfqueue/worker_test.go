@@ -29,8 +29,8 @@ func testWorker(tb testing.TB) *worker {
 	tb.Helper()
 	cfg := config.DefaultRouter()
 	cfg.MarkMask, cfg.MaxFlows = testMask, 64
-	g := newGovernor(cfg, config.Bottleneck{Interface: "wan"}, slog.New(slog.DiscardHandler))
-	if _, err := g.Attach(dataplane.Link{Index: 1, MTU: 1500, HeaderLen: 14}); err != nil {
+	g := newPool(cfg, config.Bottleneck{Interface: "wan"}, slog.New(slog.DiscardHandler))
+	if _, err := g.Attach(dataplane.Device{Index: 1, MTU: 1500, HeaderLen: 14}); err != nil {
 		tb.Fatal(err)
 	}
 	g.Observe(func() dataplane.Reading { return reading(testLimit / 2) })
@@ -135,11 +135,11 @@ func TestVerdictsKeepOrderAndForeignMarkBits(t *testing.T) {
 func TestPacketsOfOtherClassesPassUnseen(t *testing.T) {
 	w := testWorker(t)
 	class := &dataplane.Selector{Matches: []dataplane.Match{{Priority: 0x10010, Selected: true}}}
-	if _, err := w.g.Attach(dataplane.Link{Index: 1, MTU: 1500, Class: class}); err != nil {
+	if _, err := w.pool.Attach(dataplane.Device{Index: 1, MTU: 1500, Class: class}); err != nil {
 		t.Fatal(err)
 	}
 	sent, _ := w.judge([]queued{{id: 1, head: udpHead, length: 1500}, {id: 2, head: udpHead, length: 1500, priority: 0x10010}})
-	if seen := w.g.Traffic().Packets; seen != 1 || sent != 1500 {
+	if seen := w.pool.Traffic().Packets; seen != 1 || sent != 1500 {
 		t.Errorf("saw %d packets and %d bytes, want 1 and 1500", seen, sent)
 	}
 }

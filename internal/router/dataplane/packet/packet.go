@@ -59,8 +59,8 @@ func (h *Header) Event() flowtable.Event {
 	return flowtable.Continue
 }
 
-// Link is what a link makes of IP packets.
-type Link struct {
+// Framing is what a link makes of IP packets.
+type Framing struct {
 	// MTU is the largest IP packet. Zero means that there is no limit.
 	MTU uint32
 	// Overhead is the bytes that each packet takes of the link beyond its IP
@@ -70,7 +70,7 @@ type Link struct {
 
 // WireSize returns the bytes that the packet takes of the link. One beyond
 // the MTU is an aggregate, and leaves as full segments, each with headers.
-func (h *Header) WireSize(link Link) uint32 {
+func (h *Header) WireSize(link Framing) uint32 {
 	segments := uint32(1)
 	if h.Length > link.MTU && link.MTU > h.HeaderLen {
 		room := link.MTU - h.HeaderLen

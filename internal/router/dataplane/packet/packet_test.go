@@ -139,18 +139,18 @@ func TestControlAndEvent(t *testing.T) {
 }
 
 func TestWireSize(t *testing.T) {
-	ethernet := Link{MTU: 1500, Overhead: 14}
+	ethernet := Framing{MTU: 1500, Overhead: 14}
 	for _, c := range []struct {
 		length uint32
-		link   Link
+		link   Framing
 		want   uint32
 	}{
 		{52, ethernet, 66},
 		{1500, ethernet, 1514},
 		{1501, ethernet, 1514 + 67},
 		{52 + 44*1448, ethernet, 44 * 1514},
-		{9000, Link{}, 9000},
-		{52, Link{MTU: 1500, Overhead: -60}, 1},
+		{9000, Framing{}, 9000},
+		{52, Framing{MTU: 1500, Overhead: -60}, 1},
 	} {
 		if got := (&Header{Length: c.length, HeaderLen: 52}).WireSize(c.link); got != c.want {
 			t.Errorf("%d bytes on %+v take %d, want %d", c.length, c.link, got, c.want)
@@ -175,7 +175,7 @@ func FuzzDecode(f *testing.F) {
 		if h == nil {
 			return
 		}
-		if h.HeaderLen > h.Length || h.WireSize(Link{MTU: 576}) < h.Length || h.Bits.CMT && !h.Segment {
+		if h.HeaderLen > h.Length || h.WireSize(Framing{MTU: 576}) < h.Length || h.Bits.CMT && !h.Segment {
 			t.Fatalf("unsound: %+v", h)
 		}
 		first := layers.LayerTypeIPv4

@@ -168,6 +168,7 @@ INLINE enum action decide(struct __sk_buff *skb, struct state *s, duration_t now
 		f = &e->law;
 		age = now - e->first_seen + e->midstream * HEAD_START;
 		p.priority = e->priority;
+		p.steered = e->steered;
 	}
 
 	bpf_spin_lock(&s->lock);

@@ -34,6 +34,7 @@ struct entry {
 	__s8 priority;
 	__u8 packets; /* stops at PROVEN_AFTER */
 	bool closing, midstream, acns;
+	bool steered; /* set by acnsd */
 };
 
 struct host_entry {
@@ -117,6 +118,7 @@ INLINE struct entry *touch_flow(duration_t now, const struct header *h, struct c
 		e->first_seen = now;
 		e->midstream = h->segment && !(h->flags & TCP_SYN);
 	}
+	e->steered &= event != EVENT_OPEN;
 	e->last_seen = max(e->last_seen, now);
 	e->closing = event == EVENT_CLOSE || (e->closing && event != EVENT_DATA);
 	return e;

@@ -15,14 +15,6 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-func TestMarksNeedTwoAdjacentBits(t *testing.T) {
-	for m, want := range map[Marks]bool{0: false, 1: false, 5: false, 1 << 31: false, 3: true, 0x0f000000: true, 3 << 30: true} {
-		if m.Valid() != want {
-			t.Errorf("%#x: valid is %v", uint32(m), !want)
-		}
-	}
-}
-
 func TestOnlyHooksInUseGetChains(t *testing.T) {
 	up, down := Tap{Interface: "wan", FirstQueue: 1, Queues: 1}, Tap{Interface: "wan", Ingress: true, FirstQueue: 2, Queues: 1}
 	for want, taps := range map[int][]Tap{0: nil, 2: {up}, 4: {down}, 6: {up, down}} {

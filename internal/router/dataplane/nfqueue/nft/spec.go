@@ -74,11 +74,6 @@ type Marks uint32
 
 func (m Marks) unit() uint32 { return 1 << bits.TrailingZeros32(uint32(m)) }
 
-// Valid reports whether the mask has room for all values.
-func (m Marks) Valid() bool {
-	return m != 0 && m.Fallback()&uint32(m) == m.Fallback() && m.unit() < 1<<31
-}
-
 // Renew leaves the packet as it is. Like the other values, it renews the Lease.
 func (m Marks) Renew() uint32 { return m.unit() }
 

@@ -13,14 +13,14 @@ import (
 	"acns/marker"
 )
 
-// desk is the two maps that outlive every reload: the one through which
+// channel is the two maps that outlive every reload: the one through which
 // orders reach the program, and the one that holds the program's state.
-type desk struct {
+type channel struct {
 	controlMap, stateMap *ebpf.Map
 
 	mu       sync.Mutex
 	control  bpfControl
-	link     dataplane.Link
+	device   dataplane.Device
 	overhead int
 }
 
@@ -31,7 +31,7 @@ type moment struct {
 	largest      uint32 // of the packets that it has seen lately
 }
 
-func newDesk() (*desk, error) {
+func newChannel() (*channel, error) {
 	spec, err := loadBpf()
 	if err != nil {
 		return nil, err
@@ -46,36 +46,37 @@ func newDesk() (*desk, error) {
 	if err := spec.LoadAndAssign(&maps, nil); err != nil {
 		return nil, err
 	}
-	return &desk{controlMap: maps.Control, stateMap: maps.State}, nil
+	return &channel{controlMap: maps.Control, stateMap: maps.State}, nil
 }
 
-func (d *desk) setLaw(p marker.Params) error {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	to := &d.control.Orders.Params
+func (c *channel) setLaw(p marker.Params) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	to := &c.control.Orders.Params
 	to.Law, to.Target, to.PriorityScale = uint32(p.Law), int64(p.Target), int32(p.PriorityScale)
 	to.PriorityFactor, to.AgeFactor = uint32(p.PriorityFactor), uint32(p.AgeFactor)
 	to.FreezeFrom, to.FallbackFrom = uint32(p.FreezeFrom), uint32(p.FallbackFrom)
-	return d.publish()
+	return c.publish()
 }
 
-func (d *desk) setLink(l dataplane.Link) error {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if l == d.link {
+func (c *channel) setDevice(l dataplane.Device) error {
+	l.Interface = dataplane.Interface{} // no concern of the program
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if l == c.device {
 		return nil
 	}
-	d.link = l
-	return d.publish()
+	c.device = l
+	return c.publish()
 }
 
-func (d *desk) setReading(r dataplane.Reading, m moment) error {
-	d.mu.Lock()
-	defer d.mu.Unlock()
+func (c *channel) setReading(r dataplane.Reading, m moment) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	if r.Rate != 0 {
-		d.overhead = r.Overhead
+		c.overhead = r.Overhead
 	}
-	to := &d.control.Orders.Reading
+	to := &c.control.Orders.Reading
 	to.Began, to.Ended, to.Passed = int64(m.began), int64(m.ended), m.passed
 	to.Rate, to.Limit, to.Burst = uint64(r.Rate), r.Limit, r.Burst
 	// The qdisc counts its head packet whole until it leaves, and an empty
@@ -83,29 +84,29 @@ func (d *desk) setReading(r dataplane.Reading, m moment) error {
 	to.Most, to.Least = int64(r.Backlog), -int64(r.Burst)
 	if r.Backlog > 0 {
 		// A shaper splits an aggregate that exceeds its burst.
-		head := max(int64(d.link.MTU+d.link.HeaderLen), int64(min(m.largest, r.Burst)))
+		head := max(int64(c.device.MTU+c.device.HeaderLen), int64(min(m.largest, r.Burst)))
 		to.Least = max(to.Least, to.Most-head)
 	}
-	return d.publish()
+	return c.publish()
 }
 
-func (d *desk) publish() error {
-	orders := &d.control.Orders
-	orders.Link.Mtu, orders.Link.HeaderLen = uint32(d.link.MTU), uint32(d.link.HeaderLen)
-	orders.Link.Overhead = int32(d.link.HeaderLen + d.overhead)
+func (c *channel) publish() error {
+	orders := &c.control.Orders
+	orders.Link.Mtu, orders.Link.HeaderLen = uint32(c.device.MTU), uint32(c.device.HeaderLen)
+	orders.Link.Overhead = int32(c.device.HeaderLen + c.overhead)
 	orders.Version++
-	if err := d.controlMap.Update(uint32(0), &d.control, ebpf.UpdateLock); err != nil {
+	if err := c.controlMap.Update(uint32(0), &c.control, ebpf.UpdateLock); err != nil {
 		return fmt.Errorf("write to the BPF program: %w", err)
 	}
 	return nil
 }
 
-func (d *desk) state() (bpfState, error) {
+func (c *channel) state() (bpfState, error) {
 	var s bpfState
-	if err := d.stateMap.LookupWithFlags(uint32(0), &s, ebpf.LookupLock); err != nil {
+	if err := c.stateMap.LookupWithFlags(uint32(0), &s, ebpf.LookupLock); err != nil {
 		return s, fmt.Errorf("read the BPF program's state: %w", err)
 	}
 	return s, nil
 }
 
-func (d *desk) close() error { return errors.Join(d.controlMap.Close(), d.stateMap.Close()) }
+func (c *channel) close() error { return errors.Join(c.controlMap.Close(), c.stateMap.Close()) }

@@ -31,7 +31,7 @@ var (
 )
 
 func testConfig() Config {
-	return Config{Name: "wan", Law: marker.DefaultParams(), MaxFlows: 1024, Link: packet.Link{MTU: 1500, Overhead: 14}}
+	return Config{Name: "wan", Law: marker.DefaultParams(), MaxFlows: 1024, Framing: packet.Framing{MTU: 1500, Overhead: 14}}
 }
 
 // request returns a full request from host 10.0.0.0 + host to 192.0.2.1:443.
@@ -52,13 +52,13 @@ func control(h *packet.Header, flags protocol.TCPFlags) *packet.Header {
 	return h
 }
 
-// rig is a Governor on a fake clock.
+// rig is an Engine on a fake clock.
 type rig struct {
-	*Governor
+	*Engine
 	now time.Duration
 }
 
-func newRig(cfg Config) *rig { return &rig{Governor: New(cfg), now: time.Hour} }
+func newRig(cfg Config) *rig { return &rig{Engine: New(cfg), now: time.Hour} }
 
 // run sends the packets in turn, one a millisecond, and counts the actions.
 func (r *rig) run(d time.Duration, q marker.Queue, packets ...*packet.Header) map[marker.Action]uint64 {

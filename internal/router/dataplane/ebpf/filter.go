@@ -1,0 +1,264 @@
+package ebpf
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"reflect"
+	"sync"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"golang.org/x/sys/unix"
+
+	"acns/config"
+	"acns/flowtable"
+	"acns/internal/router/dataplane"
+	"acns/internal/router/dataplane/engine"
+	"acns/internal/router/dataplane/packet"
+	"acns/internal/sys/shortage"
+)
+
+// filter is the dataplane.Governor of one bottleneck: a program on its device.
+type filter struct {
+	log     *slog.Logger
+	clock   clock
+	channel *channel
+
+	mu       sync.Mutex // held throughout a walk of the tables
+	settings settings
+	program  *program
+	attached link.Link // nil while there is no device
+	index    int
+
+	// swap is held too while program changes, for readers that cannot wait for a walk.
+	swap sync.RWMutex
+
+	census census
+
+	stop chan struct{}
+	done sync.WaitGroup
+}
+
+var _ dataplane.Governor = (*filter)(nil)
+
+// clock tells the time that the program sees.
+type clock struct {
+	now func() time.Duration
+	// scripted makes the program take each packet's time from its control block.
+	scripted bool
+}
+
+func monotonic() time.Duration {
+	var t unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &t) // cannot fail for this clock
+	return time.Duration(t.Nano())
+}
+
+// start loads the program for bottleneck b. It governs nothing until Attach.
+func start(cfg config.Router, b config.Bottleneck, log *slog.Logger) (*filter, error) {
+	f, err := open(cfg, b, clock{now: monotonic})
+	if err != nil {
+		return nil, err
+	}
+	f.log = log
+	f.done.Go(f.sweepUntilStopped)
+	return f, nil
+}
+
+func open(cfg config.Router, b config.Bottleneck, c clock) (*filter, error) {
+	d, err := newChannel()
+	if err != nil {
+		return nil, explain(err)
+	}
+	f := &filter{log: slog.New(slog.DiscardHandler), clock: c, channel: d, stop: make(chan struct{})}
+	if err := f.Configure(cfg, b); err != nil {
+		return nil, errors.Join(err, f.Close())
+	}
+	return f, nil
+}
+
+// probe reports why this process cannot run the dataplane on this kernel, or
+// nil if it can. It attaches nothing.
+func probe() error {
+	f, err := open(config.Router{MaxFlows: 1}, config.Bottleneck{}, clock{now: monotonic})
+	if err != nil {
+		return err
+	}
+	// No device has index zero, and only a kernel with tcx gets as far as saying so.
+	if _, err = f.program.attach(0, ebpf.AttachTCXEgress); errors.Is(err, unix.ENODEV) {
+		err = nil
+	}
+	return errors.Join(err, f.Close())
+}
+
+// Configure implements dataplane.Governor. If it fails, the old settings stay.
+func (f *filter) Configure(cfg config.Router, b config.Bottleneck) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if err := f.apply(settings{Config: engine.NewConfig(cfg, b, packet.Framing{}), Ingress: b.Ingress, Class: f.settings.Class}); err != nil {
+		return err
+	}
+	if f.program.limitation != nil {
+		f.log.Warn("the dataplane cannot see through NAT", "bottleneck", b.Name(), "err", f.program.limitation)
+	}
+	return nil
+}
+
+func (f *filter) apply(s settings) error {
+	if f.program != nil && reflect.DeepEqual(s, f.settings) {
+		return nil
+	}
+	p, err := load(s, f.channel, f.program, f.clock.scripted)
+	if err != nil {
+		return err
+	}
+	if s.hook() != f.settings.hook() {
+		err = f.detach() // Attach will say where it belongs
+	}
+	if err == nil {
+		err = f.replace(p)
+	}
+	if err != nil {
+		p.close()
+		return err
+	}
+	f.settings = s
+	return f.channel.setLaw(s.Law)
+}
+
+// replace puts p in the running program's place, with no packet unseen.
+func (f *filter) replace(p *program) error {
+	old := f.program
+	if old != nil && old.Flows.MaxEntries() != p.Flows.MaxEntries() {
+		if err := f.moveFlows(old.Flows, p.Flows); err != nil {
+			return err
+		}
+	}
+	if f.attached != nil {
+		// A link that has lost its device is for Attach to mend.
+		if err := f.attached.Update(p.code); err != nil && !errors.Is(err, unix.ENOLINK) {
+			return fmt.Errorf("replace the BPF program: %w", err)
+		}
+	}
+	f.swap.Lock()
+	defer f.swap.Unlock()
+	f.program = p
+	if old != nil {
+		old.close()
+	}
+	return nil
+}
+
+// SetSteered implements dataplane.Governor. The entry is replaced whole, so
+// its meter may miss a packet; that happens only when the state changes.
+func (f *filter) SetSteered(wire, _ flowtable.Key, steered bool) {
+	f.swap.RLock()
+	defer f.swap.RUnlock()
+	key := bpfKey{
+		Src: addressOf(wire.Src), SrcPort: wire.SrcPort,
+		Dst: addressOf(wire.Dst), DstPort: wire.DstPort,
+		Protocol: uint32(wire.Protocol),
+	}
+	var e bpfEntry
+	if f.program.Flows.Lookup(&key, &e) == nil && e.Steered != steered {
+		e.Steered = steered
+		_ = f.program.Flows.Update(&key, &e, ebpf.UpdateExist) // fails if the flow has just gone
+	}
+}
+
+// Attach implements dataplane.Governor.
+func (f *filter) Attach(l dataplane.Device) (repaired bool, err error) {
+	if err := f.channel.setDevice(l); err != nil {
+		return false, err
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if s := f.settings; l.Index != 0 && l.Class != s.Class {
+		s.Class = l.Class
+		if err := f.apply(s); err != nil {
+			return false, err
+		}
+	}
+	if f.attached != nil {
+		if l.Index == f.index && attachedTo(f.attached) == l.Index {
+			return false, nil
+		}
+		repaired = l.Index == f.index
+		if err := f.detach(); err != nil {
+			return false, err
+		}
+	}
+	if l.Index == 0 {
+		return false, nil
+	}
+	if f.attached, err = f.program.attach(l.Index, f.settings.hook()); err != nil {
+		return false, err
+	}
+	f.index = l.Index
+	return repaired, nil
+}
+
+// attachedTo returns the index of the link's device, or zero if it has none.
+func attachedTo(l link.Link) int {
+	info, err := l.Info()
+	if err != nil || info.TCX() == nil {
+		return 0
+	}
+	return int(info.TCX().Ifindex)
+}
+
+func (f *filter) detach() error {
+	l := f.attached
+	if f.attached = nil; l == nil {
+		return nil
+	}
+	if err := l.Close(); err != nil {
+		return fmt.Errorf("detach the BPF program: %w", err)
+	}
+	return nil
+}
+
+// Observe implements dataplane.Governor.
+func (f *filter) Observe(read func() dataplane.Reading) {
+	before, err := f.channel.state()
+	began := f.clock.now()
+	r := read()
+	if err != nil {
+		r = dataplane.Reading{}
+	}
+	// A reading that is not delivered leaves the one before to go stale.
+	_ = f.channel.setReading(r, moment{began: began, ended: f.clock.now(), passed: before.Backlog.Passed, largest: before.Backlog.Largest})
+}
+
+// Close implements dataplane.Governor.
+func (f *filter) Close() error {
+	close(f.stop)
+	f.done.Wait()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	err := f.detach()
+	f.swap.Lock()
+	defer f.swap.Unlock()
+	if f.program != nil {
+		f.program.close()
+	}
+	return errors.Join(err, f.channel.close())
+}
+
+// explain adds the remedy to the errors that have one.
+func explain(err error) error {
+	var verifier *ebpf.VerifierError
+	switch {
+	case shortage.Is(err):
+		// It may come as a verifier error, but the kernel lacks nothing.
+	case errors.Is(err, unix.EPERM):
+		return fmt.Errorf("the ebpf dataplane needs CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN: %w", unix.EPERM)
+	case errors.Is(err, ebpf.ErrNotSupported), errors.Is(err, unix.ENOSYS):
+		return fmt.Errorf("the ebpf dataplane needs Linux 6.6 or later with BPF and tcx; try dataplane: nfqueue: %w", err)
+	case errors.As(err, &verifier):
+		return fmt.Errorf("the kernel refused the ebpf dataplane, which needs Linux 6.6 or later, CAP_BPF and CAP_PERFMON: %w", err)
+	}
+	return fmt.Errorf("ebpf dataplane: %w", err)
+}

@@ -1,0 +1,166 @@
+// Package engine judges each packet at one bottleneck: it finds
+// the packet's flow, host and priority, asks the law, and keeps count.
+// Package ebpf does the same in the kernel.
+package engine
+
+import (
+	"sync"
+	"time"
+
+	"acns/config"
+	"acns/flowtable"
+	"acns/internal/router/dataplane/packet"
+	"acns/internal/status"
+	"acns/marker"
+	"acns/protocol"
+)
+
+// HeadStart is added to the age of a TCP flow whose SYN was not seen. It is
+// older than acnsd or back from a long silence, and gets no boost for youth.
+const HeadStart = 2 * time.Second
+
+// flow is what the engine keeps beside the table's own fields.
+type flow struct {
+	law marker.Flow
+	// The entry's priority holds while these two stay the same.
+	generation uint32
+	dscp       uint8
+	midstream  bool // its SYN was not seen
+	steered    bool
+}
+
+// Engine governs one bottleneck. It is safe for concurrent use. Times are
+// read from one monotonic clock.
+type Engine struct {
+	mu         sync.Mutex
+	cfg        Config
+	generation uint32 // of cfg, from 1
+	law        *marker.Bottleneck
+	flows      *flowtable.Table[flow]
+	hosts      *flowtable.Table[marker.Host] // nil when sharing by flow
+	// Those that find no room in a table are governed as one.
+	otherFlows marker.Flow
+	otherHosts marker.Host
+	// traffic's table counters are those of earlier tables of hosts.
+	traffic status.Traffic
+}
+
+// New returns an Engine that knows no flows.
+func New(cfg Config) *Engine {
+	e := &Engine{law: marker.NewBottleneck(cfg.Law), flows: flowtable.New[flow](cfg.MaxFlows)}
+	e.Reconfigure(cfg)
+	return e
+}
+
+// Reconfigure applies cfg, and keeps the flows and their ages.
+func (e *Engine) Reconfigure(cfg Config) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.flows.Resize(cfg.MaxFlows)
+	if cfg.MaxHosts() != e.cfg.MaxHosts() {
+		if e.hosts != nil {
+			addStats(&e.traffic, e.hosts.Stats())
+			e.hosts = nil
+		}
+		if n := cfg.MaxHosts(); n > 0 {
+			e.hosts = flowtable.New[marker.Host](n)
+		}
+	}
+	e.cfg = cfg
+	e.generation++
+	e.law.SetParams(cfg.Law)
+}
+
+// Decide returns what to do with a packet that finds the queue in state q. h
+// is nil for one that could not be decoded, which passes. In watch-only mode
+// the law's action is counted, and the packet passes.
+func (e *Engine) Decide(now time.Duration, h *packet.Header, q marker.Queue) marker.Action {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.traffic.Packets++
+	if h == nil {
+		e.traffic.Unparsed++
+		return marker.Pass
+	}
+	p := marker.Packet{Size: h.WireSize(e.cfg.Framing), Bits: h.Bits, Control: h.Control(), Watched: e.cfg.WatchOnly}
+	e.traffic.Bytes += uint64(p.Size)
+
+	var action marker.Action
+	if entry, created := e.flows.Touch(now, &h.Key, h.Event()); entry == nil {
+		action = e.law.Decide(now, HeadStart, &e.otherFlows, e.host(now, &h.Key), p, q)
+	} else {
+		if created {
+			entry.State.midstream = h.Segment && h.Flags&protocol.SYN == 0
+		}
+		age := entry.Age(now)
+		if entry.State.midstream {
+			age += HeadStart
+		}
+		entry.State.steered = entry.State.steered && h.Event() != flowtable.Open
+		p.Steered = entry.State.steered
+		p.Priority = e.classify(entry, h.DSCP)
+		action = e.law.Decide(now, age, &entry.State.law, e.host(now, &h.Key), p, q)
+		// The handshake speaks for a flow until its data does.
+		if !p.Control {
+			entry.ACNS = entry.State.law.Report(now).Mode == marker.ACNS
+		} else if h.Flags.Accepts() {
+			entry.ACNS = true
+		}
+	}
+	e.count(action)
+	if e.cfg.WatchOnly {
+		return marker.Pass
+	}
+	return action
+}
+
+// SetSteered says whether a flow is steered by its receive window, until its
+// next SYN. An unknown flow is ignored.
+func (e *Engine) SetSteered(now time.Duration, key *flowtable.Key, steered bool) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if entry := e.flows.Lookup(now, key); entry != nil {
+		entry.State.steered = steered
+	}
+}
+
+// classify returns the flow's priority. The rules are consulted only when
+// they or the flow's DSCP have changed.
+func (e *Engine) classify(entry *flowtable.Entry[flow], dscp uint8) marker.Priority {
+	if f := &entry.State; f.generation != e.generation || f.dscp != dscp {
+		f.generation, f.dscp = e.generation, dscp
+		entry.Priority = e.cfg.Priority(&entry.Key, dscp)
+	}
+	return entry.Priority
+}
+
+// host returns the flow's host, or nil when sharing by flow.
+func (e *Engine) host(now time.Duration, key *flowtable.Key) *marker.Host {
+	if e.hosts == nil {
+		return nil
+	}
+	host := flowtable.Key{Src: key.Src}
+	if e.cfg.ShareBy == config.ByDestination {
+		host.Src = key.Dst
+	}
+	if entry, _ := e.hosts.Touch(now, &host, flowtable.Data); entry != nil {
+		return &entry.State
+	}
+	return &e.otherHosts
+}
+
+func (e *Engine) count(action marker.Action) {
+	switch action {
+	case marker.Pass:
+	case marker.Normal:
+		e.traffic.Normal++
+	case marker.Freeze:
+		e.traffic.Freeze++
+	case marker.Fallback:
+		e.traffic.Fallback++
+	case marker.Mark:
+		e.traffic.Marked++
+	case marker.Drop:
+		e.traffic.Dropped++
+	}
+}

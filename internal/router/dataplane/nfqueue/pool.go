@@ -1,0 +1,148 @@
+package nfqueue
+
+import (
+	"errors"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"acns/config"
+	"acns/flowtable"
+	"acns/internal/router/dataplane"
+	"acns/internal/router/dataplane/engine"
+	"acns/internal/router/dataplane/nfqueue/nft"
+	"acns/internal/router/dataplane/packet"
+	"acns/internal/status"
+)
+
+// pool is the dataplane.Governor of one bottleneck: a range of queues, and a
+// worker for each.
+type pool struct {
+	log      *slog.Logger
+	marks    nft.Marks
+	epoch    time.Time // its monotonic reading is the origin of all times
+	engine   *engine.Engine
+	overruns atomic.Uint64
+
+	// These belong to the goroutine that drives the plane.
+	tap    nft.Tap // without an Interface while there is nothing to tap
+	closed bool
+
+	// mu is held for a batch at a time.
+	mu         sync.Mutex
+	workers    []*worker // fixed once startPool has returned
+	cfg        config.Router
+	bottleneck config.Bottleneck
+	device     dataplane.Device
+	framing    packet.Framing
+	backlog    backlog
+	packets    uint64 // judged
+}
+
+var _ dataplane.Governor = (*pool)(nil)
+
+// startPool binds the tap's queues, and starts a worker for each.
+func startPool(cfg config.Router, b config.Bottleneck, tap nft.Tap, log *slog.Logger) (*pool, error) {
+	p := newPool(cfg, b, log)
+	p.tap = tap
+	for i := range tap.Queues {
+		w, err := startWorker(p, tap.FirstQueue+i)
+		if err != nil {
+			return nil, errors.Join(err, p.Close())
+		}
+		p.mu.Lock()
+		p.workers = append(p.workers, w)
+		p.mu.Unlock()
+	}
+	return p, nil
+}
+
+func newPool(cfg config.Router, b config.Bottleneck, log *slog.Logger) *pool {
+	p := &pool{log: log, marks: nft.Marks(cfg.MarkMask), epoch: time.Now(), cfg: cfg, bottleneck: b}
+	p.engine = engine.New(engine.NewConfig(cfg, b, p.framing))
+	p.apply()
+	return p
+}
+
+func (p *pool) now() time.Duration { return time.Since(p.epoch) }
+
+// apply passes on a change of the settings, the link or its overhead.
+func (p *pool) apply() {
+	p.framing = packet.Framing{MTU: uint32(p.device.MTU), Overhead: int32(p.device.HeaderLen + p.backlog.reading.Overhead)}
+	p.backlog.frame = p.framing.MTU + uint32(p.framing.Overhead)
+	// Without its IFB device, a download's queue is only imagined.
+	p.backlog.downstream = p.bottleneck.Ingress && !p.cfg.WatchOnly
+	p.engine.Reconfigure(engine.NewConfig(p.cfg, p.bottleneck, p.framing))
+}
+
+// Configure applies new settings and keeps the flows.
+func (p *pool) Configure(cfg config.Router, b config.Bottleneck) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.cfg, p.bottleneck = cfg, b
+	p.apply()
+	return nil
+}
+
+// Attach notes the device's properties. The rules follow at the next Sync.
+func (p *pool) Attach(device dataplane.Device) (bool, error) {
+	p.tap.Interface = device.Interface.Name
+	p.tap.Bridged = device.Interface.Bridge && nft.SeesBridgedFrames()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if device != p.device && device.Index != 0 {
+		p.device = device
+		p.apply()
+	}
+	return false, nil
+}
+
+// Observe corrects the estimate of the backlog with a reading.
+func (p *pool) Observe(read func() dataplane.Reading) {
+	p.mu.Lock()
+	start, queued := p.now(), p.backlog.queued
+	p.mu.Unlock()
+
+	r := read()
+
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if r.Rate == 0 {
+		r.Overhead = p.backlog.reading.Overhead
+	}
+	changed := r.Overhead != p.backlog.reading.Overhead
+	p.backlog.correct(r, start, p.now(), queued)
+	if changed {
+		p.apply()
+	}
+}
+
+// SetSteered goes by the inside key, which is the one that the hooks see.
+func (p *pool) SetSteered(_, inside flowtable.Key, steered bool) {
+	p.engine.SetSteered(p.now(), &inside, steered)
+}
+
+// Target returns the delay that the law is holding.
+func (p *pool) Target() time.Duration { return p.engine.Target(p.now()) }
+
+// Traffic returns the counters.
+func (p *pool) Traffic() status.Traffic { return p.engine.Traffic(p.now()) }
+
+// Flows returns the live flows.
+func (p *pool) Flows() []status.Flow { return p.engine.Flows(p.now()) }
+
+// Overruns returns how often a worker fell so far behind that the kernel let
+// packets pass unseen.
+func (p *pool) Overruns() uint64 { return p.overruns.Load() }
+
+// Close answers the packets that wait, and unbinds the queues. The kernel drops
+// any that arrive in between, so remove the Tap first.
+func (p *pool) Close() error {
+	p.closed = true
+	var err error
+	for _, w := range p.workers {
+		err = errors.Join(err, w.stop())
+	}
+	return err
+}
