@@ -73,7 +73,7 @@ func TestRouterRestoresQdiscsExactly(t *testing.T) {
 			}
 			for range 2 {
 				with(func(s *qdisc.Shaper) error {
-					_, err := s.Shape(link, qdisc.Shape{Rate: 10 * mbit})
+					_, err := s.Shape(link, qdisc.Shape{Rate: 10 * mbit, Express: true})
 					return errors.Join(err, s.Keep([]string{"wan"}, nil))
 				})
 			}

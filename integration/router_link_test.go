@@ -53,14 +53,14 @@ func TestRouterPutsItsShaperBack(t *testing.T) {
 	eachRig(t, network.PathConfig{}, func(r *rig) {
 		r.start(rigShaped)
 		r.load(upload(r.path))
-		shaped := r.tc("qdisc show dev wan")
+		shaped := describeQdiscs(r, r.path.Router.Namespace)
 		for _, harm := range []string{
 			"qdisc del dev wan root",
 			"qdisc change dev wan root tbf rate 1mbit burst 4000 limit 9000",
 			"qdisc replace dev wan root handle 7: tbf rate 20mbit burst 4000 limit 33000",
 		} {
 			r.tc(harm)
-			eventually(r, rigRecovery, "the shaper returns after "+harm, func() bool { return r.tc("qdisc show dev wan") == shaped })
+			eventually(r, rigRecovery, "the shaper returns after "+harm, func() bool { return describeQdiscs(r, r.path.Router.Namespace) == shaped })
 		}
 		r.governed("after the repairs")
 		if n := r.status().Repairs; n != 3 || !strings.Contains(r.acnsd.Log(), "tbf 7:") {

@@ -10,6 +10,7 @@ import (
 	"acns/config"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/qdisc"
+	"acns/marker"
 )
 
 // errDown says that an interface is administratively down.
@@ -135,7 +136,7 @@ func (d *Daemon) govern(b *bottleneck, cfg config.Router, conf config.Bottleneck
 // findSource returns where a bottleneck's readings come from, after shaping
 // the link if that is called for.
 func (d *Daemon) findSource(link qdisc.Link, cfg config.Router, conf config.Bottleneck) (source, error) {
-	shape := qdisc.Shape{Rate: conf.Rate, Buffer: conf.Buffer, Overhead: conf.Overhead}
+	shape := qdisc.Shape{Rate: conf.Rate, Buffer: conf.Buffer, Framing: marker.Framing{Overhead: int32(conf.Overhead)}, Express: conf.Express}
 	if shapes(cfg, conf) {
 		var repaired bool
 		var err error
@@ -153,6 +154,9 @@ func (d *Daemon) findSource(link qdisc.Link, cfg config.Router, conf config.Bott
 	if cfg.WatchOnly && conf.Rate != 0 && (conf.Ingress || queue.Rate == 0 || queue.Rate > conf.Rate) {
 		// The real queue is elsewhere, such as in a modem.
 		return source{queue: qdisc.Queue{Link: link, Limit: shape.Limit(link)}, imagined: shape}, nil
+	}
+	if shapes(cfg, conf) {
+		queue.Framing = shape.Framing
 	}
 	return source{queue: queue, download: conf.Ingress}, err
 }

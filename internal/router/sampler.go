@@ -1,7 +1,6 @@
 package router
 
 import (
-	"math"
 	"sync/atomic"
 	"time"
 
@@ -35,6 +34,7 @@ type source struct {
 type observation struct {
 	qdisc.Sample
 	limit uint32
+	lanes bool
 	at    time.Time
 }
 
@@ -127,24 +127,19 @@ func (s *sampler) read() dataplane.Reading {
 	} else if now.Sample, err = s.monitor.Sample(src.queue); err != nil {
 		return dataplane.Reading{}
 	}
-	now.limit = src.queue.Limit
+	now.limit, now.lanes = src.queue.Limit, src.queue.Lanes
 	if now.busySince(last) {
 		s.busyUntil = now.at.Add(busyFor)
 	}
 	return dataplane.Reading{
-		Queue: marker.Queue{Backlog: now.wireBacklog(), Limit: now.limit, Rate: now.Rate},
-		Burst: now.Burst, Overhead: now.Overhead,
+		Queue: marker.Queue{Backlog: now.WireBacklog(now.Stats), Limit: now.limit, Rate: now.Rate},
+		Burst: now.Burst, Overhead: int(now.Framing.Overhead),
 	}
 }
 
 func (o *observation) busySince(last *observation) bool {
 	capacity := float64(o.Rate) * o.at.Sub(last.at).Seconds()
 	return o.Backlog > 0 || o.Rate > 0 && o.Sent > last.Sent && float64(o.Sent-last.Sent) > capacity/busyShare
-}
-
-// wireBacklog is the backlog with the overhead that the shaper will charge.
-func (o *observation) wireBacklog() uint32 {
-	return uint32(min(uint64(o.Backlog)+uint64(o.Waiting)*uint64(o.Overhead), math.MaxUint32))
 }
 
 // imaginaryQueue is the queue that traffic would form in front of a shaper.
@@ -160,5 +155,5 @@ func (q *imaginaryQueue) sample(now time.Time, arrived uint64, shape qdisc.Shape
 		q.level += float64(arrived-q.arrived) - float64(shape.Rate)*now.Sub(q.at).Seconds()
 	}
 	q.at, q.arrived, q.level = now, arrived, min(max(q.level, 0), float64(limit))
-	return qdisc.Sample{Stats: qdisc.Stats{Sent: arrived, Backlog: uint32(q.level)}, Rate: shape.Rate, Overhead: shape.Overhead}
+	return qdisc.Sample{Stats: qdisc.Stats{Sent: arrived, Backlog: uint32(q.level)}, Rate: shape.Rate, Framing: shape.Framing}
 }

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"acns/internal/router/dataplane"
+	"acns/internal/router/qdisc"
 	"acns/internal/status"
 	"acns/marker"
 )
@@ -26,6 +27,7 @@ func (d *Daemon) Status() status.Router {
 			law.Target = target
 		}
 		r.Bottlenecks[i] = b.status(law)
+		b.describeLanes(&r.Bottlenecks[i], s.cfg.Bottlenecks[i].Express)
 	}
 	return r
 }
@@ -48,12 +50,30 @@ func (b *bottleneck) status(law marker.Params) status.Bottleneck {
 		s.Problem = "the kernel has not answered a reading of the queue for over a second"
 	}
 	if o.Rate != 0 {
-		s.DelayMS = 1000 * float64(o.wireBacklog()) / float64(o.Rate)
+		s.DelayMS = 1000 * float64(o.WireBacklog(o.Stats)) / float64(o.Rate)
 		if law.Law == marker.Share {
 			s.TargetMS = 1000 * cmp.Or(law.Target, b.governor.Target(), law.TargetAt(o.Rate)).Seconds()
 		}
 	}
 	return s
+}
+
+// describeLanes adds the lanes to s, or why there are none although wanted.
+func (b *bottleneck) describeLanes(s *status.Bottleneck, wanted bool) {
+	o := b.sampler.latest.Load()
+	lane := func(own, ahead qdisc.Stats) *status.Lane {
+		return &status.Lane{
+			DelayMS:      1000 * float64(o.WireBacklog(ahead)) / float64(o.Rate),
+			BacklogBytes: own.Backlog, SentBytes: own.Sent, QueueDrops: uint64(own.Drops),
+		}
+	}
+	switch {
+	case !wanted || o.Rate == 0:
+	case o.lanes:
+		s.Express, s.Bulk = lane(o.Express, o.Express), lane(o.Bulk, o.Stats)
+	default:
+		s.NoExpress = qdisc.ErrNoHTB.Error()
+	}
 }
 
 // Flows lists the flows of all bottlenecks.

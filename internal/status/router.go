@@ -31,7 +31,20 @@ type Bottleneck struct {
 	TargetMS     float64 `json:"target_ms"`
 	QueueDrops   uint64  `json:"queue_drops"` // by the qdisc, when it was full
 	Overruns     uint64  `json:"overruns"`    // times that packets passed unseen
+	// Express and Bulk are the shaper's lanes, if it has two. NoExpress says why
+	// it has not, if the configuration asks for them.
+	Express   *Lane  `json:"express,omitempty"`
+	Bulk      *Lane  `json:"bulk,omitempty"`
+	NoExpress string `json:"no_express,omitempty"`
 	Traffic
+}
+
+// Lane is one of a shaper's FIFOs.
+type Lane struct {
+	DelayMS      float64 `json:"delay_ms"` // what a packet that entered now would wait
+	BacklogBytes uint32  `json:"backlog_bytes"`
+	SentBytes    uint64  `json:"sent_bytes"`
+	QueueDrops   uint64  `json:"queue_drops"`
 }
 
 // Traffic is what a dataplane has seen and done on one bottleneck.

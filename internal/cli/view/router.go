@@ -31,12 +31,17 @@ func Load(before, after *status.Router, b *status.Bottleneck) string {
 	return sending + " of " + capacity
 }
 
-// Delay words b's queueing delay against its target, if the law has one.
+// Delay words b's queueing delay against its target, if the law has one, and
+// the express lane's.
 func Delay(b *status.Bottleneck) string {
-	if b.TargetMS == 0 {
-		return Millis(b.DelayMS)
+	text := Millis(b.DelayMS)
+	if b.TargetMS != 0 {
+		text += ", target " + Millis(b.TargetMS)
 	}
-	return Millis(b.DelayMS) + ", target " + Millis(b.TargetMS)
+	if b.Express != nil {
+		text += ", express " + Millis(b.Express.DelayMS)
+	}
+	return text
 }
 
 // RouterTitle returns the lines that concern acnsd as a whole.
@@ -65,6 +70,9 @@ func Router(before, after *status.Router) []string {
 			queue = ", shaped by acnsd"
 		}
 		lines = append(lines, "", b.Name+": "+state)
+		if b.NoExpress != "" {
+			lines = append(lines, "  no express lane: "+b.NoExpress)
+		}
 		lines = append(lines, table([][]string{
 			{"  rate", Load(before, after, b) + queue},
 			{"  delay", Delay(b)},

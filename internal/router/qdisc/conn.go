@@ -119,12 +119,17 @@ func (c *Conn) root(index int) (node, error) {
 }
 
 // put creates a qdisc or class, or changes the one that has its handle.
-func (c *Conn) put(n node) error {
+func (c *Conn) put(n node) error { return c.send(n, netlink.Create|netlink.Replace) }
+
+// change is put for a qdisc or class that must exist.
+func (c *Conn) change(n node) error { return c.send(n, 0) }
+
+func (c *Conn) send(n node, flags netlink.HeaderFlags) error {
 	typ := netlink.HeaderType(unix.RTM_NEWQDISC)
 	if n.Class {
 		typ = unix.RTM_NEWTCLASS
 	}
-	_, err := c.ask(typ, netlink.Create|netlink.Replace|netlink.Acknowledge, n)
+	_, err := c.ask(typ, flags|netlink.Acknowledge, n)
 	return err
 }
 

@@ -29,9 +29,11 @@ const (
 
 	statsBasic = 1
 	statsQueue = 3
+
+	sizeTableBase = 1 // struct tc_sizespec
 )
 
-const sizeofTcmsg = 20
+const sizeofTcmsg, sizeofSizeSpec = 20, 24
 
 var (
 	native       = binary.NativeEndian
@@ -44,6 +46,10 @@ type Stats struct {
 	Backlog uint32 // bytes that wait
 	Waiting uint32 // packets that wait
 	Drops   uint32 // packets
+}
+
+func (s Stats) plus(t Stats) Stats {
+	return Stats{Sent: s.Sent + t.Sent, Backlog: s.Backlog + t.Backlog, Waiting: s.Waiting + t.Waiting, Drops: s.Drops + t.Drops}
 }
 
 // node is a qdisc, a class or a filter, as the kernel describes it. The tagged
@@ -59,6 +65,8 @@ type node struct {
 	info      uint32 // a filter's priority and protocol
 	chain     uint32 // a filter's chain
 	sizeTable bool
+	lengthen  int32 // bytes that the size table adds to each packet
+	holdsRate bool  // the node is where acnsd's shaper has its rate
 	stats     Stats
 }
 
@@ -104,6 +112,9 @@ func parseNode(m netlink.Message) (node, error) {
 			n.chain = ad.Uint32()
 		case attrSizeTable:
 			n.sizeTable = true
+			if spec := (node{Options: ad.Bytes()}).option(sizeTableBase, sizeofSizeSpec); spec != nil {
+				n.lengthen = int32(native.Uint32(spec[4:]))
+			}
 		case attrStats:
 			ad.Nested(n.stats.parse)
 		}
@@ -136,6 +147,15 @@ func (n node) encode(extra ...netlink.Attribute) ([]byte, error) {
 	}
 	if len(n.Options) > 0 {
 		extra = append(extra, netlink.Attribute{Type: attrOptions, Data: n.Options})
+	}
+	if n.lengthen != 0 {
+		spec := make([]byte, sizeofSizeSpec)
+		native.PutUint32(spec[4:], uint32(n.lengthen))
+		table, err := netlink.MarshalAttributes([]netlink.Attribute{{Type: sizeTableBase, Data: spec}})
+		if err != nil {
+			return nil, err
+		}
+		extra = append(extra, netlink.Attribute{Type: attrSizeTable, Data: table})
 	}
 	attrs, err := netlink.MarshalAttributes(extra)
 	if err != nil {

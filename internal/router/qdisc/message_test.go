@@ -49,7 +49,7 @@ func described(tb testing.TB, n node) []byte {
 
 func shaperNode(tb testing.TB, shape Shape) node {
 	tb.Helper()
-	n, err := shape.node(ethernet)
+	n, err := shape.single(ethernet)
 	if err != nil {
 		tb.Fatal(err)
 	}
@@ -58,11 +58,11 @@ func shaperNode(tb testing.TB, shape Shape) node {
 
 func TestShaperIsReadBack(t *testing.T) {
 	for rate, limit := range map[marker.Rate]uint32{125_000: 72_000, 1_250_000: 125_000, 12_500_000_000: 64 << 20} {
-		n, err := parseNode(netlink.Message{Data: described(t, shaperNode(t, Shape{Rate: rate, Overhead: 18}))})
+		n, err := parseNode(netlink.Message{Data: described(t, shaperNode(t, Shape{Rate: rate, Framing: marker.Framing{Overhead: 18}}))})
 		if err != nil {
 			t.Fatal(err)
 		}
-		if b := n.bucket(); !n.isShaper() || n.index != 3 || b.ceiling != rate || b.assured != rate || b.overhead != 18 || n.limit(ethernet) != limit {
+		if b := n.bucket(); !n.isShaper() || n.index != 3 || b.ceiling != rate || b.assured != rate || b.framing.Overhead != 18 || n.limit(ethernet) != limit {
 			t.Errorf("rate %d: read %+v with limit %d, want limit %d", rate, b, n.limit(ethernet), limit)
 		}
 		if want := (Stats{Sent: 1 << 40, Backlog: 3028, Waiting: 2, Drops: 7}); n.stats != want {
@@ -125,7 +125,7 @@ func TestMissingModules(t *testing.T) {
 
 // No message makes a decoder panic, and one that parses survives being stored.
 func FuzzNode(f *testing.F) {
-	f.Add(described(f, shaperNode(f, Shape{Rate: 1 << 33, Overhead: 4})), false)
+	f.Add(described(f, shaperNode(f, Shape{Rate: 1 << 33, Framing: marker.Framing{Overhead: -4}})), false)
 	f.Add(described(f, node{Kind: "htb", Options: attributes(f, netlink.Attribute{Type: htbParams, Data: make([]byte, sizeofHTBParams)})}), true)
 	f.Add(described(f, node{Kind: "fw", Handle: 1, Options: attributes(f, netlink.Attribute{Type: fwMask, Data: words(1)})}), false)
 	selector := append([]byte{u32Terminal, 0, 1}, make([]byte, sizeofU32Sel+sizeofU32Key-3)...)

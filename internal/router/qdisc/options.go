@@ -28,6 +28,9 @@ const (
 	sizeofHTBParams = 2*sizeofRateSpec + 20
 	sizeofHTBInit   = 20
 
+	linkLayerEthernet = 1 // in struct tc_ratespec
+	linkLayerATM      = 2
+
 	tickNanos = 64 // the unit in which the kernel states a burst's duration
 )
 
@@ -36,7 +39,7 @@ const (
 type bucket struct {
 	assured, ceiling marker.Rate
 	burst            uint32 // bytes
-	overhead         int    // bytes a packet
+	framing          marker.Framing
 }
 
 func (n node) bucket() bucket {
@@ -71,11 +74,15 @@ func (n node) bucketOf(spec []byte, wide uint16, burstTicks uint32) bucket {
 	}
 	// The kernel rounds the duration down to a tick.
 	seconds := (float64(burstTicks) + 1) * tickNanos / 1e9
-	return bucket{
-		ceiling:  marker.Rate(rate),
-		burst:    uint32(min(seconds*float64(rate), math.MaxUint32)),
-		overhead: int(native.Uint16(spec[2:])),
+	b := bucket{
+		ceiling: marker.Rate(rate),
+		burst:   uint32(min(seconds*float64(rate), math.MaxUint32)),
+		framing: marker.Framing{Overhead: int32(native.Uint16(spec[2:])), MinFrame: native.Uint16(spec[6:])},
 	}
+	if spec[1] == linkLayerATM {
+		b.framing.Cells = marker.ATM
+	}
+	return b
 }
 
 func (n node) isHTBLeaf() bool {

@@ -1,7 +1,6 @@
 package qdisc
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -19,15 +18,12 @@ type Shaper struct {
 	store     store
 	log       *slog.Logger
 	installed map[int]installed // by interface index
+	lacksHTB  bool
 	// feeding holds the interfaces whose arrivals have been redirected.
 	feeding map[int]bool
 	// ownsHook outlives the alias of an IFB device that someone deletes.
 	ownsHook map[int]bool
 }
-
-// installed is a shaper's options as they were sent, and as the kernel then
-// described them.
-type installed struct{ sent, described []byte }
 
 // NewShaper returns a Shaper that works through conn, and keeps the qdiscs
 // that it displaces in the directory dir.
@@ -37,43 +33,6 @@ func NewShaper(conn *Conn, dir string, log *slog.Logger) (*Shaper, error) {
 		return nil, err
 	}
 	return &Shaper{conn: conn, store: st, log: log, installed: map[int]installed{}, feeding: map[int]bool{}, ownsHook: map[int]bool{}}, nil
-}
-
-// Shape makes sure that link's egress has the given shape. It reports whether
-// something else had changed or removed the shaper.
-func (s *Shaper) Shape(link Link, shape Shape) (repaired bool, err error) {
-	want, err := shape.node(link)
-	if err != nil {
-		return false, err
-	}
-	root, err := s.conn.root(link.Index)
-	if err != nil {
-		return false, fmt.Errorf("read the qdisc of %s: %w", link.Name, err)
-	}
-	was, known := s.installed[link.Index]
-	intact := root.isShaper() && bytes.Equal(root.Options, was.described)
-	if intact && bytes.Equal(want.Options, was.sent) {
-		return false, nil
-	}
-	if !root.isShaper() {
-		if err := s.displace(link); err != nil {
-			return false, err
-		}
-	}
-	if err := s.conn.put(want); errors.Is(err, unix.ENOENT) {
-		return false, fmt.Errorf("shape %s: the kernel lacks the TBF qdisc (CONFIG_NET_SCH_TBF): %w", link.Name, errors.ErrUnsupported)
-	} else if err != nil {
-		return false, fmt.Errorf("shape %s: %w", link.Name, err)
-	}
-	if root, err = s.conn.root(link.Index); err != nil {
-		return false, fmt.Errorf("read the qdisc of %s: %w", link.Name, err)
-	}
-	// If the qdisc was changed again at once, the next call must see that.
-	if root.bucket().ceiling != shape.Rate || root.limit(link) != shape.Limit(link) {
-		root.Options = nil
-	}
-	s.installed[link.Index] = installed{sent: want.Options, described: root.Options}
-	return known && !intact, nil
 }
 
 // displace records the qdiscs that the user gave link, if any.

@@ -133,9 +133,9 @@ func (c *Conn) restoreTBF(n node) error {
 	}
 	ae := netlink.NewAttributeEncoder()
 	rate := n.bucket()
-	ae.Uint32(tbfBurst, rate.burst-uint32(rate.overhead))
+	ae.Uint32(tbfBurst, rate.burst-uint32(rate.framing.Overhead))
 	if peak := n.bucketOf(p[sizeofRateSpec:], tbfPeakRate64, native.Uint32(p[2*sizeofRateSpec+8:])); peak.ceiling != 0 {
-		ae.Uint32(tbfPeakBurst, peak.burst-uint32(peak.overhead))
+		ae.Uint32(tbfPeakBurst, peak.burst-uint32(peak.framing.Overhead))
 	}
 	bursts, err := ae.Encode()
 	if err != nil {

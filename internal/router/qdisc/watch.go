@@ -3,6 +3,7 @@ package qdisc
 import (
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"time"
 
@@ -19,6 +20,10 @@ type Queue struct {
 	Class uint32      // zero for the root qdisc itself
 	Limit uint32      // bytes
 	Rate  marker.Rate // the most that the qdisc allows; zero if it does not say
+	// Framing is what the qdisc charges for a frame. Whoever shaped the link
+	// should put the Shape's here, since the kernel cannot describe PTM.
+	Framing marker.Framing
+	Lanes   bool // it is acnsd's shaper, with an express lane
 
 	root uint32
 }
@@ -32,7 +37,12 @@ func (c *Conn) Find(link Link, class uint32) (Queue, error) {
 	}
 	root := childOf(qdiscs, parentRoot)
 	q := Queue{Link: link, Kind: root.Kind, Limit: root.limit(link), Rate: root.bucket().ceiling, root: root.Handle}
+	q.Framing = root.bucket().framing
 	switch {
+	case root.isShaper() && childOf(qdiscs, root.Handle|1).isLanes():
+		whole, _, _, err := c.readLanes(link)
+		q.Lanes, q.Rate, q.Framing = true, whole.bucket().ceiling, whole.bucket().framing
+		return q, err
 	case root.Kind == "htb":
 		return c.findClass(q, class, qdiscs)
 	case class != 0:
@@ -63,7 +73,7 @@ func (c *Conn) findClass(q Queue, class uint32, qdiscs []node) (Queue, error) {
 	if i < 0 {
 		return Queue{}, fmt.Errorf("%w: %s has no HTB leaf class %s", ErrNoQueue, q.Link.Name, FormatHandle(class))
 	}
-	q.Class, q.Rate = class, leaves[i].bucket().ceiling
+	q.Class, q.Rate, q.Framing = class, leaves[i].bucket().ceiling, leaves[i].bucket().framing
 	q.Limit = childOf(qdiscs, class).limit(q.Link)
 	return q, nil
 }
@@ -71,9 +81,23 @@ func (c *Conn) findClass(q Queue, class uint32, qdiscs []node) (Queue, error) {
 // Sample is one look at a queue.
 type Sample struct {
 	Stats
-	Rate     marker.Rate // at which it drains; zero while unknown
-	Burst    uint32      // bytes that pass an idle shaper at once
-	Overhead int         // bytes charged for each packet beyond its frame
+	// Express and Bulk add up to Stats. Without lanes, all is Bulk.
+	Express, Bulk Stats
+	Rate          marker.Rate    // at which it drains; zero while unknown
+	Burst         uint32         // bytes that pass an idle shaper at once
+	Framing       marker.Framing // what is charged for a frame
+}
+
+// WireBacklog returns the bytes of the link that the packets waiting in a lane,
+// or in both, will take.
+func (s *Sample) WireBacklog(lane Stats) uint32 {
+	if lane.Waiting == 0 {
+		return lane.Backlog
+	}
+	f := s.Framing
+	f.Overhead = max(f.Overhead, 0) // the kernel has taken off a negative one
+	mean, rest := lane.Backlog/lane.Waiting, lane.Backlog%lane.Waiting
+	return uint32(min(uint64(f.Size(mean))*uint64(lane.Waiting)+uint64(rest), math.MaxUint32))
 }
 
 // Monitor samples a queue again and again, and learns its rate where the
@@ -92,12 +116,21 @@ func (m *Monitor) Sample(q Queue) (Sample, error) {
 	if q != m.queue {
 		m.queue, m.learner = q, learner{frame: q.Link.frame()}
 	}
+	if q.Lanes {
+		whole, express, bulk, err := m.conn.readLanes(q.Link)
+		if err != nil {
+			return Sample{}, err
+		}
+		b := whole.bucket()
+		rate, burst := linkRate(b.ceiling, q.Framing.Cells), b.burst+q.Framing.Size(q.Link.frame())
+		return Sample{Stats: whole.stats, Express: express, Bulk: bulk, Rate: rate, Burst: burst, Framing: q.Framing}, nil
+	}
 	n, err := m.read()
 	if err != nil {
 		return Sample{}, err
 	}
 	b := n.bucket()
-	s := Sample{Stats: n.stats, Rate: b.ceiling, Burst: b.burst, Overhead: b.overhead}
+	s := Sample{Stats: n.stats, Bulk: n.stats, Rate: linkRate(b.ceiling, q.Framing.Cells), Burst: b.burst, Framing: q.Framing}
 	if b.ceiling == 0 || b.assured < b.ceiling {
 		s.Rate = b.bound(m.learner.observe(time.Now(), n.stats))
 	}

@@ -44,6 +44,14 @@ func bottleneck(e emitter, b *status.Bottleneck) {
 	e.gauge("flows", "Flows in the table.", float64(b.Flows))
 	e.counter("sent_bytes", "Bytes that left the queue.", b.SentBytes)
 	e.counter("queue_drops", "Packets that the qdisc dropped.", b.QueueDrops)
+	for name, l := range map[string]*status.Lane{"express": b.Express, "bulk": b.Bulk} {
+		if l != nil {
+			e := e.with("lane", name)
+			e.gauge("lane_delay_seconds", "Queueing delay of the lane.", l.DelayMS/1000)
+			e.counter("lane_sent_bytes", "Bytes that left the lane.", l.SentBytes)
+			e.counter("lane_drops", "Packets that found the lane full.", l.QueueDrops)
+		}
+	}
 	e.counter("overruns", "Times that packets passed unseen.", b.Overruns)
 	e.counter("seen_packets", "Packets that the dataplane saw.", b.Packets)
 	e.counter("seen_bytes", "Bytes that the dataplane saw.", b.Bytes)

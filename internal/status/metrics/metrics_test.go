@@ -50,7 +50,7 @@ func wellMade(t *testing.T, scrape string) {
 func TestRouter(t *testing.T) {
 	state := status.Router{Version: "1", Law: "share", Dataplane: "ebpf", Bottlenecks: []status.Bottleneck{
 		{Name: "wan", RateBPS: 8000, DelayMS: 2, Traffic: status.Traffic{Freeze: 5, Dropped: 6}},
-		{Name: "wan:download"},
+		{Name: "wan:download", Express: &status.Lane{DelayMS: 1}, Bulk: &status.Lane{QueueDrops: 3}},
 	}}
 	handler := metrics.Router(func() status.Router { return state })
 	wellMade(t, get(t, handler, "/metrics", http.StatusOK,
@@ -60,6 +60,8 @@ func TestRouter(t *testing.T) {
 		`acns_router_commands_total{bottleneck="wan",command="freeze"} 5`,
 		`acns_router_dropped_packets_total{bottleneck="wan"} 6`,
 		`acns_router_governed{bottleneck="wan:download"} 1`,
+		`acns_router_lane_delay_seconds{bottleneck="wan:download",lane="express"} 0.001`,
+		`acns_router_lane_drops_total{bottleneck="wan:download",lane="bulk"} 3`,
 		`acns_router_reload_ok 1`))
 	get(t, handler, "/healthz", http.StatusOK, "ok")
 

@@ -1,0 +1,162 @@
+package qdisc
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/mdlayher/netlink"
+
+	"acns/marker"
+)
+
+// A shaper with two lanes is this tree:
+//
+//	tbf ac5d:                     splits aggregates, and delays nothing
+//	└ htb ac5e:
+//	  └ class ac5e:1              the link: pays for both lanes
+//	    ├ class ac5e:2 - bfifo    express: has the link's rate of its own
+//	    └ class ac5e:3 - bfifo    bulk, the default: only borrows from the link
+//
+// HTB sends first and pays afterwards. So an express packet leaves at once,
+// and bulk waits until the link has paid for it. If TBF kept the rate, the
+// express packet would wait for a bulk frame here, and for the same frame again
+// in the modem. TBF also fills its bucket whenever its rate is set.
+const (
+	lanesHandle  uint32 = 0xac5e << 16
+	linkClass           = lanesHandle | 1
+	expressClass        = lanesHandle | 2
+	bulkClass           = lanesHandle | 3
+	expressFIFO  uint32 = 0xac5f << 16
+	bulkFIFO     uint32 = 0xac60 << 16
+)
+
+// ExpressPriority is the skb->priority that sends a packet through the express
+// lane. A program needs a capability to set so high a priority on its socket.
+const ExpressPriority = expressClass
+
+const (
+	htbVersion = 3
+	// A class's quantum matters only among classes of one priority.
+	htbQuantum = standardFrame
+	// On a slow link a spare frame in the modem is a long wait for a call, and
+	// far more than a late timer needs. So credit lasts 1/creditsPerSecond at most.
+	creditsPerSecond = 500
+)
+
+// credit returns the bytes that an idle class may send before its last frame,
+// which it sends in debt.
+func (s Shape) credit(link Link) uint32 {
+	return uint32(min(marker.Rate(s.burst(link)-max(link.frame(), standardFrame)), s.Rate/creditsPerSecond))
+}
+
+// lanes returns the nodes of a shaper with two lanes, in an order in which they
+// can be added to one with a single FIFO. The root comes last, and so keeps the
+// rate until the classes do.
+func (s Shape) lanes(link Link) ([]node, error) {
+	init := make([]byte, sizeofHTBInit)
+	native.PutUint32(init, htbVersion)
+	native.PutUint32(init[8:], bulkClass&^majorMask)
+	options, err := netlink.MarshalAttributes([]netlink.Attribute{{Type: htbInit, Data: init}})
+
+	class := func(handle, parent uint32, rate, ceiling marker.Rate, priority uint32) node {
+		params := make([]byte, sizeofHTBParams)
+		ae := netlink.NewAttributeEncoder()
+		putRate(ae, params, htbRate64, rate, s.Framing)
+		putRate(ae, params[sizeofRateSpec:], htbCeil64, ceiling, s.Framing)
+		holdsRate := handle != bulkClass
+		if holdsRate {
+			ticks := uint32(uint64(s.credit(link)) * (1e9 / tickNanos) / uint64(s.Rate))
+			native.PutUint32(params[2*sizeofRateSpec:], ticks)
+			native.PutUint32(params[2*sizeofRateSpec+4:], ticks)
+		}
+		native.PutUint32(params[2*sizeofRateSpec+8:], htbQuantum)
+		native.PutUint32(params[2*sizeofRateSpec+16:], priority)
+		ae.Bytes(htbParams, params)
+		options, encodeErr := ae.Encode()
+		err = errors.Join(err, encodeErr)
+		return node{Class: true, Kind: "htb", Handle: handle, Parent: parent, Options: options, index: link.Index, holdsRate: holdsRate}
+	}
+	fifo := func(handle, parent uint32) node {
+		return node{Kind: "bfifo", Handle: handle, Parent: parent, Options: native.AppendUint32(nil, s.Limit(link)), index: link.Index}
+	}
+	const trickle = 8 // bytes a second; HTB refuses a class without a rate
+	nodes := []node{
+		{Kind: "htb", Handle: lanesHandle, Parent: shaperHandle | 1, Options: options, index: link.Index},
+		class(linkClass, parentRoot, s.Rate, s.Rate, 0),
+		class(expressClass, linkClass, s.Rate, s.Rate, 0),
+		fifo(expressFIFO, expressClass),
+		class(bulkClass, linkClass, trickle, unlimited, 1),
+		fifo(bulkFIFO, bulkClass),
+	}
+	root, rootErr := s.splitter(link)
+	return append(nodes, root), errors.Join(err, rootErr)
+}
+
+// splitter returns the root of a shaper with two lanes.
+func (s Shape) splitter(link Link) (node, error) {
+	params := make([]byte, sizeofTBFParams)
+	ae := netlink.NewAttributeEncoder()
+	putRate(ae, params, tbfRate64, unlimited, marker.Framing{})
+	ae.Uint32(tbfBurst, s.largest(link))
+	return s.root(link, ae, params)
+}
+
+func (n node) isLanes() bool { return !n.Class && n.Kind == "htb" && n.Handle == lanesHandle }
+
+// readLanes returns the link's class with the counters of both lanes, and each
+// lane's own. It takes one request, whose cost does not grow with the number of
+// interfaces.
+func (c *Conn) readLanes(link Link) (whole node, express, bulk Stats, err error) {
+	classes, err := c.classes(link.Index)
+	if err != nil {
+		return node{}, Stats{}, Stats{}, err
+	}
+	for _, n := range classes {
+		switch n.Handle {
+		case linkClass:
+			whole = n
+		case expressClass:
+			express = n.stats
+		case bulkClass:
+			bulk = n.stats
+		}
+	}
+	if whole.Kind == "" {
+		return node{}, Stats{}, Stats{}, fmt.Errorf("%w: the shaper of %s is gone", ErrNoQueue, link.Name)
+	}
+	whole.stats = express.plus(bulk)
+	return whole, express, bulk, nil
+}
+
+// SetRate changes the rate of acnsd's shaper, which must be Variable, and keeps
+// its packets. It may be called many times a second, beside a Shaper that has
+// another Conn. Without lanes, each call also lets one burst pass.
+func (c *Conn) SetRate(q Queue, rate marker.Rate) error {
+	if q.root != shaperHandle || rate < minRate {
+		return fmt.Errorf("set %s to %d bytes a second: %w", q.Link.Name, rate, errNoSuchRate)
+	}
+	nodes, err := Shape{Rate: rate, Buffer: q.Limit, Framing: q.Framing}.nodes(q.Link, q.Lanes)
+	for _, n := range nodes {
+		if err == nil && n.holdsRate {
+			err = c.change(n)
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("set the rate of %s: %w", q.Link.Name, err)
+	}
+	return nil
+}
+
+// minRate (8 kbit/s) keeps a burst within the 4 s that TBF can count.
+const minRate marker.Rate = 1000
+
+var errNoSuchRate = errors.New("only acnsd's own shaper takes a rate, and none under 8 kbit/s")
+
+// nodes returns all that a shaper consists of, with the root last.
+func (s Shape) nodes(link Link, lanes bool) ([]node, error) {
+	if lanes {
+		return s.lanes(link)
+	}
+	root, err := s.single(link)
+	return []node{root}, err
+}
