@@ -13,7 +13,6 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/cobra/doc"
 
 	"acns/internal/sys/version"
 )
@@ -29,13 +28,12 @@ func Main(root *cobra.Command) int {
 }
 
 func execute(ctx context.Context, root *cobra.Command) int {
-	root.Version = version.String()
-	root.SetVersionTemplate("{{.Name}} {{.Version}}\n")
+	addVersionFlag(root)
 	root.SilenceUsage, root.SilenceErrors, root.DisableAutoGenTag = true, true, true
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see \"%s --help\"", err, cmd.CommandPath())
 	})
-	root.AddCommand(manCommand())
+	addManCommand(root)
 	err := root.ExecuteContext(ctx)
 	if err == nil {
 		return 0
@@ -48,30 +46,26 @@ func execute(ctx context.Context, root *cobra.Command) int {
 	return 1
 }
 
+// addVersionFlag stands in for cobra's own flag, whose wording only a template
+// can change. Templates call methods by name, so with one the linker must keep
+// every exported method of every library: a sixth of acnsd.
+func addVersionFlag(root *cobra.Command) {
+	asked := root.Flags().BoolP("version", "v", false, "version for "+root.Name())
+	run := root.RunE
+	root.RunE = func(cmd *cobra.Command, args []string) error {
+		switch {
+		case *asked:
+			return printLines(cmd.OutOrStdout(), []string{root.Name() + " " + version.String()})
+		case run == nil:
+			return cmd.Help()
+		}
+		return run(cmd, args)
+	}
+}
+
 // interruptible lets a signal end a command that has nothing to put back, even
 // while it waits on a file or a pipe.
 func interruptible(*cobra.Command, []string) { signal.Reset(os.Interrupt, syscall.SIGTERM) }
-
-func manCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:    "man DIR",
-		Short:  "Write the man pages into a directory",
-		Hidden: true,
-		Args:   cobra.ExactArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			cmd.Root().CompletionOptions.HiddenDefaultCmd = true
-			header := &doc.GenManHeader{Section: "8", Source: "ACNS " + version.String(), Manual: "ACNS for Linux"}
-			err := os.MkdirAll(args[0], 0o755)
-			if err == nil {
-				err = doc.GenManTree(cmd.Root(), header, args[0])
-			}
-			if err != nil {
-				return fmt.Errorf("write the man pages: %w", err)
-			}
-			return nil
-		},
-	}
-}
 
 func printLines(w io.Writer, lines []string) error {
 	out := bufio.NewWriter(w)

@@ -1,6 +1,8 @@
 package control
 
 import (
+	"bufio"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -56,17 +58,21 @@ func get[T any](ctx context.Context, socket, daemon, resource string, timeout ti
 	if err != nil {
 		return answer, fmt.Errorf("ask %s: %w", daemon, err)
 	}
-	transport := http.Transport{
-		DisableKeepAlives: true,
-		DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, "unix", socket)
-		},
-	}
-	response, err := transport.RoundTrip(request)
+	// An http.Transport would link all of TLS into the daemons.
+	conn, err := new(net.Dialer).DialContext(ctx, "unix", socket)
 	if err != nil {
 		return answer, explain(err, socket, daemon)
 	}
-	defer func() { _ = response.Body.Close() }()
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	if err := request.Write(conn); err != nil {
+		return answer, explain(cmp.Or(ctx.Err(), err), socket, daemon)
+	}
+	response, err := http.ReadResponse(bufio.NewReader(conn), request)
+	if err != nil {
+		return answer, explain(cmp.Or(ctx.Err(), err), socket, daemon)
+	}
+	defer response.Body.Close()
 	if server := response.Header.Get("Server"); server != daemon {
 		return answer, fmt.Errorf("%s belongs to %q, not to %s; name the right socket with --control", socket, server, daemon)
 	}
@@ -75,7 +81,7 @@ func get[T any](ctx context.Context, socket, daemon, resource string, timeout ti
 		return answer, fmt.Errorf("%s answered %s: %q", daemon, response.Status, reason)
 	}
 	if err := json.NewDecoder(response.Body).Decode(&answer); err != nil {
-		return answer, explain(err, socket, daemon)
+		return answer, explain(cmp.Or(ctx.Err(), err), socket, daemon)
 	}
 	return answer, nil
 }

@@ -79,3 +79,9 @@ func TestHost(t *testing.T) {
 	state.Problem = "displaced"
 	get(t, handler, "/healthz", http.StatusServiceUnavailable, "displaced")
 }
+
+func TestAnyNameMakesAValidLabel(t *testing.T) {
+	state := status.Router{Bottlenecks: []status.Bottleneck{{Name: "a\"b\\c\n\xff"}}}
+	wellMade(t, get(t, metrics.Router(func() status.Router { return state }), "/metrics", http.StatusOK,
+		`acns_router_governed{bottleneck="a\"b\\c\n?"} 1`))
+}
