@@ -29,17 +29,23 @@ const (
 	DStar Variant = "dstar"
 )
 
+// The longest histories that the congestion controls keep.
+const (
+	MaxTrendHistory = 16
+	MaxCDGWindow    = 32
+)
+
 // Trend holds the parameters of the command that a loss calls for.
 type Trend struct {
 	FallbackFrom float64 // th_L1
 	DecreaseFrom float64 // th_L2
-	History      int     // ω_count, 1 to 16
+	History      int     // ω_count, 1 to MaxTrendHistory
 	Sigma        float64 // σ
 }
 
 // CDGParams holds CDG's parameters.
 type CDGParams struct {
-	Window           int           // a: rounds in the moving average, 1 to 32
+	Window           int           // a: rounds in the moving average, 1 to MaxCDGWindow
 	Scale            time.Duration // G
 	Beta             float64       // decrease on a delay gradient
 	LossBeta         float64       // decrease on a congestion loss

@@ -1,6 +1,8 @@
 package config_test
 
 import (
+	"math"
+	"strings"
 	"testing"
 	"time"
 
@@ -97,5 +99,28 @@ func TestHostMistakes(t *testing.T) {
 	for _, m := range hostMistakes {
 		_, err := config.ParseHost("f.yaml", []byte(m.text))
 		m.check(t, err)
+	}
+}
+
+func TestAHostBuiltInGoIsCheckedAsAFileIs(t *testing.T) {
+	edges, err := config.ParseHost("host.yaml", []byte("cdg: {scale: 10us}\nhtcp: {low_speed_period: 0s}\ndstar: {refresh: 600s}"))
+	if err != nil || edges.Check() != nil {
+		t.Errorf("the ends of the ranges gave %v and %v", err, edges.Check())
+	}
+	for key, spoil := range map[string]func(*config.Host){
+		"max_connections":    func(h *config.Host) { h.MaxConnections = 0 },
+		"trend.history":      func(h *config.Host) { h.Trend.History = config.MaxTrendHistory + 1 },
+		"trend.sigma":        func(h *config.Host) { h.Trend.Sigma = math.NaN() },
+		"cdg.window":         func(h *config.Host) { h.CDG.Window = 0 },
+		"cdg.beta":           func(h *config.Host) { h.CDG.Beta = 1.5 },
+		"htcp.reference_rtt": func(h *config.Host) { h.HTCP.ReferenceRTT = 0 },
+		"beta_min":           func(h *config.Host) { h.HTCP.BetaMin = 0.9 },
+		"dstar.refresh":      func(h *config.Host) { h.DStar.Refresh = 2 * time.Hour },
+	} {
+		h := config.DefaultHost()
+		spoil(&h)
+		if err := h.Check(); err == nil || !strings.Contains(err.Error(), key) {
+			t.Errorf("a bad %s gave %v", key, err)
+		}
 	}
 }

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"fmt"
 	"time"
 )
 
@@ -54,12 +55,33 @@ func (f *hostFile) host(r *report) Host {
 	}
 	set(r, &cfg.Variant, f.Variant, choice(map[string]Variant{"cubic": Cubic, "cdg": CDG, "htcp": HTCP, "dstar": DStar}))
 	set(r, &cfg.ACNS, f.ACNS, boolean)
-	set(r, &cfg.MaxConnections, f.MaxConnections, integer(1, 1<<22))
+	f.readNumbers(r, &cfg)
+	return cfg
+}
+
+// Check holds the numbers of a Host that did not come from a file to the ranges
+// of the file's keys.
+func (h Host) Check() error {
+	r := &report{file: "host configuration"}
+	new(hostFile).readNumbers(r, &h)
+	return r.err()
+}
+
+// setOrCheck is set, but if the file lacks the key it checks what the field holds.
+func setOrCheck[T any](r *report, key string, field *T, v value, parse parser[T]) {
+	if v.given() {
+		set(r, field, v, parse)
+	} else if _, err := parse(fmt.Sprint(*field)); err != nil {
+		r.fail(value{key: key}, "%v", err)
+	}
+}
+
+func (f *hostFile) readNumbers(r *report, cfg *Host) {
+	setOrCheck(r, "max_connections", &cfg.MaxConnections, f.MaxConnections, integer(1, 1<<22))
 	f.Trend.read(r, &cfg.Trend)
 	f.CDG.read(r, &cfg.CDG)
 	f.HTCP.read(r, &cfg.HTCP)
 	f.DStar.read(r, &cfg.DStar)
-	return cfg
 }
 
 type trendSection struct {
@@ -72,10 +94,10 @@ type trendSection struct {
 
 func (s *trendSection) read(r *report, t *Trend) {
 	// A trend is a mean of commands, so it lies between the first and the last.
-	set(r, &t.FallbackFrom, s.FallbackFrom, number(1, 3))
-	set(r, &t.DecreaseFrom, s.DecreaseFrom, number(1, 3))
-	set(r, &t.History, s.History, integer(1, 16))
-	set(r, &t.Sigma, s.Sigma, number(0.1, 100))
+	setOrCheck(r, "trend.fallback_from", &t.FallbackFrom, s.FallbackFrom, number(1, 3))
+	setOrCheck(r, "trend.decrease_from", &t.DecreaseFrom, s.DecreaseFrom, number(1, 3))
+	setOrCheck(r, "trend.history", &t.History, s.History, integer(1, MaxTrendHistory))
+	setOrCheck(r, "trend.sigma", &t.Sigma, s.Sigma, number(0.1, 100))
 	if t.FallbackFrom > t.DecreaseFrom {
 		r.fail(later(s.FallbackFrom, s.DecreaseFrom), "fallback_from (%g) is above decrease_from (%g); falling back is the milder answer, so make it the lower",
 			t.FallbackFrom, t.DecreaseFrom)
@@ -102,12 +124,12 @@ func (s *cdgSection) read(r *report, p *CDGParams) {
 	background := *p
 	background.Beta = 0.5
 	set(r, p, s.Preset, choice(map[string]CDGParams{"default": *p, "background": background}))
-	set(r, &p.Window, s.Window, integer(1, 32))
-	set(r, &p.Scale, s.Scale, duration(10*time.Microsecond, time.Second))
-	set(r, &p.Beta, s.Beta, backoff)
-	set(r, &p.LossBeta, s.LossBeta, backoff)
-	set(r, &p.IneffectualAfter, s.IneffectualAfter, integer(0, 255))
-	set(r, &p.IneffectualSkip, s.IneffectualSkip, integer(0, 255))
+	setOrCheck(r, "cdg.window", &p.Window, s.Window, integer(1, MaxCDGWindow))
+	setOrCheck(r, "cdg.scale", &p.Scale, s.Scale, duration(10*time.Microsecond, time.Second))
+	setOrCheck(r, "cdg.beta", &p.Beta, s.Beta, backoff)
+	setOrCheck(r, "cdg.loss_beta", &p.LossBeta, s.LossBeta, backoff)
+	setOrCheck(r, "cdg.ineffectual_after", &p.IneffectualAfter, s.IneffectualAfter, integer(0, 255))
+	setOrCheck(r, "cdg.ineffectual_skip", &p.IneffectualSkip, s.IneffectualSkip, integer(0, 255))
 	set(r, &p.ShadowWindow, s.ShadowWindow, boolean)
 	set(r, &p.LossTolerance, s.LossTolerance, boolean)
 }
@@ -123,12 +145,12 @@ type htcpSection struct {
 }
 
 func (s *htcpSection) read(r *report, p *HTCPParams) {
-	set(r, &p.LowSpeedPeriod, s.LowSpeedPeriod, duration(0, time.Minute))
+	setOrCheck(r, "htcp.low_speed_period", &p.LowSpeedPeriod, s.LowSpeedPeriod, duration(0, time.Minute))
 	set(r, &p.RTTScaling, s.RTTScaling, boolean)
-	set(r, &p.ReferenceRTT, s.ReferenceRTT, duration(time.Millisecond, 10*time.Second))
+	setOrCheck(r, "htcp.reference_rtt", &p.ReferenceRTT, s.ReferenceRTT, duration(time.Millisecond, 10*time.Second))
 	set(r, &p.AdaptiveBackoff, s.AdaptiveBackoff, boolean)
-	set(r, &p.BetaMin, s.BetaMin, backoff)
-	set(r, &p.BetaMax, s.BetaMax, backoff)
+	setOrCheck(r, "htcp.beta_min", &p.BetaMin, s.BetaMin, backoff)
+	setOrCheck(r, "htcp.beta_max", &p.BetaMax, s.BetaMax, backoff)
 	if p.BetaMin > p.BetaMax {
 		r.fail(later(s.BetaMin, s.BetaMax), "beta_min (%g) is above beta_max (%g); lower the one or raise the other", p.BetaMin, p.BetaMax)
 	}
@@ -142,7 +164,7 @@ type dstarSection struct {
 }
 
 func (s *dstarSection) read(r *report, p *DStarParams) {
-	set(r, &p.MinGain, s.MinGain, integer(1, 1000))
-	set(r, &p.DrainWindow, s.DrainWindow, integer(2, 1000))
-	set(r, &p.Refresh, s.Refresh, duration(100*time.Millisecond, 10*time.Minute))
+	setOrCheck(r, "dstar.min_gain", &p.MinGain, s.MinGain, integer(1, 1000))
+	setOrCheck(r, "dstar.drain_window", &p.DrainWindow, s.DrainWindow, integer(2, 1000))
+	setOrCheck(r, "dstar.refresh", &p.Refresh, s.Refresh, duration(100*time.Millisecond, 10*time.Minute))
 }

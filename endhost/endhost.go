@@ -20,31 +20,40 @@ import (
 	"golang.org/x/sys/unix"
 
 	"acns/config"
+	"acns/endhost/internal/cc"
+	"acns/endhost/internal/shim"
 )
 
 // Host is ACNS in one network namespace: that of the threads which call it. It
 // is safe for concurrent use.
 type Host struct {
 	mu       sync.Mutex
-	shim     *shim
-	controls *controls
+	shim     *shim.Shim
+	controls *cc.Controls
 	names    map[config.Variant]string
-	attached map[int]attachment // by interface index
 }
 
 // Load loads the shim, attached to nothing, and registers the congestion
 // controls. An error names what the kernel or the process lacks, and leaves
 // nothing behind.
 func Load(cfg config.Host) (*Host, error) {
-	s, err := loadShim(cfg.MaxConnections)
+	s, err := loadShim(cfg)
 	if err != nil {
 		return nil, err
 	}
-	h := &Host{shim: s, attached: map[int]attachment{}}
+	h := &Host{shim: s}
 	if err := h.register(cfg); err != nil {
 		return nil, errors.Join(explain("load the congestion controls", err), s.Close())
 	}
 	return h, nil
+}
+
+func loadShim(cfg config.Host) (*shim.Shim, error) {
+	if err := cfg.Check(); err != nil {
+		return nil, err
+	}
+	s, err := shim.Load(cfg.MaxConnections)
+	return s, explain("load the header shim", err)
 }
 
 // register gives the algorithms their plain names if those are free.
@@ -53,10 +62,10 @@ func (h *Host) register(cfg config.Host) (err error) {
 	suffix := ""
 	for range attempts {
 		h.names = map[config.Variant]string{}
-		for _, v := range variants {
+		for _, v := range cc.Variants {
 			h.names[v] = AlgorithmPrefix + string(v) + suffix
 		}
-		h.controls, err = loadControls(cfg, h.shim.shared(), func(v config.Variant) string { return h.names[v] })
+		h.controls, err = cc.Load(cfg, h.shim.Shared(), func(v config.Variant) string { return h.names[v] })
 		if !errors.Is(err, unix.EEXIST) {
 			break
 		}
@@ -78,10 +87,13 @@ func (h *Host) Algorithms() map[config.Variant]string { return maps.Clone(h.name
 func (h *Host) Configure(cfg config.Host) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if size := int(h.shim.Connections.MaxEntries()); size != cfg.MaxConnections {
+	if size := h.shim.MaxConnections(); size != cfg.MaxConnections {
 		return fmt.Errorf("max_connections cannot change from %d to %d without a restart", size, cfg.MaxConnections)
 	}
-	return h.controls.configure(cfg)
+	if err := cfg.Check(); err != nil {
+		return err
+	}
+	return h.controls.Configure(cfg)
 }
 
 // ConfineECN says whether net.ipv4.tcp_ecn was turned on only for the sake of
@@ -90,7 +102,42 @@ func (h *Host) Configure(cfg config.Host) error {
 func (h *Host) ConfineECN(confine bool) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return h.shim.EcnIsBorrowed.Set(confine)
+	return h.shim.ConfineECN(confine)
+}
+
+// Framing is what precedes the IP header on an interface.
+type Framing uint8
+
+// The framings that the shim can read.
+const (
+	Ethernet Framing = iota + 1 // with or without VLAN tags
+	RawIP                       // nothing, as on TUN, WireGuard and PPP
+)
+
+// Attach puts the shim on the interface with the given index, or leaves it
+// there. It runs before other tcx programs in both directions.
+func (h *Host) Attach(index int, framing Framing) error {
+	if framing != Ethernet && framing != RawIP {
+		return fmt.Errorf("unknown framing %d", framing)
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return explain("attach the shim", h.shim.Attach(index, framing == Ethernet))
+}
+
+// Detach takes the shim off an interface, which may be gone already. With the
+// last interface, every connection goes back to plain ECN.
+func (h *Host) Detach(index int) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.shim.Detach(index)
+}
+
+// Adopt gives this Host's congestion controls to the namespace's connections
+// that have those of another, so that the kernel can unload what an earlier
+// process left. The connections go on as plain ECN.
+func (h *Host) Adopt() error {
+	return explain("take over open connections", cc.Adopt(h.names))
 }
 
 // Close detaches the shim and unregisters the congestion controls. Connections
@@ -98,12 +145,5 @@ func (h *Host) ConfineECN(confine bool) error {
 func (h *Host) Close() error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	var errs []error
-	for index, a := range h.attached {
-		errs = append(errs, a.close())
-		delete(h.attached, index)
-	}
-	// Open sockets keep their algorithm, and with it the map of links.
-	errs = append(errs, h.shim.forgetAll(), h.controls.Close(), h.shim.Close())
-	return errors.Join(errs...)
+	return errors.Join(h.shim.Close(), h.controls.Close())
 }

@@ -14,6 +14,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"acns/config"
+	"acns/endhost/internal/shim"
+	wire "acns/endhost/internal/wiretest"
 	"acns/internal/lab/network"
 	"acns/protocol"
 )
@@ -41,7 +43,7 @@ type peerRig struct {
 // peerTest runs a test with a fresh host in each IP version.
 func peerTest(t *testing.T, test func(t *testing.T, r *peerRig)) {
 	t.Helper()
-	wireFamilies(t, func(t *testing.T, host, peer netip.Addr) {
+	wire.Families(t, func(t *testing.T, host, peer netip.Addr) {
 		t.Parallel()
 		test(t, newPeerRig(t, host, peer))
 	})
@@ -49,7 +51,7 @@ func peerTest(t *testing.T, test func(t *testing.T, r *peerRig)) {
 
 func newPeerRig(t *testing.T, host, peer netip.Addr) *peerRig {
 	t.Helper()
-	needRoot(t)
+	wire.NeedRoot(t)
 	ns, err := network.NewNamespace("host")
 	noError(t, err)
 	r := &peerRig{t: t, ns: ns, peer: netip.AddrPortFrom(peer, 80)}
@@ -91,31 +93,31 @@ func (r *peerRig) makeTUN(host, peer netip.Addr) error {
 }
 
 // read returns the host's next segment of the current connection.
-func (r *peerRig) read() wireSegment {
+func (r *peerRig) read() wire.Segment {
 	r.t.Helper()
 	noError(r.t, r.tun.SetReadDeadline(time.Now().Add(10*time.Second)))
 	for {
 		b := make([]byte, 2000)
 		n, err := r.tun.Read(b)
 		noError(r.t, err)
-		if s, ok := parseWire(r.t, b[:n]); ok && s.dst == r.peer {
+		if s, ok := wire.Parse(r.t, b[:n]); ok && s.Dst == r.peer {
 			return s
 		}
 	}
 }
 
-func (r *peerRig) segment(flags protocol.TCPFlags) wireSegment {
-	return wireSegment{src: r.peer, dst: r.local, seq: r.peerNext, ack: r.acked, flags: flags}
+func (r *peerRig) segment(flags protocol.TCPFlags) wire.Segment {
+	return wire.Segment{Src: r.peer, Dst: r.local, Seq: r.peerNext, Ack: r.acked, Flags: flags}
 }
 
-func (r *peerRig) inject(s wireSegment) {
+func (r *peerRig) inject(s wire.Segment) {
 	r.t.Helper()
-	_, err := r.tun.Write(s.packet())
+	_, err := r.tun.Write(s.Packet())
 	noError(r.t, err)
 }
 
 // dial starts a connection to a new port of the peer, and returns its SYN.
-func (r *peerRig) dial(prepare func(fd int) error) wireSegment {
+func (r *peerRig) dial(prepare func(fd int) error) wire.Segment {
 	r.t.Helper()
 	r.peer = netip.AddrPortFrom(r.peer.Addr(), r.peer.Port()+1)
 	dialer := net.Dialer{Control: func(_, _ string, raw syscall.RawConn) (err error) {
@@ -148,7 +150,7 @@ func (r *peerRig) dial(prepare func(fd int) error) wireSegment {
 	})
 	r.dialed = dialed
 	syn := r.read()
-	r.local, r.acked, r.peerNext = syn.src, syn.seq+1, 1<<32-100
+	r.local, r.acked, r.peerNext = syn.Src, syn.Seq+1, 1<<32-100
 	return syn
 }
 
@@ -156,11 +158,11 @@ func (r *peerRig) dial(prepare func(fd int) error) wireSegment {
 func (r *peerRig) reply(flags protocol.TCPFlags) {
 	r.t.Helper()
 	s := r.segment(flags)
-	s.options = []byte{2, 4, peerMSS >> 8, peerMSS & 0xff, 1, 1, 4, 2}
+	s.Options = []byte{2, 4, peerMSS >> 8, peerMSS & 0xff, 1, 1, 4, 2}
 	r.inject(s)
 	r.peerNext++
 	noError(r.t, <-r.dialed)
-	for r.read().flags&wSYN != 0 {
+	for r.read().Flags&wire.SYN != 0 {
 		continue
 	}
 }
@@ -169,36 +171,36 @@ func (r *peerRig) reply(flags protocol.TCPFlags) {
 func (r *peerRig) open() {
 	r.t.Helper()
 	r.dial(nil)
-	r.reply(wAccept)
+	r.reply(wire.Accept)
 	r.ack(r.send(), 0)
 }
 
 // send makes the host send a segment of new data, and returns it.
-func (r *peerRig) send() wireSegment {
+func (r *peerRig) send() wire.Segment {
 	r.t.Helper()
-	_, err := r.conn.Write(wirePayload(peerMSS))
+	_, err := r.conn.Write(wire.Payload(peerMSS))
 	noError(r.t, err)
 	return r.read()
 }
 
 // sendUntil acknowledges data until a segment has the given bits.
-func (r *peerRig) sendUntil(bits protocol.Data) wireSegment {
+func (r *peerRig) sendUntil(bits protocol.Data) wire.Segment {
 	r.t.Helper()
 	for range 100 {
 		s := r.send()
-		if s.bits == bits {
+		if s.Bits == bits {
 			return s
 		}
 		r.ack(s, 0)
 	}
 	r.t.Fatalf("no segment had %+v", bits)
-	return wireSegment{}
+	return wire.Segment{}
 }
 
-func (r *peerRig) ack(s wireSegment, echo protocol.TCPFlags) {
+func (r *peerRig) ack(s wire.Segment, echo protocol.TCPFlags) {
 	r.t.Helper()
-	r.acked = s.end()
-	r.inject(r.segment(wACK | echo))
+	r.acked = s.End()
+	r.inject(r.segment(wire.ACK | echo))
 }
 
 // report returns what the host says of the current connection.
@@ -215,10 +217,26 @@ func (r *peerRig) report() Connection {
 	return Connection{}
 }
 
-func (r *peerRig) wantMode(mode Mode, reason bpfShimReason) {
+func (r *peerRig) wantMode(mode Mode, reason shim.Reason) {
 	r.t.Helper()
-	if c := r.report(); c.Mode != mode || c.Reason != reasons[reason].text {
-		r.t.Fatalf("the connection is %s (%s), want %s (%s)", c.Mode, c.Reason, mode, reasons[reason].text)
+	if c := r.report(); c.Mode != mode || c.Reason != reason.String() {
+		r.t.Fatalf("the connection is %s (%s), want %s (%s)", c.Mode, c.Reason, mode, reason.String())
+	}
+}
+
+func (r *peerRig) wantEvent(name string, want uint64) {
+	r.t.Helper()
+	counts, err := r.host.Events()
+	noError(r.t, err)
+	if got, ok := counts[name]; !ok || got != want {
+		r.t.Fatalf("%s is %d, want %d; all: %v", name, got, want, counts)
+	}
+}
+
+func (r *peerRig) wantTracked(want int) {
+	r.t.Helper()
+	if got, err := r.host.Tracked(); err != nil || got != want {
+		r.t.Fatalf("the table has %d entries (%v), want %d", got, err, want)
 	}
 }
 

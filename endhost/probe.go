@@ -3,40 +3,27 @@ package endhost
 import (
 	"errors"
 	"fmt"
-	"math"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
 	"golang.org/x/sys/unix"
 
 	"acns/config"
+	"acns/endhost/internal/cc"
 	"acns/internal/sys/shortage"
 )
 
 // Probe returns the error that Load or Attach would give for something the
 // kernel or the process lacks. It registers and attaches nothing.
 func Probe(cfg config.Host) error {
-	s, err := loadShim(cfg.MaxConnections)
+	s, err := loadShim(cfg)
 	if err != nil {
 		return err
 	}
-	if err = s.probeTCX(); err == nil {
-		err = explain("load the congestion controls", probeControls(cfg, s.shared()))
+	if err = explain("attach a tcx program", s.ProbeAttach()); err == nil {
+		err = explain("load the congestion controls", cc.Probe(cfg, s.Shared()))
 	}
 	return errors.Join(err, s.Close())
-}
-
-// probeTCX attaches to an index that no interface has: only a kernel with tcx
-// gets as far as looking for it.
-func (s *shim) probeTCX() error {
-	l, err := attachFirst(math.MaxInt32, s.AcnsEthIn, ebpf.AttachTCXIngress)
-	switch {
-	case err == nil:
-		return l.Close()
-	case errors.Is(err, unix.ENODEV):
-		return nil
-	}
-	return explain("attach a tcx program", err)
 }
 
 // explain adds to a failed step what is most likely missing.

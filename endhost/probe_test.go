@@ -10,10 +10,11 @@ import (
 	"golang.org/x/sys/unix"
 
 	"acns/config"
+	"acns/endhost/internal/wiretest"
 )
 
 func TestProbe(t *testing.T) {
-	needRoot(t)
+	wiretest.NeedRoot(t)
 	cfg := config.DefaultHost()
 	noError(t, Probe(cfg))
 	cfg.MaxConnections = 0
@@ -41,19 +42,6 @@ func TestExplainDoesNotBlameTheKernelForAShortage(t *testing.T) {
 		err := explain("step", &ebpf.VerifierError{Cause: cause})
 		if !errors.Is(err, cause) || strings.Contains(err.Error(), "Linux") {
 			t.Errorf("%v gave %q", cause, err)
-		}
-	}
-}
-
-func TestEveryEventAndReasonHasAName(t *testing.T) {
-	for event := range bpfShimEventEVENT_RETREAT {
-		if eventNames[event] == "" {
-			t.Errorf("event %d has no name", event)
-		}
-	}
-	for reason := bpfShimReasonREASON_NONE + 1; reason < bpfShimReasonREASONS; reason++ {
-		if reasons[reason].event == "" || reasons[reason].text == "" {
-			t.Errorf("reason %d has no name", reason)
 		}
 	}
 }

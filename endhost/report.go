@@ -2,14 +2,13 @@ package endhost
 
 import (
 	"cmp"
-	"encoding/binary"
-	"fmt"
 	"net/netip"
 	"slices"
 	"time"
 
 	"acns/config"
-	"acns/protocol"
+	"acns/endhost/internal/cc"
+	"acns/endhost/internal/shim"
 )
 
 // Mode is how a connection learns of congestion.
@@ -36,81 +35,24 @@ type Connection struct {
 	Trend                    float64
 }
 
-// reasons gives each of the shim's reasons its event, if it is counted, and its
-// words.
-var reasons = map[bpfShimReason]struct{ event, text string }{
-	bpfShimReasonREASON_NOT_OFFERED:      {"peer_did_not_offer", "the peer did not offer ACNS"},
-	bpfShimReasonREASON_NOT_ACCEPTED:     {"peer_did_not_accept", "the peer did not accept ACNS"},
-	bpfShimReasonREASON_OTHER_ALGORITHM:  {"other_algorithm", "the socket uses another congestion control"},
-	bpfShimReasonREASON_NO_ECN:           {"ecn_off", "net.ipv4.tcp_ecn is off"},
-	bpfShimReasonREASON_SIGNED:           {"signed", "TCP-MD5 or TCP-AO protects the header"},
-	bpfShimReasonREASON_HANDSHAKE_LOST:   {"handshake_lost", "the handshake got through only without ACNS"},
-	bpfShimReasonREASON_PATH_AVOIDED:     {"path_avoided", "the path dropped ACNS packets of earlier connections"},
-	bpfShimReasonREASON_REQUESTS_LOST:    {"requests_lost", "the path drops requests"},
-	bpfShimReasonREASON_ECT_LOST:         {"ect_lost", "the path drops ECN-capable packets"},
-	bpfShimReasonREASON_ECN_CLEARED:      {"ecn_cleared", "the path clears ECN"},
-	bpfShimReasonREASON_REQUESTS_MISSING: {"requests_missing", "the peer does not ask, or the path clears IP-CMT"},
-	bpfShimReasonREASON_PEER_WITHDREW:    {"peer_withdrew", "requests do not reach the peer intact"},
-	bpfShimReasonREASON_PEER_STOPPED:     {"peer_stopped", "the peer answers as plain ECN does"},
-}
-
 const unseen = "opened before the agent, on an interface without it, or with the table full"
-
-var eventNames = map[bpfShimEvent]string{
-	bpfShimEventEVENT_NEGOTIATED_ACNS:   "negotiated_acns",
-	bpfShimEventEVENT_NEGOTIATED_ECN:    "negotiated_ecn",
-	bpfShimEventEVENT_NEGOTIATED_PLAIN:  "negotiated_plain",
-	bpfShimEventEVENT_TABLE_FULL:        "table_full",
-	bpfShimEventEVENT_REQUEST_SENT:      "requests_sent",
-	bpfShimEventEVENT_FREEZE_ECHOED:     "freeze_echoed",
-	bpfShimEventEVENT_FALLBACK_ECHOED:   "fallback_echoed",
-	bpfShimEventEVENT_MARK_OVERFLOW:     "echo_overflow",
-	bpfShimEventEVENT_NORMAL_RECEIVED:   "normal_received",
-	bpfShimEventEVENT_FREEZE_RECEIVED:   "freeze_received",
-	bpfShimEventEVENT_FALLBACK_RECEIVED: "fallback_received",
-	bpfShimEventEVENT_PLAIN_MARK:        "plain_marks",
-	bpfShimEventEVENT_OUT_OF_WINDOW:     "out_of_window",
-	bpfShimEventEVENT_RESUMED:           "resumed",
-}
 
 // Events returns counts since Load, by name. docs/protocol.md lists the names.
 func (h *Host) Events() (map[string]uint64, error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	counts, err := h.controls.events()
+	counts, err := h.controls.Events()
 	if err != nil {
 		return nil, err
 	}
-	return counts, h.shim.addEvents(counts)
-}
-
-func (s *shim) addEvents(counts map[string]uint64) error {
-	for event := range bpfShimEventEVENTS {
-		name := eventNames[event]
-		if event >= bpfShimEventEVENT_RETREAT {
-			name = reasons[bpfShimReason(event-bpfShimEventEVENT_RETREAT)].event
-		}
-		if name == "" {
-			continue
-		}
-		var perCPU []uint64
-		if err := s.Events.Lookup(uint32(event), &perCPU); err != nil {
-			return fmt.Errorf("read the count of %s: %w", name, err)
-		}
-		for _, n := range perCPU {
-			counts[name] += n
-		}
-	}
-	return nil
+	return counts, h.shim.AddEvents(counts)
 }
 
 // Tracked returns the number of entries in the connection table.
 func (h *Host) Tracked() (int, error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	n := 0
-	err := eachEntry(h.shim.Links, func(*bpfShimWireKey, *bpfShimLink) { n++ })
-	return n, err
+	return h.shim.Len()
 }
 
 // Connections describes the namespace's TCP connections, ordered by address.
@@ -127,11 +69,9 @@ func (h *Host) Connections() ([]Connection, error) {
 	for i := range sockets {
 		all[i] = h.describe(&sockets[i])
 	}
-	err = eachEntry(h.shim.Connections, func(key *bpfShimWireKey, state *bpfShimConnection) {
-		var l bpfShimLink
-		// A failed lookup is a connection that has just closed.
-		if i, ok := index.find(key, state); ok && h.shim.Links.Lookup(key, &l) == nil {
-			all[i].addShim(state, &l)
+	err = h.shim.Each(func(e shim.Entry) {
+		if i, ok := index.find(e); ok {
+			all[i].addShim(e)
 		}
 	})
 	if err != nil {
@@ -150,7 +90,7 @@ func (h *Host) describe(s *socket) Connection {
 	if s.ecn {
 		c.Mode = ECN
 	}
-	if len(h.attached) == 0 {
+	if !h.shim.Attached() {
 		c.Reason = "ACNS is on for no interface"
 	}
 	for variant, name := range h.names {
@@ -161,23 +101,16 @@ func (h *Host) describe(s *socket) Connection {
 	return c
 }
 
-func (c *Connection) addShim(state *bpfShimConnection, l *bpfShimLink) {
-	const trendUnit = 1 << 16
-	c.Normal, c.Freeze, c.Fallback = l.Answers.Count[protocol.Normal], l.Answers.Count[protocol.Freeze], l.Answers.Count[protocol.Fallback]
-	c.Trend = float64(l.Sender.Trend) / trendUnit
-
-	reason := bpfShimReason(state.Reason)
-	if reason == bpfShimReasonREASON_NONE {
-		reason = bpfShimReason(state.Echoer.Withdrawn)
+func (c *Connection) addShim(e shim.Entry) {
+	c.Normal, c.Freeze, c.Fallback, c.Trend = e.Normal, e.Freeze, e.Fallback, float64(e.Trend)/cc.RatioOne
+	if e.Reason == shim.NoReason && c.Variant == "" && e.Delivered {
+		e.Reason = shim.OtherAlgorithm // it sends, and only echoes
 	}
-	if reason == bpfShimReasonREASON_NONE && c.Variant == "" && state.Asker.Reach != state.Isn+1 {
-		reason = bpfShimReasonREASON_OTHER_ALGORITHM // it sends, and only echoes
-	}
-	c.Reason = reasons[reason].text
+	c.Reason = e.Reason.String()
 	switch {
-	case bpfShimMode(state.Mode) == bpfShimModeMODE_OPENING:
+	case e.Opening:
 		c.Mode, c.Reason = Plain, "the handshake is not complete"
-	case state.Bleach:
+	case e.Bleached:
 		c.Mode = Plain
 	case c.Reason == "":
 		c.Mode = ACNS
@@ -200,21 +133,11 @@ func indexSockets(sockets []socket) socketIndex {
 	return index
 }
 
-func (x socketIndex) find(key *bpfShimWireKey, state *bpfShimConnection) (int, bool) {
-	if state.Cookie != 0 {
-		i, ok := x.byCookie[state.Cookie]
+func (x socketIndex) find(e shim.Entry) (int, bool) {
+	if e.Cookie != 0 {
+		i, ok := x.byCookie[e.Cookie]
 		return i, ok
 	}
-	i, ok := x.byAddress[[2]netip.AddrPort{wireAddress(key.Local, key.LocalPort), wireAddress(key.Remote, key.RemotePort)}]
+	i, ok := x.byAddress[[2]netip.AddrPort{e.Local, e.Remote}]
 	return i, ok
-}
-
-// wireAddress converts fields that hold network byte order.
-func wireAddress(words [4]uint32, port uint16) netip.AddrPort {
-	var b [18]byte
-	for i, word := range words {
-		binary.NativeEndian.PutUint32(b[4*i:], word)
-	}
-	binary.NativeEndian.PutUint16(b[16:], port)
-	return netip.AddrPortFrom(netip.AddrFrom16([16]byte(b[:])).Unmap(), binary.BigEndian.Uint16(b[16:]))
 }

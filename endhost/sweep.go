@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"acns/endhost/internal/shim"
 )
 
 // Sweep removes the entries that have sent nothing for idle and have no socket.
@@ -23,8 +25,8 @@ func (h *Host) Sweep(idle time.Duration) error {
 		return err
 	}
 	index := indexSockets(sockets)
-	return h.shim.forgetIf(func(key *bpfShimWireKey, state *bpfShimConnection) bool {
-		_, open := index.find(key, state)
-		return !open && time.Duration(now.Nano()-int64(state.SentAt)) > idle
+	return h.shim.ForgetIf(func(e shim.Entry) bool {
+		_, open := index.find(e)
+		return !open && time.Duration(now.Nano())-e.SentAt > idle
 	})
 }

@@ -43,7 +43,7 @@ func TestVariantsFillTheLinkAndObey(t *testing.T) {
 	}
 }
 
-func TestTrendExcusesRandomLoss(t *testing.T) {
+func TestTrendHoldsThroughRandomLoss(t *testing.T) {
 	t.Parallel()
 	p := newPath(t, network.PathConfig{RTT: 40 * time.Millisecond, WANHop: lossyHop(0.01)})
 	startRouter(t, p.Router.Namespace, shapeWAN("10mbit"))
@@ -51,13 +51,13 @@ func TestTrendExcusesRandomLoss(t *testing.T) {
 	agent := startAgent(t, p.Client.Namespace, "")
 	transfer := startTCP(t, traffic.TCP{Ends: upload(p)})
 	// CUBIC alone averages a window of 12 here.
-	eventually(t, 30*time.Second, "losses are excused, and the window is large", func() bool {
+	eventually(t, 30*time.Second, "losses count as random, and the window is large", func() bool {
 		events := variantStatus(t, agent).Events
 		return events["loss_held"]+events["loss_fallback"] >= 3 && transfer.Info().Window >= 18
 	})
 }
 
-func TestTrendDoesNotExcuseAForeignQueue(t *testing.T) {
+func TestTrendBacksOffAtAForeignQueue(t *testing.T) {
 	t.Parallel()
 	p := newPath(t, network.PathConfig{RTT: 20 * time.Millisecond})
 	must(t, p.ISP.WAN().Shape(network.Queue{Rate: 5 * mbit, Buffer: 15_000}))
@@ -67,6 +67,6 @@ func TestTrendDoesNotExcuseAForeignQueue(t *testing.T) {
 	startTCP(t, traffic.TCP{Ends: upload(p)})
 	eventually(t, 20*time.Second, "six decreases", func() bool { return variantStatus(t, agent).Events["loss_decrease"] >= 6 })
 	if events := variantStatus(t, agent).Events; events["loss_held"]+events["loss_fallback"] > 1 {
-		t.Errorf("losses at a full FIFO were excused: %v", events)
+		t.Errorf("losses at a full FIFO counted as random: %v", events)
 	}
 }

@@ -2,7 +2,7 @@
 // them. docs/protocol.md has the same tables in prose.
 package protocol
 
-//go:generate go run acns/bpf/constgen -o ../bpf/include/protocol_gen.h ECN IPv4CMT=IPV4_CMT FIN=TCP_FIN SYN=TCP_SYN RST=TCP_RST ACK=TCP_ACK ECE=TCP_ECE CWR=TCP_CWR TCPCMT=TCP_CMT IPv6CMT=TCP_IPV6_CMT
+//go:generate go run acns/bpf/constgen -o ../bpf/include/protocol_gen.h ECN IPv4CMT=IPV4_CMT FIN=TCP_FIN SYN=TCP_SYN RST=TCP_RST ACK=TCP_ACK ECE=TCP_ECE CWR=TCP_CWR TCPCMT=TCP_CMT IPv6CMT=TCP_IPV6_CMT Command=COMMAND_
 
 import "strconv"
 

@@ -16,3 +16,8 @@ enum ecn {
 #define TCP_CWR 128
 #define TCP_CMT 512
 #define TCP_IPV6_CMT 1024
+enum command {
+	COMMAND_NORMAL = 1,
+	COMMAND_FREEZE = 2,
+	COMMAND_FALLBACK = 3,
+};

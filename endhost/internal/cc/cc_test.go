@@ -1,0 +1,79 @@
+package cc
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/btf"
+	"golang.org/x/sys/unix"
+
+	"acns/config"
+)
+
+// ccKnown reports whether a socket can choose the algorithm.
+func ccKnown(t *testing.T, name string) bool {
+	t.Helper()
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	must(t, err)
+	defer func() { must(t, unix.Close(fd)) }()
+	return unix.SetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION, name) == nil
+}
+
+func TestControlsRegisterAllOrNone(t *testing.T) {
+	name := func(v config.Variant) string { return fmt.Sprintf("t%d%s", os.Getpid(), v) }
+	known := func(v config.Variant) bool { return ccKnown(t, name(v)) }
+	cfg := config.DefaultHost()
+
+	must(t, Probe(cfg, nil))
+	_, err := Load(cfg, nil, func(v config.Variant) string {
+		return strings.Replace(name(v), string(config.DStar), string(config.Cubic), 1)
+	})
+	if !errors.Is(err, unix.EEXIST) {
+		t.Errorf("a name used twice gave %v", err)
+	}
+	if _, err := Load(cfg, nil, func(config.Variant) string { return "sixteen_letters_" }); err == nil {
+		t.Error("a name of 16 characters was accepted")
+	}
+	if slices.ContainsFunc(Variants[:], known) {
+		t.Error("a failed load left a variant registered")
+	}
+
+	c, err := Load(cfg, nil, name)
+	must(t, err)
+	cfg.CDG.Beta = 0.5
+	must(t, c.Configure(cfg))
+	for _, r := range c.registered {
+		var params cubicParameters
+		must(t, r.objects.Variables["params"].Get(&params))
+		if !ccKnown(t, r.name) || params.Cdg.Beta != RatioOne/2 {
+			t.Errorf("%s is not registered, or has the parameters %+v", r.name, params)
+		}
+	}
+	must(t, c.Close())
+	if slices.ContainsFunc(Variants[:], known) {
+		t.Error("Close left a variant registered")
+	}
+}
+
+func TestCongControlArguments(t *testing.T) {
+	for arguments, known := range map[int]bool{2: true, 3: false, 4: true} {
+		word := &btf.Int{Name: "long", Size: 8}
+		callback := &btf.FuncProto{Return: &btf.Void{}, Params: slices.Repeat([]btf.FuncParam{{Type: word}}, arguments)}
+		builder, err := btf.NewBuilder([]btf.Type{&btf.Struct{
+			Name: "tcp_congestion_ops", Size: 8,
+			Members: []btf.Member{{Name: "cong_control", Type: &btf.Pointer{Target: callback}}},
+		}}, nil)
+		must(t, err)
+		kernel, err := builder.Spec()
+		must(t, err)
+		got, err := congControlArguments(kernel)
+		if known && got != arguments || !known && !errors.Is(err, ebpf.ErrNotSupported) {
+			t.Errorf("a callback of %d arguments gave %d, %v", arguments, got, err)
+		}
+	}
+}

@@ -1,0 +1,299 @@
+/* Negotiation, and the birth and death of table entries.
+ *
+ * An incoming SYN changes neither the packet nor any connection: it may be
+ * forged, or on its way through this host to another. Only TCP's own SYN-ACK
+ * shows that a connection begins.
+ */
+#pragma once
+
+#include "path.h"
+#include "socket.h"
+
+#define ECN_SETUP (TCP_ECE | TCP_CWR)
+#define HANDSHAKE_BITS (ECN_SETUP | TCP_AE | TCP_CMT)
+#define OFFER (ECN_SETUP | TCP_CMT)
+#define ACCEPT (TCP_ECE | TCP_CMT)
+
+#define INITIAL_REQUEST_GAP 4 /* segments, until the congestion control sets its own */
+
+/* While other handshakes with the peer succeed, a lost one was probably just
+ * lost, and so many retransmissions keep their bits. A SYN-ACK is sent again both
+ * by its own timer and for the peer's second SYN.
+ */
+#define TRUSTING_SYNS 1
+#define TRUSTING_SYN_ACKS 2
+
+/* Set by the loader when it has turned on net.ipv4.tcp_ecn for the sake of our
+ * algorithms. The SYNs of other algorithms then leave as they would have.
+ */
+volatile bool ecn_is_borrowed;
+
+/* Too large for the stack. */
+static const struct connection blank_connection;
+
+static __always_inline void forget(const struct wire_key *key)
+{
+	bpf_map_delete_elem(&feedbacks, key);
+	bpf_map_delete_elem(&connections, key);
+}
+
+static __always_inline struct connection *remember(const struct wire_key *key, __u32 isn)
+{
+	struct feedback fresh = { .sender.request_gap = INITIAL_REQUEST_GAP };
+
+	if (bpf_map_update_elem(&connections, key, &blank_connection, BPF_ANY) ||
+	    bpf_map_update_elem(&feedbacks, key, &fresh, BPF_ANY)) {
+		forget(key);
+		count(EVENT_TABLE_FULL);
+		return NULL;
+	}
+	struct connection *c = bpf_map_lookup_elem(&connections, key);
+	if (c) {
+		c->isn = isn;
+		c->snd_una = c->snd_nxt = isn + 1;
+		c->sent_at = now();
+	}
+	return c;
+}
+
+static __always_inline void establish(const struct wire_key *key, struct connection *c, enum mode mode,
+				      enum reason reason, __u32 rcv_nxt)
+{
+	struct feedback *fb = bpf_map_lookup_elem(&feedbacks, key);
+
+	c->rcv_nxt = c->echoer.highest = c->echoer.reach = rcv_nxt;
+	c->asker.reach = c->asker.answered_to = c->asker.resent_to = c->snd_una;
+	c->asker.lost_requests.next_flight = c->asker.lost_ect.next_flight = c->snd_una;
+	c->reason = reason;
+	c->mode = mode;
+	if (fb)
+		fb->answers.live = mode == MODE_ACNS;
+	count(mode == MODE_ACNS ? EVENT_NEGOTIATED_ACNS :
+	      mode == MODE_ECN  ? EVENT_NEGOTIATED_ECN :
+				  EVENT_NEGOTIATED_PLAIN);
+	if (reason != NO_REASON)
+		count(FIRST_REASON_EVENT + reason);
+}
+
+static __always_inline enum reason reason_not_to_offer(struct __sk_buff *skb, const struct segment *s,
+						       const struct tcp_sock *tp)
+{
+	if (!uses_our_algorithm(tp))
+		return REASON_OTHER_ALGORITHM;
+	if (is_signed(skb, s))
+		return REASON_SIGNED;
+	if ((s->flags & ECN_SETUP) != ECN_SETUP)
+		return REASON_NO_ECN;
+	return path_avoided(&s->key) ? REASON_PATH_AVOIDED : NO_REASON;
+}
+
+__noinline int send_syn(struct __sk_buff *skb, struct segment *s)
+{
+	struct tcp_sock *tp = sender_of(skb);
+
+	if (!s || !tp)
+		return 0;
+	__u16 plain = s->flags & ~HANDSHAKE_BITS;
+	struct connection *c = bpf_map_lookup_elem(&connections, &s->key);
+
+	if (c && c->mode == MODE_OPENING && c->isn == s->seq) {
+		/* Either a retransmission, or the same packet on a lower device. */
+		c->sent_at = now();
+		if (!tp->inet_conn.icsk_retransmits && s->flags & ECN_SETUP)
+			return 0;
+		if (c->offered && tp->inet_conn.icsk_retransmits <= TRUSTING_SYNS &&
+		    path_trusted(&s->key, STAGE_HANDSHAKE)) {
+			set_flags(skb, s, plain | OFFER);
+			return 0;
+		}
+		c->syn_resent = true;
+		if (c->offered || c->reason == REASON_PATH_AVOIDED)
+			set_flags(skb, s, plain);
+		return 0;
+	}
+
+	enum reason reason = reason_not_to_offer(skb, s, tp);
+	bool borrowed = ecn_is_borrowed && !wants_ecn_itself(tp) && !is_signed(skb, s);
+
+	if (reason == REASON_PATH_AVOIDED || (reason == REASON_OTHER_ALGORITHM && borrowed))
+		set_flags(skb, s, plain);
+
+	/* The binding of a socket that connects again has the old addresses. */
+	struct binding *binding = bpf_sk_storage_get(&bindings, tp, NULL, 0);
+	if (binding)
+		binding->keyed = false;
+
+	c = remember(&s->key, s->seq);
+	if (!c) {
+		/* Nothing would notice a path that drops ECT. */
+		if (borrowed)
+			set_flags(skb, s, plain);
+		return 0;
+	}
+	c->cookie = bpf_get_socket_cookie(skb);
+	c->snd_nxt += s->length;
+	c->rcv_wnd = s->window;
+	c->reason = reason;
+	c->offered = reason == NO_REASON;
+	/* Without AE, a kernel that asked for Accurate ECN settles for RFC 3168. */
+	if (c->offered)
+		set_flags(skb, s, plain | OFFER);
+	return 0;
+}
+
+/* Accurate ECN accepts with other bits than RFC 3168's ECE. */
+static __always_inline bool accepts_ecn(__u16 flags)
+{
+	return flags & (ECN_SETUP | TCP_AE);
+}
+
+__noinline int receive_syn_ack(struct __sk_buff *skb, struct segment *s)
+{
+	if (!s)
+		return 0;
+	struct connection *c = bpf_map_lookup_elem(&connections, &s->key);
+	if (!c || c->mode != MODE_OPENING || !within(s->ack, c->snd_una, c->snd_nxt))
+		return 0;
+
+	/* Some kernels take reflected bits for an acceptance of ECN. */
+	if (c->offered && s->flags & (TCP_CWR | TCP_AE))
+		set_flags(skb, s, s->flags & ~HANDSHAKE_BITS);
+
+	enum mode mode = accepts_ecn(s->flags) ? MODE_ECN : MODE_PLAIN;
+	enum reason reason = c->reason;
+
+	if (c->offered && (s->flags & HANDSHAKE_BITS) == ACCEPT) {
+		mode = MODE_ACNS;
+		set_flags(skb, s, s->flags & ~TCP_CMT);
+	} else if (c->offered && c->syn_resent) {
+		reason = REASON_HANDSHAKE_LOST;
+		suspect_path(&s->key, STAGE_HANDSHAKE);
+	} else if (c->offered) {
+		reason = REASON_NOT_ACCEPTED;
+	}
+	if (c->offered && reason != REASON_HANDSHAKE_LOST)
+		trust_path(&s->key, STAGE_HANDSHAKE);
+	c->snd_una = s->ack;
+	establish(&s->key, c, mode, reason, s->seq + 1 + s->length);
+	return 0;
+}
+
+static __always_inline void receive_syn(const struct segment *s)
+{
+	struct handshake fresh = {};
+
+	if ((s->flags & HANDSHAKE_BITS) != OFFER)
+		return;
+	bpf_map_update_elem(&handshakes, &s->key, &fresh, BPF_NOEXIST);
+	struct handshake *h = bpf_map_lookup_elem(&handshakes, &s->key);
+	if (h) {
+		h->offer = (struct range){ s->seq + 1, s->seq + 1 + s->length };
+		h->offered = true;
+	}
+}
+
+/* Decides what the first SYN-ACK of a handshake says. */
+static __always_inline void answer_offer(struct __sk_buff *skb, const struct segment *s, struct handshake *h)
+{
+	h->mode = accepts_ecn(s->flags) ? MODE_ECN : MODE_PLAIN;
+	if (!h->offered || !within(s->ack, h->offer.start, h->offer.end)) {
+		h->reason = REASON_NOT_OFFERED;
+	} else if ((s->flags & HANDSHAKE_BITS) != TCP_ECE) {
+		h->reason = REASON_NO_ECN;
+	} else if (is_signed(skb, s)) {
+		h->reason = REASON_SIGNED;
+	} else if (avoided_at(&s->key, STAGE_DATA)) {
+		h->mode = MODE_PLAIN;
+		h->reason = REASON_PATH_AVOIDED;
+		h->bleach = true;
+	} else {
+		h->mode = MODE_ACNS;
+		h->reason = NO_REASON;
+	}
+}
+
+/* The first SYN-ACK accepts ACNS. In case the path drops it for its bits, the
+ * second accepts only ECN, and later ones nothing.
+ */
+__noinline int send_syn_ack(struct __sk_buff *skb, struct segment *s)
+{
+	struct handshake fresh = {};
+
+	if (!s)
+		return 0;
+	struct connection *c = bpf_map_lookup_elem(&connections, &s->key);
+	if (c && c->isn == s->seq)
+		return 0; /* a simultaneous open, or a Fast Open that has sent data */
+	if (c)
+		forget(&s->key); /* the ports are in use again */
+
+	bpf_map_update_elem(&handshakes, &s->key, &fresh, BPF_NOEXIST);
+	struct handshake *h = bpf_map_lookup_elem(&handshakes, &s->key);
+	if (!h)
+		return 0;
+
+	/* With SYN cookies our own number may differ from one reply to the next. */
+	if (!h->replies || h->rcv_nxt != s->ack) {
+		h->replies = 0;
+		h->bleach = false;
+		h->ifindex = skb->ifindex;
+		answer_offer(skb, s, h);
+	} else if (h->ifindex != skb->ifindex) {
+		return 0; /* the same packet on a lower device */
+	} else if (h->mode == MODE_ACNS) {
+		if (h->replies > TRUSTING_SYN_ACKS || !path_trusted(&s->key, STAGE_HANDSHAKE)) {
+			h->mode = MODE_ECN;
+			h->reason = REASON_HANDSHAKE_LOST;
+		}
+	} else if (h->reason == REASON_HANDSHAKE_LOST) {
+		h->mode = MODE_PLAIN;
+		h->bleach = true;
+	}
+	if (h->replies <= TRUSTING_SYN_ACKS)
+		h->replies++;
+	h->isn = s->seq;
+	h->rcv_nxt = s->ack;
+	h->rcv_wnd = s->window;
+
+	if (h->mode == MODE_ACNS)
+		set_flags(skb, s, s->flags | TCP_CMT);
+	else if (h->bleach)
+		set_flags(skb, s, s->flags & ~TCP_ECE);
+	return 0;
+}
+
+/* Makes a connection of a handshake that this segment completes. A Fast Open
+ * server may send before the peer's ACK has come.
+ */
+__noinline int complete_handshake(const struct segment *s, bool outgoing)
+{
+	if (!s)
+		return 0;
+	struct handshake *h = bpf_map_lookup_elem(&handshakes, &s->key);
+	if (!h || !h->replies || s->flags & TCP_RST || (outgoing ? s->seq : s->ack) != h->isn + 1 ||
+	    !within(outgoing ? s->ack : s->seq, h->rcv_nxt, h->rcv_nxt + h->rcv_wnd))
+		return 0;
+
+	struct handshake done = *h;
+	if (bpf_map_delete_elem(&handshakes, &s->key))
+		return 0; /* another CPU came first */
+	struct connection *c = remember(&s->key, done.isn);
+	if (!c)
+		return 0;
+	c->rcv_wnd = done.rcv_wnd;
+	c->bleach = done.bleach;
+	establish(&s->key, c, done.mode, done.reason, done.rcv_nxt);
+	if (done.mode == MODE_ACNS)
+		trust_path(&s->key, STAGE_HANDSHAKE);
+	/* The acceptance may have arrived, and only the ACK of it been lost. So the
+	 * host echoes, which suits a plain ECN peer too, and waits for a request.
+	 */
+	if (done.reason == REASON_HANDSHAKE_LOST)
+		c->mode = MODE_ACNS;
+	return 1;
+}
+
+static __always_inline bool closed(const struct connection *c)
+{
+	return c->fin_sent && c->snd_una == c->snd_nxt && c->fin_received && c->rcv_nxt == c->peer_fin_end;
+}
