@@ -137,9 +137,9 @@ func (c *Controls) Close() error {
 
 // controlLoader fits the variants' objects to this kernel and configuration.
 type controlLoader struct {
-	params         cubicParameters
-	sampleIsFourth bool
-	options        ebpf.CollectionOptions
+	params  cubicParameters
+	hooks   hooks
+	options ebpf.CollectionOptions
 }
 
 func newControlLoader(cfg config.Host, shared map[string]*ebpf.Map) (*controlLoader, error) {
@@ -151,25 +151,8 @@ func newControlLoader(cfg config.Host, shared map[string]*ebpf.Map) (*controlLoa
 	if err != nil {
 		return nil, fmt.Errorf("read the kernel's types: %w", err)
 	}
-	arguments, err := congControlArguments(kernel)
-	l.sampleIsFourth = arguments == 4
+	l.hooks, err = findHooks(kernel)
 	return l, err
-}
-
-// congControlArguments counts the arguments of the kernel's cong_control callback.
-func congControlArguments(kernel *btf.Spec) (int, error) {
-	var ops *btf.Struct
-	if err := kernel.TypeByName("tcp_congestion_ops", &ops); err != nil {
-		return 0, fmt.Errorf("find the kernel's congestion control interface: %w", err)
-	}
-	for _, m := range ops.Members {
-		if pointer, ok := btf.As[*btf.Pointer](m.Type); ok && m.Name == "cong_control" {
-			if f, ok := btf.As[*btf.FuncProto](pointer.Target); ok && (len(f.Params) == 2 || len(f.Params) == 4) {
-				return len(f.Params), nil
-			}
-		}
-	}
-	return 0, fmt.Errorf("this kernel's cong_control callback has an unknown form: %w", ebpf.ErrNotSupported)
 }
 
 func (l *controlLoader) load(v config.Variant, name string) (*ebpf.Collection, error) {
@@ -177,7 +160,6 @@ func (l *controlLoader) load(v config.Variant, name string) (*ebpf.Collection, e
 	if err != nil {
 		return nil, err
 	}
-	delete(spec.Programs, "run_step")
 	delete(spec.Maps, "script")
 	for key, m := range l.options.MapReplacements {
 		if own := spec.Maps[key]; own != nil {
@@ -186,7 +168,7 @@ func (l *controlLoader) load(v config.Variant, name string) (*ebpf.Collection, e
 	}
 	err = errors.Join(
 		spec.Variables["params"].Set(l.params),
-		spec.Variables["sample_is_fourth"].Set(l.sampleIsFourth),
+		l.hooks.fit(spec),
 		nameControl(spec.Maps["ops"], name),
 		shortage.RoomFor(spec),
 	)

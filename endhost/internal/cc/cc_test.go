@@ -8,8 +8,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/btf"
 	"golang.org/x/sys/unix"
 
 	"acns/config"
@@ -57,23 +55,5 @@ func TestControlsRegisterAllOrNone(t *testing.T) {
 	must(t, c.Close())
 	if slices.ContainsFunc(Variants[:], known) {
 		t.Error("Close left a variant registered")
-	}
-}
-
-func TestCongControlArguments(t *testing.T) {
-	for arguments, known := range map[int]bool{2: true, 3: false, 4: true} {
-		word := &btf.Int{Name: "long", Size: 8}
-		callback := &btf.FuncProto{Return: &btf.Void{}, Params: slices.Repeat([]btf.FuncParam{{Type: word}}, arguments)}
-		builder, err := btf.NewBuilder([]btf.Type{&btf.Struct{
-			Name: "tcp_congestion_ops", Size: 8,
-			Members: []btf.Member{{Name: "cong_control", Type: &btf.Pointer{Target: callback}}},
-		}}, nil)
-		must(t, err)
-		kernel, err := builder.Spec()
-		must(t, err)
-		got, err := congControlArguments(kernel)
-		if known && got != arguments || !known && !errors.Is(err, ebpf.ErrNotSupported) {
-			t.Errorf("a callback of %d arguments gave %d, %v", arguments, got, err)
-		}
 	}
 }

@@ -22,6 +22,7 @@ const (
 	cdgMapScript         = "script"
 	cdgMapStates         = "states"
 	cdgProgAcnsBuffers   = "acns_buffers"
+	cdgProgAcnsBurst     = "acns_burst"
 	cdgProgAcnsEvent     = "acns_event"
 	cdgProgAcnsInit      = "acns_init"
 	cdgProgAcnsMinBurst  = "acns_min_burst"
@@ -29,6 +30,7 @@ const (
 	cdgProgAcnsRelease   = "acns_release"
 	cdgProgAcnsSetState  = "acns_set_state"
 	cdgProgAcnsSsthresh  = "acns_ssthresh"
+	cdgProgAcnsTxStart   = "acns_tx_start"
 	cdgProgAcnsUndo      = "acns_undo"
 	cdgProgRunStep       = "run_step"
 	cdgVarCounters       = "counters"
@@ -79,6 +81,7 @@ type cdgSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type cdgProgramSpecs struct {
 	AcnsBuffers  *ebpf.ProgramSpec `ebpf:"acns_buffers"`
+	AcnsBurst    *ebpf.ProgramSpec `ebpf:"acns_burst"`
 	AcnsEvent    *ebpf.ProgramSpec `ebpf:"acns_event"`
 	AcnsInit     *ebpf.ProgramSpec `ebpf:"acns_init"`
 	AcnsMinBurst *ebpf.ProgramSpec `ebpf:"acns_min_burst"`
@@ -86,6 +89,7 @@ type cdgProgramSpecs struct {
 	AcnsRelease  *ebpf.ProgramSpec `ebpf:"acns_release"`
 	AcnsSetState *ebpf.ProgramSpec `ebpf:"acns_set_state"`
 	AcnsSsthresh *ebpf.ProgramSpec `ebpf:"acns_ssthresh"`
+	AcnsTxStart  *ebpf.ProgramSpec `ebpf:"acns_tx_start"`
 	AcnsUndo     *ebpf.ProgramSpec `ebpf:"acns_undo"`
 	RunStep      *ebpf.ProgramSpec `ebpf:"run_step"`
 }
@@ -161,6 +165,7 @@ type cdgVariables struct {
 // It can be passed to loadCdgObjects or ebpf.CollectionSpec.LoadAndAssign.
 type cdgPrograms struct {
 	AcnsBuffers  *ebpf.Program `ebpf:"acns_buffers"`
+	AcnsBurst    *ebpf.Program `ebpf:"acns_burst"`
 	AcnsEvent    *ebpf.Program `ebpf:"acns_event"`
 	AcnsInit     *ebpf.Program `ebpf:"acns_init"`
 	AcnsMinBurst *ebpf.Program `ebpf:"acns_min_burst"`
@@ -168,6 +173,7 @@ type cdgPrograms struct {
 	AcnsRelease  *ebpf.Program `ebpf:"acns_release"`
 	AcnsSetState *ebpf.Program `ebpf:"acns_set_state"`
 	AcnsSsthresh *ebpf.Program `ebpf:"acns_ssthresh"`
+	AcnsTxStart  *ebpf.Program `ebpf:"acns_tx_start"`
 	AcnsUndo     *ebpf.Program `ebpf:"acns_undo"`
 	RunStep      *ebpf.Program `ebpf:"run_step"`
 }
@@ -175,6 +181,7 @@ type cdgPrograms struct {
 func (p *cdgPrograms) Close() error {
 	return _CdgClose(
 		p.AcnsBuffers,
+		p.AcnsBurst,
 		p.AcnsEvent,
 		p.AcnsInit,
 		p.AcnsMinBurst,
@@ -182,6 +189,7 @@ func (p *cdgPrograms) Close() error {
 		p.AcnsRelease,
 		p.AcnsSetState,
 		p.AcnsSsthresh,
+		p.AcnsTxStart,
 		p.AcnsUndo,
 		p.RunStep,
 	)

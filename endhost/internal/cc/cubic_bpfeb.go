@@ -93,9 +93,20 @@ type cubicStep struct {
 		Segments [4]uint32
 		Latest   uint32
 	}
+	_          [4]byte
+	BurstInput struct {
+		_        structs.HostLayout
+		Budget   uint64
+		Distance uint32
+		Largest  uint32
+		Mss      uint32
+		Paced    bool
+		_        [3]byte
+	}
 	Kind     cubicStepKind
 	Amount   uint32
 	Ssthresh uint32
+	_        [4]byte
 	Window   struct {
 		_         structs.HostLayout
 		Size      uint64
@@ -105,8 +116,9 @@ type cubicStep struct {
 	Response   cubicLossResponse
 	Trend      uint32
 	RequestGap uint32
+	Burst      uint32
 	Paced      bool
-	_          [3]byte
+	_          [7]byte
 }
 
 type cubicStepKind uint32
@@ -132,6 +144,7 @@ const (
 	cubicMapScript         = "script"
 	cubicMapStates         = "states"
 	cubicProgAcnsBuffers   = "acns_buffers"
+	cubicProgAcnsBurst     = "acns_burst"
 	cubicProgAcnsEvent     = "acns_event"
 	cubicProgAcnsInit      = "acns_init"
 	cubicProgAcnsMinBurst  = "acns_min_burst"
@@ -139,6 +152,7 @@ const (
 	cubicProgAcnsRelease   = "acns_release"
 	cubicProgAcnsSetState  = "acns_set_state"
 	cubicProgAcnsSsthresh  = "acns_ssthresh"
+	cubicProgAcnsTxStart   = "acns_tx_start"
 	cubicProgAcnsUndo      = "acns_undo"
 	cubicProgRunStep       = "run_step"
 	cubicVarCounters       = "counters"
@@ -189,6 +203,7 @@ type cubicSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type cubicProgramSpecs struct {
 	AcnsBuffers  *ebpf.ProgramSpec `ebpf:"acns_buffers"`
+	AcnsBurst    *ebpf.ProgramSpec `ebpf:"acns_burst"`
 	AcnsEvent    *ebpf.ProgramSpec `ebpf:"acns_event"`
 	AcnsInit     *ebpf.ProgramSpec `ebpf:"acns_init"`
 	AcnsMinBurst *ebpf.ProgramSpec `ebpf:"acns_min_burst"`
@@ -196,6 +211,7 @@ type cubicProgramSpecs struct {
 	AcnsRelease  *ebpf.ProgramSpec `ebpf:"acns_release"`
 	AcnsSetState *ebpf.ProgramSpec `ebpf:"acns_set_state"`
 	AcnsSsthresh *ebpf.ProgramSpec `ebpf:"acns_ssthresh"`
+	AcnsTxStart  *ebpf.ProgramSpec `ebpf:"acns_tx_start"`
 	AcnsUndo     *ebpf.ProgramSpec `ebpf:"acns_undo"`
 	RunStep      *ebpf.ProgramSpec `ebpf:"run_step"`
 }
@@ -271,6 +287,7 @@ type cubicVariables struct {
 // It can be passed to loadCubicObjects or ebpf.CollectionSpec.LoadAndAssign.
 type cubicPrograms struct {
 	AcnsBuffers  *ebpf.Program `ebpf:"acns_buffers"`
+	AcnsBurst    *ebpf.Program `ebpf:"acns_burst"`
 	AcnsEvent    *ebpf.Program `ebpf:"acns_event"`
 	AcnsInit     *ebpf.Program `ebpf:"acns_init"`
 	AcnsMinBurst *ebpf.Program `ebpf:"acns_min_burst"`
@@ -278,6 +295,7 @@ type cubicPrograms struct {
 	AcnsRelease  *ebpf.Program `ebpf:"acns_release"`
 	AcnsSetState *ebpf.Program `ebpf:"acns_set_state"`
 	AcnsSsthresh *ebpf.Program `ebpf:"acns_ssthresh"`
+	AcnsTxStart  *ebpf.Program `ebpf:"acns_tx_start"`
 	AcnsUndo     *ebpf.Program `ebpf:"acns_undo"`
 	RunStep      *ebpf.Program `ebpf:"run_step"`
 }
@@ -285,6 +303,7 @@ type cubicPrograms struct {
 func (p *cubicPrograms) Close() error {
 	return _CubicClose(
 		p.AcnsBuffers,
+		p.AcnsBurst,
 		p.AcnsEvent,
 		p.AcnsInit,
 		p.AcnsMinBurst,
@@ -292,6 +311,7 @@ func (p *cubicPrograms) Close() error {
 		p.AcnsRelease,
 		p.AcnsSetState,
 		p.AcnsSsthresh,
+		p.AcnsTxStart,
 		p.AcnsUndo,
 		p.RunStep,
 	)

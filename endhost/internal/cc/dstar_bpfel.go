@@ -22,6 +22,7 @@ const (
 	dstarMapScript         = "script"
 	dstarMapStates         = "states"
 	dstarProgAcnsBuffers   = "acns_buffers"
+	dstarProgAcnsBurst     = "acns_burst"
 	dstarProgAcnsEvent     = "acns_event"
 	dstarProgAcnsInit      = "acns_init"
 	dstarProgAcnsMinBurst  = "acns_min_burst"
@@ -29,6 +30,7 @@ const (
 	dstarProgAcnsRelease   = "acns_release"
 	dstarProgAcnsSetState  = "acns_set_state"
 	dstarProgAcnsSsthresh  = "acns_ssthresh"
+	dstarProgAcnsTxStart   = "acns_tx_start"
 	dstarProgAcnsUndo      = "acns_undo"
 	dstarProgRunStep       = "run_step"
 	dstarVarCounters       = "counters"
@@ -79,6 +81,7 @@ type dstarSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type dstarProgramSpecs struct {
 	AcnsBuffers  *ebpf.ProgramSpec `ebpf:"acns_buffers"`
+	AcnsBurst    *ebpf.ProgramSpec `ebpf:"acns_burst"`
 	AcnsEvent    *ebpf.ProgramSpec `ebpf:"acns_event"`
 	AcnsInit     *ebpf.ProgramSpec `ebpf:"acns_init"`
 	AcnsMinBurst *ebpf.ProgramSpec `ebpf:"acns_min_burst"`
@@ -86,6 +89,7 @@ type dstarProgramSpecs struct {
 	AcnsRelease  *ebpf.ProgramSpec `ebpf:"acns_release"`
 	AcnsSetState *ebpf.ProgramSpec `ebpf:"acns_set_state"`
 	AcnsSsthresh *ebpf.ProgramSpec `ebpf:"acns_ssthresh"`
+	AcnsTxStart  *ebpf.ProgramSpec `ebpf:"acns_tx_start"`
 	AcnsUndo     *ebpf.ProgramSpec `ebpf:"acns_undo"`
 	RunStep      *ebpf.ProgramSpec `ebpf:"run_step"`
 }
@@ -161,6 +165,7 @@ type dstarVariables struct {
 // It can be passed to loadDstarObjects or ebpf.CollectionSpec.LoadAndAssign.
 type dstarPrograms struct {
 	AcnsBuffers  *ebpf.Program `ebpf:"acns_buffers"`
+	AcnsBurst    *ebpf.Program `ebpf:"acns_burst"`
 	AcnsEvent    *ebpf.Program `ebpf:"acns_event"`
 	AcnsInit     *ebpf.Program `ebpf:"acns_init"`
 	AcnsMinBurst *ebpf.Program `ebpf:"acns_min_burst"`
@@ -168,6 +173,7 @@ type dstarPrograms struct {
 	AcnsRelease  *ebpf.Program `ebpf:"acns_release"`
 	AcnsSetState *ebpf.Program `ebpf:"acns_set_state"`
 	AcnsSsthresh *ebpf.Program `ebpf:"acns_ssthresh"`
+	AcnsTxStart  *ebpf.Program `ebpf:"acns_tx_start"`
 	AcnsUndo     *ebpf.Program `ebpf:"acns_undo"`
 	RunStep      *ebpf.Program `ebpf:"run_step"`
 }
@@ -175,6 +181,7 @@ type dstarPrograms struct {
 func (p *dstarPrograms) Close() error {
 	return _DstarClose(
 		p.AcnsBuffers,
+		p.AcnsBurst,
 		p.AcnsEvent,
 		p.AcnsInit,
 		p.AcnsMinBurst,
@@ -182,6 +189,7 @@ func (p *dstarPrograms) Close() error {
 		p.AcnsRelease,
 		p.AcnsSetState,
 		p.AcnsSsthresh,
+		p.AcnsTxStart,
 		p.AcnsUndo,
 		p.RunStep,
 	)

@@ -22,6 +22,7 @@ const (
 	htcpMapScript         = "script"
 	htcpMapStates         = "states"
 	htcpProgAcnsBuffers   = "acns_buffers"
+	htcpProgAcnsBurst     = "acns_burst"
 	htcpProgAcnsEvent     = "acns_event"
 	htcpProgAcnsInit      = "acns_init"
 	htcpProgAcnsMinBurst  = "acns_min_burst"
@@ -29,6 +30,7 @@ const (
 	htcpProgAcnsRelease   = "acns_release"
 	htcpProgAcnsSetState  = "acns_set_state"
 	htcpProgAcnsSsthresh  = "acns_ssthresh"
+	htcpProgAcnsTxStart   = "acns_tx_start"
 	htcpProgAcnsUndo      = "acns_undo"
 	htcpProgRunStep       = "run_step"
 	htcpVarCounters       = "counters"
@@ -79,6 +81,7 @@ type htcpSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type htcpProgramSpecs struct {
 	AcnsBuffers  *ebpf.ProgramSpec `ebpf:"acns_buffers"`
+	AcnsBurst    *ebpf.ProgramSpec `ebpf:"acns_burst"`
 	AcnsEvent    *ebpf.ProgramSpec `ebpf:"acns_event"`
 	AcnsInit     *ebpf.ProgramSpec `ebpf:"acns_init"`
 	AcnsMinBurst *ebpf.ProgramSpec `ebpf:"acns_min_burst"`
@@ -86,6 +89,7 @@ type htcpProgramSpecs struct {
 	AcnsRelease  *ebpf.ProgramSpec `ebpf:"acns_release"`
 	AcnsSetState *ebpf.ProgramSpec `ebpf:"acns_set_state"`
 	AcnsSsthresh *ebpf.ProgramSpec `ebpf:"acns_ssthresh"`
+	AcnsTxStart  *ebpf.ProgramSpec `ebpf:"acns_tx_start"`
 	AcnsUndo     *ebpf.ProgramSpec `ebpf:"acns_undo"`
 	RunStep      *ebpf.ProgramSpec `ebpf:"run_step"`
 }
@@ -161,6 +165,7 @@ type htcpVariables struct {
 // It can be passed to loadHtcpObjects or ebpf.CollectionSpec.LoadAndAssign.
 type htcpPrograms struct {
 	AcnsBuffers  *ebpf.Program `ebpf:"acns_buffers"`
+	AcnsBurst    *ebpf.Program `ebpf:"acns_burst"`
 	AcnsEvent    *ebpf.Program `ebpf:"acns_event"`
 	AcnsInit     *ebpf.Program `ebpf:"acns_init"`
 	AcnsMinBurst *ebpf.Program `ebpf:"acns_min_burst"`
@@ -168,6 +173,7 @@ type htcpPrograms struct {
 	AcnsRelease  *ebpf.Program `ebpf:"acns_release"`
 	AcnsSetState *ebpf.Program `ebpf:"acns_set_state"`
 	AcnsSsthresh *ebpf.Program `ebpf:"acns_ssthresh"`
+	AcnsTxStart  *ebpf.Program `ebpf:"acns_tx_start"`
 	AcnsUndo     *ebpf.Program `ebpf:"acns_undo"`
 	RunStep      *ebpf.Program `ebpf:"run_step"`
 }
@@ -175,6 +181,7 @@ type htcpPrograms struct {
 func (p *htcpPrograms) Close() error {
 	return _HtcpClose(
 		p.AcnsBuffers,
+		p.AcnsBurst,
 		p.AcnsEvent,
 		p.AcnsInit,
 		p.AcnsMinBurst,
@@ -182,6 +189,7 @@ func (p *htcpPrograms) Close() error {
 		p.AcnsRelease,
 		p.AcnsSetState,
 		p.AcnsSsthresh,
+		p.AcnsTxStart,
 		p.AcnsUndo,
 		p.RunStep,
 	)

@@ -11,7 +11,7 @@
 #pragma clang attribute push(__attribute__((preserve_access_index)), apply_to = record)
 
 struct netns_ipv4 {
-	__u8 sysctl_tcp_slow_start_after_idle;
+	__u8 sysctl_tcp_slow_start_after_idle, sysctl_tcp_tso_rtt_log;
 };
 
 struct net {
@@ -30,7 +30,8 @@ struct sock_common {
 struct sock {
 	struct sock_common __sk_common;
 	unsigned long sk_pacing_rate, sk_max_pacing_rate; /* bytes a second */
-	__u32 sk_pacing_status;
+	__u32 sk_pacing_status, sk_gso_max_size;
+	__u8 sk_pacing_shift;
 };
 
 /* The loader ignores the suffix, which keeps this apart from the one that we fill in. */
@@ -88,8 +89,8 @@ enum { CA_EVENT_TX_START };
 struct tcp_congestion_ops {
 	char name[NAME_BYTES];
 	__u32 flags;
-	void *init, *release, *cong_control, *ssthresh, *set_state, *undo_cwnd, *cwnd_event;
-	void *min_tso_segs, *sndbuf_expand;
+	void *init, *release, *cong_control, *ssthresh, *set_state, *undo_cwnd, *sndbuf_expand;
+	void *cwnd_event, *cwnd_event_tx_start, *min_tso_segs, *tso_segs;
 };
 
 static __always_inline struct sock *sock_of(struct tcp_sock *tp)
@@ -110,4 +111,9 @@ static __always_inline __u8 ca_state(struct tcp_sock *tp)
 static __always_inline __u32 in_flight(const struct tcp_sock *tp)
 {
 	return tp->packets_out - tp->sacked_out - tp->lost_out + tp->retrans_out;
+}
+
+static __always_inline bool is_paced(struct tcp_sock *tp)
+{
+	return sock_of(tp)->sk_pacing_status != SK_PACING_NONE;
 }

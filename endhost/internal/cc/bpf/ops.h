@@ -6,6 +6,7 @@
  */
 #pragma once
 
+#include "burst.h"
 #include "script.h"
 #include "socket.h"
 
@@ -236,12 +237,9 @@ __u32 acns_undo(__u64 *ctx)
 	return tp->snd_cwnd;
 }
 
-SEC("struct_ops")
-void acns_event(__u64 *ctx)
+static __always_inline void on_tx_start(struct tcp_sock *tp)
 {
-	struct tcp_sock *tp = (void *)ctx[0];
-
-	if ((__u32)ctx[1] != CA_EVENT_TX_START || tp->packets_out)
+	if (tp->packets_out) /* a retransmission */
 		return;
 
 	__u32 timeouts = ((__u32)bpf_jiffies64() - tp->lsndtime) / icsk_of(tp)->icsk_rto;
@@ -258,13 +256,40 @@ void acns_event(__u64 *ctx)
 	write_pace(s, tp, sock_of(tp)->sk_pacing_status == SK_PACING_NEEDED);
 }
 
-/* The kernel sends about a millisecond's worth at once, and at least this many
- * segments. Its default of two is 2.4 ms at 10 Mbit/s, more than a router's target.
- */
+/* Of each pair that follows, the loader keeps the one that the kernel calls. */
+SEC("struct_ops")
+void acns_event(__u64 *ctx)
+{
+	if ((__u32)ctx[1] == CA_EVENT_TX_START)
+		on_tx_start((void *)ctx[0]);
+}
+
+SEC("struct_ops")
+void acns_tx_start(__u64 *ctx)
+{
+	on_tx_start((void *)ctx[0]);
+}
+
 SEC("struct_ops")
 __u32 acns_min_burst(__u64 *ctx)
 {
-	return sock_of((void *)ctx[0])->sk_pacing_status == SK_PACING_NONE ? 2 : 1;
+	return burst_least(is_paced((void *)ctx[0]));
+}
+
+SEC("struct_ops")
+__u32 acns_burst(__u64 *ctx)
+{
+	struct tcp_sock *tp = (void *)ctx[0];
+	struct sock *sk = sock_of(tp);
+	struct burst_input in = {
+		.budget = sk->sk_pacing_rate >> sk->sk_pacing_shift,
+		.distance = tp->rtt_min.s[0].v >> sk->__sk_common.skc_net.net->ipv4.sysctl_tcp_tso_rtt_log,
+		.largest = sk->sk_gso_max_size,
+		.mss = tp->mss_cache,
+		.paced = is_paced(tp),
+	};
+
+	return burst_segments(&in);
 }
 
 /* Windows of send buffer. A window that holds through a loss needs one in
@@ -287,6 +312,8 @@ struct tcp_congestion_ops ops = {
 	.set_state = acns_set_state,
 	.undo_cwnd = acns_undo,
 	.cwnd_event = acns_event,
+	.cwnd_event_tx_start = acns_tx_start,
 	.min_tso_segs = acns_min_burst,
+	.tso_segs = acns_burst,
 	.sndbuf_expand = acns_buffers,
 };

@@ -3,6 +3,7 @@
  */
 #pragma once
 
+#include "burst.h"
 #include "flow.h"
 
 enum step_kind {
@@ -19,13 +20,14 @@ enum step_kind {
 struct step {
 	struct ack ack; /* other events read only its time */
 	struct answers answers;
+	struct burst_input burst_input;
 	enum step_kind kind;
 	__u32 amount;	/* the initial window, segments lost, timeouts spent idle, or 1 for a countable mark */
 	__u32 ssthresh; /* at the start */
 	/* Results. */
 	struct window window;
 	enum loss_response response;
-	__u32 trend, request_gap;
+	__u32 trend, request_gap, burst;
 	bool paced;
 };
 
@@ -83,6 +85,7 @@ int run_step(void *ctx)
 	step->window = f->window;
 	step->trend = trend_value(&f->trend);
 	step->request_gap = commands_request_gap(&f->commands, &f->window);
+	step->burst = burst_segments(&step->burst_input);
 	step->paced = flow_paced(f, now);
 	return 0;
 }
