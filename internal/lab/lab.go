@@ -105,7 +105,7 @@ func startScenario(ctx context.Context, s *scenario.Scenario, opts Options, slot
 	var running sync.WaitGroup
 	for i, c := range s.Cases {
 		need := int64(1)
-		if c.Link.PeakRate() > slowRate {
+		if c.PeakRate() > slowRate {
 			need = width
 		}
 		if slots.Acquire(ctx, need) != nil {

@@ -12,6 +12,7 @@ import (
 	"acns/internal/lab/capture"
 	"acns/internal/lab/network"
 	"acns/internal/lab/result"
+	"acns/internal/lab/scenario"
 	"acns/internal/lab/traffic"
 	"acns/internal/status/control"
 )
@@ -28,6 +29,9 @@ type recording struct {
 	// The qdiscs' drops at the end of the warm-up, and of the run.
 	warmDrops, drops uint64
 	delays           []capture.Sample // At counts from the start of the traffic
+	probeDelays      []float64        // in milliseconds, after the warm-up
+	invalidDrops     uint64
+	routerRates      map[scenario.Direction][]float64 // acnsd's, in Mbit/s
 	agentEvents      map[string]uint64
 	line             network.LineStats
 	warnings         []string
@@ -42,7 +46,7 @@ type recorder struct {
 }
 
 func record(ctx context.Context, name string, bed *testbed, opts Options) (_ *recording, err error) {
-	r := &recorder{testbed: bed, recording: recording{sources: bed.plannedSources()}}
+	r := &recorder{testbed: bed, recording: recording{sources: bed.plannedSources(), routerRates: map[scenario.Direction][]float64{}}}
 	if opts.Progress != nil {
 		r.progress = func(p Progress) {
 			p.Scenario = name
@@ -62,7 +66,7 @@ func record(ctx context.Context, name string, bed *testbed, opts Options) (_ *re
 			err = errors.Join(err, capture.WritePcap(filepath.Join(opts.PcapDir, name+"."+bed.Name+".pcap"), packets))
 		}()
 	}
-	meter, err := capture.StartMeter(bed.meterConfig())
+	meter, err := capture.StartMeter(r.meterConfig())
 	if err != nil {
 		return nil, err
 	}
@@ -73,6 +77,7 @@ func record(ctx context.Context, name string, bed *testbed, opts Options) (_ *re
 	}
 	for i := range samples {
 		samples[i].At -= r.start.Sub(meter.Started())
+		samples[i].Delay = max(0, samples[i].Delay-r.meteredPath(samples[i]))
 	}
 	r.delays = samples
 	if missed > uint64(len(samples))/100 {
@@ -81,14 +86,32 @@ func record(ctx context.Context, name string, bed *testbed, opts Options) (_ *re
 	return &r.recording, nil
 }
 
-func (b *testbed) meterConfig() capture.MeterConfig {
+func (r *recorder) meterConfig() capture.MeterConfig {
 	const wanted = 1 << 20 // samples
-	packets := float64(b.Link.PeakRate()) * b.Duration.Seconds() / frameBytes
-	cfg := capture.MeterConfig{In: b.path.Router.LAN(), Out: b.path.ISP.WAN(), Stride: 1 + int(packets/wanted)}
-	if b.Link.Download {
-		cfg.In, cfg.Out, cfg.Download = cfg.Out, cfg.In, true
+	packets := float64(r.PeakRate()) * r.Duration.Seconds() / frameBytes
+	cfg := capture.MeterConfig{
+		Near: r.path.Router.LAN(), Far: r.path.ISP.WAN(),
+		Downloads: map[uint16]bool{probePort: r.Link.Download}, Stride: 1 + int(packets/wanted),
+	}
+	if r.HasModem() {
+		cfg.Far, cfg.AtServer = r.path.Server.Port(), true
+	}
+	for i, s := range r.sources {
+		cfg.Downloads[uint16(firstPort+i)] = s.Direction == string(scenario.Download)
 	}
 	return cfg
+}
+
+// meteredPath returns the part of a sample that is the delay of the empty path.
+// The meter spans some only where it must, to take in a modem.
+func (r *recorder) meteredPath(s capture.Sample) time.Duration {
+	switch {
+	case !r.HasModem():
+		return 0
+	case r.sources[s.Port-firstPort].Direction == string(scenario.Download):
+		return r.path.Down.DelayAt(s.At - s.Delay)
+	}
+	return r.path.Up.DelayAt(s.At - r.path.Up.DelayAt(s.At))
 }
 
 func (r *recording) warn(format string, args ...any) {
@@ -111,7 +134,9 @@ func (r *recorder) schedule(ctx context.Context) []event {
 		events = append(events, event{at, func() error { return r.sample(ctx, at) }})
 	}
 	for _, c := range r.Link.Changes {
-		events = append(events, event{c.At, func() error { return r.setRate(c.Rate) }})
+		if c.Rate > 0 {
+			events = append(events, event{c.At, func() error { return r.setRate(c.Rate) }})
+		}
 	}
 	for _, s := range r.sources {
 		events = append(events, event{s.start, func() error { return s.begin(ctx) }})
@@ -124,11 +149,16 @@ func (r *recorder) schedule(ctx context.Context) []event {
 }
 
 func (r *recorder) play(ctx context.Context) (err error) {
-	probe, err := traffic.StartUDP(ctx, r.probe(r.Link.RateAt(0)))
-	if err != nil {
+	if !r.HasModem() { // a line's scenario brings its own call
+		probe, err := traffic.StartUDP(ctx, r.probe(r.Link.RateAt(0)))
+		if err != nil {
+			return err
+		}
+		defer probe.Close()
+	}
+	if err := r.path.Begin(); err != nil {
 		return err
 	}
-	defer probe.Close()
 	r.start = time.Now()
 	defer func() { err = cmp.Or(err, r.endSources(ctx)) }()
 	for _, e := range r.schedule(ctx) {
@@ -147,6 +177,11 @@ func (r *recorder) play(ctx context.Context) (err error) {
 	if r.drops, err = r.queueDrops(); err != nil {
 		return err
 	}
+	if r.Link.Firewall {
+		if r.invalidDrops, err = r.path.Router.InvalidDrops(); err != nil {
+			return err
+		}
+	}
 	return r.readAgents(ctx)
 }
 
@@ -157,11 +192,34 @@ func (r *recorder) endSources(ctx context.Context) error {
 		first = cmp.Or(first, s.end(now))
 	}
 	fullQueue := time.Duration(r.Link.Buffer) * time.Second / time.Duration(r.Link.RateAt(r.Duration))
+	if r.HasModem() {
+		fullQueue = time.Second + 2*r.Modem.Buffer + r.FarServer.Buffer // the capacity may be below its mean
+	}
 	deadline := time.Now().Add(r.Link.RTT + fullQueue + 200*time.Millisecond)
 	for _, s := range r.sources {
 		s.settle(ctx, deadline)
+		r.collect(s)
 	}
 	return first
+}
+
+// collect takes the times that a stream or a repeating client has kept.
+func (r *recorder) collect(s *source) {
+	warm := r.start.Add(r.startOf(r.warm))
+	if s.udp != nil {
+		for _, a := range s.udp.Arrivals(warm) {
+			added := a.Delay - r.pathDelay(s.host, scenario.Direction(s.Direction), a.Sent.Sub(r.start))
+			s.addedDelays = append(s.addedDelays, milliseconds(max(0, added)))
+		}
+	}
+	if client, ok := s.transfer.(*traffic.Repeater); ok {
+		for _, f := range client.Fetches() {
+			if f.Ended.After(warm) {
+				s.completions = append(s.completions, milliseconds(f.Elapsed))
+			}
+		}
+		s.CompletionMS = result.Round(result.Mean(s.completions))
+	}
 }
 
 // sample closes the interval that is due to end at the given time.
@@ -174,6 +232,12 @@ func (r *recorder) sample(ctx context.Context, due time.Duration) (err error) {
 	for _, s := range r.sources {
 		if err := s.sample(now); err != nil {
 			return err
+		}
+		if due <= r.Warmup {
+			s.endWarmup()
+		} else if s.ended == 0 && s.info.RTT > 0 {
+			own := s.info.RTT - r.pathDelay(s.host, scenario.Upload, now) - r.pathDelay(s.host, scenario.Download, now)
+			s.ownDelays = append(s.ownDelays, milliseconds(max(0, own)))
 		}
 	}
 	if due <= r.Warmup {
@@ -206,12 +270,18 @@ func (r *recorder) readRouters(ctx context.Context) error {
 		return nil
 	}
 	var sum result.Commands
+	rates := map[scenario.Direction]float64{}
 	for _, d := range r.routers {
 		status, err := control.Client{Path: d.Control}.Router(ctx)
 		if err != nil {
 			return fmt.Errorf("read acnsd's status: %w", err)
 		}
 		for _, b := range status.Bottlenecks {
+			if b.Name == network.WAN {
+				rates[scenario.Upload] = float64(b.RateBPS) / 1e6
+			} else {
+				rates[scenario.Download] = float64(b.RateBPS) / 1e6
+			}
 			sum.Normal += b.Normal
 			sum.Freeze += b.Freeze
 			sum.Fallback += b.Fallback
@@ -226,6 +296,9 @@ func (r *recorder) readRouters(ctx context.Context) error {
 		}
 	}
 	r.commands = append(r.commands, sum)
+	for _, d := range []scenario.Direction{scenario.Upload, scenario.Download} {
+		r.routerRates[d] = append(r.routerRates[d], rates[d])
+	}
 	return nil
 }
 

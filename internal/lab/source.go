@@ -19,23 +19,57 @@ const (
 	firstPort = probePort + 1
 )
 
-// source is one connection or stream of a running case. Only the recorder's
-// goroutine touches it.
+// transfer is a flow that heeds congestion signals.
+type transfer interface {
+	Received() int64
+	Info() traffic.Info
+	Done() <-chan struct{}
+	Close() error
+}
+
+// source is one connection, repeating client or stream of a running case. Only
+// the recorder's goroutine touches it.
 type source struct {
 	result.Flow
 	start, stop time.Duration // a zero stop is the end of the run
+	host        scenario.Host
 	tcpConfig   traffic.TCP
 	udpConfig   traffic.UDP
 
-	tcp   *traffic.Transfer // nil until it starts; likewise udp
-	udp   *traffic.Stream
-	ended time.Duration // when it stopped or finished; zero before
-	bytes []int64       // received by the end of each interval
+	transfer transfer // nil until it starts; likewise udp
+	udp      *traffic.Stream
+	ended    time.Duration // when it stopped or finished; zero before
+	bytes    []int64       // received by the end of each interval
+	delays   []timedDelay
+
+	info, warmInfo traffic.Info // the latest, and that at the end of the warm-up
+	// These leave out the warm-up. The times are in milliseconds.
+	ownDelays, addedDelays []float64
+	warmSent, warmLost     int64
+	completions            []float64 // a repeating client's leave out the warm-up too
 }
 
-func (b *testbed) ends(h scenario.Host, port int, dscp uint8) traffic.Ends {
-	return traffic.Ends{
-		Client: b.client(h), Server: b.path.Server, IPv6: b.Link.IPv6, Download: b.Link.Download, Port: uint16(port), DSCP: dscp,
+// timedDelay is the queueing delay of one packet.
+type timedDelay struct {
+	interval int
+	ms       float64
+}
+
+func (b *testbed) ends(h scenario.Host, e scenario.Entry, port int) traffic.Ends {
+	ends := traffic.Ends{
+		Client: b.client(h), Server: b.path.Server, IPv6: b.Link.IPv6,
+		Download: b.DirectionOf(e) == scenario.Download, Port: uint16(port), DSCP: e.DSCP,
+	}
+	if e.Via == scenario.ViaFarServer {
+		ends.Server = b.path.FarServer
+	}
+	return ends
+}
+
+func (b *testbed) newSource(h scenario.Host, e scenario.Entry, kind string, start time.Duration) *source {
+	return &source{
+		Flow:  result.Flow{Name: e.Name, Group: e.Name, Kind: kind, Direction: string(b.DirectionOf(e)), DSCP: e.DSCP, StartS: start.Seconds()},
+		start: start, stop: e.Stop, host: h,
 	}
 }
 
@@ -44,38 +78,46 @@ func (b *testbed) plannedSources() []*source {
 	var all []*source
 	for _, f := range b.Flows {
 		for i := range f.Count {
-			s := &source{start: f.Start + time.Duration(i)*f.Every, stop: f.Stop}
-			s.Flow = result.Flow{
-				Name: f.Name, Group: f.Name, Kind: result.Bulk, Sender: string(b.SenderOf(f)),
-				Variant: f.Variant, DSCP: f.DSCP, StartS: s.start.Seconds(),
-			}
-			if f.Count > 1 {
-				s.Name += "-" + strconv.Itoa(i+1)
-			}
-			if len(f.Sizes) > 0 {
-				s.Kind, s.SizeBytes = result.Sized, f.Sizes[i%len(f.Sizes)]
-			}
-			s.tcpConfig = traffic.TCP{Ends: b.ends(b.HostOf(f), firstPort+len(all), f.DSCP), Size: s.SizeBytes}
-			if b.SenderOf(f) == scenario.SendKernel {
-				s.tcpConfig.Congestion = f.Variant
-			}
-			all = append(all, s)
+			all = append(all, b.connection(f, i, firstPort+len(all)))
 		}
 	}
 	for _, s := range all {
-		if s.Kind == result.Bulk {
-			// What an equal share carries in 4 ms, which no series can see.
-			s.tcpConfig.Batch = int(min(b.Link.Rate/250/marker.Rate(len(all)), 32<<10))
+		if s.Kind == result.Sized {
+			continue
 		}
+		rate := b.Link.Rate
+		if b.HasModem() {
+			rate = b.meanRates[scenario.Direction(s.Direction)]
+		}
+		// What an equal share carries in 4 ms, which no series can see.
+		s.tcpConfig.Batch = int(min(rate/250/marker.Rate(len(all)), 32<<10))
 	}
 	for _, u := range b.UDP {
-		all = append(all, &source{
-			Flow:  result.Flow{Name: u.Name, Group: u.Name, Kind: result.UDP, DSCP: u.DSCP, StartS: u.Start.Seconds()},
-			start: u.Start, stop: u.Stop,
-			udpConfig: traffic.UDP{Ends: b.ends(b.UDPHost(), firstPort+len(all), u.DSCP), Size: u.Size, Interval: u.Interval},
-		})
+		s := b.newSource(b.HostOfStream(u), u.Entry, result.UDP, u.Start)
+		s.udpConfig = traffic.UDP{Ends: b.ends(s.host, u.Entry, firstPort+len(all)), Size: u.Size, Interval: u.Interval, Burst: u.Burst}
+		all = append(all, s)
 	}
 	return all
+}
+
+// connection returns the i-th of a flow's connections.
+func (b *testbed) connection(f scenario.Flow, i, port int) *source {
+	s := b.newSource(b.HostOf(f), f.Entry, result.Bulk, f.Start+time.Duration(i)*f.Every)
+	s.Sender, s.Variant = string(b.SenderOf(f)), f.Variant
+	if f.Count > 1 {
+		s.Name += "-" + strconv.Itoa(i+1)
+	}
+	if len(f.Sizes) > 0 {
+		s.Kind, s.SizeBytes = result.Sized, f.Sizes[i%len(f.Sizes)]
+	}
+	if f.Repeat {
+		s.Kind = result.Repeated
+	}
+	s.tcpConfig = traffic.TCP{Ends: b.ends(s.host, f.Entry, port), Size: s.SizeBytes, ReadFor: f.ReadFor, RestFor: f.RestFor}
+	if b.SenderOf(f) == scenario.SendKernel {
+		s.tcpConfig.Congestion = f.Variant
+	}
+	return s
 }
 
 // probe returns a ping-like stream that takes a thousandth of the link, within
@@ -84,16 +126,23 @@ func (b *testbed) probe(rate marker.Rate) traffic.UDP {
 	const probeBytes = 42 + traffic.MinDatagram
 	interval := 1000 * probeBytes * time.Second / time.Duration(rate)
 	return traffic.UDP{
-		Ends: b.ends(b.hosts[0], probePort, 0), Size: traffic.MinDatagram,
+		Ends: b.ends(b.hosts[0], scenario.Entry{}, probePort), Size: traffic.MinDatagram,
 		Interval: min(max(interval, 20*time.Millisecond), 100*time.Millisecond),
 	}
 }
 
 func (s *source) begin(ctx context.Context) (err error) {
-	if s.Kind == result.UDP {
+	var t transfer
+	switch s.Kind {
+	case result.UDP:
 		s.udp, err = traffic.StartUDP(ctx, s.udpConfig)
-	} else {
-		s.tcp, err = traffic.StartTCP(ctx, s.tcpConfig)
+	case result.Repeated:
+		t, err = traffic.StartRepeating(ctx, s.tcpConfig)
+	default:
+		t, err = traffic.StartTCP(ctx, s.tcpConfig)
+	}
+	if err == nil {
+		s.transfer = t
 	}
 	return s.named(err)
 }
@@ -112,10 +161,11 @@ func (s *source) sample(now time.Duration) error {
 	case s.udp != nil:
 		_, received := s.udp.Counts()
 		s.Bytes = received * int64(s.udpConfig.Size)
-	case s.tcp != nil && s.ended == 0:
-		s.Bytes, info = s.tcp.Received(), s.tcp.Info()
+	case s.transfer != nil && s.ended == 0:
+		info = s.transfer.Info()
+		s.Bytes, s.info = s.transfer.Received(), info
 		select {
-		case <-s.tcp.Done():
+		case <-s.transfer.Done():
 			if err := s.end(now); err != nil {
 				return err
 			}
@@ -130,9 +180,17 @@ func (s *source) sample(now time.Duration) error {
 	return nil
 }
 
+// endWarmup starts the counts over that leave out the warm-up.
+func (s *source) endWarmup() {
+	s.warmInfo = s.info
+	if s.udp != nil {
+		s.udp.Mark()
+	}
+}
+
 // end stops the sending, and returns an error if a transfer had failed.
 func (s *source) end(now time.Duration) error {
-	if s.ended != 0 || s.tcp == nil && s.udp == nil {
+	if s.ended != 0 || s.transfer == nil && s.udp == nil {
 		return nil
 	}
 	s.ended = now
@@ -140,14 +198,16 @@ func (s *source) end(now time.Duration) error {
 		s.udp.Stop()
 		return nil
 	}
-	failure := s.tcp.Close()
-	s.Bytes, s.Retransmits = s.tcp.Received(), uint64(s.tcp.Info().Retransmits)
-	if s.Kind == result.Sized {
-		elapsed, err := s.tcp.Wait()
+	failure := s.transfer.Close()
+	s.Bytes, s.info = s.transfer.Received(), s.transfer.Info()
+	s.Retransmits = uint64(s.info.Retransmits)
+	if t, ok := s.transfer.(*traffic.Transfer); ok && s.Kind == result.Sized {
+		elapsed, err := t.Wait()
 		if s.Unfinished = errors.Is(err, context.Canceled); s.Unfinished {
 			elapsed = now - s.start
 		}
 		s.CompletionMS = milliseconds(elapsed)
+		s.completions = []float64{s.CompletionMS}
 	}
 	return s.named(failure)
 }
@@ -161,6 +221,8 @@ func (s *source) settle(ctx context.Context, deadline time.Time) {
 	for {
 		sent, received := s.udp.Counts()
 		s.Sent, s.Lost = sent, sent-received
+		sent, received = s.udp.CountsSinceMark()
+		s.warmSent, s.warmLost = sent, sent-received
 		if s.Lost == 0 || ctx.Err() != nil || time.Now().After(deadline) {
 			return
 		}

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"acns/internal/lab/network"
 	"acns/internal/lab/result"
 	"acns/internal/lab/scenario"
 	"acns/marker"
@@ -43,29 +44,34 @@ func (r *recording) mbps(s *source, first, last int) float64 {
 
 func (r *recording) summarize(c scenario.Case) result.Case {
 	out := result.Case{Name: c.Name, Setup: setupOf(c), AgentEvents: r.agentEvents}
-	r.addSeries(&out, c.Link)
-	r.addFlows(&out)
-	r.addDelays(&out)
-
-	s := &out.Summary
-	var capacity float64 // megabits after the warm-up
-	for i := r.warm; i < len(r.times); i++ {
-		capacity += out.Series.RateMbps[i] * (r.times[i] - r.startOf(i)).Seconds()
-	}
-	measured := r.times[len(r.times)-1] - r.startOf(r.warm)
-	s.Utilization = result.Round(s.GoodputMbps * measured.Seconds() / (capacity * out.Setup.PayloadShare))
-
-	s.QueueDrops, s.LateDrops = r.drops, since(r.drops, r.warmDrops)
-	if len(r.commands) > 0 {
-		s.Commands = r.commands[len(r.commands)-1]
-		s.RouterDrops = s.Commands.Dropped
-		for _, commands := range out.Series.Commands[r.warm:] {
-			s.LateDrops += commands.Dropped
+	r.measure()
+	payload := out.Setup.PayloadShare
+	whole := make([]float64, len(r.times)) // the rates of the loaded directions together
+	for _, d := range loadedDirections(c) {
+		for i, rate := range r.linkRates(c, d) {
+			whole[i] += rate
 		}
 	}
-	s.StallMS = milliseconds(r.line.WorstStall)
+	out.Summary, out.Series = r.summaryOf(r.sources, whole, payload), r.seriesOf(r.sources, whole)
+	out.Summary.ProbeDelay = result.Distribute(r.probeDelays)
+	for _, s := range r.sources {
+		out.Flows = append(out.Flows, s.Flow)
+	}
+	for _, e := range c.Entries() {
+		sources := r.where(func(s *source) bool { return s.Group == e.Name })
+		out.Groups = append(out.Groups, result.Group{Name: e.Name, Summary: brief(r.summaryOf(sources, r.linkRates(c, c.DirectionOf(e)), payload))})
+	}
+	r.addDrops(&out.Summary, &out.Series, r.commands)
+	out.Summary.InvalidDrops = r.invalidDrops
+	out.Summary.QueueDrops += r.drops
+	out.Summary.LateDrops += since(r.drops, r.warmDrops)
+	if c.HasModem() {
+		r.addDirections(&out, c)
+	}
+
+	out.Summary.StallMS = milliseconds(r.line.WorstStall)
 	if r.line.WorstStall > worryingStall {
-		r.warn("the machine was busy: the delay line stalled for up to %.0f ms", s.StallMS)
+		r.warn("the machine was busy: the delay line stalled for up to %.0f ms", out.Summary.StallMS)
 	}
 	if r.line.Overflows > 0 {
 		r.warn("the delay line was full and lost %d frames", r.line.Overflows)
@@ -74,14 +80,137 @@ func (r *recording) summarize(c scenario.Case) result.Case {
 	return out
 }
 
+// loadedDirections returns those against whose rate a whole case is measured:
+// the directions of its flows, or without flows those of its streams.
+func loadedDirections(c scenario.Case) []scenario.Direction {
+	if !c.HasModem() {
+		return []scenario.Direction{c.DirectionOf(scenario.Entry{})}
+	}
+	entries := c.Entries()
+	if len(c.Flows) > 0 {
+		entries = entries[:len(c.Flows)]
+	}
+	var loaded []scenario.Direction
+	for _, e := range entries {
+		if d := c.DirectionOf(e); !slices.Contains(loaded, d) {
+			loaded = append(loaded, d)
+		}
+	}
+	return loaded
+}
+
+// linkRates returns the Mbit/s of a direction's slowest link in each interval.
+func (r *recording) linkRates(c scenario.Case, d scenario.Direction) []float64 {
+	if c.HasModem() {
+		rates := r.capacities(c.Modem.Channel(d))
+		if shaped := c.Shaping(d).Rate; shaped > 0 {
+			for i := range rates {
+				rates[i] = min(rates[i], megabits(shaped))
+			}
+		}
+		return rates
+	}
+	var rates []float64
+	for i, t := range r.times {
+		rates = append(rates, megabits(c.Link.RateAt((r.startOf(i)+t)/2)))
+	}
+	return rates
+}
+
+func (r *recording) capacities(ch scenario.Channel) []float64 {
+	var rates []float64
+	curve := ch.Capacity().Curve()
+	for i, t := range r.times {
+		rates = append(rates, megabits(curve.Mean(r.startOf(i), t)))
+	}
+	return rates
+}
+
+// addDrops adds what acnsd did, from its totals at the end of each interval.
+func (r *recording) addDrops(sum *result.Summary, series *result.Series, totals []result.Commands) {
+	var before result.Commands
+	for i, now := range totals {
+		series.Commands = append(series.Commands, result.Commands{
+			Normal: since(now.Normal, before.Normal), Freeze: since(now.Freeze, before.Freeze),
+			Fallback: since(now.Fallback, before.Fallback), Marked: since(now.Marked, before.Marked),
+			Dropped: since(now.Dropped, before.Dropped),
+		})
+		if i >= r.warm {
+			sum.LateDrops += series.Commands[i].Dropped
+		}
+		before = now
+	}
+	sum.Commands, sum.RouterDrops = before, before.Dropped
+}
+
+func (r *recording) addDirections(out *result.Case, c scenario.Case) {
+	for _, d := range []scenario.Direction{scenario.Download, scenario.Upload} {
+		sources, rates := r.going(d), r.linkRates(c, d)
+		dir := result.Direction{Name: string(d), Summary: brief(r.summaryOf(sources, rates, out.Setup.PayloadShare)), Series: r.seriesOf(sources, rates)}
+		dir.Series.CapacityMbps, dir.Series.RouterRateMbps = r.capacities(c.Modem.Channel(d)), r.routerRates[d]
+		samples := r.line.Modems[0]
+		if d == scenario.Download {
+			samples = r.line.Modems[1]
+		}
+		out.Summary.QueueDrops += r.addModem(&dir, samples)
+		out.Summary.LateDrops += dir.Modem.Drops
+		out.Directions = append(out.Directions, dir)
+	}
+}
+
+// addModem adds a modem's own figures, and returns its drops in the whole run.
+func (r *recording) addModem(d *result.Direction, samples []network.ModemSample) (drops uint64) {
+	d.Series.ModemQueueMS = make([]float64, len(r.times))
+	var waits []float64
+	var carried float64
+	var ticks time.Duration
+	for tick := 0; ; tick++ {
+		i, _ := slices.BinarySearch(r.times, time.Duration(tick)*network.ModemTick+network.ModemTick/2)
+		if i == len(r.times) {
+			break
+		}
+		var s network.ModemSample
+		if tick < len(samples) {
+			s = samples[tick]
+		}
+		d.Series.ModemQueueMS[i] = max(d.Series.ModemQueueMS[i], milliseconds(s.Wait))
+		if drops += uint64(s.Drops); i < r.warm {
+			continue
+		}
+		d.Modem.Drops += uint64(s.Drops)
+		carried, ticks = carried+float64(s.Carried), ticks+1
+		if s.Frames > 0 {
+			waits = append(waits, milliseconds(s.Wait))
+		}
+	}
+	d.Modem.Use = result.Round(part(carried, r.warmMean(d.Series.CapacityMbps)*1e6/8*(ticks*network.ModemTick).Seconds()))
+	d.Modem.Queue = result.Distribute(waits)
+	d.Modem.Queue.Percentiles = nil
+	return drops
+}
+
+// payloadShare returns the part of a full segment's size on the link that is payload.
+func payloadShare(c scenario.Case) float64 {
+	const timestamps = 12
+	payload := payloadIPv4
+	if c.Link.IPv6 {
+		payload = payloadIPv6
+	}
+	if len(c.Flows) > 0 && !slices.ContainsFunc(c.Flows, func(f scenario.Flow) bool { return !f.NoTimestamps }) {
+		payload += timestamps
+	}
+	return float64(payload) / float64(c.Modem.Framing.Size(frameBytes))
+}
+
 func setupOf(c scenario.Case) result.Setup {
 	s := result.Setup{
 		Queue: string(c.Queue), RateMbps: megabits(c.Link.RateAt(0)), RTTMS: milliseconds(c.Link.RTT),
 		BufferBytes: c.Link.Buffer, LossPercent: result.Round(c.Link.Loss * 100),
-		PayloadShare: float64(payloadIPv4) / frameBytes, DurationS: c.Duration.Seconds(), WarmupS: c.Warmup.Seconds(),
+		PayloadShare: payloadShare(c), DurationS: c.Duration.Seconds(), WarmupS: c.Warmup.Seconds(),
 	}
-	if c.Link.IPv6 {
-		s.PayloadShare = float64(payloadIPv6) / frameBytes
+	if c.HasModem() {
+		d := loadedDirections(c)[0]
+		s.RateMbps, s.BufferBytes = megabits(c.MeanRate(d)), c.NetworkModem(d).Buffer
 	}
 	if c.Queue == scenario.ACNS {
 		s.Law, s.Dataplane = c.Law, c.Dataplane
@@ -95,99 +224,4 @@ func since(now, before uint64) uint64 {
 		return now
 	}
 	return now - before
-}
-
-func (r *recording) addSeries(out *result.Case, link scenario.Link) {
-	series := &out.Series
-	for i, t := range r.times {
-		var total float64
-		for _, s := range r.sources {
-			mbps := r.mbps(s, i, i)
-			s.Series.GoodputMbps = append(s.Series.GoodputMbps, result.Round(mbps))
-			total += mbps
-		}
-		series.TimeS = append(series.TimeS, result.Round(t.Seconds()))
-		series.RateMbps = append(series.RateMbps, megabits(link.RateAt((r.startOf(i)+t)/2)))
-		series.GoodputMbps = append(series.GoodputMbps, result.Round(total))
-	}
-	var before result.Commands
-	for _, now := range r.commands {
-		series.Commands = append(series.Commands, result.Commands{
-			Normal: since(now.Normal, before.Normal), Freeze: since(now.Freeze, before.Freeze),
-			Fallback: since(now.Fallback, before.Fallback), Marked: since(now.Marked, before.Marked),
-			Dropped: since(now.Dropped, before.Dropped),
-		})
-		before = now
-	}
-}
-
-func (r *recording) addFlows(out *result.Case) {
-	sum, last := &out.Summary, len(r.times)-1
-	var total float64
-	for _, s := range r.sources {
-		total += r.mbps(s, r.warm, last)
-	}
-	var rates, rtts, completions []float64
-	for _, s := range r.sources {
-		if total > 0 {
-			s.Share = result.Round(r.mbps(s, r.warm, last) / total)
-		}
-		ran := min(s.ended, r.times[last]) - max(s.start, r.startOf(r.warm))
-		if ran > 0 {
-			s.GoodputMbps = result.Round(float64(s.bytesIn(r.warm, last)) * 8 / 1e6 / ran.Seconds())
-		}
-		if s.Kind != result.UDP {
-			running := slices.DeleteFunc(slices.Clone(s.Series.RTTMS[r.warm:]), func(ms float64) bool { return ms == 0 })
-			s.RTTMS = result.Round(result.Mean(running))
-		}
-		switch {
-		case s.Kind == result.Bulk && ran > 0:
-			rates, rtts = append(rates, s.GoodputMbps), append(rtts, s.RTTMS)
-		case s.Kind == result.Sized:
-			completions = append(completions, s.CompletionMS)
-		}
-		if s.Unfinished {
-			sum.Unfinished++
-		}
-		sum.Retransmits += s.Retransmits
-		out.Flows = append(out.Flows, s.Flow)
-	}
-	sum.GoodputMbps, sum.Jain, sum.RTTMS = result.Round(total), result.Round(result.Jain(rates)), result.Round(result.Mean(rtts))
-	sum.Completion = result.Distribute(completions)
-}
-
-func (r *recording) addDelays(out *result.Case) {
-	byFlow, byInterval := make([][]float64, len(r.sources)), make([][]float64, len(r.times))
-	var tcp, probe []float64
-	for _, sample := range r.delays {
-		i, _ := slices.BinarySearch(r.times, sample.At)
-		flow, ms := int(sample.Port)-firstPort, milliseconds(sample.Delay)
-		switch {
-		case i == len(r.times) || flow >= len(r.sources):
-		case flow < 0:
-			if i >= r.warm {
-				probe = append(probe, ms)
-			}
-		default:
-			isTCP := r.sources[flow].Kind != result.UDP
-			if isTCP {
-				byInterval[i] = append(byInterval[i], ms)
-			}
-			if i >= r.warm {
-				byFlow[flow] = append(byFlow[flow], ms)
-			}
-			if isTCP && i >= r.warm {
-				tcp = append(tcp, ms)
-			}
-		}
-	}
-	out.Summary.Delay, out.Summary.ProbeDelay = result.Distribute(tcp), result.Distribute(probe)
-	for i, delays := range byFlow {
-		out.Flows[i].Delay = result.Distribute(delays)
-		out.Flows[i].Delay.Percentiles = nil
-	}
-	for _, delays := range byInterval {
-		out.Series.DelayMS = append(out.Series.DelayMS, result.Round(result.Mean(delays)))
-		out.Series.DelayMaxMS = append(out.Series.DelayMaxMS, slices.Max(append(delays, 0)))
-	}
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"acns/internal/lab/daemon"
 	"acns/internal/lab/network"
@@ -21,6 +22,7 @@ type testbed struct {
 	path            *network.Path
 	hosts           []scenario.Host // in the order of path.Clients
 	routers, agents []*daemon.Daemon
+	meanRates       map[scenario.Direction]marker.Rate // of the modem, if any
 	find            func(string) (string, error)
 }
 
@@ -29,6 +31,9 @@ func newTestbed(ctx context.Context, c scenario.Case, find func(string) (string,
 		return nil, fmt.Errorf("this kernel lacks IPv6: %w", errors.ErrUnsupported)
 	}
 	b := &testbed{Case: c, hosts: c.Hosts(), find: find}
+	if c.HasModem() {
+		b.meanRates = map[scenario.Direction]marker.Rate{scenario.Upload: c.MeanRate(scenario.Upload), scenario.Download: c.MeanRate(scenario.Download)}
+	}
 	var err error
 	if b.path, err = network.NewPath(b.pathConfig()); err != nil {
 		return nil, err
@@ -52,17 +57,27 @@ var meddlers = map[scenario.Meddle]func() network.Meddler{
 
 func (b *testbed) pathConfig() network.PathConfig {
 	l := b.Link
-	cfg := network.PathConfig{NoOffloads: !l.Offloads, NAT: l.NAT}
+	cfg := network.PathConfig{NoOffloads: !l.Offloads, NAT: l.NAT, Firewall: l.Firewall}
 	for _, h := range b.hosts {
 		cfg.ClientRTTs = append(cfg.ClientRTTs, h.RTT)
+		cfg.ClientJitters = append(cfg.ClientJitters, h.WiFi)
+	}
+	for _, c := range l.Changes {
+		if c.RTT > 0 {
+			cfg.RTTChanges = append(cfg.RTTChanges, network.DelayChange{At: c.At, Delay: c.RTT})
+		}
 	}
 	if l.SecondRate > 0 {
 		cfg.Routers = 2
 	}
-	if l.Download {
+	switch {
+	case b.HasModem():
+		cfg.Loss, cfg.DownLoss, cfg.FarQueue = l.Loss, l.Loss, b.FarServer.Queue()
+		cfg.UpModem, cfg.DownModem = b.NetworkModem(scenario.Upload), b.NetworkModem(scenario.Download)
+	case l.Download:
 		cfg.DownLoss = l.Loss
-	} else {
-		cfg.Loss, cfg.Pace = l.Loss, l.PeakRate()*5/4
+	default:
+		cfg.Loss, cfg.Pace = l.Loss, b.PeakRate()*5/4
 	}
 	switch meddler := meddlers[l.Meddle]; {
 	case meddler != nil && l.MeddleOnLAN:
@@ -105,13 +120,28 @@ func (b *testbed) startRouters(ctx context.Context) error {
 
 // egress returns the port by which the case's data leaves a router.
 func (b *testbed) egress(r network.Router) network.Port {
-	if b.Link.Download {
+	if b.Link.Download && !b.HasModem() {
 		return r.LAN()
 	}
 	return r.WAN()
 }
 
 func (b *testbed) shape(r network.Router, rate marker.Rate) error {
+	if !b.HasModem() {
+		return b.egress(r).Shape(b.queue(rate))
+	}
+	if up := b.Shaping(scenario.Upload); !up.Off {
+		if err := r.WAN().ShapeUpload(b.queue(up.Rate), b.Modem.Framing); err != nil {
+			return err
+		}
+	}
+	if down := b.Shaping(scenario.Download); !down.Off {
+		return r.WAN().ShapeDownload(b.queue(down.Rate), b.Modem.Framing)
+	}
+	return nil
+}
+
+func (b *testbed) queue(rate marker.Rate) network.Queue {
 	q := network.Queue{Shaper: network.TBF, Rate: rate, Buffer: b.Link.Buffer}
 	switch {
 	case b.Queue == scenario.CAKE:
@@ -121,7 +151,7 @@ func (b *testbed) shape(r network.Router, rate marker.Rate) error {
 	case b.Link.Shaper == scenario.ShapeHTB:
 		q.Shaper = network.HTB
 	}
-	return b.egress(r).Shape(q)
+	return q
 }
 
 // setRate changes the first router's link.
@@ -135,8 +165,14 @@ func (b *testbed) setRate(rate marker.Rate) error {
 func (b *testbed) startHosts(ctx context.Context) error {
 	for i, h := range b.hosts {
 		ns := b.path.Clients[i].Namespace
-		if h.ECN {
-			if err := ns.SetSysctl("net.ipv4.tcp_ecn", "1"); err != nil {
+		for _, s := range []struct {
+			wanted     bool
+			key, value string
+		}{{h.ECN, "tcp_ecn", "1"}, {h.NoTimestamps, "tcp_timestamps", "0"}, {h.NoWindowScaling, "tcp_window_scaling", "0"}} {
+			if !s.wanted {
+				continue
+			}
+			if err := ns.SetSysctl("net.ipv4."+s.key, s.value); err != nil {
 				return err
 			}
 		}
@@ -165,6 +201,15 @@ func (b *testbed) start(ctx context.Context, list *[]*daemon.Daemon, ns *network
 
 func (b *testbed) client(h scenario.Host) *network.Host {
 	return b.path.Clients[slices.Index(b.hosts, h)]
+}
+
+// pathDelay returns the one-way delay of the empty path, to or from a host, at a
+// time of the run.
+func (b *testbed) pathDelay(h scenario.Host, d scenario.Direction, at time.Duration) time.Duration {
+	if d == scenario.Upload {
+		return b.path.Up.DelayAt(at)
+	}
+	return b.path.Down.DelayAt(at) + h.RTT - b.path.Up.Delay - b.path.Down.Delay
 }
 
 // queueDrops counts the drops of every qdisc on the way.

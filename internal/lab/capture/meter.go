@@ -1,8 +1,8 @@
 package capture
 
 import (
-	"encoding/binary"
 	"errors"
+	"hash/crc32"
 	"time"
 
 	"acns/internal/lab/frame"
@@ -18,39 +18,60 @@ type Sample struct {
 
 // MeterConfig says what to measure.
 type MeterConfig struct {
-	// Packets arrive at In and, after any number of queues, leave through Out.
-	In, Out network.Port
-	// Download says that the server is the sender.
-	Download bool
+	// Near is a port that faces the clients. Far is one beyond the queues, which
+	// faces the server, or with AtServer is the server's own.
+	Near, Far network.Port
+	AtServer  bool
+	// Downloads has the server's port of each flow to measure, and says whether
+	// the server is its sender.
+	Downloads map[uint16]bool
 	// Stride keeps one in so many samples of TCP flows. Zero keeps all.
 	Stride int
 }
 
-// Meter measures the queueing delay of data packets, by recognising each one
-// before and after the bottleneck. It needs nothing from the qdisc, and it
-// counts the time that a packet spends with acnsd too.
+// Meter measures the delay of data packets, by recognising each one before and
+// after the bottleneck. It needs nothing from the qdisc, and it counts the time
+// that a packet spends with acnsd too.
 type Meter struct {
-	in, out *ring
-	stop    func()
+	near, far *ring
+	stop      func()
 	matcher
 }
 
 // StartMeter begins to measure.
 func StartMeter(cfg MeterConfig) (*Meter, error) {
-	in, err := openRing(cfg.In)
+	near, err := openRing(cfg.Near)
 	if err != nil {
 		return nil, err
 	}
-	out, err := openRing(cfg.Out)
+	far, err := openRing(cfg.Far)
 	if err != nil {
-		return nil, errors.Join(err, in.close())
+		return nil, errors.Join(err, near.close())
 	}
-	m := &Meter{in: in, out: out, matcher: newMatcher(time.Now(), cfg.Download, cfg.Stride)}
+	m := &Meter{near: near, far: far, matcher: newMatcher(time.Now(), cfg.Downloads, cfg.Stride)}
+	var downloaded []sighting // they left at Near, and Far has yet to show them come
 	m.stop = poll(func() {
 		// Whatever left before now had arrived before now.
 		now := time.Now()
-		in.drain(now, m.arrive)
-		out.drain(now, m.leave)
+		downloaded = downloaded[:0]
+		near.drain(now, func(p Packet) {
+			if s, ok := m.identify(p, p.Outgoing); ok && p.Outgoing {
+				downloaded = append(downloaded, s)
+			} else if ok {
+				m.arrive(s)
+			}
+		})
+		far.drain(now, func(p Packet) {
+			download := p.Outgoing == cfg.AtServer
+			if s, ok := m.identify(p, download); ok && download {
+				m.arrive(s)
+			} else if ok {
+				m.leave(s)
+			}
+		})
+		for _, s := range downloaded {
+			m.leave(s)
+		}
 	})
 	return m, nil
 }
@@ -58,12 +79,13 @@ func StartMeter(cfg MeterConfig) (*Meter, error) {
 // Started returns the time from which Sample.At counts.
 func (m *Meter) Started() time.Time { return m.start }
 
-// Stop ends the measurement. It returns the samples in order of time, and the
-// number of packets that could not be measured.
+// Stop ends the measurement. It returns each flow's samples in order of time,
+// and the number of packets that could not be measured.
 func (m *Meter) Stop() (samples []Sample, missed uint64, err error) {
 	m.stop()
-	missed, err = m.out.missed()
-	return m.samples, missed + m.unmatched, errors.Join(err, m.in.close(), m.out.close())
+	nearMissed, nearErr := m.near.missed()
+	farMissed, farErr := m.far.missed()
+	return m.samples, max(nearMissed, farMissed) + m.unmatched, errors.Join(nearErr, farErr, m.near.close(), m.far.close())
 }
 
 const (
@@ -83,10 +105,17 @@ type span struct {
 	at                 time.Duration
 }
 
+// sighting is a data packet of a measured flow at one of the ports.
+type sighting struct {
+	span
+	port uint16
+	tcp  bool
+}
+
 // matcher pairs arrivals with departures.
 type matcher struct {
 	start     time.Time
-	download  bool
+	downloads map[uint16]bool
 	stride    int
 	skipped   int
 	waiting   map[uint16][]span
@@ -94,50 +123,43 @@ type matcher struct {
 	unmatched uint64
 }
 
-func newMatcher(start time.Time, download bool, stride int) matcher {
-	return matcher{start: start, download: download, stride: max(1, stride), waiting: map[uint16][]span{}}
+func newMatcher(start time.Time, downloads map[uint16]bool, stride int) matcher {
+	return matcher{start: start, downloads: downloads, stride: max(1, stride), waiting: map[uint16][]span{}}
 }
 
-func (m *matcher) identify(p Packet) (port uint16, s span, tcp, ok bool) {
+// identify recognises the data among the packets that travel one way.
+func (m *matcher) identify(p Packet, download bool) (sighting, bool) {
 	f, ok := frame.Parse(p.Data)
 	if !ok || f.Payload == 0 {
-		return 0, span{}, false, false
+		return sighting{}, false
 	}
-	port = f.Destination().Port()
-	if m.download {
-		port = f.Source().Port()
+	s := sighting{port: f.Destination().Port(), tcp: f.Protocol == frame.TCP}
+	if download {
+		s.port = f.Source().Port()
 	}
-	at := p.Time.Sub(m.start)
-	if f.Protocol == frame.TCP {
-		return port, span{seq: f.Seq(), length: uint32(f.Payload), stamp: f.Timestamp(), at: at}, true, true
+	if sentByServer, measured := m.downloads[s.port]; !measured || sentByServer != download {
+		return sighting{}, false
 	}
-	if len(f.Body()) < 4 {
-		return 0, span{}, false, false
+	if s.tcp {
+		s.span = span{seq: f.Seq(), length: uint32(f.Payload), stamp: f.Timestamp()}
+	} else {
+		const telling = 48 // bytes that hold a stream's number, or QUIC's first ciphertext
+		s.span = span{seq: crc32.ChecksumIEEE(f.Body()[:min(len(f.Body()), telling)]), length: 1}
 	}
-	return port, span{seq: binary.BigEndian.Uint32(f.Body()), length: 1, at: at}, false, true
+	s.at = p.Time.Sub(m.start)
+	return s, true
 }
 
-func (m *matcher) arrive(p Packet) {
-	if p.Outgoing {
-		return
+func (m *matcher) arrive(s sighting) {
+	waiting := m.waiting[s.port]
+	if len(waiting) == maxWaiting {
+		waiting = waiting[1:]
 	}
-	if port, s, _, ok := m.identify(p); ok {
-		waiting := m.waiting[port]
-		if len(waiting) == maxWaiting {
-			waiting = waiting[1:]
-		}
-		m.waiting[port] = append(waiting, s)
-	}
+	m.waiting[s.port] = append(waiting, s.span)
 }
 
-func (m *matcher) leave(p Packet) {
-	if !p.Outgoing {
-		return
-	}
-	port, left, tcp, ok := m.identify(p)
-	if !ok {
-		return
-	}
+func (m *matcher) leave(left sighting) {
+	port := left.port
 	waiting := m.waiting[port]
 	for i, came := range waiting {
 		if came.stamp != left.stamp || left.seq-came.seq >= came.length {
@@ -153,7 +175,7 @@ func (m *matcher) leave(p Packet) {
 		}
 		m.waiting[port] = waiting
 		for range (left.length + segment - 1) / segment {
-			m.record(Sample{Port: port, At: left.at, Delay: left.at - came.at}, tcp)
+			m.record(Sample{Port: port, At: left.at, Delay: left.at - came.at}, left.tcp)
 		}
 		return
 	}

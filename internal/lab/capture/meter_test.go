@@ -38,16 +38,19 @@ func TestMatcher(t *testing.T) {
 			[]seen{{0, in, 1, 0, 1, 100}, {200, in, 1, 0, 201, 100}, {202, out, 1, 0, 201, 100}}, []int{2},
 		},
 		"ACKs and the other direction do not count": {
-			[]seen{{0, in, 1, 0, 1, 0}, {1, out, 1, 0, 1, 0}, {2, in, 1, 0, 1, 100}, {5, out, 1, 0, 1, 100}}, []int{3},
+			[]seen{{0, in, 1, 0, 1, 0}, {1, out, 1, 0, 1, 0}, {1, out, 3, 0, 1, 9}, {2, in, 1, 0, 1, 100}, {5, out, 1, 0, 1, 100}}, []int{3},
 		},
 	} {
 		start := time.Unix(1000, 0)
-		m := newMatcher(start, false, 0)
+		m := newMatcher(start, map[uint16]bool{1: false, 2: false, 3: true}, 0)
 		for _, s := range test.packets {
 			data := frametest.Segment{Port: s.port, Seq: s.seq, Timestamp: s.stamp, Payload: s.payload}.Bytes()
 			p := Packet{Time: start.Add(time.Duration(s.ms) * time.Millisecond), Outgoing: s.outgoing, Data: data[:66]}
-			m.arrive(p)
-			m.leave(p)
+			if seen, ok := m.identify(p, false); ok && s.outgoing {
+				m.leave(seen)
+			} else if ok {
+				m.arrive(seen)
+			}
 		}
 		var got []int
 		for _, s := range m.samples {

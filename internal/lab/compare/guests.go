@@ -50,7 +50,7 @@ func effort(c scenario.Case) time.Duration {
 		// saturated is the most that a second can take, with the guest never idle.
 		saturated = 10 * time.Second
 	)
-	perSecond := min(saturated, time.Duration(c.Link.PeakRate()/frameBytes)*perPacket)
+	perSecond := min(saturated, time.Duration(c.PeakRate()/frameBytes)*perPacket)
 	total := setup + time.Duration(c.Duration.Seconds()*float64(perSecond))
 	if c.Queue == scenario.ACNS {
 		return 2 * total

@@ -40,10 +40,12 @@ type setting struct {
 	scripted bool
 }
 
-func bulk(count int) []scenario.Flow { return []scenario.Flow{{Name: "bulk", Count: count}} }
+func bulk(count int) []scenario.Flow {
+	return []scenario.Flow{{Entry: scenario.Entry{Name: "bulk"}, Count: count}}
+}
 
 func short(size int64, atSecond int) scenario.Flow {
-	return scenario.Flow{Name: shortFlows, Sizes: []int64{size}, Start: time.Duration(atSecond) * time.Second}
+	return scenario.Flow{Entry: scenario.Entry{Name: shortFlows, Start: time.Duration(atSecond) * time.Second}, Sizes: []int64{size}}
 }
 
 var settings = []setting{
@@ -59,17 +61,17 @@ var settings = []setting{
 	{
 		name: "join", description: "A flow joins three others, at 10 Mbit/s and 40 ms",
 		link: pathS, duration: 13 * time.Second, scripted: true,
-		flows: append(bulk(3), scenario.Flow{Name: lateFlow, Start: 5 * time.Second}),
+		flows: append(bulk(3), scenario.Flow{Entry: scenario.Entry{Name: lateFlow, Start: 5 * time.Second}}),
 	},
 	{
 		name: "rtts", description: "Flows with round trips of 10 and 100 ms, at 10 Mbit/s",
 		link: pathS, duration: 15 * time.Second, warmup: 5 * time.Second,
-		flows: []scenario.Flow{{Name: "near", RTT: 10 * time.Millisecond}, {Name: "far", RTT: 100 * time.Millisecond}},
+		flows: []scenario.Flow{{Entry: scenario.Entry{Name: "near"}, RTT: 10 * time.Millisecond}, {Entry: scenario.Entry{Name: "far"}, RTT: 100 * time.Millisecond}},
 	},
 	{
 		name: "priorities", description: "Flows with DSCP 0, 26 and 46, at 10 Mbit/s and 40 ms",
 		link: pathS, duration: 12 * time.Second, warmup: 5 * time.Second,
-		flows: []scenario.Flow{{Name: "default"}, {Name: "af31", DSCP: 26}, {Name: "ef", DSCP: 46}},
+		flows: []scenario.Flow{{Entry: scenario.Entry{Name: "default"}}, {Entry: scenario.Entry{Name: "af31", DSCP: 26}}, {Entry: scenario.Entry{Name: "ef", DSCP: 46}}},
 	},
 }
 

@@ -27,8 +27,24 @@ func render(rows [][]string) string {
 // Result prints a row for each case, then the flows, targets and warnings.
 func Result(w io.Writer, r *result.Result) {
 	fmt.Fprintf(w, "%s: %s\n\n", r.Scenario, r.Description)
+	lines := slices.DeleteFunc(slices.Clone(r.Cases), func(c result.Case) bool { return len(c.Directions) == 0 })
+	paths := slices.DeleteFunc(slices.Clone(r.Cases), func(c result.Case) bool { return len(c.Directions) > 0 })
+	if len(paths) > 0 {
+		pathTables(w, paths)
+	}
+	if len(lines) > 0 {
+		lineTables(w, lines)
+	}
+	if len(r.Targets) > 0 {
+		fmt.Fprintln(w, render(targetRows("", r.Targets)))
+	}
+	Warnings(w, r)
+}
+
+// pathTables prints the cases that have no modem.
+func pathTables(w io.Writer, cases []result.Case) {
 	rows := [][]string{{"case", "Mbit/s", "of link", "delay mean", "median", "p99", "max ms", "drops", "retrans", "Jain", "freeze", "fallback"}}
-	for _, c := range r.Cases {
+	for _, c := range cases {
 		s := c.Summary
 		rows = append(rows, []string{
 			c.Name, fixed(s.GoodputMbps, 2), percent(s.Utilization),
@@ -40,7 +56,7 @@ func Result(w io.Writer, r *result.Result) {
 	fmt.Fprintln(w, render(rows))
 
 	rows = nil
-	for _, c := range r.Cases {
+	for _, c := range cases {
 		if len(c.Flows) > 1 {
 			rows = append(rows, []string{c.Name + ":", describeFlows(c)})
 		}
@@ -48,10 +64,6 @@ func Result(w io.Writer, r *result.Result) {
 	if len(rows) > 0 {
 		fmt.Fprintln(w, render(rows))
 	}
-	if len(r.Targets) > 0 {
-		fmt.Fprintln(w, render(targetRows("", r.Targets)))
-	}
-	Warnings(w, r)
 }
 
 // describeFlows gives the gist of each of the case's entries.

@@ -55,16 +55,22 @@ func (p *Path) configureFamily(ipv6 bool) error {
 			return err
 		}
 	}
+	// Each hop is a forwarder's port towards the server, and the port that faces it.
+	var hops [][2]Port
 	routers := append(slices.Clone(p.Routers), p.ISP)
-	for i, r := range routers {
-		link, upper := i+1, p.Server.Port()
-		if link < len(routers) {
-			upper = routers[link].LAN()
-		}
-		if err := r.SetSysctl(forwarding, "1"); err != nil {
+	for i, r := range routers[1:] {
+		hops = append(hops, [2]Port{routers[i].WAN(), r.LAN()})
+	}
+	hops = append(hops, [2]Port{p.ISP.WAN(), p.Server.Port()})
+	if p.FarServer != nil {
+		hops = append(hops, [2]Port{p.farPort(), p.FarServer.Port()})
+	}
+	for i, hop := range hops {
+		link, lower, upper := i+1, hop[0], hop[1]
+		if err := lower.NS.SetSysctl(forwarding, "1"); err != nil {
 			return err
 		}
-		if err := join(r.WAN(), upper, link, downstream); err != nil {
+		if err := join(lower, upper, link, downstream); err != nil {
 			return err
 		}
 		for below := range link {

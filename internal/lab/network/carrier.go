@@ -15,7 +15,7 @@ const batch = 16
 // carrier is the loop that moves a Line's frames, both ways.
 type carrier struct {
 	taps  [2]int
-	polls [3]unix.PollFd // the devices, and a pipe whose end stops the loop
+	polls [3]unix.PollFd // the devices, and a pipe: a byte begins the run, and its end stops the loop
 	lanes [2]lane
 	// alone says that the process does nothing else. The loop then sleeps
 	// without telling Go's scheduler, which saves waking its other threads.
@@ -27,18 +27,29 @@ func newCarrier(a, b, stop int, directions [2]Direction) (*carrier, error) {
 	for i, fd := range []int{a, b, stop} {
 		c.polls[i] = unix.PollFd{Fd: int32(fd), Events: unix.POLLIN}
 	}
-	c.lanes[0].Direction, c.lanes[1].Direction = directions[0], directions[1]
+	for i, d := range directions {
+		if c.lanes[i].Direction = d; d.Modem != nil {
+			c.lanes[i].modem = newModemQueue(*d.Modem)
+		}
+	}
 	return c, errors.Join(unix.SetNonblock(a, true), unix.SetNonblock(b, true))
 }
 
 func (c *carrier) run() (LineStats, error) {
 	start := time.Now()
 	buf := make([]byte, 1<<16)
-	for c.polls[2].Revents == 0 {
+	for {
 		if err := c.sleep(time.Since(start)); errors.Is(err, unix.EINTR) {
 			continue
 		} else if err != nil {
 			return LineStats{}, fmt.Errorf("delay line: %w", err)
+		}
+		if c.polls[2].Revents != 0 {
+			if n, errno := transfer(unix.SYS_READ, int(c.polls[2].Fd), buf); n == 0 || errno != 0 {
+				return c.stats(), nil
+			}
+			c.lanes[0].begin(time.Since(start))
+			c.lanes[1].begin(time.Since(start))
 		}
 		for i := range c.lanes {
 			lane := &c.lanes[i]
@@ -61,7 +72,16 @@ func (c *carrier) run() (LineStats, error) {
 			}
 		}
 	}
-	return c.lanes[0].stats.merge(c.lanes[1].stats), nil
+}
+
+func (c *carrier) stats() LineStats {
+	stats := c.lanes[0].stats.merge(c.lanes[1].stats)
+	for i := range c.lanes {
+		if modem := c.lanes[i].modem; modem != nil {
+			stats.Modems[i] = modem.samples
+		}
+	}
+	return stats
 }
 
 // transfer reads or writes a frame. That never blocks, so Go's scheduler need

@@ -35,6 +35,45 @@ type lane struct {
 	lastDue    time.Duration // of the frame that left last
 	paced      time.Duration // when Pace lets the next frame leave
 	stats      LineStats
+
+	began     time.Duration // the zero of the Direction's schedules
+	modem     *modemQueue   // nil without one
+	lastIn    time.Duration // when the latest frame was through its delay
+	nextBurst time.Duration // of Jitter
+}
+
+// begin starts the Direction's schedules, and the modem's samples, over.
+func (l *lane) begin(now time.Duration) {
+	l.began = now
+	if l.modem != nil {
+		l.modem.booked, l.modem.samples = 0, nil
+	}
+}
+
+// travel returns when a frame that comes now is due, or false if it is dropped.
+func (l *lane) travel(now time.Duration, size int) (due time.Duration, ok bool) {
+	delayed := func(t time.Duration) time.Duration {
+		l.lastIn = max(l.lastIn, t+l.DelayAt(t-l.began))
+		return l.lastIn
+	}
+	switch {
+	case l.modem == nil:
+		due, ok = delayed(now), true
+	case l.modem.AfterDelay:
+		due, ok = l.modem.cross(delayed(now)-l.began, size)
+		due += l.began
+	default:
+		if due, ok = l.modem.cross(now-l.began, size); ok {
+			due = delayed(due + l.began)
+		}
+	}
+	if !ok || l.Jitter == 0 {
+		return due, ok
+	}
+	if due > l.nextBurst {
+		l.nextBurst = due + rand.N(l.Jitter)
+	}
+	return l.nextBurst, true
 }
 
 // admit copies a frame in, unless it is to be lost.
@@ -43,6 +82,10 @@ func (l *lane) admit(now time.Duration, data []byte) {
 		return
 	}
 	if l.Loss > 0 && rand.Float64() < l.Loss {
+		return
+	}
+	due, ok := l.travel(now, len(data))
+	if !ok {
 		return
 	}
 	if l.size == len(l.ring) {
@@ -59,7 +102,7 @@ func (l *lane) admit(now time.Duration, data []byte) {
 	if s.data == nil {
 		s.data = make([]byte, 0, slotSize)
 	}
-	s.data, s.due = append(s.data[:0], data...), now+l.Delay
+	s.data, s.due = append(s.data[:0], data...), due
 	l.size++
 }
 

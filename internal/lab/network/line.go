@@ -12,11 +12,11 @@ import (
 )
 
 // Line carries frames between two TAP devices in user space, for kernels
-// without netem and for meddling.
+// without netem and for what netem cannot do.
 type Line struct {
 	// files are the two devices and the read end of stop, in a carrier's order.
 	files []*os.File
-	stop  *os.File // closing it ends the carrier
+	stop  *os.File // a byte begins the run, and closing it ends the carrier
 	stats LineStats
 	close func() error
 }
@@ -25,8 +25,11 @@ type Line struct {
 type LineStats struct {
 	WorstStall time.Duration // the longest that the line overslept
 	Overflows  uint64        // frames lost because the line was full
+	// Modems holds a sample for each tick since Begin: from a to b, and back.
+	Modems [2][]ModemSample
 }
 
+// merge leaves out the modems, whose samples do not add up.
 func (s LineStats) merge(t LineStats) LineStats {
 	return LineStats{WorstStall: max(s.WorstStall, t.WorstStall), Overflows: s.Overflows + t.Overflows}
 }
@@ -104,6 +107,12 @@ func (l *Line) closeFiles() error {
 		errs = append(errs, f.Close())
 	}
 	return errors.Join(errs...)
+}
+
+// Begin makes now the zero of the Directions' schedules.
+func (l *Line) Begin() error {
+	_, err := l.stop.Write([]byte{0})
+	return err
 }
 
 // Close stops the line and removes its devices.

@@ -44,6 +44,16 @@ type PathConfig struct {
 	// WANHop meddles between the last router and the ISP, and LANHop between
 	// the clients and the first router.
 	WANHop, LANHop Hop
+	// Firewall makes the first router drop invalid packets.
+	Firewall bool
+	// RTTChanges replace the least of the clients' RTTs after Begin.
+	RTTChanges []DelayChange
+	// ClientJitters, if set, has Direction.Jitter for each client's own link.
+	ClientJitters []time.Duration
+	// UpModem and DownModem, if not nil, are at the near end of the delay.
+	UpModem, DownModem *Modem
+	// FarQueue, if not nil, adds Path.FarServer behind such a queue each way.
+	FarQueue *Modem
 }
 
 // Hop is a middlebox. Up sees what travels towards the server.
@@ -89,10 +99,15 @@ type Path struct {
 	Router  Router // Routers[0]
 	ISP     Router // a router that never runs acnsd
 	Server  *Host
+	// FarServer is reached through Server. It is nil unless asked for.
+	FarServer *Host
+	// Up and Down are the directions of the wire between ISP and Server.
+	Up, Down Direction
 
 	closers []io.Closer
 	ports   []Port
 	lines   []*Line
+	modem   *Line // one of lines, or nil
 }
 
 // NewPath builds a path.
@@ -107,8 +122,9 @@ func NewPath(cfg PathConfig) (*Path, error) {
 	p := &Path{}
 	err := inOrder(
 		func() error { return p.createNodes(len(rtts), max(1, cfg.Routers)) },
-		func() error { return p.wireClients(cfg.LANHop, rtts) },
+		func() error { return p.wireClients(cfg, rtts) },
 		func() error { return p.wireRouters(cfg, slices.Min(rtts)) },
+		func() error { return p.addFarServer(cfg.FarQueue) },
 		p.Configure,
 		func() error { return p.applyOptions(cfg) },
 	)
@@ -165,9 +181,12 @@ func (p *Path) wire(a, b Port, ab, ba Direction) error {
 	return nil
 }
 
-func (p *Path) wireClients(hop Hop, rtts []time.Duration) error {
-	up, down := Direction{Meddle: hop.Up}, Direction{Meddle: hop.Down}
+func (p *Path) wireClients(cfg PathConfig, rtts []time.Duration) error {
+	up, down := Direction{Meddle: cfg.LANHop.Up}, Direction{Meddle: cfg.LANHop.Down}
+	jitters := make([]time.Duration, len(rtts))
+	copy(jitters, cfg.ClientJitters)
 	if len(p.Clients) == 1 {
+		up.Jitter, down.Jitter = jitters[0], jitters[0]
 		return p.wire(p.Client.Port(), p.Router.LAN(), up, down)
 	}
 	sw, err := p.namespace("switch")
@@ -180,7 +199,8 @@ func (p *Path) wireClients(hop Hop, rtts []time.Duration) error {
 	}
 	for i, c := range p.Clients {
 		members = append(members, c.name)
-		if err := p.wire(c.Port(), Port{sw, c.name}, Direction{}, Direction{Delay: rtts[i] - slices.Min(rtts)}); err != nil {
+		toClient := Direction{Delay: rtts[i] - slices.Min(rtts), Jitter: jitters[i]}
+		if err := p.wire(c.Port(), Port{sw, c.name}, Direction{Jitter: jitters[i]}, toClient); err != nil {
 			return err
 		}
 	}
@@ -198,8 +218,45 @@ func (p *Path) wireRouters(cfg PathConfig, rtt time.Duration) error {
 	if err := p.wire(last.WAN(), p.ISP.LAN(), Direction{Meddle: cfg.WANHop.Up}, Direction{Meddle: cfg.WANHop.Down}); err != nil {
 		return err
 	}
-	return p.wire(p.ISP.WAN(), p.Server.Port(),
-		Direction{Delay: rtt / 2, Loss: cfg.Loss, Pace: cfg.Pace}, Direction{Delay: rtt - rtt/2, Loss: cfg.DownLoss})
+	p.Up = Direction{Delay: rtt / 2, Loss: cfg.Loss, Pace: cfg.Pace, Modem: cfg.UpModem}
+	p.Down = Direction{Delay: rtt - rtt/2, Loss: cfg.DownLoss, Modem: cfg.DownModem}
+	for _, c := range cfg.RTTChanges {
+		p.Up.DelayChanges = append(p.Up.DelayChanges, DelayChange{c.At, c.Delay / 2})
+		p.Down.DelayChanges = append(p.Down.DelayChanges, DelayChange{c.At, c.Delay - c.Delay/2})
+	}
+	if err := p.wire(p.ISP.WAN(), p.Server.Port(), p.Up, p.Down); err != nil {
+		return err
+	}
+	if cfg.UpModem != nil || cfg.DownModem != nil {
+		p.modem = p.lines[len(p.lines)-1]
+	}
+	return nil
+}
+
+// farPort returns the server's interface towards the far server.
+func (p *Path) farPort() Port { return Port{p.Server.Namespace, "far"} }
+
+func (p *Path) addFarServer(queue *Modem) error {
+	if queue == nil {
+		return nil
+	}
+	ns, err := p.namespace("far-server")
+	if err != nil {
+		return err
+	}
+	p.FarServer = newHost(ns, len(p.Routers)+2, upstream)
+	return p.wire(p.farPort(), p.FarServer.Port(), Direction{Modem: queue}, Direction{Modem: queue})
+}
+
+// Begin makes now the time from which the modems' schedules and the changes of
+// the RTT count.
+func (p *Path) Begin() error {
+	for _, l := range p.lines {
+		if err := l.Begin(); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (p *Path) applyOptions(cfg PathConfig) error {
@@ -208,6 +265,11 @@ func (p *Path) applyOptions(cfg PathConfig) error {
 			if err := port.SetOffloads(false); err != nil {
 				return err
 			}
+		}
+	}
+	if cfg.Firewall {
+		if err := p.Router.DropInvalid(); err != nil {
+			return err
 		}
 	}
 	if cfg.NAT {
@@ -226,11 +288,15 @@ func (p *Path) Close() error {
 	return errors.Join(errs...)
 }
 
-// LineStats reports on the path's user-space lines, after Close.
+// LineStats reports on the path's user-space lines, after Close. Its Modems are
+// the upload's and the download's.
 func (p *Path) LineStats() LineStats {
 	var all LineStats
 	for _, l := range p.lines {
 		all = all.merge(l.Stats())
+	}
+	if p.modem != nil {
+		all.Modems = p.modem.Stats().Modems
 	}
 	return all
 }

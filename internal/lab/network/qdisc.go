@@ -37,6 +37,8 @@ type Queue struct {
 	Shaper Shaper // empty is TBF
 	Rate   marker.Rate
 	Buffer uint32 // bytes; only FIFOs have one
+	// cake holds further options for CAKE.
+	cake map[int]uint32
 }
 
 // burst is the token bucket's depth: two frames, or a millisecond where that
@@ -59,9 +61,11 @@ func (p Port) Shape(q Queue) error {
 		case HTB, FQCoDel:
 			return shapeHTB(root, q)
 		case CAKE:
-			const baseRate64 = 2 // TCA_CAKE_BASE_RATE64
 			options := nl.NewRtAttr(nl.TCA_OPTIONS, nil)
-			options.AddRtAttr(baseRate64, nl.Uint64Attr(uint64(q.Rate)))
+			options.AddRtAttr(cakeRate, nl.Uint64Attr(uint64(q.Rate)))
+			for option, value := range q.cake {
+				options.AddRtAttr(option, nl.Uint32Attr(value))
+			}
 			return replaceQdisc(root, "cake", options)
 		}
 		return errors.New("no such shaper")

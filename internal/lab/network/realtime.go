@@ -2,6 +2,7 @@ package network
 
 import (
 	"bufio"
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -19,16 +20,16 @@ import (
 // tens of milliseconds. So a delay line runs in a copy of the program in which
 // every thread is real-time. Whatever imports this package can be that copy.
 
-// lineVariable holds the two Directions, and makes the process a delay line.
+// lineVariable makes the process a delay line, which reads its two Directions
+// from the standard input.
 const lineVariable = "ACNSLAB_DELAY_LINE"
 
 func init() {
-	spec, ok := os.LookupEnv(lineVariable)
-	if !ok {
+	if _, ok := os.LookupEnv(lineVariable); !ok {
 		return
 	}
 	failure := make(chan error)
-	go func() { failure <- serveLine(spec) }() // init's goroutine is tied to a thread
+	go func() { failure <- serveLine() }() // init's goroutine is tied to a thread
 	if err := <-failure; err != nil {
 		fmt.Fprintln(os.Stderr, "delay line:", err)
 		os.Exit(1)
@@ -37,9 +38,9 @@ func init() {
 }
 
 // serveLine prints an empty line when it is ready, and its LineStats at the end.
-func serveLine(spec string) error {
+func serveLine() error {
 	var directions [2]Direction
-	if err := json.Unmarshal([]byte(spec), &directions); err != nil {
+	if err := json.NewDecoder(os.Stdin).Decode(&directions); err != nil {
 		return err
 	}
 	const firstExtraFile = 3
@@ -86,8 +87,8 @@ func startProcess(files []*os.File, directions [2]Direction) (wait func() (LineS
 	}
 	cmd := &exec.Cmd{
 		Path: "/proc/self/exe", Args: []string{"acnslab-delay-line"},
-		Env:        []string{lineVariable + "=" + string(spec), "GOMAXPROCS=1", "GOGC=off", "GORACE=atexit_sleep_ms=0"},
-		ExtraFiles: files, Stderr: os.Stderr, SysProcAttr: &syscall.SysProcAttr{Setpgid: true},
+		Env:        []string{lineVariable + "=1", "GOMAXPROCS=1", "GOGC=off", "GORACE=atexit_sleep_ms=0"},
+		ExtraFiles: files, Stdin: bytes.NewReader(spec), Stderr: os.Stderr, SysProcAttr: &syscall.SysProcAttr{Setpgid: true},
 	}
 	stdout, err := cmd.StdoutPipe()
 	if err != nil {

@@ -18,9 +18,33 @@ type Direction struct {
 	Pace marker.Rate
 	// Meddle, if not nil, sees each frame before it is delayed.
 	Meddle Meddler `json:"-"`
+	// DelayChanges replace Delay in mid-run. No frame overtakes another.
+	DelayChanges []DelayChange
+	// Jitter, if not zero, holds frames and delivers them in bursts, at random
+	// intervals of up to this length, as Wi-Fi does.
+	Jitter time.Duration
+	Modem  *Modem
 }
 
-func (d Direction) plain() bool { return d.Delay == 0 && d.Loss == 0 && d.Meddle == nil }
+// DelayChange is a new delay from a time of the run on.
+type DelayChange struct{ At, Delay time.Duration }
+
+// DelayAt returns the wire's own delay at a time of the run.
+func (d Direction) DelayAt(t time.Duration) time.Duration {
+	delay := d.Delay
+	for _, c := range d.DelayChanges {
+		if c.At <= t {
+			delay = c.Delay
+		}
+	}
+	return delay
+}
+
+func (d Direction) plain() bool { return d.Delay == 0 && d.Loss == 0 && d.suitsNetem() }
+
+func (d Direction) suitsNetem() bool {
+	return d.Meddle == nil && d.Modem == nil && d.Jitter == 0 && len(d.DelayChanges) == 0
+}
 
 type noWire struct{}
 
@@ -32,7 +56,7 @@ func Wire(a, b Port, ab, ba Direction) (io.Closer, error) {
 	switch {
 	case ab.plain() && ba.plain():
 		return noWire{}, Veth(a, b)
-	case ab.Meddle == nil && ba.Meddle == nil && HasNetem():
+	case ab.suitsNetem() && ba.suitsNetem() && HasNetem():
 		return netemWire(a, b, ab, ba)
 	}
 	return NewLine(a, b, ab, ba)

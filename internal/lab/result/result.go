@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
+	"slices"
 	"time"
 )
 
@@ -38,10 +39,37 @@ type Case struct {
 	Summary Summary `json:"summary"`
 	Flows   []Flow  `json:"flows"`
 	Series  Series  `json:"series"`
+	// Groups has the figures of each entry of the scenario's flows and udp.
+	Groups []Group `json:"groups,omitempty"`
+	// Directions has the download and the upload of a case with a modem.
+	Directions []Direction `json:"directions,omitempty"`
 	// AgentEvents adds up the event counters of all agents.
 	AgentEvents map[string]uint64 `json:"agent_events,omitempty"`
 	// Warnings name what makes the figures less trustworthy.
 	Warnings []string `json:"warnings,omitempty"`
+}
+
+// Group is the flows of one entry. Its summary has no counts of drops or commands.
+type Group struct {
+	Name    string  `json:"name"`
+	Summary Summary `json:"summary"`
+}
+
+// Direction is the traffic that goes one way through a modem.
+type Direction struct {
+	Name    string  `json:"name"` // download or upload
+	Summary Summary `json:"summary"`
+	Series  Series  `json:"series"`
+	Modem   Modem   `json:"modem"`
+}
+
+// Modem holds the figures of one direction of a modem, after the warm-up.
+type Modem struct {
+	// Use is the part of its capacity that carried frames of any kind.
+	Use float64 `json:"use"`
+	// Queue is the longest wait in each 10 ms in which frames came.
+	Queue Distribution `json:"queue_ms"`
+	Drops uint64       `json:"drops"`
 }
 
 // Setup is the outline of what a case ran.
@@ -65,12 +93,13 @@ type Summary struct {
 	GoodputMbps float64 `json:"goodput_mbps"` // TCP and UDP payload
 	// Utilization is goodput over the payload rate of full TCP segments.
 	Utilization float64 `json:"utilization"`
-	// Delay is the queueing delay of the TCP flows' own data packets.
+	// Delay is the queueing delay of the flows' own data packets, without UDP
+	// streams.
 	Delay Distribution `json:"delay_ms"`
 	// ProbeDelay is that of a sparse, ping-like stream.
 	ProbeDelay  Distribution `json:"probe_delay_ms"`
 	RTTMS       float64      `json:"rtt_ms"`       // mean of the bulk senders' smoothed RTTs
-	QueueDrops  uint64       `json:"queue_drops"`  // by qdiscs
+	QueueDrops  uint64       `json:"queue_drops"`  // by qdiscs and the modem
 	RouterDrops uint64       `json:"router_drops"` // by acnsd
 	LateDrops   uint64       `json:"late_drops"`   // those of both kinds after the warm-up
 	Retransmits uint64       `json:"retransmits"`
@@ -82,6 +111,22 @@ type Summary struct {
 	Unfinished int          `json:"unfinished"`
 	// StallMS is the longest that the user-space delay line overslept.
 	StallMS float64 `json:"stall_ms"`
+
+	// OwnDelay is the senders' smoothed RTT above the path's, read every 100 ms.
+	OwnDelay Distribution `json:"own_delay_ms,omitzero"`
+	// Resent is the part of the Segments, those sent after the warm-up, that had
+	// been sent before.
+	Segments uint64  `json:"segments,omitempty"`
+	Resent   float64 `json:"resent,omitempty"`
+	// SlowestMbps is the least goodput of a bulk flow or a client that repeats.
+	SlowestMbps float64 `json:"slowest_mbps,omitempty"`
+	// AddedDelay is the UDP streams' one-way delay above the path's.
+	AddedDelay Distribution `json:"added_delay_ms,omitzero"`
+	// Loss is the part of the Datagrams, those sent after the warm-up, that never
+	// arrived.
+	Datagrams    int64   `json:"datagrams,omitempty"`
+	Loss         float64 `json:"loss,omitempty"`
+	InvalidDrops uint64  `json:"invalid_drops,omitempty"` // by the firewall
 }
 
 // Distribution describes a set of times in milliseconds.
@@ -89,10 +134,11 @@ type Distribution struct {
 	Count  int     `json:"count"`
 	Mean   float64 `json:"mean"`
 	Median float64 `json:"median"`
+	P95    float64 `json:"p95,omitempty"`
 	P99    float64 `json:"p99"`
 	Max    float64 `json:"max"`
-	// Percentiles has 101 entries, from the minimum to the maximum. Only a
-	// Summary's distributions have them.
+	// Percentiles has 101 entries, from the minimum to the maximum. Only the
+	// distributions of a Case's own Summary have them.
 	Percentiles []float64 `json:"percentiles,omitempty"`
 }
 
@@ -107,9 +153,10 @@ type Commands struct {
 
 // The kinds of Flow.
 const (
-	Bulk  = "bulk"
-	Sized = "sized"
-	UDP   = "udp"
+	Bulk     = "bulk"
+	Sized    = "sized"
+	Repeated = "repeated" // a client's sized transfers, one after another
+	UDP      = "udp"
 )
 
 // Flow is one TCP connection or UDP stream.
@@ -118,7 +165,8 @@ type Flow struct {
 	// Group is the name of the scenario's entry, which a count multiplies.
 	Group     string  `json:"group"`
 	Kind      string  `json:"kind"`
-	Sender    string  `json:"sender,omitempty"` // acns, plain or kernel
+	Direction string  `json:"direction,omitempty"` // download or upload
+	Sender    string  `json:"sender,omitempty"`    // acns, plain or kernel
 	Variant   string  `json:"variant,omitempty"`
 	DSCP      uint8   `json:"dscp"`
 	StartS    float64 `json:"start_s"`
@@ -126,7 +174,7 @@ type Flow struct {
 
 	Bytes        int64        `json:"bytes"`        // received and verified, in the whole run
 	GoodputMbps  float64      `json:"goodput_mbps"` // while it ran, after the warm-up
-	Share        float64      `json:"share"`        // of all bytes after the warm-up
+	Share        float64      `json:"share"`        // of its direction's bytes after the warm-up
 	Delay        Distribution `json:"delay_ms"`
 	RTTMS        float64      `json:"rtt_ms,omitempty"`
 	Retransmits  uint64       `json:"retransmits"`
@@ -143,12 +191,17 @@ type Flow struct {
 // TimeS[i].
 type Series struct {
 	TimeS       []float64 `json:"time_s"`
-	RateMbps    []float64 `json:"rate_mbps"` // of the link
+	RateMbps    []float64 `json:"rate_mbps"` // of the link, or of the shaper where that is slower
 	GoodputMbps []float64 `json:"goodput_mbps"`
 	DelayMS     []float64 `json:"delay_ms"` // mean; zero without packets
 	DelayMaxMS  []float64 `json:"delay_max_ms"`
 	// Commands counts within each interval. It is empty without acnsd.
 	Commands []Commands `json:"commands,omitempty"`
+
+	// Only a Direction has these.
+	CapacityMbps   []float64 `json:"capacity_mbps,omitempty"`    // of the modem
+	RouterRateMbps []float64 `json:"router_rate_mbps,omitempty"` // as acnsd's status gives it
+	ModemQueueMS   []float64 `json:"modem_queue_ms,omitempty"`   // the longest wait
 }
 
 // FlowSeries holds a flow's figures over time, zero while it does not run.
@@ -176,6 +229,24 @@ func (r *Result) Case(name string) *Case {
 		}
 	}
 	return nil
+}
+
+// Direction returns the named direction, or nil.
+func (c *Case) Direction(name string) *Direction {
+	for i := range c.Directions {
+		if c.Directions[i].Name == name {
+			return &c.Directions[i]
+		}
+	}
+	return nil
+}
+
+// Only returns the case as if it had no traffic but that of one direction.
+func (c *Case) Only(d *Direction) *Case {
+	only := *c
+	only.Summary, only.Series, only.Directions = d.Summary, d.Series, nil
+	only.Flows = slices.DeleteFunc(slices.Clone(c.Flows), func(f Flow) bool { return f.Direction != d.Name })
+	return &only
 }
 
 // Write stores the result as JSON.

@@ -14,7 +14,7 @@ func Distribute(values []float64) Distribution {
 	// The nearest rank: the least value that p percent do not exceed.
 	percentile := func(p int) float64 { return Round(values[max(0, (len(values)*p+99)/100-1)]) }
 	d := Distribution{
-		Count: len(values), Mean: Round(Mean(values)), Median: percentile(50), P99: percentile(99), Max: percentile(100),
+		Count: len(values), Mean: Round(Mean(values)), Median: percentile(50), P95: percentile(95), P99: percentile(99), Max: percentile(100),
 		Percentiles: make([]float64, 101),
 	}
 	for p := range d.Percentiles {

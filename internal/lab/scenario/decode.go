@@ -23,13 +23,16 @@ const maxEntries = 256
 type value struct {
 	node *yaml.Node
 	key  string
+	dir  string // where its relative paths start
 }
+
+func (v value) isScalar() bool { return v.node.Kind == yaml.ScalarNode }
 
 func (v value) child(n *yaml.Node, key string) value {
 	if n.Kind == yaml.AliasNode {
 		n = n.Alias
 	}
-	return value{n, strings.TrimPrefix(v.key+key, ".")}
+	return value{n, strings.TrimPrefix(v.key+key, "."), v.dir}
 }
 
 // fail returns an error at the value. Parse adds the file's name.
@@ -172,6 +175,9 @@ func either(to *bool, no, yes string) decoder {
 }
 
 func boolean(to *bool) decoder { return either(to, "false", "true") }
+
+// negated stores the opposite of what the file says.
+func negated(to *bool) decoder { return either(to, "true", "false") }
 
 // bounded reads a quantity that must lie in a range, which is given in words too.
 func bounded[T, P ~int | ~int64 | ~uint32 | ~uint64 | ~float64](to *T, parse func(string) (P, error), least, most P, words string) decoder {

@@ -11,11 +11,13 @@ type (
 	flowsMetric func(*result.Case, []result.Flow, Figure) (float64, error)
 )
 
-// metric is a way to get a number from a case, from some of its flows, or both.
+// metric is a way to get a number from a case, from one of its entries, from
+// both, or from its modem.
 type metric struct {
 	words, unit string
 	ofCase      caseMetric
 	ofFlows     flowsMetric
+	ofModem     func(result.Modem) (float64, error)
 	timed       bool // it reads Figure.From
 	needsLevel  bool
 }
@@ -31,20 +33,35 @@ var metrics = map[string]metric{
 		ofCase:  summary(func(s result.Summary) float64 { return float64(s.Retransmits) }),
 		ofFlows: total(func(f result.Flow) float64 { return float64(f.Retransmits) }),
 	},
-	"utilization": {words: "share of the link", ofCase: summary(func(s result.Summary) float64 { return s.Utilization })},
-	"jain":        {words: "Jain index", ofCase: summary(func(s result.Summary) float64 { return s.Jain })},
-	"rtt":         {words: "mean RTT", unit: "ms", ofCase: summary(func(s result.Summary) float64 { return s.RTTMS })},
-	"drops":       {words: "drops", ofCase: summary(func(s result.Summary) float64 { return float64(s.QueueDrops + s.RouterDrops) })},
-	"late_drops":  {words: "drops after the warm-up", ofCase: summary(func(s result.Summary) float64 { return float64(s.LateDrops) })},
-	"unfinished":  {words: "unfinished transfers", ofCase: summary(func(s result.Summary) float64 { return float64(s.Unfinished) })},
-	"share":       {words: "share", ofFlows: total(func(f result.Flow) float64 { return f.Share })},
-	"lost":        {words: "lost datagrams", ofFlows: total(func(f result.Flow) float64 { return float64(f.Lost) })},
+	"drops":      {words: "drops", ofCase: summary(func(s result.Summary) float64 { return float64(s.QueueDrops + s.RouterDrops) })},
+	"late_drops": {words: "drops after the warm-up", ofCase: summary(func(s result.Summary) float64 { return float64(s.LateDrops) })},
+	"invalid":    {words: "invalid packets", ofCase: summary(func(s result.Summary) float64 { return float64(s.InvalidDrops) })},
+	"share":      {words: "share", ofFlows: total(func(f result.Flow) float64 { return f.Share })},
+	"lost":       {words: "lost datagrams", ofFlows: total(func(f result.Flow) float64 { return float64(f.Lost) })},
 
-	"delay_mean":   spread("mean delay", func(s result.Summary) (int, float64) { return s.Delay.Count, s.Delay.Mean }),
-	"delay_median": spread("median delay", func(s result.Summary) (int, float64) { return s.Delay.Count, s.Delay.Median }),
-	"delay_p99":    spread("p99 delay", func(s result.Summary) (int, float64) { return s.Delay.Count, s.Delay.P99 }),
-	"probe_median": spread("median probe delay", func(s result.Summary) (int, float64) { return s.ProbeDelay.Count, s.ProbeDelay.Median }),
-	"completion":   spread("mean completion", func(s result.Summary) (int, float64) { return s.Completion.Count, s.Completion.Mean }),
+	"utilization": figure("share of the link", "", func(s result.Summary) (float64, bool) { return s.Utilization, true }),
+	"jain":        figure("Jain index", "", func(s result.Summary) (float64, bool) { return s.Jain, true }),
+	"slowest":     figure("slowest flow", "Mbit/s", func(s result.Summary) (float64, bool) { return s.SlowestMbps, true }),
+	"rtt":         figure("mean RTT", "ms", func(s result.Summary) (float64, bool) { return s.RTTMS, true }),
+	"unfinished":  figure("unfinished transfers", "", func(s result.Summary) (float64, bool) { return float64(s.Unfinished), true }),
+	"resent":      figure("part resent", "", func(s result.Summary) (float64, bool) { return s.Resent, s.Segments > 0 }),
+	"loss":        figure("part lost", "", func(s result.Summary) (float64, bool) { return s.Loss, s.Datagrams > 0 }),
+
+	"delay_mean":   spread("mean delay", delay, mean),
+	"delay_median": spread("median delay", delay, median),
+	"delay_p99":    spread("p99 delay", delay, p99),
+	"own_mean":     spread("mean own delay", ownDelay, mean),
+	"own_median":   spread("median own delay", ownDelay, median),
+	"own_p99":      spread("p99 own delay", ownDelay, p99),
+	"added_median": spread("median added delay", addedDelay, median),
+	"added_p95":    spread("p95 added delay", addedDelay, p95),
+	"added_p99":    spread("p99 added delay", addedDelay, p99),
+	"probe_median": spread("median probe delay", func(s result.Summary) result.Distribution { return s.ProbeDelay }, median),
+	"completion":   spread("mean completion", func(s result.Summary) result.Distribution { return s.Completion }, mean),
+
+	"modem_use":    {words: "use of the modem", ofModem: func(m result.Modem) (float64, error) { return m.Use, nil }},
+	"modem_median": modemQueue("median queue in the modem", median),
+	"modem_p99":    modemQueue("p99 queue in the modem", p99),
 
 	"delay_max": {words: "peak delay", unit: "ms", ofCase: peakDelay, timed: true},
 	"cycle":     {words: "window cycle", unit: "s", ofFlows: cycle},
@@ -53,7 +70,23 @@ var metrics = map[string]metric{
 	"refill":    {words: "time to a full link", unit: "s", ofCase: refill, timed: true, needsLevel: true},
 }
 
+func delay(s result.Summary) result.Distribution      { return s.Delay }
+func ownDelay(s result.Summary) result.Distribution   { return s.OwnDelay }
+func addedDelay(s result.Summary) result.Distribution { return s.AddedDelay }
+
+func mean(d result.Distribution) float64   { return d.Mean }
+func median(d result.Distribution) float64 { return d.Median }
+func p95(d result.Distribution) float64    { return d.P95 }
+func p99(d result.Distribution) float64    { return d.P99 }
+
 var errNoSamples = errors.New("nothing was measured")
+
+func ifMeasured(v float64, measured bool) (float64, error) {
+	if !measured {
+		return 0, errNoSamples
+	}
+	return v, nil
+}
 
 func summary(get func(result.Summary) float64) caseMetric {
 	return func(c *result.Case, _ Figure) (float64, error) { return get(c.Summary), nil }
@@ -68,13 +101,29 @@ func total(get func(result.Flow) float64) flowsMetric {
 	}
 }
 
-// spread is a metric of a distribution. An empty one must not pass for a low one.
-func spread(words string, get func(result.Summary) (count int, ms float64)) metric {
-	return metric{words: words, unit: "ms", ofCase: func(c *result.Case, _ Figure) (float64, error) {
-		count, ms := get(c.Summary)
-		if count == 0 {
+// figure is a metric that a case's summary has, and each entry's too.
+func figure(words, unit string, get func(result.Summary) (v float64, measured bool)) metric {
+	return metric{
+		words: words, unit: unit,
+		ofCase: func(c *result.Case, _ Figure) (float64, error) { return ifMeasured(get(c.Summary)) },
+		ofFlows: func(c *result.Case, _ []result.Flow, f Figure) (float64, error) {
+			for _, g := range c.Groups {
+				if g.Name == f.Flow {
+					return ifMeasured(get(g.Summary))
+				}
+			}
 			return 0, errNoSamples
-		}
-		return ms, nil
+		},
+	}
+}
+
+// spread is a metric of a distribution. An empty one must not pass for a low one.
+func spread(words string, of func(result.Summary) result.Distribution, pick func(result.Distribution) float64) metric {
+	return figure(words, "ms", func(s result.Summary) (float64, bool) { return pick(of(s)), of(s).Count > 0 })
+}
+
+func modemQueue(words string, pick func(result.Distribution) float64) metric {
+	return metric{words: words, unit: "ms", ofModem: func(m result.Modem) (float64, error) {
+		return ifMeasured(pick(m.Queue), m.Queue.Count > 0)
 	}}
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -23,7 +24,7 @@ const maxFileSize = 1 << 20
 
 // Parse reads a scenario. File names it in errors, and gives its default name.
 func Parse(file string, data []byte) (*Scenario, error) {
-	s, err := parse(strings.TrimSuffix(filepath.Base(file), filepath.Ext(file)), data)
+	s, err := parse(file, data)
 	if placed, ok := errors.AsType[*config.Error](err); ok {
 		placed.File = file
 		return nil, placed
@@ -61,12 +62,13 @@ func document(data []byte) (value, error) {
 	return root, root.fail("the version is missing; start the file with 'version: %d'", Version)
 }
 
-func parse(name string, data []byte) (*Scenario, error) {
+func parse(file string, data []byte) (*Scenario, error) {
 	root, err := document(data)
 	if err != nil {
 		return nil, err
 	}
-	s := &Scenario{Name: name}
+	root.dir = filepath.Dir(file)
+	s := &Scenario{Name: strings.TrimSuffix(filepath.Base(file), filepath.Ext(file))}
 	base := defaultCase()
 	var cases, targets []value
 	top := base.fields()
@@ -139,6 +141,8 @@ func defaultCase() Case {
 			Rate: 1_250_000, RTT: 40 * time.Millisecond, Buffer: 126_000,
 			Shaper: ShapeAcnsd, Offloads: true, MarkFrom: 20 * time.Millisecond,
 		},
+		Modem:     Modem{Buffer: 300 * time.Millisecond, Shaped: Shaping{Part: 0.95}},
+		FarServer: FarServer{Buffer: time.Second},
 	}
 }
 
@@ -148,6 +152,8 @@ func (c *Case) fields() fields {
 		"duration":   duration(&c.Duration),
 		"warmup":     duration(&c.Warmup),
 		"link":       c.Link.fields().decode,
+		"modem":      c.Modem.fields().decode,
+		"far_server": c.FarServer.fields().decode,
 		"queue":      oneOf(&c.Queue, ACNS, FIFO, CAKE, FQCoDel),
 		"law":        oneOf(&c.Law, "share", "paper"),
 		"dataplane":  oneOf(&c.Dataplane, string(config.NFQueue), string(config.EBPF)),
@@ -168,6 +174,7 @@ func (l *Link) fields() fields {
 		"direction":   either(&l.Download, "upload", "download"),
 		"ipv6":        boolean(&l.IPv6),
 		"nat":         boolean(&l.NAT),
+		"firewall":    boolean(&l.Firewall),
 		"offloads":    boolean(&l.Offloads),
 		"second_rate": rate(&l.SecondRate),
 		"beyond":      oneOf(&l.Beyond, BeyondFIFO, BeyondPolicer, BeyondECN),
@@ -180,49 +187,61 @@ func (l *Link) fields() fields {
 
 func change(c *Change) decoder {
 	return func(v value) error {
-		if err := (fields{"at": duration(&c.At), "rate": rate(&c.Rate)}).decode(v); err != nil {
+		if err := (fields{"at": duration(&c.At), "rate": rate(&c.Rate), "rtt": roundTrip(&c.RTT)}).decode(v); err != nil {
 			return err
 		}
-		if c.At == 0 || c.Rate == 0 {
-			return v.fail("a change needs both keys, as in {at: 5s, rate: 5mbit}")
+		if c.At == 0 || c.Rate == 0 && c.RTT == 0 {
+			return v.fail("a change needs both keys, as in {at: 5s, rate: 5mbit} or {at: 5s, rtt: 80ms}")
 		}
 		return nil
 	}
 }
 
+// fields returns the keys that flows and streams share, with those of one kind.
+func (e *Entry) fields(own fields) fields {
+	maps.Copy(own, fields{
+		"name":      label(&e.Name),
+		"direction": oneOf(&e.Direction, Upload, Download),
+		"via":       oneOf(&e.Via, ViaFarServer),
+		"host":      label(&e.Host),
+		"wifi":      bounded(&e.WiFi, config.ParseDuration, 0, time.Second, "at most 1s"),
+		"dscp":      scalar(&e.DSCP, config.ParseDSCP),
+		"start":     duration(&e.Start),
+		"stop":      duration(&e.Stop),
+	})
+	return own
+}
+
 func flow(f *Flow) decoder {
 	*f = Flow{Variant: "cubic", Count: 1}
-	return fields{
-		"name":    label(&f.Name),
-		"variant": oneOf(&f.Variant, "cubic", "cdg", "htcp", "dstar", "reno", "bbr"),
-		"sender":  oneOf(&f.Sender, SendACNS, SendPlain, SendKernel),
-		"ecn":     optional(&f.ECN, boolean),
-		"agent":   settings(&f.Agent),
-		"host":    label(&f.Host),
-		"rtt":     roundTrip(&f.RTT),
-		"dscp":    scalar(&f.DSCP, config.ParseDSCP),
-		"start":   duration(&f.Start),
-		"stop":    duration(&f.Stop),
-		"size":    list(&f.Sizes, func(n *int64) decoder { return bounded(n, config.ParseSize, 1, 1<<40, "1B to 1TiB") }),
-		"count":   bounded(&f.Count, parseCount, 1, maxConnections, "1 to "+strconv.Itoa(maxConnections)),
-		"every":   duration(&f.Every),
-	}.decode
+	return f.fields(fields{
+		"variant":        oneOf(&f.Variant, "cubic", "cdg", "htcp", "dstar", "reno", "bbr"),
+		"sender":         oneOf(&f.Sender, SendACNS, SendPlain, SendKernel),
+		"ecn":            optional(&f.ECN, boolean),
+		"agent":          settings(&f.Agent),
+		"rtt":            roundTrip(&f.RTT),
+		"timestamps":     negated(&f.NoTimestamps),
+		"window_scaling": negated(&f.NoWindowScaling),
+		"size":           list(&f.Sizes, func(n *int64) decoder { return bounded(n, config.ParseSize, 1, 1<<40, "1B to 1TiB") }),
+		"count":          bounded(&f.Count, parseCount, 1, maxConnections, "1 to "+strconv.Itoa(maxConnections)),
+		"every":          duration(&f.Every),
+		"repeat":         boolean(&f.Repeat),
+		"read_for":       duration(&f.ReadFor),
+		"rest_for":       duration(&f.RestFor),
+	}).decode
 }
 
 func stream(s *Stream) decoder {
 	const headers = 14 + 20 + 8 // Ethernet, IPv4 and UDP
 	return func(v value) error {
 		var speed marker.Rate
-		*s = Stream{Size: 1400}
-		err := fields{
-			"name":     label(&s.Name),
+		*s = Stream{Size: 1400, Burst: 1}
+		err := s.fields(fields{
 			"size":     bounded(&s.Size, config.ParseSize, traffic.MinDatagram, 1452, "12B to 1452B"),
 			"rate":     rate(&speed),
 			"interval": duration(&s.Interval),
-			"dscp":     scalar(&s.DSCP, config.ParseDSCP),
-			"start":    duration(&s.Start),
-			"stop":     duration(&s.Stop),
-		}.decode(v)
+			"burst":    bounded(&s.Burst, parseCount, 1, 1000, "1 to 1000"),
+		}).decode(v)
 		if err != nil {
 			return err
 		}
@@ -230,7 +249,7 @@ func stream(s *Stream) decoder {
 			return v.fail("give either a rate or an interval")
 		}
 		if speed > 0 {
-			s.Interval = time.Duration(s.Size+headers) * time.Second / time.Duration(speed)
+			s.Interval = time.Duration(s.Burst*(s.Size+headers)) * time.Second / time.Duration(speed)
 		}
 		return nil
 	}

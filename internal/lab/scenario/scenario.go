@@ -39,6 +39,8 @@ type Case struct {
 	Name             string
 	Duration, Warmup time.Duration
 	Link             Link
+	Modem            Modem
+	FarServer        FarServer
 	Queue            Queue
 	Law, Dataplane   string
 	Router           Settings // for the top level of router.yaml
@@ -87,9 +89,10 @@ type Link struct {
 	Buffer uint32  // bytes
 	Loss   float64 // of data packets, 0 to 1
 	Shaper Shaper
-	// Download makes the server the sender of all traffic.
+	// Download makes the server the sender of the traffic that does not say.
 	Download            bool
 	IPv6, NAT, Offloads bool
+	Firewall            bool // the router drops invalid packets
 	// SecondRate, if not zero, adds a second router after the first.
 	SecondRate  marker.Rate
 	Beyond      Beyond
@@ -99,17 +102,18 @@ type Link struct {
 	Changes     []Change // in order of time
 }
 
-// Change is a new Link.Rate in mid-run.
+// Change is a new Link.Rate or Link.RTT in mid-run. A zero leaves it as it is.
 type Change struct {
 	At   time.Duration
 	Rate marker.Rate
+	RTT  time.Duration
 }
 
 // RateAt returns the speed of the path's slowest link at a time of the run.
 func (l Link) RateAt(t time.Duration) marker.Rate {
 	rate := l.Rate
 	for _, c := range l.Changes {
-		if c.At <= t {
+		if c.At <= t && c.Rate > 0 {
 			rate = c.Rate
 		}
 	}
@@ -119,13 +123,66 @@ func (l Link) RateAt(t time.Duration) marker.Rate {
 	return rate
 }
 
-// PeakRate returns the highest value of RateAt.
-func (l Link) PeakRate() marker.Rate {
-	peak := l.RateAt(0)
-	for _, c := range l.Changes {
-		peak = max(peak, l.RateAt(c.At))
+// PeakRate returns the most that the case's bottlenecks carry in a second.
+func (c Case) PeakRate() marker.Rate {
+	if c.HasModem() {
+		return c.Modem.Down.peakRate(c.Duration) + c.Modem.Up.peakRate(c.Duration)
+	}
+	peak := c.Link.RateAt(0)
+	for _, change := range c.Link.Changes {
+		peak = max(peak, c.Link.RateAt(change.At))
 	}
 	return peak
+}
+
+// Direction is the way that data travels.
+type Direction string
+
+// The directions.
+const (
+	Upload   Direction = "upload"
+	Download Direction = "download"
+)
+
+// Via names a server other than the usual one, or a way to it.
+type Via string
+
+// The ways.
+const ViaFarServer Via = "far-server"
+
+// Entry is what flows and streams have in common.
+type Entry struct {
+	Name      string
+	Direction Direction // empty is the link's
+	Via       Via
+	Host      string        // entries with different labels never share a host
+	WiFi      time.Duration // the jitter of the host's own link
+	DSCP      uint8
+	Start     time.Duration
+	Stop      time.Duration // zero is the end of the run
+}
+
+// DirectionOf returns the way that an entry's data travels.
+func (c Case) DirectionOf(e Entry) Direction {
+	switch {
+	case e.Direction != "":
+		return e.Direction
+	case c.Link.Download:
+		return Download
+	}
+	return Upload
+}
+
+// Entries returns the case's flows, and then its streams.
+func (c Case) Entries() []Entry {
+	var entries []Entry
+	for _, f := range c.Flows {
+		entries = append(entries, f.Entry)
+	}
+	for _, s := range c.UDP {
+		entries = append(entries, s.Entry)
+	}
+	return entries
 }
 
 // Sender says whose congestion control a flow uses.
@@ -145,37 +202,39 @@ var (
 
 // Flow is one entry of a case's TCP traffic.
 type Flow struct {
-	Name    string
+	Entry
 	Variant string
 	Sender  Sender // empty suits the case's queue
 	ECN     *bool  // of a kernel sender; nil suits the case's queue
 	Agent   Settings
-	Host    string        // flows with different labels never share a host
 	RTT     time.Duration // zero is the link's
-	DSCP    uint8
-	Start   time.Duration
-	Stop    time.Duration // zero is the end of the run
+	// NoTimestamps and NoWindowScaling switch those TCP options off on the client.
+	NoTimestamps, NoWindowScaling bool
 	// Sizes are taken in turn by the entry's connections. None means bulk.
 	Sizes []int64
 	Count int           // connections
 	Every time.Duration // between their starts
+	// Repeat makes each connection a client that opens the next when it is done.
+	Repeat bool
+	// RestFor, if not zero, makes the receiver read for ReadFor and then rest.
+	ReadFor, RestFor time.Duration
 }
 
 // Stream is an unresponsive UDP stream.
 type Stream struct {
-	Name        string
-	Size        int // bytes of payload
-	Interval    time.Duration
-	DSCP        uint8
-	Start, Stop time.Duration
+	Entry
+	Size     int // bytes of payload
+	Interval time.Duration
+	Burst    int // datagrams at each interval
 }
 
-// SenderOf returns the flow's sender, or the one that suits the case.
+// SenderOf returns the flow's sender, or the one that suits the case. Behind a
+// modem that is the kernel, as on the Internet.
 func (c Case) SenderOf(f Flow) Sender {
 	switch {
 	case f.Sender != "":
 		return f.Sender
-	case c.Queue == ACNS && slices.Contains(agentVariants, f.Variant):
+	case c.Queue == ACNS && !c.HasModem() && slices.Contains(agentVariants, f.Variant):
 		return SendACNS
 	case slices.Contains(kernelVariants, f.Variant):
 		return SendKernel

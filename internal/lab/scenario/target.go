@@ -17,6 +17,8 @@ type Figure struct {
 	Case   string
 	Metric string
 	Flow   string // an entry of the case's flows or udp; empty is the whole case
+	// Direction narrows a case with a modem to the traffic that goes one way.
+	Direction Direction
 	// From and Level are for the metrics that follow an event.
 	From  time.Duration
 	Level float64
@@ -35,13 +37,14 @@ func (s *Scenario) addTargets(v value) error {
 	var t Target
 	var cases []string
 	err := fields{
-		"case":   list(&cases, label),
-		"metric": oneOf(&t.Metric, Metrics()...),
-		"flow":   label(&t.Flow),
-		"from":   duration(&t.From),
-		"level":  number(&t.Level),
-		"min":    optional(&t.Min, number),
-		"max":    optional(&t.Max, number),
+		"case":      list(&cases, label),
+		"metric":    oneOf(&t.Metric, Metrics()...),
+		"flow":      label(&t.Flow),
+		"direction": oneOf(&t.Direction, Upload, Download),
+		"from":      duration(&t.From),
+		"level":     number(&t.Level),
+		"min":       optional(&t.Min, number),
+		"max":       optional(&t.Max, number),
 		"over": optional(&t.Over, func(f *Figure) decoder {
 			return fields{"case": label(&f.Case), "flow": label(&f.Flow)}.decode
 		}),
@@ -79,7 +82,15 @@ func (s *Scenario) checkFigure(f Figure) error {
 		return errors.New("a target needs a metric")
 	case c == nil:
 		return fmt.Errorf("there is no case named %s", f.Case)
-	case f.Flow == "" && m.ofCase == nil:
+	case f.Flow != "" && f.Direction != "":
+		return errors.New("a flow has one direction; remove direction")
+	case (f.Direction != "" || m.ofModem != nil) && !c.HasModem():
+		return fmt.Errorf("case %s has no modem, which direction and the modem's metrics need", f.Case)
+	case m.ofModem != nil && f.Direction == "":
+		return fmt.Errorf("%s needs a direction", f.Metric)
+	case f.Metric == "invalid" && !c.Link.Firewall:
+		return errors.New("invalid counts the firewall's drops; add firewall: true to link")
+	case f.Flow == "" && m.ofCase == nil && m.ofModem == nil:
 		return fmt.Errorf("%s needs a flow", f.Metric)
 	case f.Flow != "" && m.ofFlows == nil:
 		return fmt.Errorf("%s is a figure of the whole case; remove flow", f.Metric)
@@ -87,8 +98,7 @@ func (s *Scenario) checkFigure(f Figure) error {
 		return errors.New("level is needed by converge, drain and refill, and allowed with no other metric")
 	case f.From > 0 && !m.timed:
 		return fmt.Errorf("%s takes no from; it covers all after the warmup", f.Metric)
-	case f.Flow != "" && !slices.ContainsFunc(c.Flows, func(e Flow) bool { return e.Name == f.Flow }) &&
-		!slices.ContainsFunc(c.UDP, func(e Stream) bool { return e.Name == f.Flow }):
+	case f.Flow != "" && !slices.ContainsFunc(c.Entries(), func(e Entry) bool { return e.Name == f.Flow }):
 		return fmt.Errorf("case %s has no flow named %s", f.Case, f.Flow)
 	}
 	return nil
@@ -134,6 +144,16 @@ func (t Target) measure(r *result.Result) (float64, error) {
 
 func (f Figure) measure(r *result.Result) (float64, error) {
 	c, m := r.Case(f.Case), metrics[f.Metric]
+	if f.Direction != "" {
+		d := c.Direction(string(f.Direction))
+		switch {
+		case d == nil:
+			return 0, errNoSamples
+		case m.ofModem != nil:
+			return m.ofModem(d.Modem)
+		}
+		c = c.Only(d)
+	}
 	if f.Flow == "" {
 		return m.ofCase(c, f)
 	}
@@ -149,6 +169,9 @@ func (t Target) name() string {
 	words := []string{t.Case + ":", m.words}
 	if t.Flow != "" {
 		words = append(words, "of", t.Flow)
+	}
+	if t.Direction != "" {
+		words = append(words, "of the", string(t.Direction))
 	}
 	if t.From > 0 {
 		words = append(words, "from", t.From.String())

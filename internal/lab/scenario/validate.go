@@ -45,20 +45,38 @@ func (c Case) validateLink() error {
 	case l.Beyond != "" && (l.Download || l.SecondRate > 0 || l.Meddle != "" || len(l.Changes) > 0):
 		return errors.New("beyond does not go with a download, second_rate, meddle or changes")
 	}
-	var last time.Duration
+	var times []time.Duration
 	for _, change := range l.Changes {
-		if change.At <= last || change.At >= c.Duration {
-			return fmt.Errorf("the change at %v must follow the one before and lie within the duration of %v", change.At, c.Duration)
+		times = append(times, change.At)
+		if change.RTT > 0 && slices.ContainsFunc(c.Flows, func(f Flow) bool { return f.RTT > 0 }) {
+			return errors.New("a change of the RTT is for all flows; remove their own rtt")
 		}
-		last = change.At
+	}
+	if err := c.validateChanges(times); err != nil || !c.HasModem() {
+		return err
+	}
+	return c.validateModem()
+}
+
+func (c Case) validateChanges(times []time.Duration) error {
+	var last time.Duration
+	for _, at := range times {
+		if at <= last || at >= c.Duration {
+			return fmt.Errorf("the change at %v must follow the one before and lie within the duration of %v", at, c.Duration)
+		}
+		last = at
 	}
 	return nil
 }
 
 func (c Case) validateTraffic() error {
 	var names []string
-	entry := func(name string, lastStart, stop time.Duration) error {
-		switch {
+	entry := func(e Entry, lastStart time.Duration) error {
+		switch name, stop := e.Name, e.Stop; {
+		case !c.HasModem() && c.DirectionOf(e) != c.DirectionOf(Entry{}):
+			return fmt.Errorf("%s would go against the link's direction, where there is no bottleneck; add a modem", name)
+		case e.Via == ViaFarServer && (c.FarServer.Rate == 0 || !c.HasModem()):
+			return fmt.Errorf("%s needs a modem and a far server, as in far_server: {rate: 5mbit}", name)
 		case slices.Contains(names, name):
 			return fmt.Errorf("two flows or streams are named %s", name)
 		case lastStart >= c.Duration:
@@ -66,21 +84,21 @@ func (c Case) validateTraffic() error {
 		case stop != 0 && stop <= lastStart:
 			return fmt.Errorf("%s would stop at %v, before it starts at %v", name, stop, lastStart)
 		}
-		names = append(names, name)
+		names = append(names, e.Name)
 		return nil
 	}
 	connections := 0
 	for _, f := range c.Flows {
 		connections += f.Count
-		if err := entry(f.Name, f.Start+time.Duration(f.Count-1)*f.Every, f.Stop); err != nil {
+		if err := entry(f.Entry, f.Start+time.Duration(f.Count-1)*f.Every); err != nil {
 			return err
 		}
-		if err := c.validateSender(f); err != nil {
+		if err := cmp.Or(f.validate(), c.validateSender(f)); err != nil {
 			return fmt.Errorf("flow %s: %w", f.Name, err)
 		}
 	}
 	for _, s := range c.UDP {
-		if err := entry(s.Name, s.Start, s.Stop); err != nil {
+		if err := entry(s.Entry, s.Start); err != nil {
 			return err
 		}
 	}
@@ -95,6 +113,16 @@ func (c Case) validateTraffic() error {
 	return nil
 }
 
+func (f Flow) validate() error {
+	switch {
+	case f.Repeat && len(f.Sizes) == 0:
+		return errors.New("repeat needs a size")
+	case (f.ReadFor == 0) != (f.RestFor == 0):
+		return errors.New("read_for and rest_for go together")
+	}
+	return nil
+}
+
 func (c Case) validateSender(f Flow) error {
 	switch {
 	case f.Sender == SendKernel && f.Variant == "dstar":
@@ -103,6 +131,8 @@ func (c Case) validateSender(f Flow) error {
 		return errors.New("agent needs sender: acns or plain")
 	case c.SenderOf(f) == SendKernel:
 		return nil
+	case f.Via == ViaFarServer:
+		return errors.New("the far server has no agent; use sender: kernel")
 	case f.ECN != nil:
 		return errors.New("ecn is for sender: kernel; the agent decides for its own flows")
 	}
@@ -110,7 +140,7 @@ func (c Case) validateSender(f Flow) error {
 	switch {
 	case !slices.Contains(agentVariants, f.Variant):
 		return fmt.Errorf("the agent has no %s; use sender: kernel", f.Variant)
-	case c.Link.Download && agent != c.ServerAgent():
+	case c.DirectionOf(f.Entry) == Download && agent != c.ServerAgent():
 		return errors.New("one server sends all downloads, so the flows that use its agent need the same sender, variant and agent keys")
 	}
 	_, err := config.ParseHost("", []byte(agent))

@@ -25,14 +25,21 @@ type TCP struct {
 	// Batch, if not zero, is how many bytes gather before the receiver wakes.
 	// Waking for every segment costs more than forwarding it does.
 	Batch int
+	// RestFor, if not zero, makes the receiver read for ReadFor and then rest, in
+	// turns. Its buffer is then fixed, so that a rest closes its window.
+	ReadFor, RestFor time.Duration
 }
+
+// restingBuffer is the receive buffer of a reader that rests.
+const restingBuffer = 256 << 10
 
 // Info is the sender's view of a transfer.
 type Info struct {
 	Congestion  string
 	Window      uint32 // segments
 	RTT, MinRTT time.Duration
-	Retransmits uint32 // segments, so far
+	Sent        uint32 // segments with data, so far
+	Retransmits uint32 // those of them that were sent again
 	ECN         bool   // was negotiated
 }
 
@@ -101,7 +108,7 @@ func (t *Transfer) run(ctx context.Context, listener net.Listener) error {
 		var err error
 		if sends {
 			err = t.send(ctx, tcp, received)
-		} else if err = t.receive(tcp); err == nil {
+		} else if err = t.receive(ctx, tcp); err == nil {
 			t.elapsed = time.Since(start)
 			close(received)
 		}
@@ -164,10 +171,10 @@ func (t *Transfer) send(ctx context.Context, conn *net.TCPConn, received <-chan 
 
 // receive reads with raw system calls. An ordinary one would wake the Go
 // runtime's monitor thread for every segment, which doubles the lab's CPU time.
-func (t *Transfer) receive(conn *net.TCPConn) error {
+func (t *Transfer) receive(ctx context.Context, conn *net.TCPConn) error {
 	raw, err := conn.SyscallConn()
-	if err == nil && t.cfg.Batch > 0 {
-		err = control(raw, func(fd int) error { return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVLOWAT, t.cfg.Batch) })
+	if err == nil {
+		err = control(raw, t.cfg.prepareReceiver)
 	}
 	if err != nil {
 		return err
@@ -179,7 +186,10 @@ func (t *Transfer) receive(conn *net.TCPConn) error {
 		n, _, errno = unix.RawSyscall(unix.SYS_READ, fd, uintptr(unsafe.Pointer(&buf[0])), chunk)
 		return errno != unix.EAGAIN
 	}
-	for {
+	for start := time.Now(); ; {
+		if t.cfg.RestFor > 0 {
+			t.cfg.rest(ctx, time.Since(start))
+		}
 		switch err := raw.Read(read); {
 		case err != nil:
 			return err
@@ -192,6 +202,27 @@ func (t *Transfer) receive(conn *net.TCPConn) error {
 			return err
 		}
 		t.received.Add(int64(n))
+	}
+}
+
+func (c TCP) prepareReceiver(fd int) error {
+	if c.RestFor > 0 {
+		return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, restingBuffer/2) // the kernel doubles it
+	}
+	if c.Batch > 0 {
+		return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVLOWAT, c.Batch)
+	}
+	return nil
+}
+
+// rest waits out the rest, if any, in which a connection of this age is.
+func (c TCP) rest(ctx context.Context, age time.Duration) {
+	cycle := c.ReadFor + c.RestFor
+	if phase := age % cycle; phase >= c.ReadFor {
+		select {
+		case <-time.After(cycle - phase):
+		case <-ctx.Done():
+		}
 	}
 }
 
@@ -228,7 +259,7 @@ func readInfo(conn *net.TCPConn) (Info, error) {
 			return err
 		}
 		info = Info{
-			Window: i.Snd_cwnd, Retransmits: i.Total_retrans, ECN: i.Options&optionECN != 0,
+			Window: i.Snd_cwnd, Sent: i.Data_segs_out, Retransmits: i.Total_retrans, ECN: i.Options&optionECN != 0,
 			RTT: time.Duration(i.Rtt) * time.Microsecond, MinRTT: time.Duration(i.Min_rtt) * time.Microsecond,
 		}
 		info.Congestion, err = unix.GetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION)

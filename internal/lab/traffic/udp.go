@@ -25,6 +25,7 @@ type UDP struct {
 	Ends
 	Size     int // bytes of payload, at least MinDatagram
 	Interval time.Duration
+	Burst    int // datagrams sent together at each interval; zero is one
 }
 
 // Probe returns a ping-like stream: small and sparse.
@@ -45,7 +46,9 @@ type Stream struct {
 
 	mu             sync.Mutex
 	sent, received int64
-	arrivals       []Arrival
+	// The datagrams sent before Mark, and those of the later ones that arrived.
+	marked, receivedSinceMark int64
+	arrivals                  []Arrival
 }
 
 // StartUDP starts a stream. The end of ctx stops the sender.
@@ -136,7 +139,9 @@ func (s *Stream) send(ctx context.Context, conn *net.UDPConn, to netip.AddrPort)
 		s.sent++
 		s.mu.Unlock()
 		_, _ = conn.WriteToUDPAddrPort(buf, to) // a refused datagram counts as lost
-
+		if (seq+1)%uint32(max(1, s.cfg.Burst)) != 0 {
+			continue
+		}
 		next = next.Add(s.cfg.Interval)
 		if wait := time.Until(next); wait < -maxDebt {
 			next = time.Now().Add(-maxDebt)
@@ -163,6 +168,9 @@ func (s *Stream) receive(conn *net.UDPConn) {
 		sent := time.Unix(0, int64(binary.BigEndian.Uint64(buf[4:])))
 		s.mu.Lock()
 		s.received++
+		if int64(binary.BigEndian.Uint32(buf)) >= s.marked {
+			s.receivedSinceMark++
+		}
 		if len(s.arrivals) < maxArrivals {
 			s.arrivals = append(s.arrivals, Arrival{Sent: sent, Delay: arrivalTime(oob[:oobn]).Sub(sent)})
 		}
@@ -187,6 +195,20 @@ func (s *Stream) Counts() (sent, received int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.sent, s.received
+}
+
+// Mark starts the counts of CountsSinceMark over.
+func (s *Stream) Mark() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.marked, s.receivedSinceMark = s.sent, 0
+}
+
+// CountsSinceMark is Counts for the datagrams that were sent after Mark.
+func (s *Stream) CountsSinceMark() (sent, received int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.sent - s.marked, s.receivedSinceMark
 }
 
 // Arrivals returns those of the first million datagrams received that were
