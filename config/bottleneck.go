@@ -2,6 +2,7 @@ package config
 
 import (
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -10,15 +11,18 @@ import (
 
 // direction holds the keys that an entry and its download have in common.
 type direction struct {
-	At         value `mapstructure:"@"`
-	Rate       value `mapstructure:"rate"`
-	Buffer     value `mapstructure:"buffer"`
-	Overhead   value `mapstructure:"overhead"`
-	Target     value `mapstructure:"target"`
-	IgnoreDSCP value `mapstructure:"ignore_dscp"`
-	ShareBy    value `mapstructure:"share_by"`
-	Steer      value `mapstructure:"steer"`
-	Express    value `mapstructure:"express"`
+	At         value   `mapstructure:"@"`
+	Rate       value   `mapstructure:"rate"`
+	Buffer     value   `mapstructure:"buffer"`
+	Link       []value `mapstructure:"link"`
+	Overhead   value   `mapstructure:"overhead"`
+	MinFrame   value   `mapstructure:"min_frame"`
+	Cells      value   `mapstructure:"cells"`
+	Target     value   `mapstructure:"target"`
+	IgnoreDSCP value   `mapstructure:"ignore_dscp"`
+	ShareBy    value   `mapstructure:"share_by"`
+	Steer      value   `mapstructure:"steer"`
+	Express    value   `mapstructure:"express"`
 }
 
 type bottleneckEntry struct {
@@ -70,10 +74,27 @@ func (e *bottleneckEntry) egress(r *report, b Bottleneck) Bottleneck {
 	if e.Buffer.given() && !e.Rate.given() {
 		r.fail(e.Buffer, "buffer sizes the shaper that rate installs; add a rate, or remove buffer")
 	}
-	if e.Express.given() && b.Express && !e.Rate.given() && !e.Download.At.given() {
-		r.fail(e.Express, "the express lane is part of the shaper that rate installs; add a rate, or remove express")
+	if !e.Rate.given() && !e.Download.At.given() {
+		e.refuseShaperKeys(r, b)
 	}
 	return b
+}
+
+// refuseShaperKeys is for an entry without a shaper. It lets overhead pass,
+// which files of format 1 may have there.
+func (e *bottleneckEntry) refuseShaperKeys(r *report, b Bottleneck) {
+	keys := []value{e.MinFrame, e.Cells}
+	if len(e.Link) > 0 {
+		keys = append(keys, e.Link[0])
+	}
+	if b.Express {
+		keys = append(keys, e.Express)
+	}
+	for _, v := range keys {
+		if v.given() {
+			r.fail(v, "this sets up the shaper that rate installs; add a rate, or remove the key")
+		}
+	}
 }
 
 // ingress returns the download's bottleneck. It starts from the upload's
@@ -93,7 +114,7 @@ func (e *bottleneckEntry) ingress(r *report, up Bottleneck) Bottleneck {
 func (d *direction) read(r *report, b *Bottleneck) {
 	set(r, &b.Rate, d.Rate, linkRate)
 	set(r, &b.Buffer, d.Buffer, orAuto(bufferSize))
-	set(r, &b.Overhead, d.Overhead, overhead)
+	d.readFraming(r, b)
 	set(r, &b.Target, d.Target, targetDelay)
 	set(r, &b.IgnoreDSCP, d.IgnoreDSCP, boolean)
 	set(r, &b.Steer, d.Steer, boolean)
@@ -103,6 +124,10 @@ func (d *direction) read(r *report, b *Bottleneck) {
 
 func linkRate(text string) (marker.Rate, error) {
 	const slowest, fastest marker.Rate = 16e3 / 8, 400e9 / 8
+	number, _, notNumber := splitQuantity(text, "", "")
+	if notNumber == nil && number == 0 || slices.Contains([]string{"off", "no", "false", "none", "unlimited"}, strings.ToLower(text)) {
+		return 0, fmt.Errorf("%s is not a rate; to leave this direction unshaped, leave the key out", quote(text))
+	}
 	rate, err := ParseRate(text)
 	if err == nil && (rate < slowest || rate > fastest) {
 		return 0, fmt.Errorf("%s is out of range; write a rate from 16kbit to 400gbit", quote(text))
@@ -120,14 +145,6 @@ func bufferSize(text string) (uint32, error) {
 		return 0, fmt.Errorf("%s is out of range; write bytes, not packets, from 3kB to 2GB", quote(text))
 	}
 	return uint32(size), nil
-}
-
-func overhead(text string) (int, error) {
-	const most = 256
-	if size, err := ParseSize(text); err == nil && size <= most {
-		return int(size), nil
-	}
-	return 0, fmt.Errorf("%s will not do; write the bytes that the link adds to each packet, from 0 to %d", quote(text), most)
 }
 
 // classHandle reads a class as tc prints it: two hexadecimal numbers.

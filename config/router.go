@@ -60,6 +60,12 @@ type Bottleneck struct {
 	// Overhead is what the link adds to each packet, in bytes, beyond the
 	// interface's own link-layer header.
 	Overhead int
+	// OverheadFromIP says that Overhead counts from the IP packet instead, as it
+	// does when it comes from the name of a link.
+	OverheadFromIP bool
+	// MinFrame is the bytes to which the link pads a frame, overhead included.
+	MinFrame uint16
+	Cells    marker.Cells
 	// Class is the handle of an existing HTB class to watch, or zero.
 	Class uint32
 	// Target overrides Law.Target for this queue when it is not zero.
@@ -83,6 +89,16 @@ func (b Bottleneck) Name() string {
 	return b.Interface
 }
 
+// Framing returns what the link makes of the frames of an interface whose own
+// link-layer header has headerLen bytes.
+func (b Bottleneck) Framing(headerLen int) marker.Framing {
+	f := marker.Framing{Overhead: int32(b.Overhead), MinFrame: b.MinFrame, Cells: b.Cells}
+	if b.OverheadFromIP {
+		f.Overhead -= int32(headerLen)
+	}
+	return f
+}
+
 // ShareBy says among whom a bottleneck is shared first.
 type ShareBy uint8
 
@@ -100,7 +116,12 @@ type Rule struct {
 	Ports    []PortRange
 	Prefixes []netip.Prefix
 	Priority marker.Priority
+	// TCPPorts and UDPPorts are one list with Ports, but match only their protocol.
+	TCPPorts, UDPPorts []PortRange
 }
+
+// HasPorts reports whether the rule matches only some ports.
+func (r Rule) HasPorts() bool { return len(r.Ports)+len(r.TCPPorts)+len(r.UDPPorts) > 0 }
 
 // PortRange is a range of TCP or UDP ports, ends included.
 type PortRange struct{ First, Last uint16 }

@@ -125,6 +125,51 @@ func TestSteerAndExpressAreInherited(t *testing.T) {
 	}
 }
 
+func TestLinksByName(t *testing.T) {
+	const shaped, ethernetHeader = oneLink + "    rate: 1mbit\n    ", 14
+	// What each makes of an IP packet on an Ethernet interface.
+	for text, want := range map[string]marker.Framing{
+		"link: ethernet":                   {Overhead: 38, MinFrame: 84},
+		"link: pppoe-ethernet":             {Overhead: 46, MinFrame: 84},
+		"link: DOCSIS":                     {Overhead: 18, MinFrame: 64},
+		"link: pppoe-ptm":                  {Overhead: 30, MinFrame: 68, Cells: marker.PTM},
+		"link: pppoe-ptm vlan":             {Overhead: 34, MinFrame: 68, Cells: marker.PTM},
+		"link: [bridged-ptm, ether-vlan]":  {Overhead: 26, MinFrame: 68, Cells: marker.PTM},
+		"link: pppoe-atm":                  {Overhead: 40, Cells: marker.ATM},
+		"link: pppoe-vcmux":                {Overhead: 32, Cells: marker.ATM},
+		"link: bridged-llcsnap":            {Overhead: 32, Cells: marker.ATM},
+		"link: bridged-vcmux":              {Overhead: 24, Cells: marker.ATM},
+		"link: pppoa-llc":                  {Overhead: 14, Cells: marker.ATM},
+		"link: pppoa-vcmux":                {Overhead: 10, Cells: marker.ATM},
+		"link: ipoa-llcsnap":               {Overhead: 16, Cells: marker.ATM},
+		"link: conservative":               {Overhead: 48, Cells: marker.ATM},
+		"overhead: -4":                     {Overhead: 10},
+		"min_frame: 64 bytes":              {Overhead: 14, MinFrame: 64},
+		"cells: ATM":                       {Overhead: 14, Cells: marker.ATM},
+		"overhead: 8\n    link: docsis":    {Overhead: 22, MinFrame: 64},
+		"cells: none\n    link: pppoe-atm": {Overhead: 40},
+	} {
+		want.Overhead -= ethernetHeader
+		for _, b := range mustRouter(t, shaped+text+"\n    download: 2mbit").Bottlenecks {
+			if got := b.Framing(ethernetHeader); got != want {
+				t.Errorf("%q gives %s %+v, want %+v", text, b.Name(), got, want)
+			}
+		}
+	}
+	both := mustRouter(t, shaped+"link: pppoe-atm\n    overhead: 3\n    download: {rate: 2mbit, link: docsis}").Bottlenecks
+	same(t, []marker.Framing{both[0].Framing(0), both[1].Framing(0)}, []marker.Framing{{Overhead: 3, Cells: marker.ATM}, {Overhead: 18, MinFrame: 64}})
+}
+
+func TestPortsOfOneProtocol(t *testing.T) {
+	rules := mustRouter(t, oneLink+"rules: [{port: [udp/9987, 53, 'TCP:80', 5060-5061/udp, tcp 6000:6010], priority: 1}]").Rules
+	same(t, rules, []config.Rule{{
+		Ports:    []config.PortRange{{First: 53, Last: 53}},
+		TCPPorts: []config.PortRange{{First: 80, Last: 80}, {First: 6000, Last: 6010}},
+		UDPPorts: []config.PortRange{{First: 9987, Last: 9987}, {First: 5060, Last: 5061}},
+		Priority: 1,
+	}})
+}
+
 func TestOneFactorGivesTheOther(t *testing.T) {
 	for _, line := range []string{"v_p: 0.75", "v_a: .25"} {
 		law := mustRouter(t, oneLink+line).Law
@@ -184,7 +229,23 @@ var routerMistakes = []mistake{
 	{oneLink + "    rate: 1mbit\n    RATE: 2mbit", 4, "bottlenecks[0].rate", "line 3"},
 	{oneLink + "    express: true", 3, "bottlenecks[0].express", "add a rate"},
 	{oneLink + "    class: 10", 3, "bottlenecks[0].class", "1:10"},
-	{oneLink + "    overhead: -4", 3, "bottlenecks[0].overhead", "0 to 256"},
+	{oneLink + "    overhead: -65", 3, "bottlenecks[0].overhead", "-64 to 256"},
+	{oneLink + "    overhead: --4", 3, "bottlenecks[0].overhead", "-64 to 256"},
+	{oneLink + "    rate: 0", 3, "bottlenecks[0].rate", "leave the key out"},
+	{oneLink + "    rate: 0kbit", 3, "bottlenecks[0].rate", "leave the key out"},
+	{oneLink + "    download: 0", 3, "bottlenecks[0].download", "leave the key out"},
+	{oneLink + "    download: Off", 3, "bottlenecks[0].download", "leave the key out"},
+	{oneLink + "    rate: 500M", 3, "bottlenecks[0].rate", "write 500mbit"},
+	{oneLink + "    download: 1.5 g", 3, "bottlenecks[0].download", "write 1.5gbit"},
+	{oneLink + "    link: docsis", 3, "bottlenecks[0].link", "add a rate"},
+	{oneLink + "    mpu: 64", 3, "bottlenecks[0].mpu", `"min_frame"`},
+	{oneLink + "    rate: 1mbit\n    min_frame: -1", 4, "bottlenecks[0].min_frame", "0 to 256"},
+	{oneLink + "    rate: 1mbit\n    link: vdsl", 4, "bottlenecks[0].link", "pppoe-ptm or bridged-ptm"},
+	{oneLink + "    rate: 1mbit\n    link: pppoe_ptm", 4, "bottlenecks[0].link", `did you mean "pppoe-ptm"`},
+	{oneLink + "    rate: 1mbit\n    link: vlan", 4, "bottlenecks[0].link", "one kind"},
+	{oneLink + "    rate: 1mbit\n    link: docsis overhead 18", 4, "bottlenecks[0].link", "one kind"},
+	{oneLink + "rules: [{port: sctp/9, priority: 3}]", 3, "rules[0].port", "tcp/ or udp/"},
+	{oneLink + "rules: [{port: udp/, priority: 3}]", 3, "rules[0].port", "1 to 65535"},
 	{oneLink + "    download: 50", 3, "bottlenecks[0].download", "50mbit"},
 	{oneLink + "    download: {target: 1ms}", 3, "bottlenecks[0].download", "no rate"},
 	{oneLink + "  - rate: 1mbit", 3, "bottlenecks[1]", "remove the dash"},

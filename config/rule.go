@@ -3,6 +3,7 @@ package config
 import (
 	"fmt"
 	"net/netip"
+	"regexp"
 	"strconv"
 	"strings"
 
@@ -24,7 +25,11 @@ func readRules(r *report, entries []ruleEntry, scale marker.Priority) []Rule {
 	}
 	var rules []Rule
 	for _, e := range entries {
-		rule := Rule{DSCPs: each(r, e.DSCP, ParseDSCP), Ports: each(r, e.Port, portRange), Prefixes: each(r, e.Prefix, prefix)}
+		rule := Rule{DSCPs: each(r, e.DSCP, ParseDSCP), Prefixes: each(r, e.Prefix, prefix)}
+		lists := map[string]*[]PortRange{"": &rule.Ports, "tcp": &rule.TCPPorts, "udp": &rule.UDPPorts}
+		for _, p := range each(r, e.Port, protocolPorts) {
+			*lists[p.protocol] = append(*lists[p.protocol], p.PortRange)
+		}
 		set(r, &rule.Priority, e.Priority, priority)
 		switch {
 		case !e.Priority.given():
@@ -53,17 +58,34 @@ func priority(text string) (marker.Priority, error) {
 	return 0, fmt.Errorf("%s is not a priority; write 0 to %d, background, or a DSCP name such as EF", quote(text), marker.MaxPriority)
 }
 
-func portRange(text string) (PortRange, error) {
+// ports is a range, and the protocol to which it is confined, if any.
+type ports struct {
+	PortRange
+	protocol string
+}
+
+var portsSyntax = regexp.MustCompile(`^(?:(tcp|udp)\s*[/:\s]\s*(.*)|(.*?)\s*/\s*(tcp|udp))$`)
+
+// protocolPorts reads "5060-5061", "udp/9987" or "9987/udp".
+func protocolPorts(text string) (ports, error) {
+	numbers, protocol := text, ""
+	if m := portsSyntax.FindStringSubmatch(strings.ToLower(text)); m != nil {
+		numbers, protocol = m[2]+m[3], m[1]+m[4]
+	}
+	if r, ok := portRange(numbers); ok {
+		return ports{r, protocol}, nil
+	}
+	return ports{}, fmt.Errorf("%s is not a port; write 1 to 65535, a rising range such as 5060-5061, or either after tcp/ or udp/", quote(text))
+}
+
+func portRange(text string) (PortRange, bool) {
 	from, to, isRange := strings.Cut(strings.NewReplacer(":", "-", "–", "-").Replace(text), "-")
 	if !isRange {
 		to = from
 	}
 	first, badFirst := strconv.ParseUint(strings.TrimSpace(from), 10, 16)
 	last, badLast := strconv.ParseUint(strings.TrimSpace(to), 10, 16)
-	if badFirst != nil || badLast != nil || first == 0 || first > last {
-		return PortRange{}, fmt.Errorf("%s is not a port; write 1 to 65535, or a rising range such as 5060-5061", quote(text))
-	}
-	return PortRange{First: uint16(first), Last: uint16(last)}, nil
+	return PortRange{First: uint16(first), Last: uint16(last)}, badFirst == nil && badLast == nil && first != 0 && first <= last
 }
 
 // prefix reads a network, or an address for that one host.

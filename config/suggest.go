@@ -13,6 +13,7 @@ import (
 var synonyms = map[string]string{
 	"bandwidth": "rate", "speed": "rate", "upload": "rate", "ingress": "download",
 	"dev": "interface", "device": "interface", "iface": "interface", "name": "interface",
+	"mpu": "min_frame", "tcmpu": "min_frame", "linklayer": "link", "framing": "cells", "atm": "cells", "ptm": "cells",
 	"limit": "buffer", "socket": "control", "priorities": "rules", "algorithm": "variant",
 	"th_a1": "freeze_from", "th_a2": "fallback_from", "th_l1": "fallback_from", "th_l2": "decrease_from",
 }

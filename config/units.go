@@ -66,7 +66,9 @@ func ParseRate(s string) (marker.Rate, error) {
 		return 0, fmt.Errorf("%s has no unit; write %[2]gkbit, %[2]gmbit or %[2]ggbit", quote(s), number)
 	}
 	match := rateUnit.FindStringSubmatch(unit)
-	if match == nil {
+	if prefix := strings.ToLower(strings.TrimSuffix(unit, "/s")); match == nil && prefix != "" && prefixes[prefix] != 0 {
+		return 0, fmt.Errorf("%s does not say bits or bytes; write %g%sbit if you mean bits", quote(s), number, prefix)
+	} else if match == nil {
 		return 0, fmt.Errorf("%s has no unit of rate; use kbit, mbit or gbit, as in 10mbit", quote(s))
 	}
 	prefix, base := strings.ToLower(match[1]), strings.ToLower(match[2])

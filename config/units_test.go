@@ -31,7 +31,7 @@ func TestParseRate(t *testing.T) {
 		" 10 Mb/s ": 10 * mbit, "10 Mbits/sec": 10 * mbit, "1e7bit": 10 * mbit, "1.5gbit": 1500 * mbit,
 		".5Mbit": mbit / 2, "512 kbps": 64_000, "1Mibit": 1 << 17,
 	}, map[string]string{
-		"10": "no unit", "10M": "kbit, mbit or gbit", "10mb": "kbit, mbit or gbit", "10MBps": "80mbit", "10 MB/s": "80mbit",
+		"10": "no unit", "10M": "write 10mbit", "10mb": "kbit, mbit or gbit", "10MBps": "80mbit", "10 MB/s": "80mbit",
 		"10MBPS": "80mbit", "2 kbyte/s": "16kbit", "1,5mbit": "point", "-1mbit": "positive", "0mbit": "any link",
 		"1e30gbit": "any link", "1e999bit": "too large", "fast": "not a rate", "": "not a rate", "10ms": "unit of rate",
 	})

@@ -1,5 +1,7 @@
 package marker
 
+//go:generate go run acns/bpf/constgen -o bpf/framing_gen.h Cells=CELLS_ atmCell atmPayload ptmCell ptmPayload
+
 // Cells is how a link cuts frames into pieces of a fixed size.
 type Cells uint8
 

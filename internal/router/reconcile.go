@@ -10,7 +10,6 @@ import (
 	"acns/config"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/qdisc"
-	"acns/marker"
 )
 
 // errDown says that an interface is administratively down.
@@ -136,7 +135,7 @@ func (d *Daemon) govern(b *bottleneck, cfg config.Router, conf config.Bottleneck
 // findSource returns where a bottleneck's readings come from, after shaping
 // the link if that is called for.
 func (d *Daemon) findSource(link qdisc.Link, cfg config.Router, conf config.Bottleneck) (source, error) {
-	shape := qdisc.Shape{Rate: conf.Rate, Buffer: conf.Buffer, Framing: marker.Framing{Overhead: int32(conf.Overhead)}, Express: conf.Express}
+	shape := qdisc.Shape{Rate: conf.Rate, Buffer: conf.Buffer, Framing: conf.Framing(link.HeaderLen), Express: conf.Express}
 	if shapes(cfg, conf) {
 		var repaired bool
 		var err error

@@ -133,7 +133,7 @@ func (s *sampler) read() dataplane.Reading {
 	}
 	return dataplane.Reading{
 		Queue: marker.Queue{Backlog: now.WireBacklog(now.Stats), Limit: now.limit, Rate: now.Rate},
-		Burst: now.Burst, Overhead: int(now.Framing.Overhead),
+		Burst: now.Burst, Framing: now.Framing,
 	}
 }
 

@@ -41,6 +41,13 @@ enum mode {
 #define MAX_FLOWS 196
 #define MAX_MISSES 24
 #define ASK_TIMEOUT 1000000000LL
+#define NO_CELLS 0
+#define ATM 1
+#define PTM 2
+#define ATM_CELL 53
+#define ATM_PAYLOAD 48
+#define PTM_CELL 65
+#define PTM_PAYLOAD 64
 #define LEVEL_HZ 64
 #define LEVEL_PACKETS 16
 #define FULL_PACKET 1514

@@ -45,7 +45,10 @@ func describe(b config.Bottleneck) string {
 		}
 	}
 	add(b.Buffer != 0, "buffer "+view.Size(uint64(b.Buffer)))
-	add(b.Overhead != 0, fmt.Sprintf("overhead %d B", b.Overhead))
+	add(b.Overhead != 0 && !b.OverheadFromIP, fmt.Sprintf("overhead %d B", b.Overhead))
+	add(b.OverheadFromIP, fmt.Sprintf("%d B around each IP packet", b.Overhead))
+	add(b.MinFrame != 0, fmt.Sprintf("least frame %d B", b.MinFrame))
+	add(b.Cells != marker.NoCells, strings.ToUpper(b.Cells.String())+" cells")
 	add(b.Target != 0, "target "+b.Target.String())
 	add(b.IgnoreDSCP, "DSCP ignored")
 	add(b.ShareBy == config.BySource, "shared by source")

@@ -100,7 +100,6 @@ type Reading struct {
 	marker.Queue
 	// Burst is how many bytes an idle shaper lets through without queueing.
 	Burst uint32
-	// Overhead is what the shaper charges for each packet beyond its frame,
-	// in bytes.
-	Overhead int
+	// Framing is what the shaper charges for a frame, link-layer header included.
+	Framing marker.Framing
 }

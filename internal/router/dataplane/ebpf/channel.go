@@ -9,6 +9,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"acns/internal/router/dataplane"
+	"acns/internal/router/dataplane/packet"
 	"acns/internal/sys/shortage"
 	"acns/marker"
 )
@@ -18,10 +19,10 @@ import (
 type channel struct {
 	controlMap, stateMap *ebpf.Map
 
-	mu       sync.Mutex
-	control  bpfControl
-	device   dataplane.Device
-	overhead int
+	mu      sync.Mutex
+	control bpfControl
+	device  dataplane.Device
+	framing marker.Framing
 }
 
 // moment is when a reading was taken.
@@ -74,7 +75,7 @@ func (c *channel) setReading(r dataplane.Reading, m moment) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if r.Rate != 0 {
-		c.overhead = r.Overhead
+		c.framing = r.Framing
 	}
 	to := &c.control.Orders.Reading
 	to.Began, to.Ended, to.Passed = int64(m.began), int64(m.ended), m.passed
@@ -84,7 +85,7 @@ func (c *channel) setReading(r dataplane.Reading, m moment) error {
 	to.Most, to.Least = int64(r.Backlog), -int64(r.Burst)
 	if r.Backlog > 0 {
 		// A shaper splits an aggregate that exceeds its burst.
-		head := max(int64(c.device.MTU+c.device.HeaderLen), int64(min(m.largest, r.Burst)))
+		head := max(int64(c.framing.Size(uint32(c.device.MTU+c.device.HeaderLen))), int64(min(m.largest, r.Burst)))
 		to.Least = max(to.Least, to.Most-head)
 	}
 	return c.publish()
@@ -93,7 +94,8 @@ func (c *channel) setReading(r dataplane.Reading, m moment) error {
 func (c *channel) publish() error {
 	orders := &c.control.Orders
 	orders.Link.Mtu, orders.Link.HeaderLen = uint32(c.device.MTU), uint32(c.device.HeaderLen)
-	orders.Link.Overhead = int32(c.device.HeaderLen + c.overhead)
+	to, wire := &orders.Link.Framing, packet.NewWire(c.device.MTU, c.device.HeaderLen, c.framing)
+	to.Overhead, to.MinFrame, to.Cells = wire.Overhead, wire.MinFrame, uint16(wire.Cells)
 	orders.Version++
 	if err := c.controlMap.Update(uint32(0), &c.control, ebpf.UpdateLock); err != nil {
 		return fmt.Errorf("write to the BPF program: %w", err)

@@ -97,7 +97,7 @@ func probe() error {
 func (f *filter) Configure(cfg config.Router, b config.Bottleneck) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if err := f.apply(settings{Config: engine.NewConfig(cfg, b, packet.Framing{}), Ingress: b.Ingress, Class: f.settings.Class}); err != nil {
+	if err := f.apply(settings{Config: engine.NewConfig(cfg, b, packet.Wire{}), Ingress: b.Ingress, Class: f.settings.Class}); err != nil {
 		return err
 	}
 	if f.program.limitation != nil {

@@ -47,9 +47,15 @@ type bpfControl struct {
 			_         structs.HostLayout
 			Mtu       uint32
 			HeaderLen uint32
-			Overhead  int32
+			Framing   struct {
+				_        structs.HostLayout
+				Overhead int32
+				MinFrame uint16
+				Cells    uint16
+			}
 		}
 		Version uint32
+		_       [4]byte
 	}
 	Lock struct {
 		_   structs.HostLayout
@@ -176,9 +182,13 @@ type bpfState struct {
 		_         structs.HostLayout
 		Mtu       uint32
 		HeaderLen uint32
-		Overhead  int32
+		Framing   struct {
+			_        structs.HostLayout
+			Overhead int32
+			MinFrame uint16
+			Cells    uint16
+		}
 	}
-	_       [4]byte
 	Backlog struct {
 		_       structs.HostLayout
 		Reading struct {

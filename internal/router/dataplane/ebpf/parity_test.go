@@ -27,7 +27,7 @@ type twins struct {
 	decoder *packet.Decoder
 }
 
-var ethernetWire = packet.Framing{MTU: 1500, Overhead: ethernetLen}
+var ethernetWire = packet.NewWire(1500, ethernetLen, marker.Framing{})
 
 func newTwins(t testing.TB, cfg config.Router, b config.Bottleneck) *twins {
 	t.Helper()
@@ -343,7 +343,8 @@ func TestParityOfRules(t *testing.T) {
 				r.DSCPs = append(r.DSCPs, uint8(random.IntN(64)))
 			}
 			if lists&2 != 0 {
-				r.Ports = append(r.Ports, config.PortRange{First: first, Last: first + min(^first, uint16(random.IntN(3000)))})
+				ports := []*[]config.PortRange{&r.Ports, &r.TCPPorts, &r.UDPPorts}[random.IntN(3)]
+				*ports = append(*ports, config.PortRange{First: first, Last: first + min(^first, uint16(random.IntN(3000)))})
 			}
 			if lists&4 != 0 {
 				r.Prefixes = append(r.Prefixes, netip.PrefixFrom(a, a.BitLen()-random.IntN(9)).Masked())

@@ -101,7 +101,9 @@ func TestStaleReadingLetsEverythingPass(t *testing.T) {
 
 func TestFrames(t *testing.T) {
 	r := newRig(t, testConfig(), config.Bottleneck{})
-	r.Observe(func() dataplane.Reading { return dataplane.Reading{Queue: marker.Queue{Rate: mbit}, Overhead: 10} })
+	r.Observe(func() dataplane.Reading {
+		return dataplane.Reading{Queue: marker.Queue{Rate: mbit}, Framing: marker.Framing{Overhead: 10}}
+	})
 	charged := func(frame []byte) uint64 {
 		before := r.Traffic().Bytes
 		if !bytes.Equal(r.sendFrame(frame), frame) {
@@ -129,6 +131,19 @@ func TestFrames(t *testing.T) {
 	}
 	if n := r.Traffic(); n.Flows != 2 || n.Unparsed != 0 {
 		t.Errorf("%+v", n)
+	}
+
+	for _, f := range []marker.Framing{{Overhead: 4, MinFrame: 64}, {Overhead: -4, Cells: marker.ATM}, {Overhead: 16, Cells: marker.PTM}, {Overhead: -64}} {
+		r.Observe(func() dataplane.Reading { return dataplane.Reading{Queue: marker.Queue{Rate: mbit}, Framing: f} })
+		for ack.Payload = 0; ack.Payload < 300; ack.Payload++ {
+			frame := frameOf(ack.Bytes())
+			for _, r.skb.GSOSize = range []uint32{0, 100} {
+				want := f.AggregateSize(uint32(len(frame)), ethernetLen+28, r.skb.GSOSize)
+				if got := charged(frame); got != uint64(want) {
+					t.Fatalf("%+v: C charges %d for %d bytes in segments of %d, and Go %d", f, got, len(frame), r.skb.GSOSize, want)
+				}
+			}
+		}
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/bits"
 	"net/netip"
+	"slices"
 
 	"github.com/cilium/ebpf"
 
@@ -19,7 +20,8 @@ type field uint32
 
 const (
 	fieldDSCP field = iota
-	fieldPort
+	fieldTCPPort
+	fieldUDPPort
 	fieldIPv4
 	fieldIPv6
 )
@@ -51,17 +53,11 @@ func patterns(r config.Rule) []pattern {
 	for _, dscp := range r.DSCPs {
 		all = append(all, numberPattern(fieldDSCP, uint16(dscp), 16))
 	}
-	if len(r.Ports) == 0 {
-		all = append(all, newPattern(fieldPort, nil, 0))
+	if !r.HasPorts() {
+		all = append(all, newPattern(fieldTCPPort, nil, 0), newPattern(fieldUDPPort, nil, 0))
 	}
-	for _, ports := range r.Ports {
-		// A range is a few aligned blocks. Port zero means that there is none.
-		for first, end := max(uint(ports.First), 1), uint(ports.Last)+1; first < end; {
-			span := min(bits.TrailingZeros(first), bits.Len(end-first)-1)
-			all = append(all, numberPattern(fieldPort, uint16(first), 16-span))
-			first += 1 << span
-		}
-	}
+	all = append(all, portPatterns(fieldTCPPort, slices.Concat(r.Ports, r.TCPPorts))...)
+	all = append(all, portPatterns(fieldUDPPort, slices.Concat(r.Ports, r.UDPPorts))...)
 	if len(r.Prefixes) == 0 {
 		all = append(all, newPattern(fieldIPv4, nil, 0), newPattern(fieldIPv6, nil, 0))
 	}
@@ -71,6 +67,19 @@ func patterns(r config.Rule) []pattern {
 			f = fieldIPv4
 		}
 		all = append(all, newPattern(f, p.Addr().AsSlice(), p.Bits()))
+	}
+	return all
+}
+
+// portPatterns cuts ranges into aligned blocks. Port zero means that there is none.
+func portPatterns(f field, ranges []config.PortRange) []pattern {
+	var all []pattern
+	for _, ports := range ranges {
+		for first, end := max(uint(ports.First), 1), uint(ports.Last)+1; first < end; {
+			span := min(bits.TrailingZeros(first), bits.Len(end-first)-1)
+			all = append(all, numberPattern(f, uint16(first), 16-span))
+			first += 1 << span
+		}
 	}
 	return all
 }

@@ -19,11 +19,11 @@ type Config struct {
 	IgnoreDSCP bool
 	ShareBy    config.ShareBy
 	MaxFlows   int
-	Framing    packet.Framing
+	Wire       packet.Wire
 }
 
 // NewConfig picks the settings of bottleneck b out of cfg.
-func NewConfig(cfg config.Router, b config.Bottleneck, framing packet.Framing) Config {
+func NewConfig(cfg config.Router, b config.Bottleneck, wire packet.Wire) Config {
 	law := cfg.Law
 	if b.Target != 0 {
 		law.Target = b.Target
@@ -36,7 +36,7 @@ func NewConfig(cfg config.Router, b config.Bottleneck, framing packet.Framing) C
 		IgnoreDSCP: b.IgnoreDSCP,
 		ShareBy:    b.ShareBy,
 		MaxFlows:   cfg.MaxFlows,
-		Framing:    framing,
+		Wire:       wire,
 	}
 }
 
@@ -71,7 +71,11 @@ func matches(r *config.Rule, key *flowtable.Key, dscp uint8) bool {
 	hasAddress := func(p netip.Prefix) bool {
 		return p.Contains(key.Source().Addr()) || p.Contains(key.Destination().Addr())
 	}
+	ofProtocol := r.TCPPorts
+	if key.Protocol == packet.UDP {
+		ofProtocol = r.UDPPorts
+	}
 	return (len(r.DSCPs) == 0 || slices.Contains(r.DSCPs, dscp)) &&
-		(len(r.Ports) == 0 || slices.ContainsFunc(r.Ports, hasPort)) &&
+		(!r.HasPorts() || slices.ContainsFunc(r.Ports, hasPort) || slices.ContainsFunc(ofProtocol, hasPort)) &&
 		(len(r.Prefixes) == 0 || slices.ContainsFunc(r.Prefixes, hasAddress))
 }

@@ -82,7 +82,7 @@ func (e *Engine) Decide(now time.Duration, h *packet.Header, q marker.Queue) mar
 		e.traffic.Unparsed++
 		return marker.Pass
 	}
-	p := marker.Packet{Size: h.WireSize(e.cfg.Framing), Bits: h.Bits, Control: h.Control(), Watched: e.cfg.WatchOnly}
+	p := marker.Packet{Size: h.WireSize(e.cfg.Wire), Bits: h.Bits, Control: h.Control(), Watched: e.cfg.WatchOnly}
 	e.traffic.Bytes += uint64(p.Size)
 
 	var action marker.Action

@@ -31,7 +31,7 @@ var (
 )
 
 func testConfig() Config {
-	return Config{Name: "wan", Law: marker.DefaultParams(), MaxFlows: 1024, Framing: packet.Framing{MTU: 1500, Overhead: 14}}
+	return Config{Name: "wan", Law: marker.DefaultParams(), MaxFlows: 1024, Wire: packet.NewWire(1500, 14, marker.Framing{})}
 }
 
 // request returns a full request from host 10.0.0.0 + host to 192.0.2.1:443.
@@ -153,6 +153,20 @@ func TestPriorities(t *testing.T) {
 			}
 			cfg.IgnoreDSCP = true
 			r.Reconfigure(cfg)
+		}
+	}
+}
+
+func TestAPortMayBeOfOneProtocol(t *testing.T) {
+	cfg := testConfig()
+	cfg.Rules = []config.Rule{{TCPPorts: []config.PortRange{{First: 22, Last: 22}}, UDPPorts: []config.PortRange{{First: 9987, Last: 9987}}, Priority: 40}}
+	for _, c := range []struct {
+		protocol uint8
+		port     uint16
+		want     marker.Priority
+	}{{packet.TCP, 22, 40}, {packet.UDP, 22, 0}, {packet.TCP, 9987, 0}, {packet.UDP, 9987, 40}, {50, 0, 0}} {
+		if got := cfg.Priority(&flowtable.Key{Protocol: c.protocol, DstPort: c.port}, 0); got != c.want {
+			t.Errorf("protocol %d, port %d: priority %d, want %d", c.protocol, c.port, got, c.want)
 		}
 	}
 }

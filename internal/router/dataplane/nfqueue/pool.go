@@ -35,7 +35,7 @@ type pool struct {
 	cfg        config.Router
 	bottleneck config.Bottleneck
 	device     dataplane.Device
-	framing    packet.Framing
+	wire       packet.Wire
 	backlog    backlog
 	packets    uint64 // judged
 }
@@ -60,20 +60,20 @@ func startPool(cfg config.Router, b config.Bottleneck, tap nft.Tap, log *slog.Lo
 
 func newPool(cfg config.Router, b config.Bottleneck, log *slog.Logger) *pool {
 	p := &pool{log: log, marks: nft.Marks(cfg.MarkMask), epoch: time.Now(), cfg: cfg, bottleneck: b}
-	p.engine = engine.New(engine.NewConfig(cfg, b, p.framing))
+	p.engine = engine.New(engine.NewConfig(cfg, b, p.wire))
 	p.apply()
 	return p
 }
 
 func (p *pool) now() time.Duration { return time.Since(p.epoch) }
 
-// apply passes on a change of the settings, the link or its overhead.
+// apply passes on a change of the settings, the link or its framing.
 func (p *pool) apply() {
-	p.framing = packet.Framing{MTU: uint32(p.device.MTU), Overhead: int32(p.device.HeaderLen + p.backlog.reading.Overhead)}
-	p.backlog.frame = p.framing.MTU + uint32(p.framing.Overhead)
+	p.wire = packet.NewWire(p.device.MTU, p.device.HeaderLen, p.backlog.reading.Framing)
+	p.backlog.frame = p.wire.Size(p.wire.MTU)
 	// Without its IFB device, a download's queue is only imagined.
 	p.backlog.downstream = p.bottleneck.Ingress && !p.cfg.WatchOnly
-	p.engine.Reconfigure(engine.NewConfig(p.cfg, p.bottleneck, p.framing))
+	p.engine.Reconfigure(engine.NewConfig(p.cfg, p.bottleneck, p.wire))
 }
 
 // Configure applies new settings and keeps the flows.
@@ -109,9 +109,9 @@ func (p *pool) Observe(read func() dataplane.Reading) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if r.Rate == 0 {
-		r.Overhead = p.backlog.reading.Overhead
+		r.Framing = p.backlog.reading.Framing
 	}
-	changed := r.Overhead != p.backlog.reading.Overhead
+	changed := r.Framing != p.backlog.reading.Framing
 	p.backlog.correct(r, start, p.now(), queued)
 	if changed {
 		p.apply()

@@ -161,7 +161,7 @@ func (w *worker) judge(packets []queued) (uint64, total) {
 			}
 			action = w.pool.engine.Decide(now, h, q)
 			if action != marker.Drop && h != nil {
-				w.pool.backlog.accept(h.WireSize(w.pool.framing))
+				w.pool.backlog.accept(h.WireSize(w.pool.wire))
 			}
 		}
 		w.answer(now, p, action)

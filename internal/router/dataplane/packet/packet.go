@@ -8,6 +8,7 @@ import (
 	"github.com/google/gopacket"
 
 	"acns/flowtable"
+	"acns/marker"
 	"acns/protocol"
 )
 
@@ -59,25 +60,28 @@ func (h *Header) Event() flowtable.Event {
 	return flowtable.Continue
 }
 
-// Framing is what a link makes of IP packets.
-type Framing struct {
+// Wire is what a link makes of IP packets.
+type Wire struct {
 	// MTU is the largest IP packet. Zero means that there is no limit.
 	MTU uint32
-	// Overhead is the bytes that each packet takes of the link beyond its IP
-	// length: the link-layer header and whatever the shaper adds.
-	Overhead int32
+	// Framing has the link-layer header in its overhead.
+	marker.Framing
+}
+
+// NewWire returns the Wire of an interface that puts headerLen bytes before a
+// packet, and whose frames the link treats so.
+func NewWire(mtu, headerLen int, frames marker.Framing) Wire {
+	frames.Overhead += int32(headerLen)
+	return Wire{MTU: uint32(mtu), Framing: frames}
 }
 
 // WireSize returns the bytes that the packet takes of the link. One beyond
 // the MTU is an aggregate, and leaves as full segments, each with headers.
-func (h *Header) WireSize(link Framing) uint32 {
-	segments := uint32(1)
-	if h.Length > link.MTU && link.MTU > h.HeaderLen {
-		room := link.MTU - h.HeaderLen
-		segments = (h.Length - h.HeaderLen + room - 1) / room
+func (h *Header) WireSize(w Wire) uint32 {
+	if h.Length > w.MTU && w.MTU > h.HeaderLen {
+		return w.AggregateSize(h.Length, h.HeaderLen, w.MTU-h.HeaderLen)
 	}
-	size := int64(h.Length) + int64(segments-1)*int64(h.HeaderLen) + int64(segments)*int64(link.Overhead)
-	return uint32(max(size, 1))
+	return w.Size(h.Length)
 }
 
 // Decoder decodes packets without allocating. Each goroutine needs its own.

@@ -11,6 +11,7 @@ import (
 
 	"acns/flowtable"
 	"acns/internal/router/dataplane/packet/packettest"
+	"acns/marker"
 	"acns/protocol"
 )
 
@@ -139,18 +140,18 @@ func TestControlAndEvent(t *testing.T) {
 }
 
 func TestWireSize(t *testing.T) {
-	ethernet := Framing{MTU: 1500, Overhead: 14}
+	ethernet := NewWire(1500, 14, marker.Framing{})
 	for _, c := range []struct {
 		length uint32
-		link   Framing
+		link   Wire
 		want   uint32
 	}{
 		{52, ethernet, 66},
 		{1500, ethernet, 1514},
 		{1501, ethernet, 1514 + 67},
 		{52 + 44*1448, ethernet, 44 * 1514},
-		{9000, Framing{}, 9000},
-		{52, Framing{MTU: 1500, Overhead: -60}, 1},
+		{9000, Wire{}, 9000},
+		{52, NewWire(1500, 0, marker.Framing{Overhead: -60}), 1},
 	} {
 		if got := (&Header{Length: c.length, HeaderLen: 52}).WireSize(c.link); got != c.want {
 			t.Errorf("%d bytes on %+v take %d, want %d", c.length, c.link, got, c.want)
@@ -175,7 +176,7 @@ func FuzzDecode(f *testing.F) {
 		if h == nil {
 			return
 		}
-		if h.HeaderLen > h.Length || h.WireSize(Framing{MTU: 576}) < h.Length || h.Bits.CMT && !h.Segment {
+		if h.HeaderLen > h.Length || h.WireSize(Wire{MTU: 576}) < h.Length || h.Bits.CMT && !h.Segment {
 			t.Fatalf("unsound: %+v", h)
 		}
 		first := layers.LayerTypeIPv4

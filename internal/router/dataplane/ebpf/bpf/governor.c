@@ -24,7 +24,7 @@ const volatile bool scripted_clock;
 
 struct link {
 	__u32 mtu, header_len;
-	__s32 overhead; /* header_len included */
+	struct framing framing; /* of IP packets */
 };
 
 struct orders {
@@ -115,7 +115,7 @@ INLINE void classify(struct __sk_buff *skb, const struct header *h, struct entry
 	else if (nat == NAT_DESTINATION)
 		destination_after_nat(skb, h, &e->inside);
 	e->priority = priority_by_rules(&e->inside.address, e->inside.port, ingress ? &h->key.src : &h->key.dst,
-					ingress ? h->key.src_port : h->key.dst_port, dscp);
+					ingress ? h->key.src_port : h->key.dst_port, h->key.protocol, dscp);
 }
 
 /* Returns the flow's host, or NULL when sharing by flow. */
@@ -138,7 +138,7 @@ INLINE struct host *host_of(struct state *s, duration_t now, const struct header
 /* Accounts for a frame that the law cannot judge. It still takes its place in the queue. */
 INLINE void let_through(struct __sk_buff *skb, struct state *s, duration_t now, bool ip)
 {
-	__u32 size = max((__s32)(skb->len - s->link.header_len) + s->link.overhead, 1);
+	__u32 size = framing_size(&s->link.framing, skb->len - s->link.header_len);
 
 	bpf_spin_lock(&s->lock);
 	s->counters.packets += ip;
@@ -157,7 +157,7 @@ INLINE enum action decide(struct __sk_buff *skb, struct state *s, duration_t now
 	struct host *host = host_of(s, now, h, e, &churn);
 
 	struct packet p = {
-		.size = wire_size(skb, h, s->link.mtu, s->link.overhead),
+		.size = wire_size(skb, h, s->link.mtu, &s->link.framing),
 		.bits = h->bits,
 		.control = is_control(h),
 		.watched = watch_only,

@@ -75,14 +75,17 @@ INLINE __u32 lowest_bit(__u64 word)
 	return ((n + (n >> 4)) & 0x0f0f0f0f0f0f0f0f) * 0x0101010101010101 >> 56 & 63;
 }
 
-INLINE __s32 priority_by_rules(const struct address *a, __u16 a_port, const struct address *b, __u16 b_port, __u8 dscp)
+INLINE __s32 priority_by_rules(const struct address *a, __u16 a_port, const struct address *b, __u16 b_port,
+			       __u8 protocol, __u8 dscp)
 {
+	/* Other protocols have no ports, which either field says. */
+	enum field port = protocol == IPPROTO_UDP ? FIELD_UDP_PORT : FIELD_TCP_PORT;
 	const struct rule_set *by_dscp = has_rules ? satisfied_by_number(FIELD_DSCP, dscp) : NULL;
 
 	if (!by_dscp)
 		return priority_of(dscp);
 	struct rule_set set = *by_dscp;
-	if (narrow(&set, satisfied_by_number(FIELD_PORT, a_port), satisfied_by_number(FIELD_PORT, b_port)) &&
+	if (narrow(&set, satisfied_by_number(port, a_port), satisfied_by_number(port, b_port)) &&
 	    narrow(&set, satisfied_by_address(a), satisfied_by_address(b))) {
 		for (int i = 0; i < RULE_WORDS; i++)
 			if (set.words[i])

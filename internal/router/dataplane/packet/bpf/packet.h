@@ -10,6 +10,7 @@
 #include "constants_gen.h"
 #include "flowtable/bpf/constants_gen.h"
 #include "header_bits.h"
+#include "marker/bpf/framing.h"
 #include "opaque.h"
 
 #define MAX_VLAN_TAGS 2
@@ -218,15 +219,13 @@ INLINE enum event event_of(const struct header *h)
 }
 
 /* Here an aggregate's segment size is known, and need not be guessed from the MTU. */
-INLINE __u32 wire_size(struct __sk_buff *skb, const struct header *h, __u32 mtu, __s32 overhead)
+INLINE __u32 wire_size(struct __sk_buff *skb, const struct header *h, __u32 mtu, const struct framing *framing)
 {
-	__u32 room = skb->gso_size, segments = 1;
+	__u32 room = skb->gso_size;
 
 	if (!room && h->length > mtu && mtu > h->header_len)
 		room = mtu - h->header_len;
-	if (room)
-		segments = max((h->length - h->header_len + room - 1) / room, 1);
-	return max((__s64)h->length + (__s64)(segments - 1) * h->header_len + (__s64)segments * overhead, 1);
+	return framing_aggregate_size(framing, h->length, h->header_len, room);
 }
 
 /* Sets and clears bits of a 16-bit word in IPv4's header. The word and the
