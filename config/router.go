@@ -25,6 +25,7 @@ type Router struct {
 	Queues    int    // NFQUEUE workers a bottleneck; zero suits the machine
 	Control   string // path of the control socket
 	Metrics   string // listen address of metrics and health; empty is off
+	Web       string // listen address of the live page; empty is off
 }
 
 // Watching returns the configuration with WatchOnly set, and without what

@@ -29,6 +29,7 @@ type routerFile struct {
 	MarkMask     value             `mapstructure:"mark_mask"`
 	QueueBase    value             `mapstructure:"queue_base"`
 	Queues       value             `mapstructure:"queues"`
+	Web          value             `mapstructure:"web"`
 }
 
 // Limits of router.yaml.
@@ -79,6 +80,10 @@ func ParseRouter(path string, data []byte) (Router, error) {
 func (f *routerFile) router(r *report) Router {
 	cfg := DefaultRouter()
 	f.read(r, &cfg.Control, &cfg.Metrics)
+	set(r, &cfg.Web, f.Web, listenAddress)
+	if cfg.Web != "" && cfg.Web == cfg.Metrics {
+		r.fail(later(f.Web, f.Metrics), "web and metrics have the same address; give each a port of its own")
+	}
 	f.readLaw(r, &cfg.Law)
 	inherited := Bottleneck{Steer: cfg.Law.Law == marker.Share, Express: true}
 	set(r, &inherited.Steer, f.Steer, boolean)

@@ -17,8 +17,8 @@ var kernelPackages = []string{
 	"./integration",
 }
 
-// unfitTests need tshark, which the guest lacks, or a fast processor.
-const unfitTests = "^Test(Dissector|BenchCommand|RouterWithstandsAMillionFlows)"
+// unfitTests need tshark or Chromium, which the guest lacks, or a fast processor.
+const unfitTests = "^Test(Dissector|LivePage|BenchCommand|RouterWithstandsAMillionFlows)"
 
 const kernelUsage = "the `kernel` to boot: Debian's stable (the default) or newest, or an image ROOT/boot/vmlinuz-RELEASE"
 

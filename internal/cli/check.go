@@ -58,7 +58,7 @@ func (p *program[Config]) findings(ctx context.Context, fileOnly bool) ([]status
 		return nil, err
 	}
 	e := p.endpoints(cfg)
-	return slices.Concat(findings, p.checkMachine(cfg, machine), check.Endpoints(ctx, e.control, e.metrics)), nil
+	return slices.Concat(findings, p.checkMachine(cfg, machine), check.Endpoints(ctx, e.control, e.metrics, e.web)), nil
 }
 
 // fileFaults makes a finding of each mistake. Their texts include the remedy.

@@ -235,15 +235,21 @@ func listen(t *testing.T) net.Listener {
 
 func healthy(t *testing.T, address string) bool {
 	t.Helper()
-	request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+address+"/healthz", http.NoBody)
+	return fetch(t, address, "/healthz") == "ok\n"
+}
+
+// fetch returns the body of an answer, or nothing if there is none.
+func fetch(t *testing.T, address, path string) string {
+	t.Helper()
+	request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+address+path, http.NoBody)
 	must(t, err)
 	response, err := new(http.Transport).RoundTrip(request)
 	if err != nil {
-		return false
+		return ""
 	}
 	body, err := io.ReadAll(response.Body)
 	must(t, errors.Join(err, response.Body.Close()))
-	return string(body) == "ok\n"
+	return string(body)
 }
 
 func TestMetricsFollowAReload(t *testing.T) {
@@ -263,6 +269,31 @@ func TestMetricsFollowAReload(t *testing.T) {
 	f.write(t, "")
 	if f.reload(t); healthy(t, second) {
 		t.Error("the metrics outlive their key")
+	}
+}
+
+func TestThePageIsServedApartFromMetrics(t *testing.T) {
+	spare, other := listen(t), listen(t)
+	page, metrics := spare.Addr().String(), other.Addr().String()
+	f := startFixture(t, "")
+	f.write(t, "web: "+page)
+	contains(t, f.reload(t).ReloadError, "web: ", "in use")
+
+	must(t, errors.Join(spare.Close(), other.Close()))
+	f.write(t, "web: "+page+"\nmetrics: "+metrics)
+	f.reload(t)
+	contains(t, fetch(t, page, "/live.json"), `"name":"wan"`)
+	contains(t, fetch(t, metrics, "/live.json"), "not found")
+	f.write(t, "metrics: "+metrics)
+	if f.reload(t); fetch(t, page, "/") != "" {
+		t.Error("the page outlives its key")
+	}
+}
+
+func TestAnAddressMayAppearAfterTheStart(t *testing.T) {
+	f := startFixture(t, "web: 192.0.2.77:8080\nmetrics: 192.0.2.77:9464")
+	if log, code := f.stop(); code != 0 {
+		t.Error(log)
 	}
 }
 

@@ -46,7 +46,7 @@ func Host[D HostDaemon](
 		defaultPath: "/etc/acns/host.yaml",
 		defaults:    config.DefaultHost,
 		parse:       config.LoadHost,
-		endpoints:   func(cfg config.Host) endpoints { return endpoints{cfg.Control, cfg.Metrics} },
+		endpoints:   func(cfg config.Host) endpoints { return endpoints{control: cfg.Control, metrics: cfg.Metrics} },
 		needs:       func(config.Host) check.Capabilities { return check.HostNeeds },
 		start: func(ctx context.Context, cfg config.Host, log *slog.Logger, reloadError func() string) (service[config.Host], error) {
 			d, err := start(ctx, cfg, log)
@@ -70,7 +70,7 @@ func hostService(d HostDaemon, reloadError func() string) service[config.Host] {
 		s.Version, s.ReloadError = version.String(), reloadError()
 		return s
 	}
-	return service[config.Host]{control.HostHandler(state, d.Connections), metrics.Host(state), d.Reload, d.Close}
+	return service[config.Host]{control: control.HostHandler(state, d.Connections), metrics: metrics.Host(state), reload: d.Reload, close: d.Close}
 }
 
 func hostStatus(cmd *cobra.Command, client control.Client, asJSON bool) error {

@@ -13,6 +13,7 @@ import (
 
 	"acns/internal/cli/check"
 	"acns/internal/cli/top"
+	"acns/internal/cli/web"
 	"acns/internal/status"
 	"acns/internal/status/control"
 )
@@ -38,11 +39,12 @@ type program[Config any] struct {
 }
 
 // endpoints are the settings that this package acts on, not the daemon.
-type endpoints struct{ control, metrics string }
+type endpoints struct{ control, metrics, web string }
 
 // service is a started daemon.
 type service[Config any] struct {
 	control, metrics http.Handler
+	web              web.Daemon // zero in the agent
 	reload           func(Config) error
 	close            func() error
 }

@@ -13,6 +13,7 @@ import (
 	"acns/internal/cli/check"
 	"acns/internal/cli/top"
 	"acns/internal/cli/view"
+	"acns/internal/cli/web"
 	"acns/internal/status"
 	"acns/internal/status/control"
 	"acns/internal/status/metrics"
@@ -60,7 +61,7 @@ func Router[D RouterDaemon](
 			}
 			return cfg, err
 		},
-		endpoints: func(cfg config.Router) endpoints { return endpoints{cfg.Control, cfg.Metrics} },
+		endpoints: func(cfg config.Router) endpoints { return endpoints{cfg.Control, cfg.Metrics, cfg.Web} },
 		needs:     check.RouterNeeds,
 		start: func(ctx context.Context, cfg config.Router, log *slog.Logger, reloadError func() string) (service[config.Router], error) {
 			d, err := start(ctx, cfg, log)
@@ -84,7 +85,7 @@ func routerService(d RouterDaemon, reloadError func() string) service[config.Rou
 		s.Version, s.ReloadError = version.String(), reloadError()
 		return s
 	}
-	return service[config.Router]{control.RouterHandler(state, d.Flows), metrics.Router(state), d.Reload, d.Close}
+	return service[config.Router]{control.RouterHandler(state, d.Flows), metrics.Router(state), web.Daemon{Status: state, Flows: d.Flows}, d.Reload, d.Close}
 }
 
 func routerStatus(cmd *cobra.Command, client control.Client, asJSON bool) error {

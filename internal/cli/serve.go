@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net/http"
 	"os"
 	"os/signal"
 	"sync/atomic"
@@ -16,7 +15,6 @@ import (
 	"acns/internal/cli/check"
 	"acns/internal/status"
 	"acns/internal/status/control"
-	"acns/internal/status/metrics"
 	"acns/internal/sys/version"
 )
 
@@ -41,10 +39,10 @@ func (p *program[Config]) serve(ctx context.Context, log *slog.Logger) (err erro
 		return err
 	}
 	defer func() { err = errors.Join(err, socket.Close()) }()
-	if err = s.listen(ctx, s.endpoints.metrics); err != nil {
+	if err = s.listen(ctx, s.endpoints); err != nil {
 		return err
 	}
-	defer func() { s.stopMetrics() }()
+	defer s.closePorts()
 
 	if s.service, err = p.start(ctx, cfg, log, s.reloadError); err != nil {
 		return err
@@ -56,7 +54,7 @@ func (p *program[Config]) serve(ctx context.Context, log *slog.Logger) (err erro
 	}
 	s.notify(systemd.SdNotifyStopping)
 	// No request may reach a daemon that is closing.
-	s.stopMetrics()
+	s.closePorts()
 	socket.Stop()
 	if err = errors.Join(err, s.service.close()); err == nil {
 		log.Info("stopped")
@@ -80,10 +78,10 @@ func requirePrivileges(need check.Capabilities) error {
 
 // session is one run of a daemon.
 type session[Config any] struct {
-	program     *program[Config]
-	log         *slog.Logger
-	endpoints   endpoints
-	stopMetrics func() // may be called more than once
+	program   *program[Config]
+	log       *slog.Logger
+	endpoints endpoints
+	stops     []func() // one for each open port
 
 	service service[Config]
 	started atomic.Bool            // service is set
@@ -92,6 +90,7 @@ type session[Config any] struct {
 
 func (s *session[Config]) run(ctx context.Context, hangups <-chan os.Signal) {
 	for {
+		boundGarbage()
 		s.notify(systemd.SdNotifyReady)
 		select {
 		case <-ctx.Done():
@@ -119,16 +118,16 @@ func (s *session[Config]) reload(ctx context.Context) error {
 	if next.control != s.endpoints.control {
 		return fmt.Errorf("control: moving the socket from %s takes a restart", s.endpoints.control)
 	}
-	if next.metrics == s.endpoints.metrics {
+	if next == s.endpoints {
 		return s.service.reload(cfg)
 	}
-	s.stopMetrics() // First, since the two addresses may overlap.
-	if err = s.listen(ctx, next.metrics); err == nil {
+	s.closePorts() // First, since the old and the new addresses may overlap.
+	if err = s.listen(ctx, next); err == nil {
 		err = s.service.reload(cfg)
 	}
 	if err != nil {
-		s.stopMetrics()
-		return errors.Join(err, s.listen(ctx, s.endpoints.metrics))
+		s.closePorts()
+		return errors.Join(err, s.listen(ctx, s.endpoints))
 	}
 	s.endpoints = next
 	return nil
@@ -139,25 +138,6 @@ func (s *session[Config]) reloadError() string {
 		return *reason
 	}
 	return ""
-}
-
-// listen serves metrics and health on address, unless it is empty.
-func (s *session[Config]) listen(ctx context.Context, address string) error {
-	s.stopMetrics = func() {}
-	if address == "" {
-		return nil
-	}
-	stop, err := metrics.Serve(ctx, address, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if !s.started.Load() {
-			http.Error(w, "starting", http.StatusServiceUnavailable)
-			return
-		}
-		s.service.metrics.ServeHTTP(w, r)
-	}), s.log)
-	if err == nil {
-		s.stopMetrics = stop
-	}
-	return err
 }
 
 // notify tells the service manager, if there is one.

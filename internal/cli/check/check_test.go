@@ -102,8 +102,8 @@ func TestEndpoints(t *testing.T) {
 	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
 	must(t, err)
 	defer func() { must(t, listener.Close()) }()
-	expect(t, Endpoints(t.Context(), path, listener.Addr().String()), "fault metrics")
-	expect(t, Endpoints(t.Context(), dir, ""), "fault control")
+	expect(t, Endpoints(t.Context(), path, listener.Addr().String(), ""), "fault metrics")
+	expect(t, Endpoints(t.Context(), dir, "", ""), "fault control")
 	if left, _ := os.ReadDir(dir); len(left) > 0 {
 		t.Errorf("the check made %v", left)
 	}
@@ -112,7 +112,7 @@ func TestEndpoints(t *testing.T) {
 	must(t, err)
 	defer func() { must(t, socket.Close()) }()
 	must(t, socket.Serve(http.NotFoundHandler(), slog.New(slog.DiscardHandler)))
-	expect(t, Endpoints(t.Context(), path, listener.Addr().String()))
+	expect(t, Endpoints(t.Context(), path, listener.Addr().String(), ""))
 }
 
 func TestRouterDrafts(t *testing.T) {

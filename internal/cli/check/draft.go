@@ -79,6 +79,7 @@ bottlenecks:
 #   - {port: 5060-5061, priority: 46}
 #   - {prefix: 192.168.1.50, priority: background}
 
+# web: 127.0.0.1:8080  # a live page
 # metrics: 127.0.0.1:9464
 `
 

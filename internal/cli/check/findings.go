@@ -87,9 +87,9 @@ func (m Machine) interfaceFinding(name string) status.Finding {
 	return ok(name, "the interface is up")
 }
 
-// Endpoints checks that a daemon could open its control socket and, unless the
-// address is empty, its metrics port.
-func Endpoints(ctx context.Context, socket, metrics string) []status.Finding {
+// Endpoints checks that a daemon could open its control socket and, unless their
+// addresses are empty, its ports for metrics and the live page.
+func Endpoints(ctx context.Context, socket, metrics, web string) []status.Finding {
 	err := control.Vacant(ctx, socket)
 	running := errors.Is(err, control.ErrInUse)
 	if err == nil {
@@ -105,7 +105,10 @@ func Endpoints(ctx context.Context, socket, metrics string) []status.Finding {
 		findings = append(findings, ok("control", socket+" is free"))
 	}
 	if metrics != "" {
-		findings = append(findings, metricsFinding(ctx, metrics, running))
+		findings = append(findings, portFinding(ctx, "metrics", metrics, running))
+	}
+	if web != "" {
+		findings = append(findings, portFinding(ctx, "web", web, running))
 	}
 	return findings
 }
@@ -125,14 +128,16 @@ func writable(dir string) error {
 	return nil
 }
 
-func metricsFinding(ctx context.Context, address string, running bool) status.Finding {
+func portFinding(ctx context.Context, key, address string, running bool) status.Finding {
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
 	switch {
 	case err == nil:
 		_ = listener.Close()
-		return ok("metrics", address+" is free")
+		return ok(key, address+" is free")
 	case running && errors.Is(err, syscall.EADDRINUSE):
-		return ok("metrics", address+" is taken, as it would be by the running daemon")
+		return ok(key, address+" is taken, as it would be by the running daemon")
+	case errors.Is(err, syscall.EADDRNOTAVAIL):
+		return warning(key, "no interface has the address of "+address+", so nobody can connect yet", "correct it, unless the address appears later")
 	}
-	return fault("metrics", err.Error(), `set "metrics" to a free port on an address of this machine`)
+	return fault(key, err.Error(), `set "`+key+`" to a free port on an address of this machine`)
 }

@@ -21,14 +21,19 @@ func Throughput(before, after *status.Router, b *status.Bottleneck) (uint64, boo
 
 // Load words what b is sending against what it could.
 func Load(before, after *status.Router, b *status.Bottleneck) string {
-	sending, capacity := "-", "a rate not yet known"
+	sending := "-"
 	if bps, ok := Throughput(before, after, b); ok {
 		sending = Rate(bps)
 	}
-	if b.RateBPS > 0 {
-		capacity = Rate(b.RateBPS)
+	return sending + " of " + Capacity(b)
+}
+
+// Capacity words what b can carry.
+func Capacity(b *status.Bottleneck) string {
+	if b.RateBPS == 0 {
+		return "a rate not yet known"
 	}
-	return sending + " of " + capacity
+	return Rate(b.RateBPS)
 }
 
 // Delay words b's queueing delay against its target, if the law has one, and

@@ -9,9 +9,11 @@ import (
 	"net"
 	"net/http"
 	"sync"
+	"syscall"
 	"time"
 
 	"golang.org/x/net/netutil"
+	"golang.org/x/sys/unix"
 )
 
 const (
@@ -20,6 +22,17 @@ const (
 	readTimeout    = 5 * time.Second
 	writeTimeout   = 30 * time.Second
 )
+
+// Listen opens a TCP port. Its address need not be on an interface yet, as at
+// boot: it answers from when it is.
+func Listen(ctx context.Context, address string) (net.Listener, error) {
+	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) (err error) {
+		closed := raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_IP, unix.IP_FREEBIND, 1) })
+		return errors.Join(closed, err)
+	}}
+	config.SetMultipathTCP(false) // Older kernels' MPTCP sockets refuse the option.
+	return config.Listen(ctx, "tcp", address)
+}
 
 // Serve answers on listener until stop is called. When stop returns, the
 // listener is closed and no handler is running.

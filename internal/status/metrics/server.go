@@ -3,25 +3,10 @@
 package metrics
 
 import (
-	"context"
-	"fmt"
 	"io"
-	"log/slog"
-	"net"
 	"net/http"
 	"strings"
-
-	"acns/internal/status/httpd"
 )
-
-// Serve answers with handler on a TCP address until stop is called.
-func Serve(ctx context.Context, address string, handler http.Handler, log *slog.Logger) (stop func(), err error) {
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
-	if err != nil {
-		return nil, fmt.Errorf(`metrics: %w; set "metrics" to a free port on an address of this machine`, err)
-	}
-	return httpd.Serve(listener, handler, log), nil
-}
 
 // handler serves /metrics from collect, and /healthz from problems.
 func handler(collect func(emitter), problems func() []string) http.Handler {
