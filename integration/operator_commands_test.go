@@ -132,7 +132,7 @@ func TestOperatorCheckSaysHowToMend(t *testing.T) {
 		"no such interface; this machine has", "sysctl -w net.ipv4.ip_forward=1", "to mend: set rate")
 	a := newDaemon(t, ns, daemon.Agent, "interfaces: [eth7]\nmetrics: 192.0.2.77:9465")
 	operatorSees(t, operatorRun(t, ns, nil, 1, daemon.Agent, "check", "--config", a.ConfigPath),
-		"no such interface", "cannot assign requested address")
+		"no such interface", "nobody can connect yet")
 }
 
 // operatorUser returns an unprivileged user in the given groups, and lets

@@ -70,7 +70,7 @@ func TestLivePageShowsARouterUnderLoad(t *testing.T) {
 	for pattern, count := range map[string]int{
 		`<h2>wan(:download)?</h2>`:                                            2,
 		`class="now">[\d.]+ Mbit/s of 10 Mbit/s<`:                             2,
-		`<path class="(sent|capacity|bulk)" d="M[\d. ]+L[\d. ]+L`:             6,
+		`<path class="(sent|capacity|bulk|express)" d="M[\d. ]+L[\d. ]+L`:     8,
 		`class="hosts"><li[^>]*><div class="head"><span[^>]*>` + client + `<`: 2,
 		client + `:\d+ → [\d.:]+ tcp`:                                         1,
 		`class="why">(It|The link) [^<]+\.<`:                                  4,
