@@ -118,7 +118,9 @@ func (f *runFlags) run(cmd *cobra.Command, scenarios []*scenario.Scenario) error
 			progress.Print(func() { console.Result(out, r) })
 			err = r.Write(filepath.Join(f.out, r.Scenario+".json"))
 		}
-		if ctx.Err() == nil {
+		if f.all && errors.Is(err, errors.ErrUnsupported) {
+			progress.Print(func() { fmt.Fprintf(out, "Left out: %v; \"acnslab vm run\" has a kernel for it.\n\n", err) })
+		} else if ctx.Err() == nil {
 			failures = append(failures, err)
 		}
 	})

@@ -97,7 +97,9 @@ func (r *recorder) meterConfig() capture.MeterConfig {
 		cfg.Far, cfg.AtServer = r.path.Server.Port(), true
 	}
 	for i, s := range r.sources {
-		cfg.Downloads[uint16(firstPort+i)] = s.Direction == string(scenario.Download)
+		if !s.tunnelled {
+			cfg.Downloads[uint16(firstPort+i)] = s.Direction == string(scenario.Download)
+		}
 	}
 	return cfg
 }
@@ -155,6 +157,11 @@ func (r *recorder) play(ctx context.Context) (err error) {
 			return err
 		}
 		defer probe.Close()
+	}
+	for _, s := range r.sources {
+		if err := s.prepare(); err != nil {
+			return err
+		}
 	}
 	if err := r.path.Begin(); err != nil {
 		return err

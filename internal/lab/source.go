@@ -27,14 +27,21 @@ type transfer interface {
 	Close() error
 }
 
+// sized is a transfer that comes to an end.
+type sized interface {
+	Wait() (time.Duration, error)
+}
+
 // source is one connection, repeating client or stream of a running case. Only
 // the recorder's goroutine touches it.
 type source struct {
 	result.Flow
-	start, stop time.Duration // a zero stop is the end of the run
-	host        scenario.Host
-	tcpConfig   traffic.TCP
-	udpConfig   traffic.UDP
+	start, stop     time.Duration // a zero stop is the end of the run
+	host            scenario.Host
+	tcpConfig       traffic.TCP
+	udpConfig       traffic.UDP
+	quicConfig      *traffic.QUIC // nil for TCP
+	ect1, tunnelled bool
 
 	transfer transfer // nil until it starts; likewise udp
 	udp      *traffic.Stream
@@ -56,20 +63,16 @@ type timedDelay struct {
 }
 
 func (b *testbed) ends(h scenario.Host, e scenario.Entry, port int) traffic.Ends {
-	ends := traffic.Ends{
-		Client: b.client(h), Server: b.path.Server, IPv6: b.Link.IPv6,
+	return traffic.Ends{
+		Client: b.client(h), Server: b.servers[e.Via], IPv6: b.Link.IPv6,
 		Download: b.DirectionOf(e) == scenario.Download, Port: uint16(port), DSCP: e.DSCP,
 	}
-	if e.Via == scenario.ViaFarServer {
-		ends.Server = b.path.FarServer
-	}
-	return ends
 }
 
 func (b *testbed) newSource(h scenario.Host, e scenario.Entry, kind string, start time.Duration) *source {
 	return &source{
 		Flow:  result.Flow{Name: e.Name, Group: e.Name, Kind: kind, Direction: string(b.DirectionOf(e)), DSCP: e.DSCP, StartS: start.Seconds()},
-		start: start, stop: e.Stop, host: h,
+		start: start, stop: e.Stop, host: h, tunnelled: e.Via.IsTunnel(),
 	}
 }
 
@@ -115,7 +118,11 @@ func (b *testbed) connection(f scenario.Flow, i, port int) *source {
 	}
 	s.tcpConfig = traffic.TCP{Ends: b.ends(s.host, f.Entry, port), Size: s.SizeBytes, ReadFor: f.ReadFor, RestFor: f.RestFor}
 	if b.SenderOf(f) == scenario.SendKernel {
-		s.tcpConfig.Congestion = f.Variant
+		s.tcpConfig.Congestion, s.ect1 = f.Variant, f.ECT1
+	}
+	if f.QUIC {
+		s.Sender, s.Variant = "quic-go", "quic"
+		s.quicConfig = &traffic.QUIC{Ends: s.tcpConfig.Ends, Size: s.SizeBytes, ECN: s.host.ECN}
 	}
 	return s
 }
@@ -131,12 +138,27 @@ func (b *testbed) probe(rate marker.Rate) traffic.UDP {
 	}
 }
 
+// prepare sets up what the source's sender needs on its host.
+func (s *source) prepare() error {
+	if !s.ect1 {
+		return nil
+	}
+	ends := s.tcpConfig.Ends
+	sender := ends.Client
+	if ends.Download {
+		sender = ends.Server
+	}
+	return s.named(sender.SendECT1(ends.IPv6, ends.Port, ends.Download))
+}
+
 func (s *source) begin(ctx context.Context) (err error) {
 	var t transfer
-	switch s.Kind {
-	case result.UDP:
+	switch {
+	case s.quicConfig != nil:
+		t, err = traffic.StartQUIC(ctx, *s.quicConfig)
+	case s.Kind == result.UDP:
 		s.udp, err = traffic.StartUDP(ctx, s.udpConfig)
-	case result.Repeated:
+	case s.Kind == result.Repeated:
 		t, err = traffic.StartRepeating(ctx, s.tcpConfig)
 	default:
 		t, err = traffic.StartTCP(ctx, s.tcpConfig)
@@ -201,7 +223,7 @@ func (s *source) end(now time.Duration) error {
 	failure := s.transfer.Close()
 	s.Bytes, s.info = s.transfer.Received(), s.transfer.Info()
 	s.Retransmits = uint64(s.info.Retransmits)
-	if t, ok := s.transfer.(*traffic.Transfer); ok && s.Kind == result.Sized {
+	if t, ok := s.transfer.(sized); ok && s.Kind == result.Sized {
 		elapsed, err := t.Wait()
 		if s.Unfinished = errors.Is(err, context.Canceled); s.Unfinished {
 			elapsed = now - s.start

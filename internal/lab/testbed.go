@@ -22,6 +22,7 @@ type testbed struct {
 	path            *network.Path
 	hosts           []scenario.Host // in the order of path.Clients
 	routers, agents []*daemon.Daemon
+	servers         map[scenario.Via]*network.Host
 	meanRates       map[scenario.Direction]marker.Rate // of the modem, if any
 	find            func(string) (string, error)
 }
@@ -38,13 +39,29 @@ func newTestbed(ctx context.Context, c scenario.Case, find func(string) (string,
 	if b.path, err = network.NewPath(b.pathConfig()); err != nil {
 		return nil, err
 	}
-	if err = b.startRouters(ctx); err == nil {
+	if err = b.addServers(); err == nil {
+		err = b.startRouters(ctx)
+	}
+	if err == nil {
 		err = b.startHosts(ctx)
 	}
 	if err != nil {
 		return nil, errors.Join(err, b.close())
 	}
 	return b, nil
+}
+
+// addServers finds the server at the end of each way, and builds the tunnels.
+func (b *testbed) addServers() (err error) {
+	b.servers = map[scenario.Via]*network.Host{"": b.path.Server, scenario.ViaFarServer: b.path.FarServer}
+	for _, e := range b.Entries() {
+		if e.Via.IsTunnel() && b.servers[e.Via] == nil {
+			if b.servers[e.Via], err = b.path.AddTunnel(network.Tunnel(e.Via)); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 var meddlers = map[scenario.Meddle]func() network.Meddler{

@@ -30,7 +30,7 @@ const (
 
 // Trace is a recording of a link: how many full packets could cross it in each
 // millisecond.
-type Trace struct{ packets []uint32 }
+type Trace struct{ Packets []uint32 }
 
 // LoadTrace reads a file in Mahimahi's format, plain or compressed by gzip.
 func LoadTrace(path string) (*Trace, error) {
@@ -115,10 +115,10 @@ func parseTime(line string, previous int) (int, error) {
 // Schedule replays the trace again and again, averaged over steps of a whole
 // number of milliseconds, at least one.
 func (t *Trace) Schedule(step time.Duration) Schedule {
-	s := Schedule{Period: time.Duration(len(t.packets)) * time.Millisecond}
+	s := Schedule{Period: time.Duration(len(t.Packets)) * time.Millisecond}
 	width := max(1, int(step/time.Millisecond))
-	for from := 0; from < len(t.packets); from += width {
-		part := t.packets[from:min(from+width, len(t.packets))]
+	for from := 0; from < len(t.Packets); from += width {
+		part := t.Packets[from:min(from+width, len(t.Packets))]
 		var packets uint64
 		for _, n := range part {
 			packets += uint64(n)

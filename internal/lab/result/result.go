@@ -159,14 +159,14 @@ const (
 	UDP      = "udp"
 )
 
-// Flow is one TCP connection or UDP stream.
+// Flow is one connection, repeating client or UDP stream.
 type Flow struct {
 	Name string `json:"name"`
 	// Group is the name of the scenario's entry, which a count multiplies.
 	Group     string  `json:"group"`
 	Kind      string  `json:"kind"`
 	Direction string  `json:"direction,omitempty"` // download or upload
-	Sender    string  `json:"sender,omitempty"`    // acns, plain or kernel
+	Sender    string  `json:"sender,omitempty"`    // acns, plain, kernel or quic-go
 	Variant   string  `json:"variant,omitempty"`
 	DSCP      uint8   `json:"dscp"`
 	StartS    float64 `json:"start_s"`

@@ -202,7 +202,7 @@ func (e *Entry) fields(own fields) fields {
 	maps.Copy(own, fields{
 		"name":      label(&e.Name),
 		"direction": oneOf(&e.Direction, Upload, Download),
-		"via":       oneOf(&e.Via, ViaFarServer),
+		"via":       oneOf(&e.Via, ViaFarServer, ViaVXLAN, ViaWireGuard),
 		"host":      label(&e.Host),
 		"wifi":      bounded(&e.WiFi, config.ParseDuration, 0, time.Second, "at most 1s"),
 		"dscp":      scalar(&e.DSCP, config.ParseDSCP),
@@ -215,7 +215,9 @@ func (e *Entry) fields(own fields) fields {
 func flow(f *Flow) decoder {
 	*f = Flow{Variant: "cubic", Count: 1}
 	return f.fields(fields{
-		"variant":        oneOf(&f.Variant, "cubic", "cdg", "htcp", "dstar", "reno", "bbr"),
+		"variant":        oneOf(&f.Variant, "cubic", "cdg", "htcp", "dstar", "reno", "bbr", "dctcp"),
+		"protocol":       either(&f.QUIC, "tcp", "quic"),
+		"ect1":           boolean(&f.ECT1),
 		"sender":         oneOf(&f.Sender, SendACNS, SendPlain, SendKernel),
 		"ecn":            optional(&f.ECN, boolean),
 		"agent":          settings(&f.Agent),

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"acns/internal/lab/network"
 	"acns/marker"
 )
 
@@ -148,7 +149,14 @@ const (
 type Via string
 
 // The ways.
-const ViaFarServer Via = "far-server"
+const (
+	ViaFarServer Via = "far-server"
+	ViaVXLAN         = Via(network.VXLAN)
+	ViaWireGuard     = Via(network.WireGuard)
+)
+
+// IsTunnel reports whether the way hides a flow from the router's WAN.
+func (v Via) IsTunnel() bool { return v == ViaVXLAN || v == ViaWireGuard }
 
 // Entry is what flows and streams have in common.
 type Entry struct {
@@ -197,15 +205,17 @@ const (
 
 var (
 	agentVariants  = []string{"cubic", "cdg", "htcp", "dstar"}
-	kernelVariants = []string{"cubic", "reno", "bbr"} // those that most kernels have
+	kernelVariants = []string{"cubic", "reno", "bbr", "dctcp"} // those that most kernels have
 )
 
-// Flow is one entry of a case's TCP traffic.
+// Flow is one entry of a case's TCP and QUIC traffic.
 type Flow struct {
 	Entry
+	QUIC    bool // quic-go is the sender, with its own congestion control
 	Variant string
 	Sender  Sender // empty suits the case's queue
 	ECN     *bool  // of a kernel sender; nil suits the case's queue
+	ECT1    bool   // a kernel sender's ECT(0) leaves its host as ECT(1)
 	Agent   Settings
 	RTT     time.Duration // zero is the link's
 	// NoTimestamps and NoWindowScaling switch those TCP options off on the client.
@@ -232,6 +242,8 @@ type Stream struct {
 // modem that is the kernel, as on the Internet.
 func (c Case) SenderOf(f Flow) Sender {
 	switch {
+	case f.QUIC:
+		return SendKernel
 	case f.Sender != "":
 		return f.Sender
 	case c.Queue == ACNS && !c.HasModem() && slices.Contains(agentVariants, f.Variant):

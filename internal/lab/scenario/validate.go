@@ -75,8 +75,10 @@ func (c Case) validateTraffic() error {
 		switch name, stop := e.Name, e.Stop; {
 		case !c.HasModem() && c.DirectionOf(e) != c.DirectionOf(Entry{}):
 			return fmt.Errorf("%s would go against the link's direction, where there is no bottleneck; add a modem", name)
-		case e.Via == ViaFarServer && (c.FarServer.Rate == 0 || !c.HasModem()):
-			return fmt.Errorf("%s needs a modem and a far server, as in far_server: {rate: 5mbit}", name)
+		case e.Via != "" && !c.HasModem():
+			return fmt.Errorf("%s has via, which needs a modem", name)
+		case e.Via == ViaFarServer && c.FarServer.Rate == 0:
+			return fmt.Errorf("%s needs a far server, as in far_server: {rate: 5mbit}", name)
 		case slices.Contains(names, name):
 			return fmt.Errorf("two flows or streams are named %s", name)
 		case lastStart >= c.Duration:
@@ -119,6 +121,10 @@ func (f Flow) validate() error {
 		return errors.New("repeat needs a size")
 	case (f.ReadFor == 0) != (f.RestFor == 0):
 		return errors.New("read_for and rest_for go together")
+	case f.QUIC && (f.Repeat || f.RestFor > 0 || f.ECT1 || f.Sender != "" || f.Variant != "cubic" || f.Agent != "" || f.NoTimestamps || f.NoWindowScaling):
+		return errors.New("variant, sender, agent, ect1, timestamps, window_scaling, repeat and rest_for are for TCP")
+	case f.QUIC && f.DSCP != 0 && f.ECN != nil && *f.ECN:
+		return errors.New("quic-go clears the DSCP when it sets ECN; keep one of the two")
 	}
 	return nil
 }
@@ -133,6 +139,8 @@ func (c Case) validateSender(f Flow) error {
 		return nil
 	case f.Via == ViaFarServer:
 		return errors.New("the far server has no agent; use sender: kernel")
+	case f.ECT1:
+		return errors.New("ect1 is for sender: kernel")
 	case f.ECN != nil:
 		return errors.New("ecn is for sender: kernel; the agent decides for its own flows")
 	}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"math/rand/v2"
 	"sync"
 )
@@ -27,6 +28,20 @@ var pattern = sync.OnceValue(func() []byte {
 
 // streamAt returns n bytes of the stream, at most chunk.
 func streamAt(offset int64, n int) []byte { return pattern()[offset%period:][:n] }
+
+// writeStream writes so many bytes of the stream, or with zero all until told to
+// stop. It returns how many it wrote.
+func writeStream(w io.Writer, size int64, stop func() bool) (sent int64, err error) {
+	for err == nil && !stop() && (size == 0 || sent < size) {
+		n := chunk
+		if size > 0 {
+			n = int(min(chunk, size-sent))
+		}
+		n, err = w.Write(streamAt(sent, n))
+		sent += int64(n)
+	}
+	return sent, err
+}
 
 func verify(offset int64, got []byte) error {
 	if !bytes.Equal(got, streamAt(offset, len(got))) {

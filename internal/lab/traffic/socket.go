@@ -1,5 +1,5 @@
-// Package traffic sends TCP transfers and UDP streams between the lab's hosts,
-// through ordinary kernel sockets.
+// Package traffic sends TCP and QUIC transfers and UDP streams between the lab's
+// hosts, through ordinary kernel sockets.
 package traffic
 
 import (

@@ -45,13 +45,9 @@ type Info struct {
 
 // Transfer is one TCP connection whose receiver verifies every byte.
 type Transfer struct {
-	cfg      TCP
-	received atomic.Int64
-	finish   atomic.Bool
-	cancel   context.CancelFunc
-	done     chan struct{}
-	err      error         // valid once done is closed
-	elapsed  time.Duration // likewise
+	job
+	cfg    TCP
+	finish atomic.Bool
 
 	mu     sync.Mutex
 	sender *net.TCPConn // nil unless connected
@@ -74,21 +70,13 @@ func StartTCP(ctx context.Context, cfg TCP) (*Transfer, error) {
 	if addr, ok := listener.Addr().(*net.TCPAddr); ok {
 		cfg.Port = addr.AddrPort().Port()
 	}
-	ctx, cancel := context.WithCancel(ctx)
-	t := &Transfer{cfg: cfg, cancel: cancel, done: make(chan struct{})}
-	go func() {
-		defer close(t.done)
-		defer cancel()
-		t.err = t.run(ctx, listener)
-		if t.err != nil && ctx.Err() != nil && !errors.Is(t.err, ErrCorrupt) {
-			t.err = ctx.Err()
-		}
-	}()
+	t := &Transfer{cfg: cfg}
+	t.start(ctx, func(ctx context.Context) error { return t.run(ctx, listener) })
 	return t, nil
 }
 
 func (c TCP) congestion(sends bool) string {
-	if sends {
+	if sends || c.Congestion == "dctcp" { // whose receiver must echo every mark
 		return c.Congestion
 	}
 	return ""
@@ -144,16 +132,9 @@ func (t *Transfer) run(ctx context.Context, listener net.Listener) error {
 func (t *Transfer) send(ctx context.Context, conn *net.TCPConn, received <-chan struct{}) error {
 	t.setSender(conn)
 	defer t.setSender(nil)
-	var sent int64
-	for !t.finish.Load() && (t.cfg.Size == 0 || sent < t.cfg.Size) {
-		size := int64(chunk)
-		if t.cfg.Size > 0 {
-			size = min(size, t.cfg.Size-sent)
-		}
-		if _, err := conn.Write(streamAt(sent, int(size))); err != nil {
-			return err
-		}
-		sent += size
+	sent, err := writeStream(conn, t.cfg.Size, t.finish.Load)
+	if err != nil {
+		return err
 	}
 	if err := conn.CloseWrite(); err != nil {
 		return err
@@ -198,10 +179,9 @@ func (t *Transfer) receive(ctx context.Context, conn *net.TCPConn) error {
 		case n == 0:
 			return nil
 		}
-		if err := verify(t.Received(), buf[:n]); err != nil {
+		if err := t.accept(buf[:n]); err != nil {
 			return err
 		}
-		t.received.Add(int64(n))
 	}
 }
 
@@ -271,31 +251,9 @@ func readInfo(conn *net.TCPConn) (Info, error) {
 // Port returns the server's port.
 func (t *Transfer) Port() uint16 { return t.cfg.Port }
 
-// Received returns how many bytes have arrived and were right.
-func (t *Transfer) Received() int64 { return t.received.Load() }
-
-// Done is closed when the transfer has ended, for whatever reason.
-func (t *Transfer) Done() <-chan struct{} { return t.done }
-
-// Wait waits for the transfer to end. It returns the time from the first SYN
-// to the last byte, or an error unless all that was sent arrived intact.
-func (t *Transfer) Wait() (time.Duration, error) {
-	<-t.done
-	return t.elapsed, t.err
-}
-
 // Finish stops writing, and waits as Wait does.
 func (t *Transfer) Finish() error {
 	t.finish.Store(true)
 	_, err := t.Wait()
 	return err
-}
-
-// Close aborts the transfer. It returns an error if the transfer had failed.
-func (t *Transfer) Close() error {
-	t.cancel()
-	if _, err := t.Wait(); !errors.Is(err, context.Canceled) {
-		return err
-	}
-	return nil
 }

@@ -56,24 +56,11 @@ func StartUDP(ctx context.Context, cfg UDP) (*Stream, error) {
 	if cfg.Size < MinDatagram || cfg.Interval <= 0 {
 		return nil, fmt.Errorf("a UDP stream needs an interval and at least %d bytes a datagram", MinDatagram)
 	}
-	s := &Stream{cfg: cfg}
-	err := cfg.Server.Do(func() (err error) {
-		s.server, err = listenUDP(ctx, cfg.Ends, cfg.serverAddr())
-		return err
-	})
+	client, server, err := openUDP(ctx, &cfg.Ends)
 	if err != nil {
 		return nil, err
 	}
-	err = cfg.Client.Do(func() (err error) {
-		s.client, err = listenUDP(ctx, cfg.Ends, netip.AddrPortFrom(cfg.Client.Addr(cfg.IPv6), 0))
-		return err
-	})
-	if err != nil {
-		return nil, errors.Join(err, s.server.Close())
-	}
-	if addr, ok := s.server.LocalAddr().(*net.UDPAddr); ok {
-		s.cfg.Port = addr.AddrPort().Port()
-	}
+	s := &Stream{cfg: cfg, client: client, server: server}
 	ctx, s.stopSending = context.WithCancel(ctx)
 	if cfg.Download {
 		s.all.Go(func() { s.receive(s.client) })
@@ -83,6 +70,28 @@ func StartUDP(ctx context.Context, cfg UDP) (*Stream, error) {
 		s.sending.Go(func() { s.send(ctx, s.client, s.cfg.serverAddr()) })
 	}
 	return s, nil
+}
+
+// openUDP opens a socket on each end, and notes the port that the server got.
+func openUDP(ctx context.Context, ends *Ends) (client, server *net.UDPConn, err error) {
+	err = ends.Server.Do(func() (err error) {
+		server, err = listenUDP(ctx, *ends, ends.serverAddr())
+		return err
+	})
+	if err != nil {
+		return nil, nil, err
+	}
+	err = ends.Client.Do(func() (err error) {
+		client, err = listenUDP(ctx, *ends, netip.AddrPortFrom(ends.Client.Addr(ends.IPv6), 0))
+		return err
+	})
+	if err != nil {
+		return nil, nil, errors.Join(err, server.Close())
+	}
+	if addr, ok := server.LocalAddr().(*net.UDPAddr); ok {
+		ends.Port = addr.AddrPort().Port()
+	}
+	return client, server, nil
 }
 
 func listenUDP(ctx context.Context, ends Ends, at netip.AddrPort) (*net.UDPConn, error) {
