@@ -249,6 +249,18 @@ func startUDP(t testing.TB, cfg traffic.UDP) *traffic.Stream {
 	return s
 }
 
+// medianRTTOver watches a transfer's sender for a while. Its RTT shows the bulk
+// lane's queue, which a probe would pass.
+func medianRTTOver(tr *traffic.Transfer, d time.Duration) time.Duration {
+	rtts := make([]time.Duration, 21)
+	for i := range rtts {
+		time.Sleep(d / time.Duration(len(rtts)))
+		rtts[i] = tr.Info().RTT
+	}
+	slices.Sort(rtts)
+	return rtts[len(rtts)/2]
+}
+
 // medianDelayOver watches a stream for a while and returns its median one-way
 // delay, which includes half the path's RTT. Without arrivals it returns d.
 func medianDelayOver(s *traffic.Stream, d time.Duration) time.Duration {

@@ -32,7 +32,6 @@ type rig struct {
 	dataplane string
 	acnsd     *daemon.Daemon
 	bulk      *traffic.Transfer
-	probe     *traffic.Stream
 }
 
 // eachRig runs a test on each dataplane, with a path on which nothing runs yet.
@@ -45,7 +44,14 @@ func eachRig(t *testing.T, cfg network.PathConfig, test func(r *rig)) {
 	})
 }
 
-func (r *rig) config(yaml string) string { return yaml + "dataplane: " + r.dataplane + "\n" }
+// config leaves steering off unless yaml speaks of it, since steering would keep
+// the queue short although the dataplane had stopped working.
+func (r *rig) config(yaml string) string {
+	if !strings.Contains(yaml, "steer:") {
+		yaml += "steer: false\n"
+	}
+	return yaml + "dataplane: " + r.dataplane + "\n"
+}
 
 func (r *rig) start(yaml string) {
 	r.Helper()
@@ -53,12 +59,10 @@ func (r *rig) start(yaml string) {
 }
 
 // load starts a plain CUBIC transfer, which fills any queue that is not
-// governed, and a probe beside it.
+// governed.
 func (r *rig) load(ends traffic.Ends) {
 	r.Helper()
 	r.bulk = startTCP(r, traffic.TCP{Ends: ends, Congestion: "cubic"})
-	ends.Port = 0
-	r.probe = startUDP(r, traffic.Probe(ends))
 }
 
 // loadACNS is load with agents at both ends.
@@ -67,7 +71,6 @@ func (r *rig) loadACNS() {
 	startAgent(r, r.path.Client.Namespace, "")
 	startAgent(r, r.path.Server.Namespace, "")
 	r.bulk = startTCP(r, traffic.TCP{Ends: upload(r.path)})
-	r.probe = startUDP(r, traffic.Probe(upload(r.path)))
 }
 
 // finish ends the transfer, which must have arrived whole.
@@ -105,7 +108,7 @@ func (r *rig) flowAt(port uint16) (status.Flow, bool) {
 func (r *rig) signals() (n uint64) {
 	r.Helper()
 	for _, b := range r.status().Bottlenecks {
-		n += b.Freeze + b.Fallback + b.Marked + b.Dropped
+		n += b.Freeze + b.Fallback + b.Marked + b.Dropped + b.WindowsLowered
 	}
 	return n
 }
@@ -118,7 +121,7 @@ func (r *rig) governed(when string) {
 	before, expired := r.signals(), expiry(rigRecovery)
 	for {
 		received := r.bulk.Received()
-		delay := medianDelayOver(r.probe, window) - rigRTT/2
+		delay := medianRTTOver(r.bulk, window) - rigRTT
 		mbps := float64(r.bulk.Received()-received) * 8 / 1e6 / window.Seconds()
 		signals := r.signals() - before
 		if signals > 0 && delay < 20*time.Millisecond && mbps > 1.5 {

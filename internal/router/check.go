@@ -14,7 +14,7 @@ import (
 func Check(cfg config.Router) []status.Finding {
 	var findings []status.Finding
 	if needNetAdmin() == nil {
-		findings = drivers[cfg.Dataplane].Check(cfg)
+		findings = append(drivers[cfg.Dataplane].Check(cfg), checkConditioner(cfg)...)
 	}
 	conn, err := qdisc.Dial()
 	if err != nil {

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 
 	"acns/config"
+	"acns/internal/router/conditioner"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/qdisc"
 )
@@ -31,6 +32,9 @@ type bottleneck struct {
 type state struct {
 	problem string
 	shaped  bool
+	// conditioner is nil if it has none, and unconditioned then says why it should.
+	conditioner   *conditioner.Conditioner
+	unconditioned string
 }
 
 func (b *bottleneck) close() error { return errors.Join(b.sampler.close(), b.governor.Close()) }
@@ -52,10 +56,16 @@ func (d *Daemon) reconcile(log *slog.Logger) error {
 	for i, b := range s.bottlenecks {
 		problems[i] = d.govern(b, s.cfg, s.cfg.Bottlenecks[i])
 	}
+	d.attachConditioners(s)
 	repaired, syncErr := d.dataplane.Sync()
 	d.noteRepair(repaired, "the dataplane's rules")
 	for i, b := range s.bottlenecks {
 		now := state{shaped: shapes(s.cfg, s.cfg.Bottlenecks[i])}
+		if c := d.conditionings[s.cfg.Bottlenecks[i].Interface]; c != nil && c.problem != nil {
+			now.unconditioned = c.problem.Error()
+		} else if c != nil {
+			now.conditioner = c.conditioner
+		}
 		if problems[i] != nil {
 			now.problem = problems[i].Error()
 		} else if syncErr != nil {

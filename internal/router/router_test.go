@@ -74,7 +74,7 @@ func TestOnlyMonotonicTimeIsUsed(t *testing.T) {
 		"Unix", "UnixMilli", "UnixMicro", "UnixNano", "Date", "AddDate", "Clock", "UTC", "Local", "In", "Round", "Truncate",
 		"ModTime", "Gettimeofday", "CLOCK_REALTIME", "CLOCK_REALTIME_COARSE", "CLOCK_TAI",
 	}
-	for _, dir := range []string{".", "qdisc", "dataplane/nfqueue/nft", "dataplane/nfqueue", "dataplane/engine", "dataplane/ebpf", "../../flowtable", "../../marker"} {
+	for _, dir := range []string{".", "conditioner", "conditioner/steer", "qdisc", "dataplane/nfqueue/nft", "dataplane/nfqueue", "dataplane/engine", "dataplane/ebpf", "../../flowtable", "../../marker"} {
 		for _, path := range sources(t, dir+"/*.go") {
 			fset := token.NewFileSet()
 			file, err := parser.ParseFile(fset, path, nil, parser.SkipObjectResolution)
@@ -88,7 +88,7 @@ func TestOnlyMonotonicTimeIsUsed(t *testing.T) {
 			}
 		}
 	}
-	for _, path := range slices.Concat(sources(t, "dataplane/*/bpf/*.[ch]"), sources(t, "../../marker/bpf/*.h")) {
+	for _, path := range slices.Concat(sources(t, "conditioner/bpf/*.[ch]"), sources(t, "dataplane/*/bpf/*.[ch]"), sources(t, "../../marker/bpf/*.h")) {
 		text, err := os.ReadFile(path)
 		if err != nil {
 			t.Fatal(err)

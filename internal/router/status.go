@@ -28,6 +28,7 @@ func (d *Daemon) Status() status.Router {
 		}
 		r.Bottlenecks[i] = b.status(law)
 		b.describeLanes(&r.Bottlenecks[i], s.cfg.Bottlenecks[i].Express)
+		b.state.Load().describeConditioning(&r.Bottlenecks[i], s.cfg.Bottlenecks[i])
 	}
 	return r
 }
@@ -79,8 +80,13 @@ func (b *bottleneck) describeLanes(s *status.Bottleneck, wanted bool) {
 // Flows lists the flows of all bottlenecks.
 func (d *Daemon) Flows() []status.Flow {
 	flows := []status.Flow{}
-	for _, b := range d.setup.Load().bottlenecks {
-		if more := b.governor.Flows(); len(flows) == 0 && more != nil {
+	s := d.setup.Load()
+	for i, b := range s.bottlenecks {
+		more := b.governor.Flows()
+		if c := b.state.Load().conditioner; c != nil {
+			c.Describe(s.cfg.Bottlenecks[i].Ingress, more)
+		}
+		if len(flows) == 0 && more != nil {
 			flows = more // a full table is too large to copy for nothing
 		} else {
 			flows = append(flows, more...)

@@ -36,7 +36,22 @@ type Bottleneck struct {
 	Express   *Lane  `json:"express,omitempty"`
 	Bulk      *Lane  `json:"bulk,omitempty"`
 	NoExpress string `json:"no_express,omitempty"`
+	// Steering is set while TCP is steered by its receive window. NoSteering says
+	// why it is not, if the configuration asks for it.
+	Steering   bool   `json:"steering"`
+	NoSteering string `json:"no_steering,omitempty"`
 	Traffic
+	Conditioning
+}
+
+// Conditioning is what has been done to a bottleneck's packets before its queue.
+type Conditioning struct {
+	SteeredFlows   int    `json:"steered_flows"`   // that are busy
+	WindowsLowered uint64 `json:"windows_lowered"` // in the ACKs of its flows
+	ACKsThinned    uint64 `json:"acks_thinned"`
+	Policed        uint64 `json:"policed"`    // packets of floods
+	Untracked      uint64 `json:"untracked"`  // packets whose connection found no room
+	Unfollowed     uint64 `json:"unfollowed"` // busy flows beyond those that can be steered at once
 }
 
 // Lane is one of a shaper's FIFOs.
@@ -76,4 +91,19 @@ type Flow struct {
 	ShareBPS    uint64         `json:"share_bps"`
 	Weight      float64        `json:"weight"`
 	LastCommand string         `json:"last_command"`
+	// A steered flow has a window and a round-trip time. For other TCP without
+	// ACNS, NotSteered says why, where steering is on.
+	WindowBytes uint32   `json:"window_bytes,omitempty"`
+	RTTMS       float64  `json:"rtt_ms,omitempty"`
+	NotSteered  string   `json:"not_steered,omitempty"`
+	Lane        LaneName `json:"lane,omitempty"` // of its latest packet
 }
+
+// LaneName names one of a shaper's two lanes.
+type LaneName string
+
+// The lanes.
+const (
+	ExpressLane LaneName = "express"
+	BulkLane    LaneName = "bulk"
+)

@@ -1,6 +1,7 @@
 package view
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strconv"
@@ -78,6 +79,9 @@ func Router(before, after *status.Router) []string {
 		if b.NoExpress != "" {
 			lines = append(lines, "  no express lane: "+b.NoExpress)
 		}
+		if b.NoSteering != "" {
+			lines = append(lines, "  no steering: "+b.NoSteering)
+		}
 		lines = append(lines, table([][]string{
 			{"  rate", Load(before, after, b) + queue},
 			{"  delay", Delay(b)},
@@ -85,16 +89,28 @@ func Router(before, after *status.Router) []string {
 			{"  flows", fmt.Sprintf("%d, %d evicted, %d refused", b.Flows, b.FlowsEvicted, b.FlowsRefused)},
 			{"  packets", fmt.Sprintf("%d (%s), %d unparsed, %d overruns", b.Packets, Size(b.Bytes), b.Unparsed, b.Overruns)},
 			{"  commands", fmt.Sprintf("%d normal, %d freeze, %d fallback", b.Normal, b.Freeze, b.Fallback)},
-			{"  without ACNS", fmt.Sprintf("%d marked, %d dropped", b.Marked, b.Dropped)},
+			{"  steering", steering(b)},
+			{"  other flows", fmt.Sprintf("%d marked, %d dropped, %d policed, %d ACKs thinned", b.Marked, b.Dropped, b.Policed, b.ACKsThinned)},
 		})...)
 	}
 	return lines
 }
 
+func steering(b *status.Bottleneck) string {
+	if !b.Steering {
+		return "off"
+	}
+	text := fmt.Sprintf("%d busy flows, %d windows lowered", b.SteeredFlows, b.WindowsLowered)
+	if b.Untracked+b.Unfollowed > 0 {
+		text += fmt.Sprintf("; no room for %d packets and %d busy flows", b.Untracked, b.Unfollowed)
+	}
+	return text
+}
+
 // Flows returns a table of flows under a heading. What matters most fits the
 // first 80 columns.
 func Flows(flows []status.Flow) []string {
-	rows := [][]string{{"SOURCE", "DESTINATION", "MODE", "RATE", "SHARE", "PRIO", "AGE", "WEIGHT", "LAST", "PROTO", "LINK"}}
+	rows := [][]string{{"SOURCE", "DESTINATION", "MODE", "RATE", "SHARE", "PRIO", "AGE", "WINDOW", "RTT", "LANE", "WEIGHT", "LAST", "PROTO", "LINK", "WHY NOT STEERED"}}
 	for i := range flows {
 		f := &flows[i]
 		mode, priority := f.Mode, strconv.Itoa(f.Priority)
@@ -104,9 +120,14 @@ func Flows(flows []status.Flow) []string {
 		if f.Priority < 0 {
 			priority = "bg"
 		}
+		window, rtt := "-", "-"
+		if f.WindowBytes != 0 {
+			window, rtt = Size(uint64(f.WindowBytes)), Millis(f.RTTMS)
+		}
 		rows = append(rows, []string{
 			f.Source.String(), f.Destination.String(), mode, Rate(f.RateBPS), Rate(f.ShareBPS),
-			priority, age(f.AgeSeconds), digits(f.Weight), f.LastCommand, f.Protocol, f.Bottleneck,
+			priority, age(f.AgeSeconds), window, rtt, cmp.Or(string(f.Lane), "-"),
+			digits(f.Weight), f.LastCommand, f.Protocol, f.Bottleneck, f.NotSteered,
 		})
 	}
 	return table(rows)

@@ -61,6 +61,13 @@ func bottleneck(e emitter, b *status.Bottleneck) {
 	}
 	e.counter("marked_packets", "CE marks given to flows without ACNS.", b.Marked)
 	e.counter("dropped_packets", "Packets dropped to slow a flow down.", b.Dropped)
+	e.flag("steering", "1 while TCP is steered by its receive window.", b.Steering)
+	e.gauge("steered_flows", "Busy flows that are steered.", float64(b.SteeredFlows))
+	e.counter("lowered_windows", "ACKs whose receive window was lowered.", b.WindowsLowered)
+	e.counter("thinned_acks", "ACKs dropped because a later one says as much.", b.ACKsThinned)
+	e.counter("policed_packets", "Packets of floods dropped before the queue.", b.Policed)
+	e.counter("untracked_packets", "Packets whose connection found no room for steering and lanes.", b.Untracked)
+	e.counter("unfollowed_flows", "Busy flows beyond those that can be steered at once.", b.Unfollowed)
 	e.counter("flows_evicted", "Flows pushed out of a full table.", b.FlowsEvicted)
 	e.counter("flows_refused", "Flows that a full table turned away.", b.FlowsRefused)
 }

@@ -80,7 +80,7 @@ func Describe(name string, key flowtable.Key, age time.Duration, priority marker
 	}
 	return status.Flow{
 		Bottleneck:  name,
-		Protocol:    protocolName(key.Protocol),
+		Protocol:    ProtocolName(key.Protocol),
 		Source:      key.Source(),
 		Destination: key.Destination(),
 		AgeSeconds:  max(age, 0).Seconds(),
@@ -94,7 +94,8 @@ func Describe(name string, key flowtable.Key, age time.Duration, priority marker
 	}
 }
 
-func protocolName(number uint8) string {
+// ProtocolName returns an IP protocol as reports name it.
+func ProtocolName(number uint8) string {
 	const icmp, gre, esp, icmpv6 = 1, 47, 50, 58
 	switch number {
 	case packet.TCP:

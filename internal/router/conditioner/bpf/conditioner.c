@@ -1,0 +1,115 @@
+/* The conditioner's two programs, on a bottleneck's interface. They see each
+ * packet before it is queued: on its way out, or on its way in and before the
+ * IFB device. They decide nothing that could wait for acnsd.
+ */
+#include "lane.h"
+#include "window.h"
+
+char _license[] SEC("license") = "Dual MIT/GPL";
+
+/* A flow that has sent this much payload is one for acnsd to follow. */
+#define LIST_FROM 2000
+
+/* Test runs give each packet's time in its control block. */
+const volatile bool scripted_clock;
+
+/* The flows that acnsd should start to follow: 2 * place + direction. */
+struct {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	__uint(max_entries, 1 << 16);
+} listings SEC(".maps");
+
+/* If the ring is full, the flow's next packet tries again. */
+INLINE void list(struct flow *f, __u32 id, __u32 payload)
+{
+	if (f->unlisted == LISTED)
+		return;
+	f->unlisted = min(f->unlisted + payload, LIST_FROM);
+	if (f->unlisted == LIST_FROM && !bpf_ringbuf_output(&listings, &id, sizeof(id), 0))
+		f->unlisted = LISTED;
+}
+
+INLINE struct key key_as_it_leaves(const struct key *k, enum direction dir)
+{
+	if (dir == DIRECTION_EGRESS)
+		return *k;
+	return (struct key){ k->dst, k->src, k->dst_port, k->src_port, k->protocol };
+}
+
+/* A program's own priority must not take its packets into the express lane. */
+INLINE int in_lane(struct __sk_buff *skb, const struct side *side, bool express)
+{
+	if (side->lane_cost)
+		skb->priority = express ? EXPRESS_PRIORITY : BULK_PRIORITY;
+	return TCX_NEXT;
+}
+
+INLINE int condition(struct __sk_buff *skb, enum direction dir)
+{
+	__u32 own = dir, other = !dir, place;
+	struct side *side = bpf_map_lookup_elem(&sides, &own), *back = bpf_map_lookup_elem(&sides, &other);
+	if (!side || !back)
+		return TCX_NEXT;
+
+	duration_t clock = scripted_clock ? (__u64)skb->cb[0] << 32 | skb->cb[1] : bpf_ktime_get_ns();
+	tick_t now = TICKS(clock);
+	struct header h = { .network_at = side->header_len };
+	if (!find_network(skb, &h.network_at) || !decode(skb, &h))
+		return in_lane(skb, side, skb->protocol == bpf_htons(ETH_P_ARP) && lane_has_room(side, skb->len, false, now));
+
+	struct key key = key_as_it_leaves(&h.key, dir);
+	struct connection *c = find_connection(&key, clock, &place);
+	if (!c) {
+		side->untracked++;
+		side->unlisted += skb->len;
+		side->untracked_at = now;
+		return in_lane(skb, side, false);
+	}
+
+	/* A SYN renews the entry, so what orders the lanes is read before. */
+	struct flow *f = &c->flows[dir];
+	tick_t gap = now - f->seen_at, bulk_at = f->bytes ? f->bulk_at : side->untracked_at;
+	struct segment s = {};
+	if (h.segment && read_segment(skb, &h, &s)) {
+		__s32 window = steer(c, dir, &h, &s, side, back, clock);
+		if (window < 0) {
+			side->thinned++;
+			return TCX_DROP;
+		}
+		if (window != s.window)
+			side->lowered++;
+		write_window(skb, &h, s.window, window);
+	}
+
+	__u32 size = wire_size(skb, &h, side->mtu, &side->framing), payload = h.length - h.header_len;
+	__u32 each = opaque(skb->gso_size ? max(size, SMALL_PACKET + 1) : size);
+	if (c->seen != LONG_TICKS(clock))
+		c->seen = LONG_TICKS(clock);
+	if (c->packets < PROVEN_AFTER)
+		c->packets++;
+	f->bytes += size;
+	f->seen_at = now;
+	f->bulk_at = bulk_at;
+	f->dscp = h.dscp;
+	if (f->unlisted != LISTED)
+		side->unlisted += size;
+	list(f, 2 * place + dir, payload);
+	if (f->police_cost && payload && leased(side, now) && is_policed(f, each, gap)) {
+		f->lane_debt = MAX_LANE_DEBT;
+		side->policed++;
+		return TCX_DROP;
+	}
+	return in_lane(skb, side, side->lane_cost && goes_express(f, side, each, payload, gap, now));
+}
+
+SEC("tcx/egress")
+int acns_cond_out(struct __sk_buff *skb)
+{
+	return condition(skb, DIRECTION_EGRESS);
+}
+
+SEC("tcx/ingress")
+int acns_cond_in(struct __sk_buff *skb)
+{
+	return condition(skb, DIRECTION_INGRESS);
+}

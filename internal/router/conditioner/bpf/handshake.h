@@ -1,0 +1,120 @@
+/* Follows a TCP connection's life, and decides whether it can be steered. */
+#pragma once
+
+#include "segment.h"
+#include "side.h"
+
+#define DEFAULT_MSS 536
+/* How far MPTCP's ACK may run ahead of a subflow's, for the signals that it counts. */
+#define DATA_ACK_SLACK 4096
+
+INLINE bool seq_after(__u32 a, __u32 b)
+{
+	return (__s32)(a - b) > 0;
+}
+
+INLINE __u8 state_for(const struct segment *s, __u8 otherwise)
+{
+	if (s->options & (HAS(OPTION_MD5) | HAS(OPTION_AO)))
+		return STATE_SIGNED;
+	if (s->options & HAS_JOIN)
+		return STATE_MULTIPATH;
+	return s->options & HAS_MALFORMED ? STATE_MALFORMED : otherwise;
+}
+
+/* A SYN tells how the data towards its sender may be sent. */
+INLINE void take_options(struct flow *towards, const struct segment *s, __u32 mtu)
+{
+	towards->scale = s->scale;
+	towards->segment = min(s->options & HAS(OPTION_MSS) ? max(s->mss, 64) : DEFAULT_MSS, mtu - IPV4_LEN - TCP_LEN);
+}
+
+/* A SYN that is no repeat begins a new connection. If it is forged, no answer
+ * will follow, and the old one goes on without steering.
+ */
+INLINE void take_syn(struct connection *c, enum direction dir, const struct segment *s, __u32 mtu, duration_t now)
+{
+	struct flow *own = &c->flows[dir];
+
+	if (c->opener != dir || !own->begun || c->state == STATE_MIDSTREAM || c->closed || own->acked.value - s->seq > s->payload + 1) {
+		struct key key = c->key;
+		renew(c, c->hash, &key, now);
+	} else if (c->state != STATE_OPENING) {
+		return;
+	}
+	c->state = state_for(s, STATE_OPENING);
+	c->opener = dir;
+	c->timestamps = s->options & HAS(OPTION_TIMESTAMPS);
+	c->sack = s->options & HAS(OPTION_SACK_PERMITTED);
+	take_options(&c->flows[!dir], s, mtu);
+	/* Until the answer, the opener's scale says whether it offered one. */
+	own->scale = !!(s->options & HAS(OPTION_SCALE));
+	own->acked.value = own->heard = own->edge = s->seq;
+	own->sent = (struct stamp){ own->begun && seq_after(own->sent.value, s->end) ? own->sent.value : s->end, TICKS(now) };
+	own->begun = true;
+}
+
+INLINE void take_syn_ack(struct connection *c, enum direction dir, const struct header *h, const struct segment *s,
+			 __u32 mtu, tick_t now)
+{
+	struct flow *own = &c->flows[dir], *opener = &c->flows[!dir];
+
+	if (c->state != STATE_OPENING || c->opener == dir || !seq_after(s->ack, opener->acked.value) ||
+	    seq_after(s->ack, opener->sent.value))
+		return;
+	bool scaled = opener->scale && s->options & HAS(OPTION_SCALE);
+	take_options(opener, s, mtu);
+	if (!scaled)
+		own->scale = opener->scale = 0;
+	c->timestamps &= !!(s->options & HAS(OPTION_TIMESTAMPS));
+	c->sack &= !!(s->options & HAS(OPTION_SACK_PERMITTED));
+	c->side_rtt[dir] = now - opener->sent.at;
+	own->acked = (struct stamp){ s->seq + 1, now };
+	own->heard = s->seq + 1;
+	own->edge = s->seq + 1 + own->given;
+	own->sent = (struct stamp){ s->end, now };
+	own->begun = true;
+	c->state = accepts(h) ? STATE_ACNS : state_for(s, STATE_STEERABLE);
+}
+
+/* MPTCP's window belongs to all its subflows. While there is one, the two kinds
+ * of ACK move together.
+ */
+INLINE bool has_second_path(struct flow *acknowledged, const struct segment *s)
+{
+	if (!(s->options & HAS_DATA_ACK))
+		return false;
+	__u32 distance = (s->data_ack - s->ack) | 1;
+	if (!acknowledged->data_ack_distance)
+		acknowledged->data_ack_distance = distance;
+	return (__s32)(distance - acknowledged->data_ack_distance) > DATA_ACK_SLACK;
+}
+
+INLINE void advance(struct stamp *stamp, __u32 value, tick_t now)
+{
+	if (stamp->value != value)
+		*stamp = (struct stamp){ value, now };
+}
+
+/* Follows what a segment says about its own direction. */
+INLINE void follow_data(struct connection *c, enum direction dir, const struct header *h, const struct segment *s, tick_t now)
+{
+	struct flow *own = &c->flows[dir];
+
+	if (!own->begun || seq_after(s->end, own->sent.value))
+		own->sent = (struct stamp){ s->end, now };
+	else if (s->payload > 1)
+		own->resent++;
+	own->begun = true;
+	if (s->options & HAS(OPTION_TIMESTAMPS)) {
+		advance(&own->clock, s->clock, now);
+		if (s->payload)
+			advance(&own->echo, s->echo, now);
+	}
+	/* A probe of a closed window, and a FIN, may each pass the edge by one. */
+	if (c->state == STATE_STEERABLE && s->payload && !(h->flags & TCP_SYN) && seq_after(s->end, own->edge + 2))
+		own->ignores_window = true;
+	if (s->payload || h->flags & TCP_FIN)
+		own->finished = h->flags & TCP_FIN;
+	c->closed = own->finished && c->flows[!dir].finished;
+}

@@ -1,0 +1,53 @@
+/* What acnsd and the program share about one direction of the interface. */
+#pragma once
+
+#include "table.h"
+
+/* A cost is the time that a byte takes at some rate, in 1/COST_SCALE ns. */
+struct side {
+	/* Written by acnsd, a word at a time. */
+	tick_t ordered_at; /* past LEASE, windows open and nothing is dropped */
+	__u32 first_window; /* for this direction's data; zero steers none of it */
+	__u32 ack_stride;   /* bytes that an ACK in this direction should cover */
+	__u32 lane_cost;    /* of the express lane; zero if there is none */
+	__u32 small_cost, large_cost; /* of a light flow's packets */
+	tick_t drained; /* whatever entered the bulk lane before this has left */
+	__u32 mtu, header_len;
+	struct framing framing; /* header_len included */
+
+	/* Written by this direction's packets. A race loses one packet's part. */
+	__u32 lane_debt;
+	tick_t lane_at;
+	tick_t untracked_at; /* when a packet last found no room in the table */
+	tick_t opened_at; /* when a connection last began */
+	__u32 unlisted;	     /* bytes of the flows that acnsd does not follow */
+	__u32 untracked, lowered, thinned, policed;
+	__u32 padding[12]; /* keeps the directions' cache lines apart */
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__type(key, __u32);
+	__type(value, struct side);
+	__uint(map_flags, BPF_F_MMAPABLE);
+	__uint(max_entries, 2);
+} sides SEC(".maps");
+
+INLINE bool leased(const struct side *side, tick_t now)
+{
+	return (tick_t)(now - side->ordered_at + TICKS(LEASE)) < 2 * TICKS(LEASE);
+}
+
+INLINE __u32 cost_of(__u32 size, __u32 cost)
+{
+	return min((__u64)size * cost / COST_SCALE, SECOND);
+}
+
+/* A leaky bucket: what is left of a debt, in nanoseconds, after some ticks. */
+INLINE __u32 repaid(__u32 debt, tick_t gap)
+{
+	/* Another CPU's packet may seem to come from the future. */
+	if (gap > (tick_t)-TICKS(MILLISECOND))
+		return debt;
+	return debt - min((__u64)gap << TICK_SHIFT, debt);
+}

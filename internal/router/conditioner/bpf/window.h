@@ -1,0 +1,157 @@
+/* Lowers the receive window that a segment offers, and thins out ACKs.
+ *
+ * Whatever acnsd asks for, a sender never sees
+ *   - a window above the receiver's own, or below one segment unless that is,
+ *   - a right edge that retreats, unless the receiver's does,
+ *   - a duplicate ACK whose window differs, or a window update whose does not.
+ */
+#pragma once
+
+#include "handshake.h"
+
+/* A window opens by at most this many times what is acknowledged. Slow start
+ * needs one.
+ */
+#define OPENING_GAIN 2
+/* Connections that begin this close together all find the link idle. So all but
+ * the first get no more than TCP's usual first flight.
+ */
+#define CROWD_GAP (30 * MILLISECOND)
+#define INITIAL_SEGMENTS 10
+
+INLINE __u32 round_up(__u32 bytes, __u32 scale)
+{
+	return (bytes + (1U << scale) - 1) >> scale << scale;
+}
+
+/* Returns the window for a segment that acknowledges f, in bytes, but for the
+ * edge. first is zero if f is not to be steered.
+ */
+INLINE __u32 next_allowed(const struct flow *f, __u32 first, __u32 newly_acked, __u32 offered)
+{
+	if (!first || f->window >= OPEN_WINDOW)
+		return offered;
+	if (f->in_crowd)
+		first = min(first, INITIAL_SEGMENTS * f->segment);
+	/* acnsd hears of a flow within milliseconds of its first flight. */
+	__u32 wanted = f->window ?: f->bytes > f->segment ? 2 * first : first;
+	/* It follows the receiver's window down, so that it opens by steps again. */
+	__u32 reach = max(min(f->allowed, f->offered) + OPENING_GAIN * min(newly_acked, 1U << 28), first);
+
+	return max(min(wanted, reach), f->segment);
+}
+
+/* The window of a SYN has no ACK to count from, and is never scaled. */
+INLINE __u32 steer_syn(struct flow *f, const struct header *h, const struct segment *s, __u32 first)
+{
+	/* Should the answer accept ACNS, the sender needs its window whole. */
+	if (h->flags & TCP_CMT)
+		first = 0;
+	f->allowed = next_allowed(f, first, 0, s->window);
+	f->offered = s->window;
+	f->given = min(max(f->allowed, f->given), s->window);
+	return f->given;
+}
+
+/* Whether a later ACK will say all that this one does. That needs data on its
+ * way to the receiver, and SACK, without which senders count ACKs.
+ */
+INLINE bool is_needless(const struct connection *c, const struct flow *f, const struct segment *s, bool plain, __u32 offered,
+			__u32 given)
+{
+	bool window_update = offered != f->offered && (given == offered || f->given == f->offered);
+
+	return plain && f->plain_ack && c->sack && !window_update && seq_after(s->ack, f->heard) &&
+	       seq_after(f->sent.value, s->ack + 1);
+}
+
+/* Returns the window field for a segment that acknowledges f, or -1 to drop it. */
+INLINE __s32 steer_ack(struct connection *c, struct flow *f, const struct header *h, const struct segment *s, __u32 first,
+		       __u32 stride, tick_t now)
+{
+	__u32 scale = h->flags & TCP_SYN ? 0 : f->scale & 15, unit = 1U << scale;
+	__u32 offered = s->window << scale, held = seq_after(f->edge, s->ack) ? f->edge - s->ack : 0;
+
+	/* One that was overtaken changes nothing. */
+	if (seq_after(f->acked.value, s->ack))
+		return first && f->given < f->offered ? min(round_up(held, scale), offered) >> scale : s->window;
+
+	__u32 newly_acked = s->ack - f->acked.value;
+	__u32 allowed = next_allowed(f, first, newly_acked, offered);
+	__u32 given = min(round_up(max(allowed, held), scale), offered);
+	bool bare = !s->payload && !(h->flags & (TCP_SYN | TCP_FIN));
+	bool plain = bare && h->flags == TCP_ACK && !(s->options & HAS_UNUSUAL);
+
+	if (bare && s->ack == f->heard && seq_after(f->sent.value, s->ack)) {
+		/* If the ACK that this repeats was thinned out, this one is new to the sender. */
+		if (offered == f->offered && !newly_acked && !(f->given & (unit - 1)))
+			given = f->given;
+		else if (given == f->given && !newly_acked)
+			given = min(given + unit, offered);
+	} else if (is_needless(c, f, s, plain, offered, given)) {
+		/* A window can shrink only by whole units of what is acknowledged. */
+		bool stuck = first && newly_acked < unit && given > round_up(allowed, scale);
+		if (stuck || newly_acked < min(stride, f->given / 4)) {
+			f->heard = s->ack;
+			return -1;
+		}
+	}
+	if (newly_acked)
+		f->acked = (struct stamp){ s->ack, now };
+	if (seq_after(s->ack, f->heard))
+		f->heard = s->ack;
+	if (given > held)
+		f->edge = s->ack + given;
+	f->allowed = allowed;
+	f->offered = offered;
+	f->given = given;
+	f->plain_ack = plain;
+	return given >> scale;
+}
+
+/* Follows a segment, and returns its window field, or -1 to drop it. back is the
+ * side of the data that it acknowledges.
+ */
+INLINE __s32 steer(struct connection *c, enum direction dir, const struct header *h, const struct segment *s,
+		   struct side *side, const struct side *back, duration_t clock)
+{
+	struct flow *f = &c->flows[!dir];
+	tick_t now = TICKS(clock);
+
+	if (h->flags & TCP_RST) {
+		c->closed = true;
+		return s->window;
+	}
+	__u32 first = opaque(leased(back, now) ? back->first_window : 0);
+	__u32 stride = opaque(leased(side, now) ? side->ack_stride : 0);
+	if (!(h->flags & TCP_ACK)) {
+		if (!(h->flags & TCP_SYN))
+			return s->window;
+		take_syn(c, dir, s, side->mtu, clock);
+		c->flows[0].in_crowd = c->flows[1].in_crowd = now - side->opened_at < TICKS(CROWD_GAP);
+		side->opened_at = now;
+		return c->state == STATE_OPENING ? steer_syn(f, h, s, first) : s->window;
+	}
+	if (h->flags & TCP_SYN) {
+		take_syn_ack(c, dir, h, s, side->mtu, now);
+	} else if (c->state == STATE_OPENING) {
+		c->state = STATE_ONE_WAY;
+	} else if (!c->timed && c->opener == dir) {
+		c->side_rtt[dir] = now - f->sent.at;
+		c->timed = true;
+	}
+	follow_data(c, dir, h, s, now);
+
+	if (c->state == STATE_STEERABLE) {
+		/* Data that takes another way makes all that is known here doubtful. */
+		if (seq_after(s->ack, f->sent.value))
+			c->state = STATE_ONE_WAY;
+		else if (has_second_path(f, s))
+			c->state = STATE_MULTIPATH;
+		else
+			return steer_ack(c, f, h, s, f->ignores_window ? 0 : first, stride, now);
+	}
+	if (c->state != STATE_OPENING && (!f->acked.at || seq_after(s->ack, f->acked.value)))
+		f->acked = (struct stamp){ s->ack, now };
+	return s->window;
+}

@@ -1,0 +1,60 @@
+package conditioner
+
+//go:generate go run acns/bpf/constgen -o bpf/constants_gen.h direction=DIRECTION_ state=STATE_ ways tickShift longTickShift lease costScale smallPacket openWindow listed expressPriority bulkPriority
+//go:generate ../../../scripts/bpf2go -target bpfel,bpfeb -type connection -type flow -output-stem conditioner bpf bpf/conditioner.c
+
+import (
+	"math"
+	"time"
+
+	"acns/internal/router/qdisc"
+)
+
+// direction is the way that a packet crosses the interface.
+type direction uint8
+
+const (
+	egress direction = iota
+	ingress
+)
+
+func (d direction) opposite() direction { return d ^ 1 }
+
+// state says whether a connection can be steered, or why not.
+type state uint8
+
+const (
+	notTCP state = iota
+	midstream
+	opening
+	steerable
+	acns
+	signed
+	multipath
+	oneWay
+	malformed
+)
+
+//nolint:unused // constgen reads some of them for the program alone
+const (
+	// ways is how many connections of one hash value the table holds.
+	ways = 4
+	// The program's times count ticks of about a microsecond, or long ones of
+	// about a millisecond.
+	tickShift     = 10
+	longTickShift = 20
+	// lease is how long the program follows orders that are not renewed. Windows
+	// that stand still do no harm, whereas opened ones take long to shrink again.
+	lease = time.Second
+	// A rate is ordered as a cost: the nanoseconds of one byte, times costScale.
+	costScale = 256
+	// smallPacket is the most bytes of the link for a packet of a call or a game.
+	smallPacket = 600
+	// openWindow orders that a flow get its receiver's own window.
+	openWindow = 1 << 30
+	// listed is a flow's count of unlisted bytes while acnsd follows it.
+	listed = math.MaxUint16
+
+	expressPriority = qdisc.ExpressPriority
+	bulkPriority    = 0
+)

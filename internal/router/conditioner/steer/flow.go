@@ -1,0 +1,230 @@
+package steer
+
+import (
+	"math"
+	"time"
+
+	"acns/marker"
+)
+
+// Progress is what the router has seen of a flow. Its counters wrap.
+type Progress struct {
+	Bytes uint32 // of the link
+	// The rest is for TCP whose handshake was seen.
+	Sent, Acked Stamp
+	Edge        uint32 // the right edge of the window that the sender was given
+	Allowed     uint32 // the window that its next ACK may carry
+	Resent      uint32 // segments
+	// Clock is the receiver's TCP timestamp, and Echo the sender's echo of it.
+	Clock, Echo Stamp
+	Finished    bool // the sender has closed
+}
+
+// Path is what a TCP flow's handshake showed.
+type Path struct {
+	SenderSide, ReceiverSide time.Duration // round trips from the router
+	Segment                  uint32        // bytes of payload, at most
+	WindowUnit               uint32        // bytes
+	Timestamps               bool
+}
+
+// Kind says what governs a flow.
+type Kind uint8
+
+// The kinds.
+const (
+	Signalled Kind = iota // marks and drops
+	Commanded             // ACNS
+	Steered               // its receive window
+)
+
+const (
+	// A rate is averaged over a round trip, within these bounds.
+	minRateSpan = 0.040
+	maxRateSpan = 0.400
+	// A flow is silent after two round trips and this long without a packet.
+	silentAfter = 20 * time.Millisecond
+	// A window limits its flow while the loop time is within slackFactor of the
+	// round trip. Senders wait for room for a burst, and receivers delay ACKs.
+	slackFactor = 1.5
+	slackTime   = 0.004
+	// The loop time is averaged over loopRounds round trips, and over more if they
+	// hold fewer than loopSegments segments.
+	loopRounds   = 1.5
+	loopSegments = 24
+	maxLoopGain  = 0.4
+	minLoop      = 100e-6
+	// startRounds take slow start from ten segments to thousands.
+	startRounds = 10
+	// lossMemory is how long a retransmission makes a path count as lossy.
+	lossMemory = 2 * time.Second
+)
+
+// Flow is one direction of a conversation. The caller sets the exported inputs,
+// calls Observe, and then Link.Allot, which sets the outputs.
+type Flow struct {
+	// Inputs.
+	Kind  Kind
+	Stake marker.Ratio
+	Host  *Host // nil when the link is shared by flow
+
+	// Outputs.
+	Window uint32      // for a Steered flow
+	Share  marker.Rate // what its stake entitles it to
+	Limit  marker.Rate // beyond which its packets are to be dropped; zero is none
+
+	path      Path
+	last      Progress
+	seenAt    time.Duration
+	heardAt   time.Duration // when it last sent
+	startedAt time.Duration // when it began, or went on after a pause
+	lostAt    time.Duration // when it last sent a segment again
+	counted   uint32        // Bytes, as the link last saw it
+	begun     bool
+
+	bytes, payload, span float64 // decayed sums
+	queue                float64 // the mean delay that its packets have met
+	roundTrip            roundTrip
+	loopWatch            stopwatch
+	loop                 float64 // the loop time less the queue
+	scatter              float64 // of its samples
+	loopAt               time.Duration
+	// modest is set while something else than its window limits the flow.
+	modest bool
+	// opening is set while the window is on its way up to the flow's share.
+	opening bool
+	window  float64
+	rounding
+	// overdue is how long it has kept over its share although the queue was long.
+	overdue float64
+	claim
+}
+
+// NewFlow returns a flow that has just begun to send. The zero Path is for one
+// that is not TCP, or whose handshake was not seen.
+func NewFlow(path Path) *Flow {
+	f := &Flow{path: path, roundTrip: newRoundTrip(path), opening: true, lostAt: -lossMemory}
+	f.loop = f.roundTrip.total()
+	return f
+}
+
+// Rate returns the flow's recent rate.
+func (f *Flow) Rate() marker.Rate { return marker.Rate(f.rate()) }
+
+// RTT returns the flow's smoothed round-trip time, queue included.
+func (f *Flow) RTT() time.Duration { return duration(f.roundTrip.total()) }
+
+// Silence returns how long the flow has sent nothing.
+func (f *Flow) Silence() time.Duration { return f.seenAt - f.heardAt }
+
+// Obeys reports whether the window that the sender holds is near the one that
+// the law wants. One that was opened wider has to be used up first, and one
+// with a coarse scale may never get there.
+func (f *Flow) Obeys() bool {
+	held := f.last.Edge - f.last.Acked.Value
+	return f.Kind == Steered && float64(held) <= maxShrink*max(f.window, float64(f.path.Segment*initialSegments)/2)
+}
+
+// maxShrink is the most by which a newcomer's boost makes others shrink at once.
+const maxShrink = 4
+
+func duration(seconds float64) time.Duration { return time.Duration(seconds * float64(time.Second)) }
+
+func (f *Flow) rate() float64 {
+	if f.span == 0 {
+		return 0
+	}
+	return f.bytes / f.span
+}
+
+// efficiency is the part of the flow's bytes that is new payload.
+func (f *Flow) efficiency() float64 {
+	const headers, least = 66, 0.5
+	full := float64(f.path.Segment) / float64(f.path.Segment+headers)
+	if f.bytes < float64(f.path.Segment) {
+		return full
+	}
+	return min(max(f.payload/f.bytes, least), full)
+}
+
+func (f *Flow) silent() bool { return f.last.Finished || f.Silence() > 2*f.RTT()+silentAfter }
+
+// Observe takes the flow's progress, and the delay that waits for its packets.
+// It returns the round trips that it has measured meanwhile.
+func (f *Flow) Observe(now time.Duration, p Progress, queue time.Duration) Samples {
+	if !f.begun {
+		f.begun, f.last, f.seenAt, f.heardAt, f.loopAt, f.startedAt = true, p, now, now, now, now
+		f.window, f.queue, f.counted = float64(p.Allowed), queue.Seconds(), p.Bytes
+	}
+	elapsed := (now - f.seenAt).Seconds()
+	rtt := f.roundTrip.total()
+	keep := 1 / (1 + elapsed/min(max(rtt, minRateSpan), maxRateSpan))
+	f.bytes = f.bytes*keep + float64(p.Bytes-f.last.Bytes)
+	f.payload = f.payload*keep + float64(p.Sent.Value-f.last.Sent.Value)
+	f.span = f.span*keep + elapsed
+	// Half a round trip back is the middle of the span that a loop time covers.
+	f.queue += (queue.Seconds() - f.queue) * elapsed / (elapsed + rtt/2 + 1e-6)
+	if p.Bytes != f.last.Bytes {
+		if f.silent() {
+			f.resume()
+		}
+		f.heardAt = now
+	}
+	var samples Samples
+	if f.path.Segment != 0 {
+		if p.Resent != f.last.Resent {
+			f.lostAt = now
+		}
+		samples = f.roundTrip.observe(now, &p, &f.last)
+		f.timeLoop(now, &p)
+		f.roundTrip.probe(now, f.modest, f.rate())
+	}
+	f.last, f.seenAt = p, now
+	return samples
+}
+
+// resume starts afresh after a pause, which says nothing about the path.
+func (f *Flow) resume() {
+	f.loopWatch.abandon()
+	f.roundTrip.senderWatch.abandon()
+	f.modest, f.opening, f.startedAt = false, true, f.seenAt
+}
+
+// starting reports whether the flow is in slow start, as far as can be told.
+func (f *Flow) starting() bool { return f.seenAt-f.startedAt < startRounds*duration(f.loop+slackTime) }
+
+// timeLoop measures how long the sender takes to use up a window.
+func (f *Flow) timeLoop(now time.Duration, p *Progress) {
+	segment, held := f.path.Segment, p.Edge-p.Acked.Value
+	longest := slackFactor*f.roundTrip.total() + slackTime
+	if l, _, ok := f.loopWatch.stop(now, p.Acked); ok && after(p.Acked.Value, l.acked) {
+		loop := (p.Acked.At - l.At).Seconds() * float64(l.window) / float64(p.Acked.Value-l.acked)
+		// A window of a few segments is used in coarse steps.
+		longest *= 1 + float64(segment)/float64(l.window)
+		f.modest = loop > longest
+		f.learnLoop(now, loop-f.queue, min(float64(p.Acked.Value-l.acked)/float64(l.window), 2))
+	} else if f.loopWatch.waiting(now).Seconds() > 2*longest {
+		f.modest = true
+	}
+	if p.Acked.Value != f.last.Acked.Value && held >= segment {
+		f.loopWatch.start(lap{Stamp{p.Edge - segment + 1, p.Acked.At}, p.Acked.Value, held}, f.RTT()/laps)
+	}
+}
+
+// learnLoop moves the loop time towards a sample of the given weight.
+func (f *Flow) learnLoop(now time.Duration, sample, weight float64) {
+	rtt, elapsed := f.roundTrip.total(), (now - f.loopAt).Seconds()
+	f.loopAt = now
+	switch {
+	case f.starting(): // it does not fill its window yet, and its bursts stretch the round trip
+		sample = min(f.loop, rtt)
+	case f.modest:
+		sample = min(sample, rtt-f.queue)
+	}
+	span := max(loopRounds, loopSegments*float64(f.path.Segment)/max(f.window, 1)) * rtt
+	gain := min(weight*elapsed/(span+elapsed+minLoop), maxLoopGain)
+	// One stall is no reason to open the window. A lasting change widens the bound.
+	miss := min(sample-f.loop, 3*f.scatter+f.loop/16)
+	f.scatter += (math.Abs(miss) - f.scatter) * gain
+	f.loop = max(f.loop+miss*gain, minLoop)
+}

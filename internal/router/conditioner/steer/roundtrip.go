@@ -1,0 +1,108 @@
+package steer
+
+import "time"
+
+// Samples are round trips from the router to a flow's two ends. Zero is none.
+type Samples struct {
+	SenderSide, ReceiverSide time.Duration
+}
+
+const (
+	// maxHandshake bounds a first estimate, which a lost SYN may have stretched.
+	maxHandshake = 0.7
+	// A sample counts as twice the estimate and outlierMargin at most, since
+	// any pause of the sender's looks like a long round trip.
+	outlierMargin = 0.005
+	// A probe widens the estimate by probeFactor, and has paid if the flow's
+	// rate rises by probeYield within probeRounds.
+	probeFactor = 1.5
+	probeYield  = 1.2
+	probeRounds = 4
+	minProbeGap = 500 * time.Millisecond
+	maxProbeGap = 4 * time.Second
+)
+
+// roundTrip estimates the two parts of a flow's round trip.
+//
+// The receiver's side is the time from data to its ACK. The sender's is the time
+// from a timestamp to its echo. Without timestamps it is the time from an edge of
+// the window to the data that passes it, which is right only while the window
+// limits the sender. So there a shorter sample is believed, and a longer one is
+// put to the test: if a wider window raises the rate, the path has grown longer.
+type roundTrip struct {
+	sender, receiver           float64
+	senderWatch, receiverWatch stopwatch
+	timestamps                 bool
+	segment                    uint32
+
+	probing          bool
+	probeAt          time.Duration // when the probe ends, or the next may begin
+	probeGap         time.Duration
+	unprobed, before float64 // sender, and the rate, when the probe began
+}
+
+func newRoundTrip(p Path) roundTrip {
+	return roundTrip{
+		sender: min(p.SenderSide.Seconds(), maxHandshake), receiver: min(p.ReceiverSide.Seconds(), maxHandshake),
+		timestamps: p.Timestamps, segment: p.Segment, probeGap: minProbeGap,
+	}
+}
+
+func (r *roundTrip) total() float64 { return r.sender + r.receiver }
+
+func (r *roundTrip) observe(now time.Duration, p, last *Progress) (s Samples) {
+	spacing := duration(r.total() / laps)
+	if l, at, ok := r.receiverWatch.stop(now, p.Acked); ok {
+		s.ReceiverSide = at - l.At
+		r.receiver = smooth(r.receiver, s.ReceiverSide)
+	}
+	if after(p.Sent.Value, p.Acked.Value) {
+		r.receiverWatch.start(lap{Stamp: p.Sent}, spacing)
+	}
+
+	question, answer := p.Clock, p.Echo
+	if !r.timestamps {
+		// The data that passes an edge is sent once a later ACK has moved it on.
+		question, answer = Stamp{last.Edge + 1, p.Acked.At}, p.Sent
+	}
+	if l, at, ok := r.senderWatch.stop(now, answer); ok {
+		s.SenderSide = at - l.At
+		if r.timestamps || s.SenderSide.Seconds() < r.sender {
+			r.sender = smooth(r.sender, s.SenderSide)
+		}
+	}
+	if p.Acked.Value != last.Acked.Value && (r.timestamps || after(p.Edge, last.Edge)) {
+		if after(question.Value, answer.Value) {
+			r.senderWatch.start(lap{Stamp: question}, spacing)
+		} else if answer.At >= question.At {
+			// The sender is so near that it has answered already.
+			r.sender = min(r.sender, smooth(r.sender, answer.At-question.At))
+		}
+	}
+	if p.Acked.Value != last.Acked.Value && p.Acked.Value == p.Sent.Value && s.ReceiverSide == 0 && p.Acked.At >= p.Sent.At {
+		s.ReceiverSide = p.Acked.At - p.Sent.At // so is the receiver
+		r.receiver = smooth(r.receiver, s.ReceiverSide)
+	}
+	return s
+}
+
+func smooth(estimate float64, sample time.Duration) float64 {
+	const gain = 1.0 / 8
+	return estimate + (min(sample.Seconds(), 2*estimate+outlierMargin)-estimate)*gain
+}
+
+// probe tests whether a flow without timestamps is modest or has a longer path.
+func (r *roundTrip) probe(now time.Duration, modest bool, rate float64) {
+	switch {
+	case r.timestamps || now < r.probeAt:
+	case r.probing && rate > probeYield*r.before:
+		r.probing, r.probeGap = false, minProbeGap
+	case r.probing:
+		r.sender = min(r.sender, r.unprobed)
+		r.probing, r.probeAt, r.probeGap = false, now+r.probeGap, min(2*r.probeGap, maxProbeGap)
+	case modest && rate > 0 && r.sender < maxHandshake:
+		r.probing, r.unprobed, r.before = true, r.sender, rate
+		r.sender += (probeFactor - 1) * r.total()
+		r.probeAt = now + duration(probeRounds*r.total()*slackFactor)
+	}
+}
