@@ -45,7 +45,7 @@ func TestTables(t *testing.T) {
 	shows(t, view.Flows([]status.Flow{{
 		Bottleneck: "wan", Protocol: "udp", Source: a, Destination: b, AgeSeconds: 61.5, Priority: -1,
 		Mode: "plain", Held: true, RateBPS: 2e6, ShareBPS: 1e6, Weight: 1.5, LastCommand: "drop",
-	}}), "192.0.2.1:1 192.0.2.2:2 plain,held 2 Mbit/s 1 Mbit/s bg 1m1s 1.5 drop udp wan")
+	}}), "192.0.2.1:1 192.0.2.2:2 plain,held 2 Mbit/s 1 Mbit/s bg 1m1s - - - 1.5 drop udp wan")
 	shows(t, view.Connections([]status.Connection{{
 		Local: a, Remote: b, Negotiated: "ecn", Reason: "peer declined", Variant: "cdg", Window: 30, RTTMS: 42, MinRTTMS: 40, Normal: 1, Freeze: 2, Fallback: 3, Trend: 1.5,
 	}}), "192.0.2.1:1 192.0.2.2:2 ecn cdg 30 42 ms 40 ms 1 2 3 1.50 peer declined")

@@ -57,12 +57,12 @@ type bpfFlow struct {
 		Value uint32
 		At    uint32
 	}
-	Clock struct {
+	Tsval struct {
 		_     structs.HostLayout
 		Value uint32
 		At    uint32
 	}
-	Echo struct {
+	Tsecr struct {
 		_     structs.HostLayout
 		Value uint32
 		At    uint32

@@ -80,7 +80,7 @@ func (c *bpfConnection) path(dir direction) steer.Path {
 		SenderSide:   time.Duration(c.SideRtt[dir]) << tickShift,
 		ReceiverSide: time.Duration(c.SideRtt[dir.opposite()]) << tickShift,
 		Segment:      uint32(f.Segment), WindowUnit: 1 << f.Scale,
-		Timestamps: f.Clock.At != 0 && c.Flows[dir.opposite()].Clock.At != 0,
+		Timestamps: f.Tsval.At != 0 && c.Flows[dir.opposite()].Tsval.At != 0,
 	}
 	if p.Segment == 0 {
 		p.Segment = usualSegment
@@ -99,7 +99,7 @@ func (c *bpfConnection) progress(dir direction, now time.Duration) steer.Progres
 	p := steer.Progress{
 		Bytes: f.Bytes, Resent: uint32(f.Resent), Finished: f.Finished || c.Closed,
 		Sent: stamp(f.Sent.Value, f.Sent.At), Acked: stamp(f.Acked.Value, f.Acked.At),
-		Clock: stamp(back.Clock.Value, back.Clock.At), Echo: stamp(f.Echo.Value, f.Echo.At),
+		TSval: stamp(back.Tsval.Value, back.Tsval.At), TSecr: stamp(f.Tsecr.Value, f.Tsecr.At),
 	}
 	p.Edge = p.Acked.Value
 	if state(c.State) == steerable {

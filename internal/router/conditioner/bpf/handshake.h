@@ -107,9 +107,9 @@ INLINE void follow_data(struct connection *c, enum direction dir, const struct h
 		own->resent++;
 	own->begun = true;
 	if (s->options & HAS(OPTION_TIMESTAMPS)) {
-		advance(&own->clock, s->clock, now);
+		advance(&own->tsval, s->tsval, now);
 		if (s->payload)
-			advance(&own->echo, s->echo, now);
+			advance(&own->tsecr, s->tsecr, now);
 	}
 	/* A probe of a closed window, and a FIN, may each pass the edge by one. */
 	if (c->state == STATE_STEERABLE && s->payload && !(h->flags & TCP_SYN) && seq_after(s->end, own->edge + 2))

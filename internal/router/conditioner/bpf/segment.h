@@ -32,7 +32,7 @@ enum option {
 struct segment {
 	__u32 seq, ack, end; /* end follows its last byte, SYN and FIN counted */
 	__u32 payload;
-	__u32 clock, echo; /* the timestamps */
+	__u32 tsval, tsecr; /* the timestamps */
 	__u32 data_ack;	   /* MPTCP's, the low half */
 	__u32 window, mss, scale;
 	__u32 options; /* a bit for each kind below 32, and these: */
@@ -61,8 +61,8 @@ INLINE __u32 read_option(struct segment *s, __u32 kind, __u32 len, const __u8 *b
 		s->scale = min((__u32)body[0], MAX_SCALE);
 		return len == 3 ? HAS(OPTION_SCALE) : HAS_MALFORMED;
 	case OPTION_TIMESTAMPS:
-		s->clock = opaque(word_at(body));
-		s->echo = opaque(word_at(body + 4));
+		s->tsval = opaque(word_at(body));
+		s->tsecr = opaque(word_at(body + 4));
 		return len == 10 ? HAS(OPTION_TIMESTAMPS) : HAS_MALFORMED;
 	case OPTION_SACK_PERMITTED:
 	case OPTION_MD5:
@@ -124,8 +124,8 @@ INLINE bool read_segment(struct __sk_buff *skb, const struct header *h, struct s
 	s->payload = h->length - h->header_len;
 	s->end = s->seq + s->payload + (h->flags & TCP_FIN) + (h->flags & TCP_SYN) / TCP_SYN;
 	if (words[5] == bpf_htonl(USUAL_OPTIONS)) {
-		s->clock = bpf_ntohl(words[6]);
-		s->echo = bpf_ntohl(words[7]);
+		s->tsval = bpf_ntohl(words[6]);
+		s->tsecr = bpf_ntohl(words[7]);
 		s->options = HAS(OPTION_TIMESTAMPS);
 	} else if (options_len) {
 		s->options = HAS_UNUSUAL;
@@ -135,8 +135,8 @@ INLINE bool read_segment(struct __sk_buff *skb, const struct header *h, struct s
 	s->mss = opaque(s->mss);
 	s->scale = opaque(s->scale);
 	s->window = opaque(s->window);
-	s->clock = opaque(s->clock);
-	s->echo = opaque(s->echo);
+	s->tsval = opaque(s->tsval);
+	s->tsecr = opaque(s->tsecr);
 	s->data_ack = opaque(s->data_ack);
 	return true;
 }

@@ -34,7 +34,7 @@ struct flow {
 	__u32 lane_debt;	    /* nanoseconds that it is ahead of a light flow */
 	__u32 police_debt;	    /* and of the rate that it is held to */
 	struct stamp sent;	    /* the highest sequence number */
-	struct stamp clock, echo;   /* its TCP timestamps, when first seen */
+	struct stamp tsval, tsecr;   /* its TCP timestamps, when first seen */
 	__u16 unlisted;		    /* payload since acnsd last followed it */
 	__u8 resent, dscp;
 	bool begun, finished, express, ignores_window;

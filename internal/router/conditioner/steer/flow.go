@@ -15,9 +15,9 @@ type Progress struct {
 	Edge        uint32 // the right edge of the window that the sender was given
 	Allowed     uint32 // the window that its next ACK may carry
 	Resent      uint32 // segments
-	// Clock is the receiver's TCP timestamp, and Echo the sender's echo of it.
-	Clock, Echo Stamp
-	Finished    bool // the sender has closed
+	// TSval is the receiver's TCP timestamp, and TSecr the sender's echo of it.
+	TSval, TSecr Stamp
+	Finished     bool // the sender has closed
 }
 
 // Path is what a TCP flow's handshake showed.

@@ -60,7 +60,7 @@ func (r *roundTrip) observe(now time.Duration, p, last *Progress) (s Samples) {
 		r.receiverWatch.start(lap{Stamp: p.Sent}, spacing)
 	}
 
-	question, answer := p.Clock, p.Echo
+	question, answer := p.TSval, p.TSecr
 	if !r.timestamps {
 		// The data that passes an edge is sent once a later ACK has moved it on.
 		question, answer = Stamp{last.Edge + 1, p.Acked.At}, p.Sent
