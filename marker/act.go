@@ -30,6 +30,15 @@ const (
 	// flows scatter just below One, because the level follows the highest.
 	overShare = One * 15 / 16
 
+	// lightShare is the ratio under which a flow may use all of the buffer.
+	lightShare = One / 4
+	// heavyDivisor is the part of the link beyond which no flow is light.
+	heavyDivisor = 8
+	// A share under 1/crowdedDivisor of the link is that of one in a crowd.
+	crowdedDivisor = 32
+	// markSpan is the excess delay at which every packet of an L4S flow is marked.
+	markSpan = 8 * time.Millisecond
+
 	// signalInterval is the time between a classic flow's signals at the
 	// threshold, a long round trip. It shrinks as the weight rises, by
 	// maxUrgency at most.
@@ -64,13 +73,15 @@ func (b *Bottleneck) act(s *standing, f *Flow, p Packet, q Queue) Action {
 	f.held = f.held && !p.Watched
 
 	switch {
-	case f.held && over && s.weight >= hold:
+	case f.held && over && s.weight >= hold && !s.spared:
 		f.dropped = s.now
 		return Drop
 	case p.Control:
 		return Pass
-	case overflows(s, f.mode, q):
+	case overflows(s, f, b.params.Law, p.Size, q) && !s.spared:
 		return Drop
+	case f.mode == ECN && p.Bits.ECN == protocol.ECT1 && b.params.Law == Share:
+		return f.scalableMark(s)
 	case f.mode != ACNS:
 		return f.signal(s, pressed, signal, p.Bits.ECN)
 	case !p.Bits.Open():
@@ -97,15 +108,30 @@ func (f *Flow) shareCommand(s *standing) Action {
 	if s.weight < freezeFrom || s.load < idleLoad {
 		return Normal
 	}
-	if s.weight > fallbackFrom {
-		excess := uint64(s.weight-fallbackFrom) * (uint64(s.target) / 1000)
-		f.credit += Ratio(min(excess/uint64(fallbackSpan/1000), uint64(One)))
+	if s.weight > fallbackFrom && f.owes(s.weight-fallbackFrom, s.target, fallbackSpan) {
+		return Fallback
 	}
+	return Freeze
+}
+
+// scalableMark answers a packet of an L4S sender, which gives up a little of
+// its window for each mark, and so wants them early and often.
+func (f *Flow) scalableMark(s *standing) Action {
+	if s.weight < freezeFrom || s.load < idleLoad || !f.owes(s.weight-freezeFrom, s.target, markSpan) {
+		return Pass
+	}
+	return Mark
+}
+
+// owes reports true for a fraction of its calls: the excess weight, taken as a
+// delay, over span.
+func (f *Flow) owes(excess Ratio, target, span time.Duration) bool {
+	f.credit += Ratio(min(uint64(excess)*(uint64(target)/1000)/(uint64(span)/1000), uint64(One)))
 	if f.credit < One {
-		return Freeze
+		return false
 	}
 	f.credit -= One
-	return Fallback
+	return true
 }
 
 // signal paces the marks or drops of a flow without ACNS. The first comes
@@ -125,7 +151,7 @@ func (f *Flow) signal(s *standing, pressed bool, threshold Ratio, ecn protocol.E
 	urgency := min(ratioOf(uint64(s.weight), uint64(max(threshold, 1))), maxUrgency)
 	f.pressure = uint32(min(pressure+gap*uint64(urgency)>>16, interval))
 	// An ECN flow's retransmissions are not ECT: wait for a packet that is.
-	if uint64(f.pressure) < interval || f.mode == ECN && ecn == protocol.NotECT {
+	if uint64(f.pressure) < interval || s.spared || f.mode == ECN && ecn == protocol.NotECT {
 		return Pass
 	}
 	f.pressure = 0
@@ -148,7 +174,7 @@ func (f *Flow) watch(s *standing, pressed bool, delay time.Duration) {
 		f.overdue -= min(f.overdue, s.gap)
 	case f.overdue == 0 || s.load < f.peak/2:
 		f.peak, f.overdue = s.load, 1
-	case f.overdue > patience+2*delay:
+	case f.overdue > patience+2*delay && !s.spared:
 		f.held, f.overdue, f.dropped = true, 0, s.now
 	default:
 		f.peak, f.overdue = max(f.peak, s.load), f.overdue+s.gap
@@ -157,13 +183,31 @@ func (f *Flow) watch(s *standing, pressed bool, delay time.Duration) {
 
 // overflows reports whether the packet must make room. The end of the buffer is
 // kept for light flows, which a flood would otherwise push out before it is held.
-func overflows(s *standing, mode Mode, q Queue) bool {
+func overflows(s *standing, f *Flow, law Law, size uint32, q Queue) bool {
 	if q.Limit < 16*fullPacket {
 		return false // too short to set any aside
 	}
-	over := s.ratio >= overShare
-	if over && mode != ACNS && q.Backlog > q.Limit-q.Limit/4 {
+	reserve, room := q.Limit/4, q.Limit-min(q.Backlog, q.Limit)
+	if s.rate > q.Rate/heavyDivisor && room < reserve/2 {
 		return true
 	}
-	return (over || s.rate > q.Rate/8) && q.Backlog > q.Limit-q.Limit/8
+	// ACNS flows can be slowed without loss, unless they are a crowd, whose
+	// timeouts come in step and need the room.
+	if f.mode == ACNS && (law == Paper || f.share > q.Rate/crowdedDivisor) {
+		reserve /= 2
+	}
+	if room >= reserve {
+		return false
+	}
+	if law == Paper {
+		return s.ratio >= overShare
+	}
+	// A sender that has backed off is let in, whatever it sent before. Each
+	// further loss would double its wait.
+	if s.silence >= drainTime(2*uint64(size), f.share) {
+		return false
+	}
+	// The less room, the further under its share a flow must be. A crowd that
+	// overfills the buffer whatever it is told then loses its packets fairly.
+	return s.ratio >= lightShare+Ratio(uint64(overShare-lightShare)*uint64(room)/uint64(reserve))
 }

@@ -29,6 +29,7 @@ type Bottleneck struct {
 	virtual uint64        // bytes in a virtual queue; see ownBacklog
 	level   level         // among flows, or among hosts
 	crowd   crowd
+	spared  allowance // of all flows
 	oldest  oldestFlow
 }
 
@@ -65,13 +66,15 @@ func drainTime(bytes uint64, rate Rate) time.Duration {
 
 // standing is where a flow stands at one packet.
 type standing struct {
-	now    time.Duration
-	gap    time.Duration // since the flow's packet before
-	target time.Duration
-	rate   Rate
-	load   Ratio // the paper's A
-	ratio  Ratio // the flow's rate over its share
-	weight Ratio
+	now     time.Duration
+	silence time.Duration // since the flow's packet before
+	gap     time.Duration // the same, up to MaxGap
+	target  time.Duration
+	rate    Rate
+	load    Ratio // the paper's A
+	ratio   Ratio // the flow's rate over its share
+	weight  Ratio
+	spared  bool // the packet must not be dropped; see smallPacket
 }
 
 // Decide returns what to do with a packet of the flow f, which began age ago.
@@ -79,11 +82,15 @@ type standing struct {
 // is shared among hosts first, and otherwise nil.
 func (b *Bottleneck) Decide(now, age time.Duration, f *Flow, h *Host, p Packet, q Queue) Action {
 	age = max(age, 0)
-	s := standing{now: now, gap: f.meter.advance(now, meterSpan(age, f.mode))}
+	longest := MaxGap
+	if now-f.meter.last > MaxGap && q.Rate != 0 && b.params.Law == Share {
+		longest = longestGap(q.Rate)
+	}
+	s := standing{now: now, silence: f.meter.advance(now, meterSpan(age, f.mode), longest)}
+	s.gap = min(s.silence, MaxGap)
 	f.meter.add(p.Size)
 	if h != nil {
-		h.meter.advance(now, maxMeterSpan)
-		h.meter.add(p.Size)
+		h.add(now, p)
 	}
 	if !p.Control {
 		f.learnMode(now, p.Bits)
@@ -93,13 +100,15 @@ func (b *Bottleneck) Decide(now, age time.Duration, f *Flow, h *Host, p Packet, 
 		return Pass
 	}
 
+	f.spared.drain(s.gap)
+	b.spared.drain(max(now-b.last, 0))
 	q.Backlog = b.ownBacklog(now, q)
 	b.weigh(&s, age, f, h, p, q)
 	action := b.act(&s, f, p, q)
 	if action == Drop && !p.Watched {
 		f.meter.remove(p.Size)
 		if h != nil {
-			h.meter.remove(p.Size)
+			h.remove(p)
 		}
 	} else {
 		b.virtual += uint64(p.Size)
@@ -129,18 +138,23 @@ func (b *Bottleneck) weigh(s *standing, age time.Duration, f *Flow, h *Host, p P
 	s.target = b.params.target(q.Rate, b.crowd)
 	b.target = s.target
 
-	var stake Ratio
+	c := claim{rate: s.rate, hostStake: One}
 	if b.params.Law == Paper {
-		stake = b.params.stake(p.Priority, paperAge(age, b.oldest.observe(s.now, age)))
+		c.stake = b.params.stake(p.Priority, paperAge(age, b.oldest.observe(s.now, age)))
 	} else {
-		stake = b.params.Stake(p.Priority, age)
+		c.stake = b.params.Stake(p.Priority, age)
 	}
-	f.share = min(b.share(s.rate, stake, h, p.Size, q.Rate), q.Rate)
+	if h != nil {
+		if c.hostRate = max(h.meter.rate(), 1); b.params.Law == Share {
+			c.hostStake = HostStake(h.background.rate(), c.hostRate)
+		}
+	}
+	s.spared = b.entitle(&c, f, h, p, q.Rate)
 	s.ratio = min(ratioOf(uint64(s.rate), uint64(f.share)), maxRatio)
 
 	if b.params.Law == Paper {
 		s.load = min(ratioOf(uint64(q.Backlog), uint64(max(q.Limit, 1))), One)
-		s.weight = ratioOf(uint64(s.load), uint64(stake))
+		s.weight = ratioOf(uint64(s.load), uint64(c.stake))
 	} else {
 		s.load = ratioOf(uint64(b.delay), uint64(s.target))
 		s.weight = saturate(uint64(s.load) * uint64(pow4(s.ratio)) >> 16)
@@ -148,19 +162,23 @@ func (b *Bottleneck) weigh(s *standing, age time.Duration, f *Flow, h *Host, p P
 	f.weight = s.weight
 }
 
-// share returns the rate that the flow is entitled to, at least 1.
-func (b *Bottleneck) share(rate Rate, stake Ratio, h *Host, size uint32, link Rate) Rate {
-	if h == nil {
-		b.level.observe(perStake(rate, stake), size, link)
-		return b.level.worth(stake)
+// entitle sets the flow's share, and reports whether the packet is spared. A
+// spared packet leaves the levels alone: a call far over an equal share would
+// otherwise make all the other flows seem modest.
+func (b *Bottleneck) entitle(c *claim, f *Flow, h *Host, p Packet, link Rate) (spared bool) {
+	if p.Size > smallPacket || b.params.Law == Paper {
+		b.observe(c, h, p.Size, link)
+		f.share = b.share(c, h, link)
+		return false
 	}
-	// Hosts have equal stakes. A flow's share is its part of what the host
-	// sends, scaled by how far the host is from its own share.
-	hostRate := max(h.meter.rate(), 1)
-	b.level.observe(perStake(hostRate, One), size, link)
-	h.level.observe(perStake(rate, stake), size, hostRate)
-	part := min(ratioOf(uint64(h.level.worth(stake)), uint64(hostRate)), One)
-	return b.level.worth(part)
+	f.share = b.share(c, h, link)
+	atRisk := c.rate > f.share/atRiskDivisor || c.rate > link/heavyDivisor
+	if atRisk && b.spare(f, p, link) {
+		f.share = max(f.share, modestRate(link))
+		return true
+	}
+	b.observe(c, h, p.Size, link)
+	return false
 }
 
 func (b *Bottleneck) smoothDelay(now time.Duration, size uint32, q Queue) {

@@ -16,19 +16,13 @@ type Flow struct {
 	share    Rate
 	weight   Ratio
 	peak     Ratio  // the highest load since it last gave way
-	credit   Ratio  // ACNS: the fraction of a fallback that is owed
+	credit   Ratio  // the fraction of a fallback, or of an L4S mark, that is owed
 	pressure uint32 // others: nanoseconds towards the next mark or drop
-	misses   uint8  // data packets in a row that did not bear out mode
+	spared   allowance
+	misses   uint8 // data packets in a row that did not bear out mode
 	mode     Mode
 	held     bool
 	last     Action
-}
-
-// Host is what the law remembers of a host, when a bottleneck is shared among
-// hosts first. The zero Host is a new one. It holds no pointer.
-type Host struct {
-	meter meter
-	level level // among the host's own flows
 }
 
 // Report is a flow's state as of its latest packet.

@@ -1,6 +1,7 @@
 package marker
 
 import (
+	"cmp"
 	"math"
 	"testing"
 	"time"
@@ -29,6 +30,7 @@ type source struct {
 	priority Priority
 	age      time.Duration // at its first packet
 	host     *Host
+	tunnel   *source // whose flow its packets belong to, if not its own
 
 	flow        Flow
 	started     bool
@@ -87,7 +89,7 @@ func (l *link) run(d time.Duration, sources ...*source) {
 	}
 }
 
-func (l *link) send(s *source) {
+func (l *link) send(s *source) Action {
 	size := s.size
 	if size == 0 {
 		size = fullPacket
@@ -97,7 +99,7 @@ func (l *link) send(s *source) {
 		l.queue.Backlog = uint32(max(l.drained-l.now, 0).Seconds() * float64(l.queue.Rate))
 	}
 	p := Packet{Size: size, Bits: s.bits, Control: s.control, Priority: s.priority, Watched: s.watched}
-	action := l.Decide(l.now, l.now-s.birth, &s.flow, s.host, p, l.queue)
+	action := l.Decide(l.now, l.now-s.birth, &cmp.Or(s.tunnel, s).flow, s.host, p, l.queue)
 	if l.fifo && l.queue.Backlog+size > l.queue.Limit {
 		action = Drop
 	}
@@ -108,6 +110,7 @@ func (l *link) send(s *source) {
 			l.drained = max(l.drained, l.now) + drainTime(uint64(size), l.queue.Rate)
 		}
 	}
+	return action
 }
 
 func near(t *testing.T, what string, got, want, tolerance float64) {

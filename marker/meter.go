@@ -15,6 +15,9 @@ const (
 	firstGap = 20 * time.Millisecond
 	// MaxGap is the longest silence that counts as a gap between packets.
 	MaxGap = time.Second
+	// On a slow link, the Share law allows the time of this many packets instead.
+	crowdedGapPackets = 512
+	maxCrowdedGap     = 8 * time.Second
 )
 
 // meter estimates a rate as decayed bytes over decayed time. Unlike an average
@@ -33,13 +36,21 @@ func meterSpan(age time.Duration, mode Mode) time.Duration {
 	return min(max(age/4, minMeterSpan), maxMeterSpan)
 }
 
-// advance moves the meter to now, and returns the time since its last packet.
-func (m *meter) advance(now, span time.Duration) time.Duration {
+// longestGap returns the longest silence that counts as a gap between packets.
+// Where a crowd shares a slow link, a fair gap is itself over MaxGap, and a
+// starved flow must still be told from the others.
+func longestGap(link Rate) time.Duration {
+	return min(max(drainTime(crowdedGapPackets*fullPacket, link), MaxGap), maxCrowdedGap)
+}
+
+// advance moves the meter to now, and returns the time since its last packet,
+// up to longest.
+func (m *meter) advance(now, span, longest time.Duration) time.Duration {
 	if m.span == 0 {
 		m.span, m.last = uint64(firstGap), now
 		return 0
 	}
-	gap := min(max(now-m.last, 0), MaxGap)
+	gap := min(max(now-m.last, 0), longest)
 	m.last = max(m.last, now)
 	window := uint64(span)
 	// A span far beyond the window is left from a pause. It must fade by the

@@ -126,6 +126,29 @@ func TestManyConnectionsGainAHostNothing(t *testing.T) {
 	}
 }
 
+func TestAHostWithOnlyBackgroundTrafficYields(t *testing.T) {
+	for name, c := range map[string]struct {
+		other Rate    // what the host sends beside its background traffic
+		want  float64 // Mbit/s for the other host
+	}{
+		"nothing else":          {1, 8},
+		"name lookups":          {mbit / 200, 8},
+		"a transfer of its own": {10 * mbit, 5},
+	} {
+		l := newLink(DefaultParams())
+		l.fifo = true
+		var first, second Host
+		stream := &source{rate: 9 * mbit, priority: 46, age: old, host: &first}
+		sources := []*source{stream, {rate: c.other, size: 600, age: old, host: &second}}
+		for range 5 {
+			sources = append(sources, &source{rate: 2 * mbit, priority: Background, age: old, host: &second})
+		}
+		l.run(5*time.Second, sources...)
+		l.run(time.Second, sources...)
+		near(t, name+": the other host's Mbit/s", float64(stream.passed)/float64(mbit), c.want, 0.6)
+	}
+}
+
 func TestWithoutAReadingEverythingPasses(t *testing.T) {
 	l := newLink(DefaultParams())
 	l.fifo = true

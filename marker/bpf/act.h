@@ -5,12 +5,14 @@
 
 struct standing {
 	duration_t now;
+	duration_t silence;
 	duration_t gap;
 	duration_t target;
 	rate_t rate;
 	ratio_t load;
 	ratio_t ratio;
 	ratio_t weight;
+	bool spared;
 };
 
 INLINE enum action params_paper_command(const struct params *p, ratio_t weight)
@@ -22,18 +24,29 @@ INLINE enum action params_paper_command(const struct params *p, ratio_t weight)
 	return NORMAL;
 }
 
+INLINE bool flow_owes(struct flow *f, ratio_t excess, __u64 target, __u64 span)
+{
+	f->credit += min(excess * (target / 1000) / (span / 1000), ONE);
+	if (f->credit < ONE)
+		return false;
+	f->credit -= ONE;
+	return true;
+}
+
 INLINE enum action flow_share_command(struct flow *f, const struct standing *s)
 {
 	if (s->weight < FREEZE_FROM || s->load < IDLE_LOAD)
 		return NORMAL;
-	if (s->weight > FALLBACK_FROM) {
-		__u64 excess = (__u64)(s->weight - FALLBACK_FROM) * ((__u64)s->target / 1000);
-		f->credit += min(excess / (FALLBACK_SPAN / 1000), ONE);
-	}
-	if (f->credit < ONE)
-		return FREEZE;
-	f->credit -= ONE;
-	return FALLBACK;
+	if (s->weight > FALLBACK_FROM && flow_owes(f, s->weight - FALLBACK_FROM, s->target, FALLBACK_SPAN))
+		return FALLBACK;
+	return FREEZE;
+}
+
+INLINE enum action flow_scalable_mark(struct flow *f, const struct standing *s)
+{
+	if (s->weight < FREEZE_FROM || s->load < IDLE_LOAD || !flow_owes(f, s->weight - FREEZE_FROM, s->target, MARK_SPAN))
+		return PASS;
+	return MARK;
 }
 
 INLINE enum action flow_signal(struct flow *f, const struct standing *s, bool pressed, ratio_t threshold, __u8 ecn)
@@ -49,7 +62,7 @@ INLINE enum action flow_signal(struct flow *f, const struct standing *s, bool pr
 	}
 	ratio_t urgency = min(ratio_of(s->weight, max(threshold, 1)), MAX_URGENCY);
 	f->pressure = min(pressure + (gap * urgency >> 16), interval);
-	if (f->pressure < interval || (f->mode == MODE_ECN && ecn == NOT_ECT))
+	if (f->pressure < interval || s->spared || (f->mode == MODE_ECN && ecn == NOT_ECT))
 		return PASS;
 	f->pressure = 0;
 	if (f->mode == MODE_ECN)
@@ -69,7 +82,7 @@ INLINE void flow_watch(struct flow *f, const struct standing *s, bool pressed, d
 	} else if (f->overdue == 0 || s->load < f->peak / 2) {
 		f->peak = s->load;
 		f->overdue = 1;
-	} else if (f->overdue > patience + 2 * delay) {
+	} else if (f->overdue > patience + 2 * delay && !s->spared) {
 		f->held = true;
 		f->overdue = 0;
 		f->dropped = s->now;
@@ -79,14 +92,22 @@ INLINE void flow_watch(struct flow *f, const struct standing *s, bool pressed, d
 	}
 }
 
-INLINE bool overflows(const struct standing *s, __u8 mode, const struct queue *q)
+INLINE bool overflows(const struct standing *s, const struct flow *f, __u32 law, __u32 size, const struct queue *q)
 {
 	if (q->limit < 16 * FULL_PACKET)
 		return false;
-	bool over = s->ratio >= OVER_SHARE;
-	if (over && mode != MODE_ACNS && q->backlog > q->limit - q->limit / 4)
+	__u32 reserve = q->limit / 4, room = q->limit - min(q->backlog, q->limit);
+	if (s->rate > q->rate / HEAVY_DIVISOR && room < reserve / 2)
 		return true;
-	return (over || s->rate > q->rate / 8) && q->backlog > q->limit - q->limit / 8;
+	if (f->mode == MODE_ACNS && (law == LAW_PAPER || f->share > q->rate / CROWDED_DIVISOR))
+		reserve /= 2;
+	if (room >= reserve)
+		return false;
+	if (law == LAW_PAPER)
+		return s->ratio >= OVER_SHARE;
+	if (s->silence >= drain_time(2 * (__u64)size, f->share))
+		return false;
+	return s->ratio >= LIGHT_SHARE + (__u64)(OVER_SHARE - LIGHT_SHARE) * room / reserve;
 }
 
 INLINE enum action act(const struct params *params, duration_t delay, const struct standing *s, struct flow *f,
@@ -108,14 +129,16 @@ INLINE enum action act(const struct params *params, duration_t delay, const stru
 	flow_watch(f, s, over && s->weight >= max(signal, hold), delay);
 	f->held = f->held && !p->watched;
 
-	if (f->held && over && s->weight >= hold) {
+	if (f->held && over && s->weight >= hold && !s->spared) {
 		f->dropped = s->now;
 		return DROP;
 	}
 	if (p->control)
 		return PASS;
-	if (overflows(s, f->mode, q))
+	if (overflows(s, f, params->law, p->size, q) && !s->spared)
 		return DROP;
+	if (f->mode == MODE_ECN && p->bits.ecn == ECT1 && params->law == LAW_SHARE)
+		return flow_scalable_mark(f, s);
 	if (f->mode != MODE_ACNS)
 		return flow_signal(f, s, pressed, signal, p->bits.ecn);
 	if (!bits_open(p->bits))

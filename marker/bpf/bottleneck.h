@@ -3,6 +3,8 @@
 
 #include "act.h"
 #include "crowd.h"
+#include "host.h"
+#include "small.h"
 #include "stake.h"
 
 struct bottleneck {
@@ -13,13 +15,9 @@ struct bottleneck {
 	__u64 virtual;
 	struct level level;
 	__u64 crowd;
+	__u32 spared;
 	struct oldest_flow oldest;
 };
-
-INLINE duration_t drain_time(__u64 bytes, rate_t rate)
-{
-	return min((__u64)bytes * SECOND / rate, MAX_DELAY);
-}
 
 INLINE duration_t params_target(const struct params *p, rate_t rate, __u64 crowd)
 {
@@ -45,17 +43,22 @@ INLINE void bottleneck_smooth_delay(struct bottleneck *b, duration_t now, __u32 
 	b->last = now;
 }
 
-INLINE rate_t bottleneck_share(struct bottleneck *b, rate_t rate, ratio_t stake, struct host *h, __u32 size, rate_t link)
+INLINE bool bottleneck_entitle(struct bottleneck *b, const struct claim *c, struct flow *f, struct host *h,
+			       const struct packet *p, rate_t link)
 {
-	if (!h) {
-		level_observe(&b->level, per_stake(rate, stake), size, link);
-		return level_worth(&b->level, stake);
+	if (p->size > SMALL_PACKET || b->params.law == LAW_PAPER) {
+		claim_observe(&b->level, c, h, p->size, link);
+		f->share = claim_share(&b->level, c, h, link);
+		return false;
 	}
-	rate_t host_rate = max(meter_rate(&h->meter), 1);
-	level_observe(&b->level, per_stake(host_rate, ONE), size, link);
-	level_observe(&h->level, per_stake(rate, stake), size, host_rate);
-	ratio_t part = min(ratio_of(level_worth(&h->level, stake), host_rate), ONE);
-	return level_worth(&b->level, part);
+	f->share = claim_share(&b->level, c, h, link);
+	bool at_risk = c->rate > f->share / AT_RISK_DIVISOR || c->rate > link / HEAVY_DIVISOR;
+	if (at_risk && spare(&b->spared, f, p, link)) {
+		f->share = max(f->share, modest_rate(link));
+		return true;
+	}
+	claim_observe(&b->level, c, h, p->size, link);
+	return false;
 }
 
 INLINE __u32 bottleneck_own_backlog(struct bottleneck *b, duration_t now, const struct queue *q)
@@ -74,17 +77,22 @@ INLINE void bottleneck_weigh(struct bottleneck *b, struct standing *s, duration_
 	crowd_observe(&b->crowd, f->mode == MODE_ACNS && !p->control, s->rate, q->rate);
 	b->target = s->target = params_target(&b->params, q->rate, b->crowd);
 
-	ratio_t stake;
+	struct claim c = { .rate = s->rate, .host_stake = ONE };
 	if (b->params.law == LAW_PAPER)
-		stake = params_stake(&b->params, p->priority, paper_age(age, oldest_flow_observe(&b->oldest, s->now, age)));
+		c.stake = params_stake(&b->params, p->priority, paper_age(age, oldest_flow_observe(&b->oldest, s->now, age)));
 	else
-		stake = params_stake(&b->params, p->priority, share_age(age));
-	f->share = min(bottleneck_share(b, s->rate, stake, h, p->size, q->rate), q->rate);
+		c.stake = params_stake(&b->params, p->priority, share_age(age));
+	if (h) {
+		c.host_rate = max(meter_rate(&h->meter), 1);
+		if (b->params.law == LAW_SHARE)
+			c.host_stake = host_stake(meter_rate(&h->background), c.host_rate);
+	}
+	s->spared = bottleneck_entitle(b, &c, f, h, p, q->rate);
 	s->ratio = min(ratio_of(s->rate, f->share), MAX_RATIO);
 
 	if (b->params.law == LAW_PAPER) {
 		s->load = min(ratio_of(q->backlog, max(q->limit, 1)), ONE);
-		s->weight = ratio_of(s->load, stake);
+		s->weight = ratio_of(s->load, c.stake);
 	} else {
 		s->load = ratio_of(b->delay, s->target);
 		s->weight = saturate((__u64)s->load * pow4(s->ratio) >> 16);
@@ -96,12 +104,14 @@ INLINE enum action bottleneck_decide(struct bottleneck *b, duration_t now, durat
 				     const struct packet *p, const struct queue *q)
 {
 	age = max(age, 0);
-	struct standing s = { .now = now, .gap = meter_advance(&f->meter, now, meter_span(age, f->mode == MODE_ACNS)) };
+	duration_t longest = MAX_GAP;
+	if (now - f->meter.last > MAX_GAP && q->rate != 0 && b->params.law == LAW_SHARE)
+		longest = longest_gap(q->rate);
+	duration_t silence = meter_advance(&f->meter, now, meter_span(age, f->mode == MODE_ACNS), longest);
+	struct standing s = { .now = now, .silence = silence, .gap = min(silence, MAX_GAP) };
 	meter_add(&f->meter, p->size);
-	if (h) {
-		meter_advance(&h->meter, now, MAX_METER_SPAN);
-		meter_add(&h->meter, p->size);
-	}
+	if (h)
+		host_add(h, now, p);
 	if (!p->control)
 		flow_learn_mode(f, now, p->bits);
 	if (q->rate == 0) {
@@ -111,6 +121,8 @@ INLINE enum action bottleneck_decide(struct bottleneck *b, duration_t now, durat
 		return PASS;
 	}
 
+	allowance_drain(&f->spared, s.gap);
+	allowance_drain(&b->spared, max(now - b->last, 0));
 	struct queue own = *q;
 	own.backlog = bottleneck_own_backlog(b, now, q);
 	bottleneck_weigh(b, &s, age, f, h, p, &own);
@@ -118,7 +130,7 @@ INLINE enum action bottleneck_decide(struct bottleneck *b, duration_t now, durat
 	if (action == DROP && !p->watched) {
 		meter_remove(&f->meter, p->size);
 		if (h)
-			meter_remove(&h->meter, p->size);
+			host_remove(h, p);
 	} else {
 		b->virtual += p->size;
 	}

@@ -14,15 +14,11 @@ struct flow {
 	ratio_t peak;
 	ratio_t credit;
 	__u32 pressure;
+	__u32 spared;
 	__u8 misses;
 	__u8 mode;
 	bool held;
 	__u8 last;
-};
-
-struct host {
-	struct meter meter;
-	struct level level;
 };
 
 INLINE void flow_learn_mode(struct flow *f, duration_t now, struct bits bits)

@@ -44,6 +44,11 @@ INLINE __s32 priority_of(__u8 dscp)
 	return dscp & 63;
 }
 
+INLINE duration_t drain_time(__u64 bytes, rate_t rate)
+{
+	return min((__u64)bytes * SECOND / rate, MAX_DELAY);
+}
+
 INLINE ratio_t saturate(__u64 r)
 {
 	return min(r, MAX_UINT32);

@@ -82,11 +82,11 @@ type bpfEntry struct {
 		Peak     uint32
 		Credit   uint32
 		Pressure uint32
+		Spared   uint32
 		Misses   uint8
 		Mode     uint8
 		Held     bool
 		Last     uint8
-		_        [4]byte
 	}
 	FirstSeen int64
 	LastSeen  int64
@@ -112,6 +112,12 @@ type bpfHostEntry struct {
 	Law struct {
 		_     structs.HostLayout
 		Meter struct {
+			_     structs.HostLayout
+			Bytes uint64
+			Span  uint64
+			Last  int64
+		}
+		Background struct {
 			_     structs.HostLayout
 			Bytes uint64
 			Span  uint64
@@ -231,6 +237,8 @@ type bpfState struct {
 			Bytes uint64
 		}
 		Crowd  uint64
+		Spared uint32
+		_      [4]byte
 		Oldest struct {
 			_        structs.HostLayout
 			EpochEnd int64
@@ -264,15 +272,21 @@ type bpfState struct {
 		Peak     uint32
 		Credit   uint32
 		Pressure uint32
+		Spared   uint32
 		Misses   uint8
 		Mode     uint8
 		Held     bool
 		Last     uint8
-		_        [4]byte
 	}
 	OtherHosts struct {
 		_     structs.HostLayout
 		Meter struct {
+			_     structs.HostLayout
+			Bytes uint64
+			Span  uint64
+			Last  int64
+		}
+		Background struct {
 			_     structs.HostLayout
 			Bytes uint64
 			Span  uint64
