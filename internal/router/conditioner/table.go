@@ -103,7 +103,7 @@ func (c *bpfConnection) progress(dir direction, now time.Duration) steer.Progres
 	}
 	p.Edge = p.Acked.Value
 	if state(c.State) == steerable {
-		p.Edge, p.Allowed = p.Acked.Value+f.Given, f.Allowed
+		p.Edge, p.ReceiverEdge, p.Allowed = p.Acked.Value+f.Given, p.Acked.Value+f.Offered, f.Allowed
 	}
 	return p
 }

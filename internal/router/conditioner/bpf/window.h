@@ -56,10 +56,9 @@ INLINE __u32 steer_syn(struct flow *f, const struct header *h, const struct segm
 /* Whether a later ACK will say all that this one does. That needs data on its
  * way to the receiver, and SACK, without which senders count ACKs.
  */
-INLINE bool is_needless(const struct connection *c, const struct flow *f, const struct segment *s, bool plain, __u32 offered,
-			__u32 given)
+INLINE bool is_needless(const struct connection *c, const struct flow *f, const struct segment *s, bool plain, __u32 offered)
 {
-	bool window_update = offered != f->offered && (given == offered || f->given == f->offered);
+	bool window_update = offered < f->offered || (offered > f->offered && f->given == f->offered);
 
 	return plain && f->plain_ack && c->sack && !window_update && seq_after(s->ack, f->heard) &&
 	       seq_after(f->sent.value, s->ack + 1);
@@ -88,7 +87,7 @@ INLINE __s32 steer_ack(struct connection *c, struct flow *f, const struct header
 			given = f->given;
 		else if (given == f->given && !newly_acked)
 			given = min(given + unit, offered);
-	} else if (is_needless(c, f, s, plain, offered, given)) {
+	} else if (is_needless(c, f, s, plain, offered)) {
 		/* A window can shrink only by whole units of what is acknowledged. */
 		bool stuck = first && newly_acked < unit && given > round_up(allowed, scale);
 		if (stuck || newly_acked < min(stride, f->given / 4)) {

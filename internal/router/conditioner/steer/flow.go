@@ -1,7 +1,6 @@
 package steer
 
 import (
-	"math"
 	"time"
 
 	"acns/marker"
@@ -11,10 +10,11 @@ import (
 type Progress struct {
 	Bytes uint32 // of the link
 	// The rest is for TCP whose handshake was seen.
-	Sent, Acked Stamp
-	Edge        uint32 // the right edge of the window that the sender was given
-	Allowed     uint32 // the window that its next ACK may carry
-	Resent      uint32 // segments
+	Sent, Acked  Stamp
+	Edge         uint32 // the right edge of the window that the sender was given
+	ReceiverEdge uint32 // and of the one that the receiver offered
+	Allowed      uint32 // the window that its next ACK may carry
+	Resent       uint32 // segments
 	// TSval is the receiver's TCP timestamp, and TSecr the sender's echo of it.
 	TSval, TSecr Stamp
 	Finished     bool // the sender has closed
@@ -44,16 +44,6 @@ const (
 	maxRateSpan = 0.400
 	// A flow is silent after two round trips and this long without a packet.
 	silentAfter = 20 * time.Millisecond
-	// A window limits its flow while the loop time is within slackFactor of the
-	// round trip. Senders wait for room for a burst, and receivers delay ACKs.
-	slackFactor = 1.5
-	slackTime   = 0.004
-	// The loop time is averaged over loopRounds round trips, and over more if they
-	// hold fewer than loopSegments segments.
-	loopRounds   = 1.5
-	loopSegments = 24
-	maxLoopGain  = 0.4
-	minLoop      = 100e-6
 	// startRounds take slow start from ten segments to thousands.
 	startRounds = 10
 	// lossMemory is how long a retransmission makes a path count as lossy.
@@ -85,15 +75,18 @@ type Flow struct {
 	bytes, payload, span float64 // decayed sums
 	queue                float64 // the mean delay that its packets have met
 	roundTrip            roundTrip
-	loopWatch            stopwatch
+	round                round   // under way
 	loop                 float64 // the loop time less the queue
 	scatter              float64 // of its samples
-	loopAt               time.Duration
 	// modest is set while something else than its window limits the flow.
 	modest bool
+	// unread is set while the program at the receiver does not keep up.
+	unread bool
 	// opening is set while the window is on its way up to the flow's share.
 	opening bool
 	window  float64
+	// reach is the most that slow start can have made of its first window by now.
+	reach float64
 	rounding
 	// overdue is how long it has kept over its share although the queue was long.
 	overdue float64
@@ -153,7 +146,8 @@ func (f *Flow) silent() bool { return f.last.Finished || f.Silence() > 2*f.RTT()
 // It returns the round trips that it has measured meanwhile.
 func (f *Flow) Observe(now time.Duration, p Progress, queue time.Duration) Samples {
 	if !f.begun {
-		f.begun, f.last, f.seenAt, f.heardAt, f.loopAt, f.startedAt = true, p, now, now, now, now
+		f.begun, f.last, f.seenAt, f.heardAt, f.startedAt = true, p, now, now, now
+		f.reach = float64(p.Allowed)
 		f.window, f.queue, f.counted = float64(p.Allowed), queue.Seconds(), p.Bytes
 	}
 	elapsed := (now - f.seenAt).Seconds()
@@ -172,11 +166,12 @@ func (f *Flow) Observe(now time.Duration, p Progress, queue time.Duration) Sampl
 	}
 	var samples Samples
 	if f.path.Segment != 0 {
-		if p.Resent != f.last.Resent {
+		if p.Resent != f.last.Resent && !f.unread {
 			f.lostAt = now
 		}
 		samples = f.roundTrip.observe(now, &p, &f.last)
 		f.timeLoop(now, &p)
+		f.reach += float64(p.Acked.Value - f.last.Acked.Value)
 		f.roundTrip.probe(now, f.modest, f.rate())
 	}
 	f.last, f.seenAt = p, now
@@ -185,46 +180,10 @@ func (f *Flow) Observe(now time.Duration, p Progress, queue time.Duration) Sampl
 
 // resume starts afresh after a pause, which says nothing about the path.
 func (f *Flow) resume() {
-	f.loopWatch.abandon()
+	f.round = round{}
 	f.roundTrip.senderWatch.abandon()
-	f.modest, f.opening, f.startedAt = false, true, f.seenAt
+	f.modest, f.unread, f.opening, f.startedAt = false, false, true, f.seenAt
 }
 
 // starting reports whether the flow is in slow start, as far as can be told.
 func (f *Flow) starting() bool { return f.seenAt-f.startedAt < startRounds*duration(f.loop+slackTime) }
-
-// timeLoop measures how long the sender takes to use up a window.
-func (f *Flow) timeLoop(now time.Duration, p *Progress) {
-	segment, held := f.path.Segment, p.Edge-p.Acked.Value
-	longest := slackFactor*f.roundTrip.total() + slackTime
-	if l, _, ok := f.loopWatch.stop(now, p.Acked); ok && after(p.Acked.Value, l.acked) {
-		loop := (p.Acked.At - l.At).Seconds() * float64(l.window) / float64(p.Acked.Value-l.acked)
-		// A window of a few segments is used in coarse steps.
-		longest *= 1 + float64(segment)/float64(l.window)
-		f.modest = loop > longest
-		f.learnLoop(now, loop-f.queue, min(float64(p.Acked.Value-l.acked)/float64(l.window), 2))
-	} else if f.loopWatch.waiting(now).Seconds() > 2*longest {
-		f.modest = true
-	}
-	if p.Acked.Value != f.last.Acked.Value && held >= segment {
-		f.loopWatch.start(lap{Stamp{p.Edge - segment + 1, p.Acked.At}, p.Acked.Value, held}, f.RTT()/laps)
-	}
-}
-
-// learnLoop moves the loop time towards a sample of the given weight.
-func (f *Flow) learnLoop(now time.Duration, sample, weight float64) {
-	rtt, elapsed := f.roundTrip.total(), (now - f.loopAt).Seconds()
-	f.loopAt = now
-	switch {
-	case f.starting(): // it does not fill its window yet, and its bursts stretch the round trip
-		sample = min(f.loop, rtt)
-	case f.modest:
-		sample = min(sample, rtt-f.queue)
-	}
-	span := max(loopRounds, loopSegments*float64(f.path.Segment)/max(f.window, 1)) * rtt
-	gain := min(weight*elapsed/(span+elapsed+minLoop), maxLoopGain)
-	// One stall is no reason to open the window. A lasting change widens the bound.
-	miss := min(sample-f.loop, 3*f.scatter+f.loop/16)
-	f.scatter += (math.Abs(miss) - f.scatter) * gain
-	f.loop = max(f.loop+miss*gain, minLoop)
-}

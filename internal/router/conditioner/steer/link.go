@@ -212,19 +212,22 @@ func (f *Flow) widest(elapsed, rate float64, c census) float64 {
 		return reach // its bursts delay nobody else
 	}
 	step := min(max(rate*busyBurst/float64(max(c.opening, 1)), minGrowth*f.window, segment), f.window)
-	return min(max(f.window, segment)+step*elapsed/max(f.roundTrip.total(), elapsed), reach)
+	return min(max(f.window, segment)+step*elapsed/max(f.roundTrip.total(), elapsed), reach, f.reach+segment)
 }
 
 // setWindow turns what a flow was granted into a window. spare is what a modest
 // flow may take on top, since nobody else wants it.
 func (l *Link) setWindow(now time.Duration, f *Flow, wanted, spare float64) {
 	segment, perRate := float64(f.path.Segment), f.efficiency()*f.cycle(wanted)
-	if f.hungry() {
+	switch {
+	case f.hungry():
 		f.window, f.opening = f.granted*perRate, f.granted < 0.9*float64(f.Share)
-	} else {
+	case f.unread:
+		f.window = min(f.window, max(float64(f.Share)*perRate, 2*segment))
+	default:
 		// It has room to double, and may always start again as a newcomer does.
 		f.window = min(max(2*f.granted, f.granted+spare, float64(l.FirstWindow)/perRate), max(float64(f.Share), spare)) * perRate
-		if now-f.lostAt < lossMemory && !l.Busy {
+		if now-f.lostAt < lossMemory && !l.Busy && !f.silent() {
 			// A lost segment holds the window's left edge for a round trip or two.
 			f.window *= 3
 		}

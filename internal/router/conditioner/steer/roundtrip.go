@@ -57,7 +57,7 @@ func (r *roundTrip) observe(now time.Duration, p, last *Progress) (s Samples) {
 		r.receiver = smooth(r.receiver, s.ReceiverSide)
 	}
 	if after(p.Sent.Value, p.Acked.Value) {
-		r.receiverWatch.start(lap{Stamp: p.Sent}, spacing)
+		r.receiverWatch.start(p.Sent, spacing)
 	}
 
 	question, answer := p.TSval, p.TSecr
@@ -73,7 +73,7 @@ func (r *roundTrip) observe(now time.Duration, p, last *Progress) (s Samples) {
 	}
 	if p.Acked.Value != last.Acked.Value && (r.timestamps || after(p.Edge, last.Edge)) {
 		if after(question.Value, answer.Value) {
-			r.senderWatch.start(lap{Stamp: question}, spacing)
+			r.senderWatch.start(question, spacing)
 		} else if answer.At >= question.At {
 			// The sender is so near that it has answered already.
 			r.sender = min(r.sender, smooth(r.sender, answer.At-question.At))

@@ -17,17 +17,10 @@ const (
 	steadyGap = time.Millisecond
 )
 
-// lap is a value that is waited for, and the flow's state when the wait began.
-type lap struct {
-	Stamp
-	acked  uint32
-	window uint32
-}
-
 // stopwatch times how long one counter takes to catch up with another, such as
 // the acknowledgements with the data. It sees both only now and then.
 type stopwatch struct {
-	laps       [laps]lap
+	laps       [laps]Stamp // the values that are waited for
 	head, size int
 	answer     Stamp // as last seen
 	seenAt     time.Duration
@@ -35,17 +28,17 @@ type stopwatch struct {
 }
 
 // start begins a lap, unless the one before began less than spacing earlier.
-func (s *stopwatch) start(l lap, spacing time.Duration) {
+func (s *stopwatch) start(l Stamp, spacing time.Duration) {
 	if s.size == laps || l.At <= s.began.At+spacing || l.Value == s.began.Value {
 		return
 	}
-	s.laps[(s.head+s.size)%laps], s.began = l, l.Stamp
+	s.laps[(s.head+s.size)%laps], s.began = l, l
 	s.size++
 }
 
 // stop ends the laps that answer has reached. It returns the latest of them, and
 // when its value was reached, which it errs towards late.
-func (s *stopwatch) stop(now time.Duration, answer Stamp) (l lap, at time.Duration, ok bool) {
+func (s *stopwatch) stop(now time.Duration, answer Stamp) (l Stamp, at time.Duration, ok bool) {
 	for s.size > 0 && !after(s.laps[s.head].Value, answer.Value) {
 		l, ok = s.laps[s.head], true
 		s.head, s.size = (s.head+1)%laps, s.size-1
@@ -56,14 +49,6 @@ func (s *stopwatch) stop(now time.Duration, answer Stamp) (l lap, at time.Durati
 	}
 	s.answer, s.seenAt = answer, now
 	return l, at, ok && at >= l.At
-}
-
-// waiting returns how long the oldest lap has run.
-func (s *stopwatch) waiting(now time.Duration) time.Duration {
-	if s.size == 0 {
-		return 0
-	}
-	return now - s.laps[s.head].At
 }
 
 // abandon drops the laps under way.
