@@ -1,12 +1,17 @@
 package config
 
-import "time"
+import (
+	"net/netip"
+	"time"
+)
 
 // Host is acns-agent's configuration.
 type Host struct {
 	// Interfaces to attach to. Empty means all but loopback, including those
 	// that appear later.
-	Interfaces     []string
+	Interfaces []string
+	// Peers are the networks with which ACNS is spoken. Empty means all.
+	Peers          []netip.Prefix
 	Variant        Variant
 	ACNS           bool // false runs the plain variant and negotiates nothing
 	MaxConnections int  // cap of the connection table
@@ -17,6 +22,9 @@ type Host struct {
 	Control        string // path of the control socket
 	Metrics        string // listen address of metrics and health; empty is off
 }
+
+// MaxPeers is the most prefixes that Host.Peers may hold.
+const MaxPeers = 4096
 
 // Variant names a base congestion control.
 type Variant string

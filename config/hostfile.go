@@ -9,6 +9,7 @@ import (
 type hostFile struct {
 	common         `mapstructure:",squash"`
 	Interfaces     []value      `mapstructure:"interfaces"`
+	Peers          []value      `mapstructure:"peers"`
 	Variant        value        `mapstructure:"variant"`
 	ACNS           value        `mapstructure:"acns"`
 	MaxConnections value        `mapstructure:"max_connections"`
@@ -53,17 +54,24 @@ func (f *hostFile) host(r *report) Host {
 		}
 		listed[name] = true
 	}
+	cfg.Peers = each(r, f.Peers, prefix)
+	if len(f.Peers) > MaxPeers {
+		r.fail(f.Peers[MaxPeers], "there are more than %d peers; join them into larger networks", MaxPeers)
+	}
 	set(r, &cfg.Variant, f.Variant, choice(map[string]Variant{"cubic": Cubic, "cdg": CDG, "htcp": HTCP, "dstar": DStar}))
 	set(r, &cfg.ACNS, f.ACNS, boolean)
 	f.readNumbers(r, &cfg)
 	return cfg
 }
 
-// Check holds the numbers of a Host that did not come from a file to the ranges
-// of the file's keys.
+// Check holds the numbers and peers of a Host that did not come from a file to
+// the rules of the file's keys.
 func (h Host) Check() error {
 	r := &report{file: "host configuration"}
 	new(hostFile).readNumbers(r, &h)
+	for i := range h.Peers {
+		setOrCheck(r, "peers", &h.Peers[i], value{}, prefix)
+	}
 	return r.err()
 }
 

@@ -53,7 +53,13 @@ func loadShim(cfg config.Host) (*shim.Shim, error) {
 		return nil, err
 	}
 	s, err := shim.Load(cfg.MaxConnections)
-	return s, explain("load the header shim", err)
+	if err != nil {
+		return nil, explain("load the header shim", err)
+	}
+	if err := s.SetPeers(cfg.Peers); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	return s, nil
 }
 
 // register gives the algorithms their plain names if those are free.
@@ -83,7 +89,7 @@ const AlgorithmPrefix = "acns_"
 func (h *Host) Algorithms() map[config.Variant]string { return maps.Clone(h.names) }
 
 // Configure gives the congestion controls new parameters, open connections
-// included. The size of the connection table cannot change.
+// included, and new connections new peers. The size of the connection table cannot change.
 func (h *Host) Configure(cfg config.Host) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -93,7 +99,7 @@ func (h *Host) Configure(cfg config.Host) error {
 	if err := cfg.Check(); err != nil {
 		return err
 	}
-	return h.controls.Configure(cfg)
+	return errors.Join(h.shim.SetPeers(cfg.Peers), h.controls.Configure(cfg))
 }
 
 // ConfineECN says whether net.ipv4.tcp_ecn was turned on only for the sake of
@@ -103,6 +109,23 @@ func (h *Host) ConfineECN(confine bool) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	return h.shim.ConfineECN(confine)
+}
+
+// Baseline is how the namespace's TCP behaves without ACNS.
+type Baseline struct {
+	// Algorithm replaces an ACNS congestion control that a connection has by
+	// default, if its peer or its interface is left out. Empty replaces none.
+	Algorithm string
+	// RefusesECN says that net.ipv4.tcp_ecn was 0. Only an offer of ACNS then
+	// gets ECN.
+	RefusesECN bool
+}
+
+// SetBaseline is for a caller that has changed the namespace's defaults.
+func (h *Host) SetBaseline(b Baseline) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return errors.Join(h.shim.RefuseECN(b.RefusesECN), h.controls.HandBackTo(b.Algorithm))
 }
 
 // Framing is what precedes the IP header on an interface.
@@ -122,7 +145,18 @@ func (h *Host) Attach(index int, framing Framing) error {
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return explain("attach the shim", h.shim.Attach(index, framing == Ethernet))
+	return explain("attach the shim", h.shim.Attach(index, shimFramings[framing]))
+}
+
+var shimFramings = map[Framing]shim.Framing{Ethernet: shim.Ethernet, RawIP: shim.RawIP}
+
+// Exclude leaves an interface out, in the place of any Attach: its new
+// connections are as the Baseline says. With a zero framing it gets no program,
+// so ConfineECN and Baseline.RefusesECN do not reach it. Detach undoes it.
+func (h *Host) Exclude(index int, framing Framing) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return explain("leave the interface out", h.shim.Exclude(index, shimFramings[framing]))
 }
 
 // Detach takes the shim off an interface, which may be gone already. With the

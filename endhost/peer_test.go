@@ -249,18 +249,26 @@ func TestHostAvoidsAPathThatDropsOffers(t *testing.T) {
 		noError(t, r.ns.WithLink("tun0", func(netlink.Link) error {
 			return netlink.RouteReplace(&netlink.Route{LinkIndex: r.index, Dst: netlink.NewIPNet(r.peer.Addr().AsSlice())})
 		}))
-		for range 2 {
-			if first, second := r.dial(nil).Flags, r.read().Flags; first != wire.Offer || second != wire.SYN {
-				t.Fatalf("the SYNs have flags %#03x and %#03x", first, second)
-			}
-			r.reply(wire.SYN | wire.ACK)
-			r.wantMode(Plain, shim.HandshakeLost)
+		if first, second, twin := r.dial(nil).Flags, r.read().Flags, r.read().Flags; first != wire.Offer || second != wire.Offer || twin != wire.SYN {
+			t.Fatalf("the SYNs have flags %#03x, %#03x and %#03x", first, second, twin)
 		}
+		r.reply(wire.SYN | wire.ACK)
+		r.wantMode(Plain, shim.HandshakeLost)
+
+		probe, syn := r.dial(nil), r.read()
+		if probe.Flags != wire.Offer || syn.Flags != wire.SYN || probe.Src == syn.Src {
+			t.Fatalf("the second connection sends %#03x from %v, and %#03x from %v", probe.Flags, probe.Src, syn.Flags, syn.Src)
+		}
+		r.local = syn.Src
+		r.reply(wire.SYN | wire.ACK)
+		r.wantMode(Plain, shim.PathAvoided)
+
 		if syn := r.dial(nil); syn.Flags != wire.SYN {
 			t.Fatalf("the third connection's SYN has flags %#03x", syn.Flags)
 		}
 		r.reply(wire.SYN | wire.ACK)
 		r.wantMode(Plain, shim.PathAvoided)
+		r.wantEvent("probes_sent", 1)
 	})
 }
 

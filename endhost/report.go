@@ -92,6 +92,8 @@ func (h *Host) describe(s *socket) Connection {
 	}
 	if !h.shim.Attached() {
 		c.Reason = "ACNS is on for no interface"
+	} else if remote := s.remote.Addr(); !remote.IsLoopback() && !h.shim.IsPeer(remote) {
+		c.Reason = "the address is not among peers"
 	}
 	for variant, name := range h.names {
 		if name == s.algorithm {

@@ -174,7 +174,7 @@ func hostCounter(t *testing.T, ns *network.Namespace, file, name string) string 
 	lines := strings.Split(string(text), "\n")
 	for i, line := range lines {
 		for column, heading := range strings.Fields(line) {
-			if heading == name && strings.HasPrefix(line, "Tcp") {
+			if heading == name && (strings.HasPrefix(line, "Tcp") || strings.HasPrefix(line, "MPTcp")) {
 				return strings.Fields(lines[i+1])[column]
 			}
 		}

@@ -60,11 +60,17 @@ func hostStatus(t *testing.T, d *daemon.Daemon) status.Host {
 	return s
 }
 
-// hostConnection returns the agent's only connection.
-func hostConnection(t *testing.T, d *daemon.Daemon) status.Connection {
+func hostConnections(t *testing.T, d *daemon.Daemon) []status.Connection {
 	t.Helper()
 	all, err := control.Client{Path: d.Control}.Connections(t.Context(), 0)
 	must(t, err)
+	return all
+}
+
+// hostConnection returns the agent's only connection.
+func hostConnection(t *testing.T, d *daemon.Daemon) status.Connection {
+	t.Helper()
+	all := hostConnections(t, d)
 	if len(all) != 1 {
 		t.Fatalf("%s has these connections, want one: %+v", d.NS.Name(), all)
 	}
@@ -107,8 +113,21 @@ func hostOption(option, value int) func(_, _ string, raw syscall.RawConn) error 
 // hostListen starts a server that sends back whatever it gets.
 func hostListen(t *testing.T, ns *network.Namespace, addr netip.Addr, cfg net.ListenConfig) (address string) {
 	t.Helper()
-	var l net.Listener
 	cfg.SetMultipathTCP(false)
+	return hostAcceptAs(t, ns, addr, cfg, echoAll)
+}
+
+// hostAccept starts a server that calls serve for each connection.
+func hostAccept(t *testing.T, ns *network.Namespace, addr netip.Addr, serve func(net.Conn) error) (address string) {
+	t.Helper()
+	var cfg net.ListenConfig
+	cfg.SetMultipathTCP(false)
+	return hostAcceptAs(t, ns, addr, cfg, serve)
+}
+
+func hostAcceptAs(t *testing.T, ns *network.Namespace, addr netip.Addr, cfg net.ListenConfig, serve func(net.Conn) error) (address string) {
+	t.Helper()
+	var l net.Listener
 	must(t, ns.Do(func() (err error) {
 		l, err = cfg.Listen(t.Context(), "tcp", netip.AddrPortFrom(addr, 0).String())
 		return err
@@ -122,8 +141,7 @@ func hostListen(t *testing.T, ns *network.Namespace, addr netip.Addr, cfg net.Li
 			}
 			group.Go(func() error {
 				defer context.AfterFunc(t.Context(), func() { _ = conn.Close() })()
-				_, err := io.Copy(conn, conn)
-				return errors.Join(err, conn.Close())
+				return errors.Join(serve(conn), conn.Close())
 			})
 		}
 	})
@@ -149,13 +167,19 @@ func hostDial(t *testing.T, ns *network.Namespace, address string, dialer net.Di
 // come back, so data flows both ways at once.
 func hostEcho(t *testing.T, conn net.Conn, size int) {
 	t.Helper()
+	must(t, checkEcho(conn, size))
+}
+
+func checkEcho(conn net.Conn, size int) error {
 	sent, got := make([]byte, size), make([]byte, size)
 	_, err := rand.Read(sent)
-	must(t, errors.Join(err, conn.SetDeadline(time.Now().Add(30*time.Second))))
+	if err = errors.Join(err, conn.SetDeadline(time.Now().Add(30*time.Second))); err != nil {
+		return err
+	}
 	var writer errgroup.Group
 	writer.Go(func() error { _, err := conn.Write(sent); return err })
 	if _, err = io.ReadFull(conn, got); err == nil && !bytes.Equal(got, sent) {
 		err = fmt.Errorf("%d bytes came back changed", size)
 	}
-	must(t, errors.Join(err, writer.Wait()))
+	return errors.Join(err, writer.Wait())
 }

@@ -8,15 +8,11 @@ import (
 	"acns/internal/lab/frame"
 	"acns/internal/lab/network"
 	"acns/internal/lab/traffic"
-	"acns/protocol"
 )
 
-// lossyHop loses uploaded packets at random. It spares SYNs, since a connection
-// that loses its own goes on without ACNS.
+// lossyHop loses uploaded packets at random.
 func lossyHop(loss float64) network.Hop {
-	return network.Hop{Up: network.Meddle(func(f frame.Frame) bool {
-		return f.Flags()&protocol.SYN != 0 || rand.Float64() >= loss
-	})}
+	return network.Hop{Up: network.Meddle(func(frame.Frame) bool { return rand.Float64() >= loss })}
 }
 
 func TestVariantsFillTheLinkAndObey(t *testing.T) {
@@ -35,7 +31,7 @@ func TestVariantsFillTheLinkAndObey(t *testing.T) {
 			eventually(t, 5*time.Second, "a busy link with a short queue", func() bool {
 				return medianDelayOver(probe, time.Second)-rtt/2 < 15*time.Millisecond && goodputOver(transfer, time.Second) > 1.5
 			})
-			connections := variantConnections(t, agent)
+			connections := hostConnections(t, agent)
 			if len(connections) != 1 || connections[0].Variant != variant || connections[0].Freeze == 0 {
 				t.Errorf("want one %s connection that was frozen, have %+v", variant, connections)
 			}
@@ -52,7 +48,7 @@ func TestTrendHoldsThroughRandomLoss(t *testing.T) {
 	transfer := startTCP(t, traffic.TCP{Ends: upload(p)})
 	// CUBIC alone averages a window of 12 here.
 	eventually(t, 30*time.Second, "losses count as random, and the window is large", func() bool {
-		events := variantStatus(t, agent).Events
+		events := hostStatus(t, agent).Events
 		return events["loss_held"]+events["loss_fallback"] >= 3 && transfer.Info().Window >= 18
 	})
 }
@@ -65,8 +61,8 @@ func TestTrendBacksOffAtAForeignQueue(t *testing.T) {
 	startAgent(t, p.Server.Namespace, "")
 	agent := startAgent(t, p.Client.Namespace, "")
 	startTCP(t, traffic.TCP{Ends: upload(p)})
-	eventually(t, 20*time.Second, "six decreases", func() bool { return variantStatus(t, agent).Events["loss_decrease"] >= 6 })
-	if events := variantStatus(t, agent).Events; events["loss_held"]+events["loss_fallback"] > 1 {
+	eventually(t, 20*time.Second, "six decreases", func() bool { return hostStatus(t, agent).Events["loss_decrease"] >= 6 })
+	if events := hostStatus(t, agent).Events; events["loss_held"]+events["loss_fallback"] > 1 {
 		t.Errorf("losses at a full FIFO counted as random: %v", events)
 	}
 }

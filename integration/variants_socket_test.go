@@ -11,29 +11,12 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"acns/internal/lab/daemon"
 	"acns/internal/lab/frame"
 	"acns/internal/lab/network"
-	"acns/internal/status"
-	"acns/internal/status/control"
 	"acns/protocol"
 )
 
 var baseVariants = []string{"cubic", "cdg", "htcp", "dstar"}
-
-func variantStatus(t *testing.T, agent *daemon.Daemon) status.Host {
-	t.Helper()
-	s, err := control.Client{Path: agent.Control}.Host(t.Context())
-	must(t, err)
-	return s
-}
-
-func variantConnections(t *testing.T, agent *daemon.Daemon) []status.Connection {
-	t.Helper()
-	connections, err := control.Client{Path: agent.Control}.Connections(t.Context(), 10)
-	must(t, err)
-	return connections
-}
 
 // variantSocket is a connection to a server that discards all it gets.
 type variantSocket struct {
@@ -107,7 +90,7 @@ func TestVariantChangesInMidFlow(t *testing.T) {
 	startRouter(t, p.Router.Namespace, shapeWAN("10mbit"))
 	startAgent(t, p.Server.Namespace, "")
 	agent := startAgent(t, p.Client.Namespace, "")
-	names := variantStatus(t, agent).Algorithms
+	names := hostStatus(t, agent).Algorithms
 	s := dialVariantSocket(t, p)
 	s.write(100_000)
 
@@ -120,7 +103,7 @@ func TestVariantChangesInMidFlow(t *testing.T) {
 		must(t, unix.SetsockoptString(s.fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION, name))
 		s.write(200_000)
 		s.flush()
-		connections := variantConnections(t, agent)
+		connections := hostConnections(t, agent)
 		if variant != "" && (len(connections) != 1 || connections[0].Variant != variant) {
 			t.Errorf("after the change to %s the agent reports %+v", name, connections)
 		}
@@ -178,11 +161,11 @@ func TestVariantTellsItsSignalsApart(t *testing.T) {
 		{"mark_decrease", &mark, 1, 20_000},
 		{"timeout", &drop, 2, 1000}, // the segment and its tail loss probe
 	} {
-		window, before := s.info().Snd_cwnd, variantStatus(t, agent).Events
+		window, before := s.info().Snd_cwnd, hostStatus(t, agent).Events
 		c.count.Store(c.amount)
 		s.write(c.size)
 		s.flush()
-		if got := variantStatus(t, agent).Events[c.event] - before[c.event]; got == 0 {
+		if got := hostStatus(t, agent).Events[c.event] - before[c.event]; got == 0 {
 			t.Errorf("%s was not counted", c.event)
 		}
 		if threshold := s.info().Snd_ssthresh; threshold > window*8/10 || threshold < window*4/10 {

@@ -65,7 +65,7 @@ func (a *Agent) start(ctx context.Context) (err error) {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	a.ports = ports{shim: a.host, log: a.log}
+	a.ports = ports{shim: a.host, log: a.log, borrowsECN: a.settings.borrowsECN()}
 	if err := a.apply(a.cfg); err != nil {
 		return err
 	}
@@ -85,7 +85,11 @@ func (a *Agent) apply(cfg config.Host) error {
 	if err := a.ports.sync(cfg); err != nil {
 		return err
 	}
-	if err := a.host.ConfineECN(cfg.ACNS && a.settings.borrowsECN()); err != nil {
+	var baseline endhost.Baseline
+	if cfg.ACNS {
+		baseline = a.settings.baseline()
+	}
+	if err := errors.Join(a.host.ConfineECN(cfg.ACNS && a.settings.borrowsECN()), a.host.SetBaseline(baseline)); err != nil {
 		return fmt.Errorf("configure the shim: %w", err)
 	}
 	return a.settings.apply(name, cfg.ACNS)

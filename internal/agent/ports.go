@@ -24,6 +24,9 @@ type port struct {
 	kind     string          // the link layer, as ip link names it
 	framing  endhost.Framing // zero if the shim cannot read it
 	loopback bool
+	// The indexes of the bridge or bond above it, and of the device that it is a
+	// VLAN or the like of. Zero is none.
+	master, parent int
 }
 
 func framingOf(kind string) endhost.Framing {
@@ -48,7 +51,10 @@ func listPorts() ([]port, error) {
 	all := make([]port, len(links))
 	for i, l := range links {
 		a := l.Attrs()
-		all[i] = port{a.Index, a.Name, a.EncapType, framingOf(a.EncapType), a.RawFlags&unix.IFF_LOOPBACK != 0}
+		all[i] = port{a.Index, a.Name, a.EncapType, framingOf(a.EncapType), a.RawFlags&unix.IFF_LOOPBACK != 0, a.MasterIndex, 0}
+		if a.NetNsID < 0 && slices.Contains([]string{"vlan", "macvlan", "ipvlan", "macsec", "dsa"}, l.Type()) {
+			all[i].parent = a.ParentIndex
+		}
 	}
 	return all, nil
 }
@@ -73,19 +79,51 @@ func choosePorts(cfg config.Host, all []port) (map[int]port, error) {
 	return chosen, errors.Join(errs...)
 }
 
+// leftOut returns the ports that no chosen one is stacked with, above or below.
+// The others carry packets that also pass the shim.
+func leftOut(all []port, chosen map[int]port) map[int]port {
+	above, below := map[int][]int{}, map[int][]int{}
+	out := map[int]port{}
+	for _, p := range all {
+		out[p.index] = p
+		for _, pair := range [][2]int{{p.index, p.master}, {p.parent, p.index}} {
+			if lower, upper := pair[0], pair[1]; lower != 0 && upper != 0 {
+				above[lower], below[upper] = append(above[lower], upper), append(below[upper], lower)
+			}
+		}
+	}
+	var keep func(index int, next map[int][]int)
+	keep = func(index int, next map[int][]int) {
+		delete(out, index)
+		further := next[index]
+		delete(next, index) // Each is followed once.
+		for _, i := range further {
+			keep(i, next)
+		}
+	}
+	for index := range chosen {
+		keep(index, above)
+		keep(index, below)
+	}
+	return out
+}
+
 // attacher is the part of endhost.Host that ports uses.
 type attacher interface {
 	Attach(index int, framing endhost.Framing) error
+	Exclude(index int, framing endhost.Framing) error
 	Detach(index int) error
 }
 
 // ports keeps the shim on the right interfaces.
 type ports struct {
-	shim     attacher
-	log      *slog.Logger
-	attached map[int]port
-	absent   []string // named, and not there yet
-	failure  string   // of the latest sync
+	shim       attacher
+	log        *slog.Logger
+	borrowsECN bool // so interfaces that are left out need a program too
+	attached   map[int]port
+	excluded   map[int]port
+	absent     []string // named, and not there yet
+	failure    string   // of the latest sync
 }
 
 func (p *ports) sync(cfg config.Host) error {
@@ -105,6 +143,10 @@ func (p *ports) sync(cfg config.Host) error {
 func (p *ports) follow(cfg config.Host, all []port) error {
 	chosen, err := choosePorts(cfg, all)
 	errs := []error{err}
+	var excluded map[int]port
+	if cfg.ACNS {
+		excluded = leftOut(all, chosen)
+	}
 	for index, port := range chosen {
 		if err := p.shim.Attach(index, port.framing); err != nil {
 			delete(chosen, index)
@@ -113,14 +155,19 @@ func (p *ports) follow(cfg config.Host, all []port) error {
 			}
 		}
 	}
-	for index, port := range p.attached {
-		if _, ok := chosen[index]; !ok {
-			if err := p.shim.Detach(index); err != nil {
-				errs = append(errs, fmt.Errorf("interface %s: %w", port.name, err))
+	for index, port := range excluded {
+		p.exclude(index, port)
+	}
+	for _, old := range []map[int]port{p.attached, p.excluded} {
+		for index, port := range old {
+			if chosen[index].index == 0 && excluded[index].index == 0 {
+				if err := p.shim.Detach(index); err != nil {
+					errs = append(errs, fmt.Errorf("interface %s: %w", port.name, err))
+				}
 			}
 		}
 	}
-	p.attached = chosen
+	p.attached, p.excluded = chosen, excluded
 
 	var absent []string
 	for _, name := range cfg.Interfaces {
@@ -133,6 +180,20 @@ func (p *ports) follow(cfg config.Host, all []port) error {
 	}
 	p.absent = absent
 	return errors.Join(errs...)
+}
+
+// exclude only warns, since an interface may be left out because it takes no program.
+func (p *ports) exclude(index int, port port) {
+	var err error
+	if p.borrowsECN {
+		if err = p.shim.Exclude(index, port.framing); err == nil {
+			return
+		}
+	}
+	err = errors.Join(err, p.shim.Exclude(index, 0))
+	if _, known := p.excluded[index]; err != nil && !known && !errors.Is(err, unix.ENODEV) {
+		p.log.Warn("an interface that is left out may carry ECN", "interface", port.name, "error", err)
+	}
 }
 
 func (p *ports) names() []string {

@@ -29,6 +29,8 @@ func (s *fakeShim) Attach(index int, framing endhost.Framing) error {
 	return s.refuses[index]
 }
 
+func (s *fakeShim) Exclude(index int, _ endhost.Framing) error { return s.Detach(index) }
+
 func (s *fakeShim) Detach(index int) error {
 	delete(s.on, index)
 	s.emptied = s.emptied || len(s.on) == 0
@@ -38,7 +40,7 @@ func (s *fakeShim) Detach(index int) error {
 func TestPortsFollowTheConfiguration(t *testing.T) {
 	var all []port
 	for i, p := range [][2]string{{"lo", "loopback"}, {"eth0", "ether"}, {"wg0", "none"}, {"ib0", "infiniband"}} {
-		all = append(all, port{i + 1, p[0], p[1], framingOf(p[1]), i == 0})
+		all = append(all, port{i + 1, p[0], p[1], framingOf(p[1]), i == 0, 0, 0})
 	}
 	shim := &fakeShim{on: map[int]endhost.Framing{}}
 	p := ports{shim: shim, log: slog.New(slog.DiscardHandler)}
@@ -66,5 +68,18 @@ func TestPortsFollowTheConfiguration(t *testing.T) {
 	}
 	if err := p.follow(config.Host{}, all); err != nil || len(shim.on) != 0 {
 		t.Errorf("without ACNS the shim is on %v: %v", shim.on, err)
+	}
+}
+
+func TestInterfacesStackedWithAChosenOneAreNotLeftOut(t *testing.T) {
+	all := []port{
+		{index: 1, name: "lo"}, {index: 2, name: "eth0", master: 4}, {index: 3, name: "eth1", master: 4},
+		{index: 4, name: "br0"}, {index: 5, name: "br0.7", parent: 4}, {index: 6, name: "br0.8", parent: 4},
+	}
+	for name, want := range map[string][]int{"eth0": {1, 3}, "br0": {1}, "br0.7": {1, 6}, "lo": {2, 3, 4, 5, 6}} {
+		chosen := all[slices.IndexFunc(all, func(p port) bool { return p.name == name })]
+		if got := slices.Sorted(maps.Keys(leftOut(all, map[int]port{chosen.index: chosen}))); !slices.Equal(got, want) {
+			t.Errorf("with %s, %v are left out, want %v", name, got, want)
+		}
 	}
 }

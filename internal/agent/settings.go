@@ -91,6 +91,15 @@ func (s *settings) record() error {
 // borrowsECN reports whether connections ask for ECN only because of the agent.
 func (s *settings) borrowsECN() bool { return askingForECN(s.original.ECN) != s.original.ECN }
 
+// baseline says how TCP would behave without an agent.
+func (s *settings) baseline() endhost.Baseline {
+	b := endhost.Baseline{Algorithm: s.original.Algorithm, RefusesECN: s.original.ECN == "0"}
+	if strings.HasPrefix(b.Algorithm, endhost.AlgorithmPrefix) { // inherited from the first namespace's agent
+		b.Algorithm = "cubic"
+	}
+	return b
+}
+
 func (s *settings) apply(algorithm string, acns bool) error {
 	var err error
 	if acns {

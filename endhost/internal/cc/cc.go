@@ -103,6 +103,21 @@ func (c *Controls) Configure(cfg config.Host) error {
 	return nil
 }
 
+// HandBackTo names the algorithm for connections that are left out. With none
+// they keep ours.
+func (c *Controls) HandBackTo(algorithm string) error {
+	var name [nameBytes]byte
+	if copy(name[:], algorithm) == nameBytes {
+		return fmt.Errorf("%q is too long to name a congestion control", algorithm)
+	}
+	for _, r := range c.registered {
+		if err := r.objects.Variables["baseline"].Set(name); err != nil {
+			return fmt.Errorf("set the baseline of %s: %w", r.name, err)
+		}
+	}
+	return nil
+}
+
 // Events returns how often the variants have met each kind of congestion.
 func (c *Controls) Events() (map[string]uint64, error) {
 	events := make(map[string]uint64)
@@ -117,6 +132,7 @@ func (c *Controls) Events() (map[string]uint64, error) {
 		events["mark_decrease"] += n.Marks
 		events["timeout"] += n.Timeouts
 		events["decrease_undone"] += n.Undone
+		events["left_out"] += n.LeftOut
 		events["socket_without_memory"] += n.NoMemory
 	}
 	return events, nil

@@ -17,8 +17,10 @@ import (
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	cdgMapBindings       = "bindings"
+	cdgMapExcluded       = "excluded"
 	cdgMapFeedbacks      = "feedbacks"
 	cdgMapOps            = "ops"
+	cdgMapPeers          = "peers"
 	cdgMapScript         = "script"
 	cdgMapStates         = "states"
 	cdgProgAcnsBuffers   = "acns_buffers"
@@ -33,6 +35,7 @@ const (
 	cdgProgAcnsTxStart   = "acns_tx_start"
 	cdgProgAcnsUndo      = "acns_undo"
 	cdgProgRunStep       = "run_step"
+	cdgVarBaseline       = "baseline"
 	cdgVarCounters       = "counters"
 	cdgVarParams         = "params"
 	cdgVarSampleIsFourth = "sample_is_fourth"
@@ -99,8 +102,10 @@ type cdgProgramSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type cdgMapSpecs struct {
 	Bindings  *ebpf.MapSpec `ebpf:"bindings"`
+	Excluded  *ebpf.MapSpec `ebpf:"excluded"`
 	Feedbacks *ebpf.MapSpec `ebpf:"feedbacks"`
 	Ops       *ebpf.MapSpec `ebpf:"ops"`
+	Peers     *ebpf.MapSpec `ebpf:"peers"`
 	Script    *ebpf.MapSpec `ebpf:"script"`
 	States    *ebpf.MapSpec `ebpf:"states"`
 }
@@ -109,6 +114,7 @@ type cdgMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type cdgVariableSpecs struct {
+	Baseline       *ebpf.VariableSpec `ebpf:"baseline"`
 	Counters       *ebpf.VariableSpec `ebpf:"counters"`
 	Params         *ebpf.VariableSpec `ebpf:"params"`
 	SampleIsFourth *ebpf.VariableSpec `ebpf:"sample_is_fourth"`
@@ -135,8 +141,10 @@ func (o *cdgObjects) Close() error {
 // It can be passed to loadCdgObjects or ebpf.CollectionSpec.LoadAndAssign.
 type cdgMaps struct {
 	Bindings  *ebpf.Map `ebpf:"bindings"`
+	Excluded  *ebpf.Map `ebpf:"excluded"`
 	Feedbacks *ebpf.Map `ebpf:"feedbacks"`
 	Ops       *ebpf.Map `ebpf:"ops"`
+	Peers     *ebpf.Map `ebpf:"peers"`
 	Script    *ebpf.Map `ebpf:"script"`
 	States    *ebpf.Map `ebpf:"states"`
 }
@@ -144,8 +152,10 @@ type cdgMaps struct {
 func (m *cdgMaps) Close() error {
 	return _CdgClose(
 		m.Bindings,
+		m.Excluded,
 		m.Feedbacks,
 		m.Ops,
+		m.Peers,
 		m.Script,
 		m.States,
 	)
@@ -155,6 +165,7 @@ func (m *cdgMaps) Close() error {
 //
 // It can be passed to loadCdgObjects or ebpf.CollectionSpec.LoadAndAssign.
 type cdgVariables struct {
+	Baseline       *ebpf.Variable `ebpf:"baseline"`
 	Counters       *ebpf.Variable `ebpf:"counters"`
 	Params         *ebpf.Variable `ebpf:"params"`
 	SampleIsFourth *ebpf.Variable `ebpf:"sample_is_fourth"`

@@ -22,6 +22,7 @@ type cubicEventCounts struct {
 	Timeouts         uint64
 	Undone           uint64
 	NoMemory         uint64
+	LeftOut          uint64
 }
 
 type cubicLossResponse uint32
@@ -139,8 +140,10 @@ const (
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	cubicMapBindings       = "bindings"
+	cubicMapExcluded       = "excluded"
 	cubicMapFeedbacks      = "feedbacks"
 	cubicMapOps            = "ops"
+	cubicMapPeers          = "peers"
 	cubicMapScript         = "script"
 	cubicMapStates         = "states"
 	cubicProgAcnsBuffers   = "acns_buffers"
@@ -155,6 +158,7 @@ const (
 	cubicProgAcnsTxStart   = "acns_tx_start"
 	cubicProgAcnsUndo      = "acns_undo"
 	cubicProgRunStep       = "run_step"
+	cubicVarBaseline       = "baseline"
 	cubicVarCounters       = "counters"
 	cubicVarParams         = "params"
 	cubicVarSampleIsFourth = "sample_is_fourth"
@@ -221,8 +225,10 @@ type cubicProgramSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type cubicMapSpecs struct {
 	Bindings  *ebpf.MapSpec `ebpf:"bindings"`
+	Excluded  *ebpf.MapSpec `ebpf:"excluded"`
 	Feedbacks *ebpf.MapSpec `ebpf:"feedbacks"`
 	Ops       *ebpf.MapSpec `ebpf:"ops"`
+	Peers     *ebpf.MapSpec `ebpf:"peers"`
 	Script    *ebpf.MapSpec `ebpf:"script"`
 	States    *ebpf.MapSpec `ebpf:"states"`
 }
@@ -231,6 +237,7 @@ type cubicMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type cubicVariableSpecs struct {
+	Baseline       *ebpf.VariableSpec `ebpf:"baseline"`
 	Counters       *ebpf.VariableSpec `ebpf:"counters"`
 	Params         *ebpf.VariableSpec `ebpf:"params"`
 	SampleIsFourth *ebpf.VariableSpec `ebpf:"sample_is_fourth"`
@@ -257,8 +264,10 @@ func (o *cubicObjects) Close() error {
 // It can be passed to loadCubicObjects or ebpf.CollectionSpec.LoadAndAssign.
 type cubicMaps struct {
 	Bindings  *ebpf.Map `ebpf:"bindings"`
+	Excluded  *ebpf.Map `ebpf:"excluded"`
 	Feedbacks *ebpf.Map `ebpf:"feedbacks"`
 	Ops       *ebpf.Map `ebpf:"ops"`
+	Peers     *ebpf.Map `ebpf:"peers"`
 	Script    *ebpf.Map `ebpf:"script"`
 	States    *ebpf.Map `ebpf:"states"`
 }
@@ -266,8 +275,10 @@ type cubicMaps struct {
 func (m *cubicMaps) Close() error {
 	return _CubicClose(
 		m.Bindings,
+		m.Excluded,
 		m.Feedbacks,
 		m.Ops,
+		m.Peers,
 		m.Script,
 		m.States,
 	)
@@ -277,6 +288,7 @@ func (m *cubicMaps) Close() error {
 //
 // It can be passed to loadCubicObjects or ebpf.CollectionSpec.LoadAndAssign.
 type cubicVariables struct {
+	Baseline       *ebpf.Variable `ebpf:"baseline"`
 	Counters       *ebpf.Variable `ebpf:"counters"`
 	Params         *ebpf.Variable `ebpf:"params"`
 	SampleIsFourth *ebpf.Variable `ebpf:"sample_is_fourth"`

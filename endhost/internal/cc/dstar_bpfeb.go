@@ -17,8 +17,10 @@ import (
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	dstarMapBindings       = "bindings"
+	dstarMapExcluded       = "excluded"
 	dstarMapFeedbacks      = "feedbacks"
 	dstarMapOps            = "ops"
+	dstarMapPeers          = "peers"
 	dstarMapScript         = "script"
 	dstarMapStates         = "states"
 	dstarProgAcnsBuffers   = "acns_buffers"
@@ -33,6 +35,7 @@ const (
 	dstarProgAcnsTxStart   = "acns_tx_start"
 	dstarProgAcnsUndo      = "acns_undo"
 	dstarProgRunStep       = "run_step"
+	dstarVarBaseline       = "baseline"
 	dstarVarCounters       = "counters"
 	dstarVarParams         = "params"
 	dstarVarSampleIsFourth = "sample_is_fourth"
@@ -99,8 +102,10 @@ type dstarProgramSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type dstarMapSpecs struct {
 	Bindings  *ebpf.MapSpec `ebpf:"bindings"`
+	Excluded  *ebpf.MapSpec `ebpf:"excluded"`
 	Feedbacks *ebpf.MapSpec `ebpf:"feedbacks"`
 	Ops       *ebpf.MapSpec `ebpf:"ops"`
+	Peers     *ebpf.MapSpec `ebpf:"peers"`
 	Script    *ebpf.MapSpec `ebpf:"script"`
 	States    *ebpf.MapSpec `ebpf:"states"`
 }
@@ -109,6 +114,7 @@ type dstarMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type dstarVariableSpecs struct {
+	Baseline       *ebpf.VariableSpec `ebpf:"baseline"`
 	Counters       *ebpf.VariableSpec `ebpf:"counters"`
 	Params         *ebpf.VariableSpec `ebpf:"params"`
 	SampleIsFourth *ebpf.VariableSpec `ebpf:"sample_is_fourth"`
@@ -135,8 +141,10 @@ func (o *dstarObjects) Close() error {
 // It can be passed to loadDstarObjects or ebpf.CollectionSpec.LoadAndAssign.
 type dstarMaps struct {
 	Bindings  *ebpf.Map `ebpf:"bindings"`
+	Excluded  *ebpf.Map `ebpf:"excluded"`
 	Feedbacks *ebpf.Map `ebpf:"feedbacks"`
 	Ops       *ebpf.Map `ebpf:"ops"`
+	Peers     *ebpf.Map `ebpf:"peers"`
 	Script    *ebpf.Map `ebpf:"script"`
 	States    *ebpf.Map `ebpf:"states"`
 }
@@ -144,8 +152,10 @@ type dstarMaps struct {
 func (m *dstarMaps) Close() error {
 	return _DstarClose(
 		m.Bindings,
+		m.Excluded,
 		m.Feedbacks,
 		m.Ops,
+		m.Peers,
 		m.Script,
 		m.States,
 	)
@@ -155,6 +165,7 @@ func (m *dstarMaps) Close() error {
 //
 // It can be passed to loadDstarObjects or ebpf.CollectionSpec.LoadAndAssign.
 type dstarVariables struct {
+	Baseline       *ebpf.Variable `ebpf:"baseline"`
 	Counters       *ebpf.Variable `ebpf:"counters"`
 	Params         *ebpf.Variable `ebpf:"params"`
 	SampleIsFourth *ebpf.Variable `ebpf:"sample_is_fourth"`

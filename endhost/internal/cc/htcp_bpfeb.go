@@ -17,8 +17,10 @@ import (
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	htcpMapBindings       = "bindings"
+	htcpMapExcluded       = "excluded"
 	htcpMapFeedbacks      = "feedbacks"
 	htcpMapOps            = "ops"
+	htcpMapPeers          = "peers"
 	htcpMapScript         = "script"
 	htcpMapStates         = "states"
 	htcpProgAcnsBuffers   = "acns_buffers"
@@ -33,6 +35,7 @@ const (
 	htcpProgAcnsTxStart   = "acns_tx_start"
 	htcpProgAcnsUndo      = "acns_undo"
 	htcpProgRunStep       = "run_step"
+	htcpVarBaseline       = "baseline"
 	htcpVarCounters       = "counters"
 	htcpVarParams         = "params"
 	htcpVarSampleIsFourth = "sample_is_fourth"
@@ -99,8 +102,10 @@ type htcpProgramSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type htcpMapSpecs struct {
 	Bindings  *ebpf.MapSpec `ebpf:"bindings"`
+	Excluded  *ebpf.MapSpec `ebpf:"excluded"`
 	Feedbacks *ebpf.MapSpec `ebpf:"feedbacks"`
 	Ops       *ebpf.MapSpec `ebpf:"ops"`
+	Peers     *ebpf.MapSpec `ebpf:"peers"`
 	Script    *ebpf.MapSpec `ebpf:"script"`
 	States    *ebpf.MapSpec `ebpf:"states"`
 }
@@ -109,6 +114,7 @@ type htcpMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type htcpVariableSpecs struct {
+	Baseline       *ebpf.VariableSpec `ebpf:"baseline"`
 	Counters       *ebpf.VariableSpec `ebpf:"counters"`
 	Params         *ebpf.VariableSpec `ebpf:"params"`
 	SampleIsFourth *ebpf.VariableSpec `ebpf:"sample_is_fourth"`
@@ -135,8 +141,10 @@ func (o *htcpObjects) Close() error {
 // It can be passed to loadHtcpObjects or ebpf.CollectionSpec.LoadAndAssign.
 type htcpMaps struct {
 	Bindings  *ebpf.Map `ebpf:"bindings"`
+	Excluded  *ebpf.Map `ebpf:"excluded"`
 	Feedbacks *ebpf.Map `ebpf:"feedbacks"`
 	Ops       *ebpf.Map `ebpf:"ops"`
+	Peers     *ebpf.Map `ebpf:"peers"`
 	Script    *ebpf.Map `ebpf:"script"`
 	States    *ebpf.Map `ebpf:"states"`
 }
@@ -144,8 +152,10 @@ type htcpMaps struct {
 func (m *htcpMaps) Close() error {
 	return _HtcpClose(
 		m.Bindings,
+		m.Excluded,
 		m.Feedbacks,
 		m.Ops,
+		m.Peers,
 		m.Script,
 		m.States,
 	)
@@ -155,6 +165,7 @@ func (m *htcpMaps) Close() error {
 //
 // It can be passed to loadHtcpObjects or ebpf.CollectionSpec.LoadAndAssign.
 type htcpVariables struct {
+	Baseline       *ebpf.Variable `ebpf:"baseline"`
 	Counters       *ebpf.Variable `ebpf:"counters"`
 	Params         *ebpf.Variable `ebpf:"params"`
 	SampleIsFourth *ebpf.Variable `ebpf:"sample_is_fourth"`

@@ -23,6 +23,8 @@ const (
 	RequestsMissing
 	PeerWithdrew
 	PeerStopped
+	OfferReset
+	DataReset
 	reasons = iota + 1
 )
 
@@ -34,13 +36,15 @@ var reasonWords = [reasons]struct{ event, text string }{
 	NoECN:           {"ecn_off", "net.ipv4.tcp_ecn is off"},
 	Signed:          {"signed", "TCP-MD5 or TCP-AO protects the header"},
 	HandshakeLost:   {"handshake_lost", "the handshake got through only without ACNS"},
-	PathAvoided:     {"path_avoided", "the path dropped ACNS packets of earlier connections"},
+	PathAvoided:     {"path_avoided", "ACNS or ECN failed on this path in an earlier connection"},
 	RequestsLost:    {"requests_lost", "the path drops requests"},
 	ECTLost:         {"ect_lost", "the path drops ECN-capable packets"},
 	ECNCleared:      {"ecn_cleared", "the path clears ECN"},
 	RequestsMissing: {"requests_missing", "the peer does not ask, or the path clears IP-CMT"},
 	PeerWithdrew:    {"peer_withdrew", "requests do not reach the peer intact"},
 	PeerStopped:     {"peer_stopped", "the peer answers as plain ECN does"},
+	OfferReset:      {"offer_reset", "the path answers an offer with a reset"},
+	DataReset:       {"data_reset", "the path answers ECN-capable packets or requests with a reset"},
 }
 
 // String explains the reason to an operator. It is empty for NoReason.
@@ -64,6 +68,9 @@ const (
 	plainMark
 	outOfWindow
 	resumed
+	pathFailed
+	probeSent
+	peerECTMissing
 	firstReasonEvent = iota
 )
 
@@ -82,6 +89,9 @@ var eventNames = [firstReasonEvent]string{
 	plainMark:        "plain_marks",
 	outOfWindow:      "out_of_window",
 	resumed:          "resumed",
+	pathFailed:       "path_failed",
+	probeSent:        "probes_sent",
+	peerECTMissing:   "peer_ect_missing",
 }
 
 // AddEvents adds the counts since Load, by name.

@@ -4,20 +4,28 @@ package shim
 
 import (
 	"errors"
+	"net/netip"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/rlimit"
 
+	"acns/config"
 	"acns/internal/sys/shortage"
 )
 
-//go:generate go run acns/bpf/constgen -o bpf/constants_gen.h Reason=REASON_ NoReason reasons event=EVENT_ firstReasonEvent
+//go:generate go run acns/bpf/constgen -o bpf/constants_gen.h Reason=REASON_ NoReason reasons event=EVENT_ firstReasonEvent maxPaths
 //go:generate ../../../scripts/bpf2go -type mode -output-stem shim bpf bpf/shim.c
+
+const (
+	maxPaths    = 16384 // peers whose paths are remembered; the least recently used goes first
+	maxExcluded = 65536 // interfaces
+)
 
 // Shim is the programs and their maps. It is not safe for concurrent use.
 type Shim struct {
 	objects  bpfObjects
 	attached map[int]attachment // by interface index
+	peers    []netip.Prefix
 }
 
 // Load loads a shim that is attached to nothing.
@@ -28,6 +36,8 @@ func Load(maxConnections int) (*Shim, error) {
 	}
 	spec.Maps["feedbacks"].MaxEntries = uint32(maxConnections)
 	spec.Maps["connections"].MaxEntries = uint32(maxConnections)
+	spec.Maps["peers"].MaxEntries = 2 * config.MaxPeers // the old beside the new, during a reload
+	spec.Maps["excluded"].MaxEntries = maxExcluded
 	// Kernels that are new enough for the rest have no such limit.
 	_ = rlimit.RemoveMemlock()
 	if err := shortage.RoomFor(spec); err != nil {
@@ -37,12 +47,17 @@ func Load(maxConnections int) (*Shim, error) {
 	if err := spec.LoadAndAssign(&s.objects, nil); err != nil {
 		return nil, err
 	}
+	if err := s.SetPeers(nil); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
 	return s, nil
 }
 
-// Shared returns the maps of bpf/feedback.h, which the congestion controls use too.
+// Shared returns the maps of bpf/feedback.h and bpf/scope.h, which the congestion controls use too.
 func (s *Shim) Shared() map[string]*ebpf.Map {
-	return map[string]*ebpf.Map{"feedbacks": s.objects.Feedbacks, "bindings": s.objects.Bindings}
+	return map[string]*ebpf.Map{
+		"feedbacks": s.objects.Feedbacks, "bindings": s.objects.Bindings, "peers": s.objects.Peers, "excluded": s.objects.Excluded,
+	}
 }
 
 // MaxConnections returns the size of the connection table.
@@ -50,6 +65,9 @@ func (s *Shim) MaxConnections() int { return int(s.objects.Connections.MaxEntrie
 
 // ConfineECN says whether connections ask for ECN only for the sake of ACNS.
 func (s *Shim) ConfineECN(confine bool) error { return s.objects.EcnIsBorrowed.Set(confine) }
+
+// RefuseECN says whether the host accepts ECN only for the sake of ACNS.
+func (s *Shim) RefuseECN(refuse bool) error { return s.objects.AcceptingIsBorrowed.Set(refuse) }
 
 // Close detaches and unloads the shim.
 func (s *Shim) Close() error {

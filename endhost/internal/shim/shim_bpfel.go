@@ -34,12 +34,14 @@ type bpfConnection struct {
 	Ifindex     uint32
 	Mode        uint8
 	Reason      uint8
+	SynRetries  uint8
 	Offered     bool
-	SynResent   bool
+	Twins       bool
+	OfferReset  bool
 	Bleach      bool
 	FinSent     bool
 	FinReceived bool
-	_           [5]byte
+	_           [3]byte
 	Asker       struct {
 		_            structs.HostLayout
 		AskedAt      uint64
@@ -59,6 +61,8 @@ type bpfConnection struct {
 			Tail     uint32
 			TakenEnd uint32
 		}
+		SentEct      bool
+		_            [7]byte
 		WaryUntil    uint64
 		RetryAt      uint64
 		Reach        uint32
@@ -105,9 +109,9 @@ type bpfConnection struct {
 			TakenEnd uint32
 		}
 		Started         bool
+		EctMissing      bool
 		Withdrawn       uint8
 		WithdrawalsSent uint8
-		_               [1]byte
 		Reach           uint32
 		_               [4]byte
 	}
@@ -160,16 +164,44 @@ const (
 )
 
 type bpfPath struct {
-	_        structs.HostLayout
-	Until    uint64
-	Failures uint32
-	_        [4]byte
+	_       structs.HostLayout
+	Records [2]struct {
+		_                  structs.HostLayout
+		TrustedUntil       uint64
+		AvoidedUntil       uint64
+		AvoidedConnections int32
+		Suspicions         uint8
+		Failures           uint8
+		_                  [2]byte
+	}
+	Syn struct {
+		_          structs.HostLayout
+		At         uint64
+		Isn        uint32
+		LocalPort  uint16
+		RemotePort uint16
+		Offer      bool
+		_          [7]byte
+	}
+	Probe struct {
+		_          structs.HostLayout
+		At         uint64
+		Isn        uint32
+		LocalPort  uint16
+		RemotePort uint16
+		Offer      bool
+		_          [7]byte
+	}
+	SilentUntil uint64
+	InDoubt     bool
+	_           [7]byte
 }
 
-type bpfPathKey struct {
-	_     structs.HostLayout
-	Peer  [4]uint32
-	Stage uint32
+type bpfPeerKey struct {
+	_       structs.HostLayout
+	Bits    uint32
+	Ipv6    uint32
+	Address [16]uint8
 }
 
 type bpfWireKey struct {
@@ -184,18 +216,25 @@ type bpfWireKey struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	bpfMapBindings      = "bindings"
-	bpfMapConnections   = "connections"
-	bpfMapEvents        = "events"
-	bpfMapFeedbacks     = "feedbacks"
-	bpfMapHandshakes    = "handshakes"
-	bpfMapPaths         = "paths"
-	bpfProgAcnsEthIn    = "acns_eth_in"
-	bpfProgAcnsEthOut   = "acns_eth_out"
-	bpfProgAcnsIpIn     = "acns_ip_in"
-	bpfProgAcnsIpOut    = "acns_ip_out"
-	bpfVarEcnIsBorrowed = "ecn_is_borrowed"
-	bpfVarUnusedMode    = "unused_mode"
+	bpfMapBindings            = "bindings"
+	bpfMapConnections         = "connections"
+	bpfMapEvents              = "events"
+	bpfMapExcluded            = "excluded"
+	bpfMapFeedbacks           = "feedbacks"
+	bpfMapHandshakes          = "handshakes"
+	bpfMapPaths               = "paths"
+	bpfMapPeers               = "peers"
+	bpfProgAcnsEthIn          = "acns_eth_in"
+	bpfProgAcnsEthOut         = "acns_eth_out"
+	bpfProgAcnsExEthIn        = "acns_ex_eth_in"
+	bpfProgAcnsExEthOut       = "acns_ex_eth_out"
+	bpfProgAcnsExIpIn         = "acns_ex_ip_in"
+	bpfProgAcnsExIpOut        = "acns_ex_ip_out"
+	bpfProgAcnsIpIn           = "acns_ip_in"
+	bpfProgAcnsIpOut          = "acns_ip_out"
+	bpfVarAcceptingIsBorrowed = "accepting_is_borrowed"
+	bpfVarEcnIsBorrowed       = "ecn_is_borrowed"
+	bpfVarUnusedMode          = "unused_mode"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -240,10 +279,14 @@ type bpfSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfProgramSpecs struct {
-	AcnsEthIn  *ebpf.ProgramSpec `ebpf:"acns_eth_in"`
-	AcnsEthOut *ebpf.ProgramSpec `ebpf:"acns_eth_out"`
-	AcnsIpIn   *ebpf.ProgramSpec `ebpf:"acns_ip_in"`
-	AcnsIpOut  *ebpf.ProgramSpec `ebpf:"acns_ip_out"`
+	AcnsEthIn    *ebpf.ProgramSpec `ebpf:"acns_eth_in"`
+	AcnsEthOut   *ebpf.ProgramSpec `ebpf:"acns_eth_out"`
+	AcnsExEthIn  *ebpf.ProgramSpec `ebpf:"acns_ex_eth_in"`
+	AcnsExEthOut *ebpf.ProgramSpec `ebpf:"acns_ex_eth_out"`
+	AcnsExIpIn   *ebpf.ProgramSpec `ebpf:"acns_ex_ip_in"`
+	AcnsExIpOut  *ebpf.ProgramSpec `ebpf:"acns_ex_ip_out"`
+	AcnsIpIn     *ebpf.ProgramSpec `ebpf:"acns_ip_in"`
+	AcnsIpOut    *ebpf.ProgramSpec `ebpf:"acns_ip_out"`
 }
 
 // bpfMapSpecs contains maps before they are loaded into the kernel.
@@ -253,17 +296,20 @@ type bpfMapSpecs struct {
 	Bindings    *ebpf.MapSpec `ebpf:"bindings"`
 	Connections *ebpf.MapSpec `ebpf:"connections"`
 	Events      *ebpf.MapSpec `ebpf:"events"`
+	Excluded    *ebpf.MapSpec `ebpf:"excluded"`
 	Feedbacks   *ebpf.MapSpec `ebpf:"feedbacks"`
 	Handshakes  *ebpf.MapSpec `ebpf:"handshakes"`
 	Paths       *ebpf.MapSpec `ebpf:"paths"`
+	Peers       *ebpf.MapSpec `ebpf:"peers"`
 }
 
 // bpfVariableSpecs contains global variables before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
-	EcnIsBorrowed *ebpf.VariableSpec `ebpf:"ecn_is_borrowed"`
-	UnusedMode    *ebpf.VariableSpec `ebpf:"unused_mode"`
+	AcceptingIsBorrowed *ebpf.VariableSpec `ebpf:"accepting_is_borrowed"`
+	EcnIsBorrowed       *ebpf.VariableSpec `ebpf:"ecn_is_borrowed"`
+	UnusedMode          *ebpf.VariableSpec `ebpf:"unused_mode"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -289,9 +335,11 @@ type bpfMaps struct {
 	Bindings    *ebpf.Map `ebpf:"bindings"`
 	Connections *ebpf.Map `ebpf:"connections"`
 	Events      *ebpf.Map `ebpf:"events"`
+	Excluded    *ebpf.Map `ebpf:"excluded"`
 	Feedbacks   *ebpf.Map `ebpf:"feedbacks"`
 	Handshakes  *ebpf.Map `ebpf:"handshakes"`
 	Paths       *ebpf.Map `ebpf:"paths"`
+	Peers       *ebpf.Map `ebpf:"peers"`
 }
 
 func (m *bpfMaps) Close() error {
@@ -299,9 +347,11 @@ func (m *bpfMaps) Close() error {
 		m.Bindings,
 		m.Connections,
 		m.Events,
+		m.Excluded,
 		m.Feedbacks,
 		m.Handshakes,
 		m.Paths,
+		m.Peers,
 	)
 }
 
@@ -309,24 +359,33 @@ func (m *bpfMaps) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
-	EcnIsBorrowed *ebpf.Variable `ebpf:"ecn_is_borrowed"`
-	UnusedMode    *ebpf.Variable `ebpf:"unused_mode"`
+	AcceptingIsBorrowed *ebpf.Variable `ebpf:"accepting_is_borrowed"`
+	EcnIsBorrowed       *ebpf.Variable `ebpf:"ecn_is_borrowed"`
+	UnusedMode          *ebpf.Variable `ebpf:"unused_mode"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfPrograms struct {
-	AcnsEthIn  *ebpf.Program `ebpf:"acns_eth_in"`
-	AcnsEthOut *ebpf.Program `ebpf:"acns_eth_out"`
-	AcnsIpIn   *ebpf.Program `ebpf:"acns_ip_in"`
-	AcnsIpOut  *ebpf.Program `ebpf:"acns_ip_out"`
+	AcnsEthIn    *ebpf.Program `ebpf:"acns_eth_in"`
+	AcnsEthOut   *ebpf.Program `ebpf:"acns_eth_out"`
+	AcnsExEthIn  *ebpf.Program `ebpf:"acns_ex_eth_in"`
+	AcnsExEthOut *ebpf.Program `ebpf:"acns_ex_eth_out"`
+	AcnsExIpIn   *ebpf.Program `ebpf:"acns_ex_ip_in"`
+	AcnsExIpOut  *ebpf.Program `ebpf:"acns_ex_ip_out"`
+	AcnsIpIn     *ebpf.Program `ebpf:"acns_ip_in"`
+	AcnsIpOut    *ebpf.Program `ebpf:"acns_ip_out"`
 }
 
 func (p *bpfPrograms) Close() error {
 	return _BpfClose(
 		p.AcnsEthIn,
 		p.AcnsEthOut,
+		p.AcnsExEthIn,
+		p.AcnsExEthOut,
+		p.AcnsExIpIn,
+		p.AcnsExIpOut,
 		p.AcnsIpIn,
 		p.AcnsIpOut,
 	)

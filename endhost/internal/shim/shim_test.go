@@ -214,7 +214,7 @@ func TestShimRetreatsWithEachSYNACK(t *testing.T) {
 	shimTest(t, func(t *testing.T, r *shimRig) {
 		r.in(r.fromPeer(wire.Offer))
 		r.peerNext++
-		for _, want := range []protocol.TCPFlags{wire.Accept, wire.SYN | wire.ACK | wire.ECE, wire.SYN | wire.ACK, wire.SYN | wire.ACK} {
+		for _, want := range []protocol.TCPFlags{wire.Accept, wire.Accept, wire.Accept, wire.SYN | wire.ACK | wire.ECE, wire.SYN | wire.ACK, wire.SYN | wire.ACK} {
 			r.out(r.fromHost(wire.SYN|wire.ACK|wire.ECE), want)
 		}
 		r.hostNext++
@@ -239,19 +239,14 @@ func TestShimResumesIfTheAcceptanceDidArrive(t *testing.T) {
 			}
 			r.hostNext++
 		}
-		shake(wire.Accept, wire.SYN|wire.ACK|wire.ECE)
+		shake(wire.Accept, wire.Accept, wire.Accept, wire.SYN|wire.ACK|wire.ECE)
 		r.in(r.data(wire.Unasked, 100))
 		r.echo(0)
 		r.wantPlain()
 
-		shake(wire.Accept, wire.SYN|wire.ACK|wire.ECE)
+		shake(wire.Accept, wire.Accept, wire.Accept, wire.SYN|wire.ACK|wire.ECE)
 		r.wantACNS()
 		r.shim.wantEvent(t, "resumed", 1)
-
-		// After a success, a lost acceptance is sent again as it was.
-		shake(wire.Accept)
-		r.wantACNS()
-		shake(wire.Accept, wire.Accept, wire.Accept, wire.SYN|wire.ACK|wire.ECE)
 	})
 }
 

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"net/netip"
 	"slices"
 	"strings"
 	"testing"
@@ -148,14 +149,16 @@ func TestRouterDrafts(t *testing.T) {
 }
 
 func TestDraftsLoadWithTheirExamplesSwitchedOn(t *testing.T) {
-	uncomment := strings.NewReplacer("# rules", "rules", "#   -", "  -", "# metrics", "metrics", "# download", "download", "# interfaces", "interfaces")
+	uncomment := strings.NewReplacer("# rules", "rules", "#   -", "  -", "# metrics", "metrics", "# download", "download", "# interfaces", "interfaces", "# peers", "peers")
 	draft, _, err := DraftRouter(homeRouter(), Wishes{})
 	must(t, err)
 	if cfg := routerConfig(t, uncomment.Replace(draft)); len(cfg.Rules) != 2 || len(cfg.Bottlenecks) != 2 || cfg.Metrics == "" {
 		t.Errorf("got %+v", cfg)
 	}
-	cfg, err := config.ParseHost("h.yaml", []byte(uncomment.Replace(DraftHost(homeRouter()))))
-	if err != nil || !slices.Equal(cfg.Interfaces, []string{"eth0.2"}) {
+	machine, own := homeRouter(), []netip.Prefix{netip.MustParsePrefix("10.1.0.0/16"), netip.MustParsePrefix("fd00:1::/64")}
+	machine.Links[1].Networks, machine.Links[2].Networks = own, own[:1]
+	cfg, err := config.ParseHost("h.yaml", []byte(uncomment.Replace(DraftHost(machine))))
+	if err != nil || !slices.Equal(cfg.Peers, own) || !slices.Equal(cfg.Interfaces, []string{"eth0.2"}) {
 		t.Errorf("got %+v, %v", cfg, err)
 	}
 }

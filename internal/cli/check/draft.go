@@ -89,7 +89,18 @@ func DraftHost(m Machine) string {
 	if link, err := m.uplink(""); err == nil {
 		example = link.Name
 	}
-	return fmt.Sprintf(hostDraft, m.names(), strconv.Quote(example))
+	var networks []string
+	for _, link := range m.Links {
+		for _, p := range link.Networks {
+			if quoted := strconv.Quote(p.String()); !slices.Contains(networks, quoted) {
+				networks = append(networks, quoted)
+			}
+		}
+	}
+	if len(networks) == 0 {
+		networks = []string{"192.168.1.0/24"}
+	}
+	return fmt.Sprintf(hostDraft, m.names(), strconv.Quote(example), strings.Join(networks, ", "))
 }
 
 const hostDraft = `# acns-agent's settings. Test them with "acns-agent check".
@@ -98,6 +109,10 @@ version: 1
 # Left out, the agent serves every interface but loopback, including those that
 # appear later. This machine has %s.
 # interfaces: [%s]
+
+# Left out, the agent offers ACNS to every peer. To keep it within this machine's
+# own networks, use this, and add the others that run the agent.
+# peers: [%s]
 
 variant: cubic  # cubic, cdg, htcp or dstar
 acns: true

@@ -5,6 +5,7 @@ package check
 import (
 	"fmt"
 	"net"
+	"net/netip"
 	"os"
 	"slices"
 	"strings"
@@ -26,7 +27,8 @@ type Interface struct {
 	Up, Loopback bool
 	Bridge       string // the bridge that it is a port of, if any
 	DefaultRoute bool
-	Shaper       bool // its root qdisc is a TBF or an HTB
+	Networks     []netip.Prefix // that its addresses lie in, but for link-local ones
+	Shaper       bool           // its root qdisc is a TBF or an HTB
 }
 
 func (m Machine) link(name string) (Interface, bool) {
@@ -76,6 +78,7 @@ func Inspect() (Machine, error) {
 		l := Interface{
 			Name: attrs.Name, Up: attrs.Flags&net.FlagUp != 0, Loopback: attrs.Flags&net.FlagLoopback != 0,
 			Bridge: bridges[attrs.MasterIndex], DefaultRoute: attrs.Index == uplink, Shaper: hasShaper(link),
+			Networks: networksOf(link),
 		}
 		m.Links = append(m.Links, l)
 		m.Forwarding = m.Forwarding || !l.Loopback && switchedOn("/proc/sys/net/ipv4/conf/"+l.Name+"/forwarding")
@@ -87,6 +90,16 @@ func Inspect() (Machine, error) {
 func switchedOn(sysctl string) bool {
 	text, err := os.ReadFile(sysctl)
 	return err == nil && strings.TrimSpace(string(text)) != "0"
+}
+
+func networksOf(link netlink.Link) (networks []netip.Prefix) {
+	addresses, _ := netlink.AddrList(link, netlink.FAMILY_ALL) // They only go into a suggestion.
+	for _, a := range addresses {
+		if p, err := netip.ParsePrefix(a.IPNet.String()); err == nil && p.Addr().IsGlobalUnicast() && !p.IsSingleIP() {
+			networks = append(networks, p.Masked())
+		}
+	}
+	return networks
 }
 
 func hasShaper(link netlink.Link) bool {

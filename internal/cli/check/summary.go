@@ -65,5 +65,8 @@ func HostFile(cfg config.Host) []status.Finding {
 	if len(cfg.Interfaces) > 0 {
 		where = strings.Join(cfg.Interfaces, ", ")
 	}
+	if len(cfg.Peers) > 0 {
+		where += fmt.Sprintf(", with peers in %v", cfg.Peers)
+	}
 	return []status.Finding{ok("config", fmt.Sprintf("%s %s, on %s", cfg.Variant, mode, where))}
 }

@@ -22,13 +22,31 @@ typedef struct {
 	struct net *net;
 } possible_net_t;
 
+struct in6_addr {
+	union {
+		__be32 u6_addr32[4];
+	} in6_u;
+};
+
+struct net_device {
+	int ifindex;
+};
+
+struct dst_entry {
+	struct net_device *dev;
+};
+
 struct sock_common {
+	__be32 skc_daddr;
+	unsigned short skc_family;
+	struct in6_addr skc_v6_daddr;
 	possible_net_t skc_net;
 	unsigned char skc_state;
 };
 
 struct sock {
 	struct sock_common __sk_common;
+	struct dst_entry *sk_dst_cache;
 	unsigned long sk_pacing_rate, sk_max_pacing_rate; /* bytes a second */
 	__u32 sk_pacing_status, sk_gso_max_size;
 	__u8 sk_pacing_shift;
@@ -42,7 +60,7 @@ struct tcp_congestion_ops___name {
 struct inet_connection_sock {
 	const struct tcp_congestion_ops___name *icsk_ca_ops;
 	__u32 icsk_rto; /* jiffies */
-	__u8 icsk_ca_state : 5;
+	__u8 icsk_ca_state : 5, icsk_ca_setsockopt : 1;
 };
 
 struct minmax_sample {
@@ -79,6 +97,7 @@ enum { SK_PACING_NONE, SK_PACING_NEEDED, SK_PACING_FQ };
 enum { TCP_CA_Open, TCP_CA_Disorder, TCP_CA_CWR, TCP_CA_Recovery, TCP_CA_Loss };
 enum { CA_EVENT_TX_START };
 
+#define AF_INET6 10
 #define SOL_TCP 6
 #define TCP_CONGESTION 13
 #define TCP_ECN_QUEUE_CWR 2

@@ -7,6 +7,7 @@
 #pragma once
 
 #include "burst.h"
+#include "hand_back.h"
 #include "script.h"
 #include "socket.h"
 
@@ -17,7 +18,7 @@ const volatile bool sample_is_fourth;
 
 struct event_counts {
 	__u64 losses_held, losses_fallen_back, losses_decreased;
-	__u64 marks, timeouts, undone, no_memory;
+	__u64 marks, timeouts, undone, no_memory, left_out;
 } counters;
 
 #define COUNT(name) __sync_fetch_and_add(&counters.name, 1)
@@ -74,6 +75,10 @@ void acns_init(__u64 *ctx)
 {
 	struct tcp_sock *tp = (void *)ctx[0];
 
+	if (hand_back(tp)) {
+		COUNT(left_out);
+		return;
+	}
 	/* A socket that is disconnected and used again must start afresh. */
 	bpf_sk_storage_delete(&states, tp);
 

@@ -1,32 +1,20 @@
 /* Negotiation, and the birth and death of table entries.
  *
- * An incoming SYN changes neither the packet nor any connection: it may be
+ * An incoming SYN changes no connection: it may be
  * forged, or on its way through this host to another. Only TCP's own SYN-ACK
  * shows that a connection begins.
  */
 #pragma once
 
-#include "path.h"
-#include "socket.h"
-
-#define ECN_SETUP (TCP_ECE | TCP_CWR)
-#define HANDSHAKE_BITS (ECN_SETUP | TCP_AE | TCP_CMT)
-#define OFFER (ECN_SETUP | TCP_CMT)
-#define ACCEPT (TCP_ECE | TCP_CMT)
+#include "borrowed.h"
+#include "scope.h"
 
 #define INITIAL_REQUEST_GAP 4 /* segments, until the congestion control sets its own */
 
-/* While other handshakes with the peer succeed, a lost one was probably just
- * lost, and so many retransmissions keep their bits. A SYN-ACK is sent again both
- * by its own timer and for the peer's second SYN.
+/* A lost acceptance was probably just lost, so it is sent this many times. The
+ * first retry can make two, by the server's timer and for the client's second SYN.
  */
-#define TRUSTING_SYNS 1
-#define TRUSTING_SYN_ACKS 2
-
-/* Set by the loader when it has turned on net.ipv4.tcp_ecn for the sake of our
- * algorithms. The SYNs of other algorithms then leave as they would have.
- */
-volatile bool ecn_is_borrowed;
+#define ACCEPTANCES 3
 
 /* Too large for the stack. */
 static const struct connection blank_connection;
@@ -82,9 +70,40 @@ static __always_inline enum reason reason_not_to_offer(struct __sk_buff *skb, co
 		return REASON_OTHER_ALGORITHM;
 	if (is_signed(skb, s))
 		return REASON_SIGNED;
-	if ((s->flags & ECN_SETUP) != ECN_SETUP)
-		return REASON_NO_ECN;
-	return path_avoided(&s->key) ? REASON_PATH_AVOIDED : NO_REASON;
+	return (s->flags & ECN_SETUP) == ECN_SETUP ? NO_REASON : REASON_NO_ECN;
+}
+
+/* Without AE, a kernel that asked for Accurate ECN settles for RFC 3168. */
+static __always_inline void open_connection(struct __sk_buff *skb, struct segment *s, struct connection *c)
+{
+	enum opening opening = choose_opening(skb, s);
+	__u16 plain = s->flags & ~HANDSHAKE_BITS;
+
+	c->twins = opening == OPEN_WITH_TWINS;
+	c->offered = opening == OPEN_WITH_OFFER || c->twins;
+	if (!c->offered)
+		c->reason = REASON_PATH_AVOIDED;
+	if (c->twins)
+		send_copy(skb, s, plain | OFFER);
+	else if (opening == OPEN_WITH_PROBE)
+		send_probe(skb, s, true);
+	set_flags(skb, s, opening == OPEN_WITH_OFFER ? plain | OFFER : plain);
+}
+
+static __always_inline void resend_syn(struct __sk_buff *skb, struct segment *s, struct connection *c, __u8 retry)
+{
+	__u16 plain = s->flags & ~HANDSHAKE_BITS;
+
+	if (retry == c->syn_retries)
+		return; /* the same packet on a lower device */
+	c->syn_retries = retry;
+	c->sent_at = now();
+	if (c->offered && !c->offer_reset && retry == 1)
+		send_copy(skb, s, plain | OFFER);
+	else if (c->offered && retry == 2)
+		send_probe(skb, s, false);
+	if (c->offered || c->reason == REASON_PATH_AVOIDED)
+		set_flags(skb, s, plain);
 }
 
 __noinline int send_syn(struct __sk_buff *skb, struct segment *s)
@@ -93,30 +112,18 @@ __noinline int send_syn(struct __sk_buff *skb, struct segment *s)
 
 	if (!s || !tp)
 		return 0;
-	__u16 plain = s->flags & ~HANDSHAKE_BITS;
+	if (!is_peer(s->key.remote)) {
+		withhold_borrowed_ecn(skb, s, tp);
+		return 0;
+	}
 	struct connection *c = bpf_map_lookup_elem(&connections, &s->key);
 
 	if (c && c->mode == MODE_OPENING && c->isn == s->seq) {
-		/* Either a retransmission, or the same packet on a lower device. */
-		c->sent_at = now();
-		if (!tp->inet_conn.icsk_retransmits && s->flags & ECN_SETUP)
-			return 0;
-		if (c->offered && tp->inet_conn.icsk_retransmits <= TRUSTING_SYNS &&
-		    path_trusted(&s->key, STAGE_HANDSHAKE)) {
-			set_flags(skb, s, plain | OFFER);
-			return 0;
-		}
-		c->syn_resent = true;
-		if (c->offered || c->reason == REASON_PATH_AVOIDED)
-			set_flags(skb, s, plain);
+		if (c->reason == REASON_OTHER_ALGORITHM)
+			withhold_borrowed_ecn(skb, s, tp);
+		resend_syn(skb, s, c, tp->inet_conn.icsk_retransmits);
 		return 0;
 	}
-
-	enum reason reason = reason_not_to_offer(skb, s, tp);
-	bool borrowed = ecn_is_borrowed && !wants_ecn_itself(tp) && !is_signed(skb, s);
-
-	if (reason == REASON_PATH_AVOIDED || (reason == REASON_OTHER_ALGORITHM && borrowed))
-		set_flags(skb, s, plain);
 
 	/* The binding of a socket that connects again has the old addresses. */
 	struct binding *binding = bpf_sk_storage_get(&bindings, tp, NULL, 0);
@@ -126,18 +133,18 @@ __noinline int send_syn(struct __sk_buff *skb, struct segment *s)
 	c = remember(&s->key, s->seq);
 	if (!c) {
 		/* Nothing would notice a path that drops ECT. */
-		if (borrowed)
-			set_flags(skb, s, plain);
+		withhold_borrowed_ecn(skb, s, tp);
 		return 0;
 	}
 	c->cookie = bpf_get_socket_cookie(skb);
 	c->snd_nxt += s->length;
 	c->rcv_wnd = s->window;
-	c->reason = reason;
-	c->offered = reason == NO_REASON;
-	/* Without AE, a kernel that asked for Accurate ECN settles for RFC 3168. */
-	if (c->offered)
-		set_flags(skb, s, plain | OFFER);
+	c->syn_retries = tp->inet_conn.icsk_retransmits;
+	c->reason = reason_not_to_offer(skb, s, tp);
+	if (c->reason == NO_REASON)
+		open_connection(skb, s, c);
+	else if (c->reason == REASON_OTHER_ALGORITHM)
+		withhold_borrowed_ecn(skb, s, tp);
 	return 0;
 }
 
@@ -152,8 +159,10 @@ __noinline int receive_syn_ack(struct __sk_buff *skb, struct segment *s)
 	if (!s)
 		return 0;
 	struct connection *c = bpf_map_lookup_elem(&connections, &s->key);
-	if (!c || c->mode != MODE_OPENING || !within(s->ack, c->snd_una, c->snd_nxt))
+	if (!c || c->mode != MODE_OPENING || !within(s->ack, c->snd_una, c->snd_nxt)) {
+		read_probe_answer(s);
 		return 0;
+	}
 
 	/* Some kernels take reflected bits for an acceptance of ECN. */
 	if (c->offered && s->flags & (TCP_CWR | TCP_AE))
@@ -161,29 +170,34 @@ __noinline int receive_syn_ack(struct __sk_buff *skb, struct segment *s)
 
 	enum mode mode = accepts_ecn(s->flags) ? MODE_ECN : MODE_PLAIN;
 	enum reason reason = c->reason;
+	enum syn_answer answer = ANSWER_TO_OFFER;
 
-	if (c->offered && (s->flags & HANDSHAKE_BITS) == ACCEPT) {
+	if (!c->offered) {
+		answer = ANSWER_TO_PLAIN;
+	} else if ((s->flags & HANDSHAKE_BITS) == ACCEPT) {
 		mode = MODE_ACNS;
 		set_flags(skb, s, s->flags & ~TCP_CMT);
-	} else if (c->offered && c->syn_resent) {
-		reason = REASON_HANDSHAKE_LOST;
-		suspect_path(&s->key, STAGE_HANDSHAKE);
-	} else if (c->offered) {
+	} else if (c->offer_reset || c->syn_retries || (c->twins && mode == MODE_PLAIN)) {
+		reason = c->offer_reset ? REASON_OFFER_RESET : REASON_HANDSHAKE_LOST;
+		answer = ANSWER_AFTER_OFFER;
+	} else {
 		reason = REASON_NOT_ACCEPTED;
 	}
-	if (c->offered && reason != REASON_HANDSHAKE_LOST)
-		trust_path(&s->key, STAGE_HANDSHAKE);
+	if (c->offered || reason == REASON_PATH_AVOIDED)
+		read_syn_answer(&s->key, answer);
 	c->snd_una = s->ack;
 	establish(&s->key, c, mode, reason, s->seq + 1 + s->length);
 	return 0;
 }
 
-static __always_inline void receive_syn(const struct segment *s)
+static __always_inline void receive_syn(struct __sk_buff *skb, struct segment *s)
 {
 	struct handshake fresh = {};
 
-	if ((s->flags & HANDSHAKE_BITS) != OFFER)
+	if ((s->flags & HANDSHAKE_BITS) != OFFER || !is_peer(s->key.remote)) {
+		refuse_borrowed_ecn(skb, s);
 		return;
+	}
 	bpf_map_update_elem(&handshakes, &s->key, &fresh, BPF_NOEXIST);
 	struct handshake *h = bpf_map_lookup_elem(&handshakes, &s->key);
 	if (h) {
@@ -195,6 +209,8 @@ static __always_inline void receive_syn(const struct segment *s)
 /* Decides what the first SYN-ACK of a handshake says. */
 static __always_inline void answer_offer(struct __sk_buff *skb, const struct segment *s, struct handshake *h)
 {
+	struct path *path = known_path(&s->key);
+
 	h->mode = accepts_ecn(s->flags) ? MODE_ECN : MODE_PLAIN;
 	if (!h->offered || !within(s->ack, h->offer.start, h->offer.end)) {
 		h->reason = REASON_NOT_OFFERED;
@@ -202,7 +218,7 @@ static __always_inline void answer_offer(struct __sk_buff *skb, const struct seg
 		h->reason = REASON_NO_ECN;
 	} else if (is_signed(skb, s)) {
 		h->reason = REASON_SIGNED;
-	} else if (avoided_at(&s->key, STAGE_DATA)) {
+	} else if (path && avoids_next(&path->records[STAGE_DATA])) {
 		h->mode = MODE_PLAIN;
 		h->reason = REASON_PATH_AVOIDED;
 		h->bleach = true;
@@ -212,14 +228,14 @@ static __always_inline void answer_offer(struct __sk_buff *skb, const struct seg
 	}
 }
 
-/* The first SYN-ACK accepts ACNS. In case the path drops it for its bits, the
- * second accepts only ECN, and later ones nothing.
+/* The first SYN-ACKs accept ACNS. In case the path drops them for their bits, the
+ * next accepts only ECN, and later ones nothing.
  */
 __noinline int send_syn_ack(struct __sk_buff *skb, struct segment *s)
 {
 	struct handshake fresh = {};
 
-	if (!s)
+	if (!s || !is_peer(s->key.remote))
 		return 0;
 	struct connection *c = bpf_map_lookup_elem(&connections, &s->key);
 	if (c && c->isn == s->seq)
@@ -241,7 +257,7 @@ __noinline int send_syn_ack(struct __sk_buff *skb, struct segment *s)
 	} else if (h->ifindex != skb->ifindex) {
 		return 0; /* the same packet on a lower device */
 	} else if (h->mode == MODE_ACNS) {
-		if (h->replies > TRUSTING_SYN_ACKS || !path_trusted(&s->key, STAGE_HANDSHAKE)) {
+		if (h->replies >= ACCEPTANCES) {
 			h->mode = MODE_ECN;
 			h->reason = REASON_HANDSHAKE_LOST;
 		}
@@ -249,7 +265,7 @@ __noinline int send_syn_ack(struct __sk_buff *skb, struct segment *s)
 		h->mode = MODE_PLAIN;
 		h->bleach = true;
 	}
-	if (h->replies <= TRUSTING_SYN_ACKS)
+	if (h->replies < ACCEPTANCES)
 		h->replies++;
 	h->isn = s->seq;
 	h->rcv_nxt = s->ack;
@@ -283,8 +299,6 @@ __noinline int complete_handshake(const struct segment *s, bool outgoing)
 	c->rcv_wnd = done.rcv_wnd;
 	c->bleach = done.bleach;
 	establish(&s->key, c, done.mode, done.reason, done.rcv_nxt);
-	if (done.mode == MODE_ACNS)
-		trust_path(&s->key, STAGE_HANDSHAKE);
 	/* The acceptance may have arrived, and only the ACK of it been lost. So the
 	 * host echoes, which suits a plain ECN peer too, and waits for a request.
 	 */

@@ -6,7 +6,7 @@
  */
 #pragma once
 
-#include "path.h"
+#include "hostile.h"
 
 /* Flights in a row that must lose their requests, or all their new data. It takes
  * more if such packets are known to reach the peer.
@@ -43,7 +43,7 @@ static __always_inline bool lose_flight(struct lost_flights *s, __u32 end, __u32
 
 static __always_inline bool too_many_lost(const struct lost_flights *s, const struct wire_key *key)
 {
-	return s->count >= (s->ever_arrived || path_trusted(key, STAGE_DATA) ? LOST_FLIGHTS_IF_KNOWN : LOST_FLIGHTS_IF_UNKNOWN);
+	return s->count >= (s->ever_arrived || data_is_trusted(key) ? LOST_FLIGHTS_IF_KNOWN : LOST_FLIGHTS_IF_UNKNOWN);
 }
 
 static __always_inline void flight_arrived(struct lost_flights *s)
@@ -77,13 +77,14 @@ static __always_inline void watch_ect(const struct wire_key *key, struct connect
 
 	if (before(fresh->start, fresh->end)) {
 		if (!lost->ever_arrived && c->mode == MODE_ECN)
-			trust_path(key, STAGE_DATA);
+			report_finding(key, FOUND_ONE_WAY);
 		flight_arrived(lost);
 	} else if (lose_flight(lost, fresh->end, c->snd_nxt)) {
 		/* A short connection ends before it has lost enough flights. */
 		if (!lost->ever_arrived && !fb->answers.live)
-			suspect_path(key, STAGE_DATA);
+			report_finding(key, ecn_by_offer(c) ? FOUND_LIKELY_FAILURE : FOUND_LOSS);
 		if (too_many_lost(lost, key)) {
+			report_finding(key, ecn_by_offer(c) ? FOUND_FAILURE : FOUND_LOSS);
 			c->bleach = true;
 			suspend(c, fb, REASON_ECT_LOST);
 		}
@@ -101,7 +102,7 @@ static __always_inline void watch_requests(const struct wire_key *key, struct co
 		a->retry_at = now() + RETRY_AGAIN_AFTER;
 	} else if (acked->arrived) {
 		if (!lost->ever_arrived || lost->count)
-			trust_path(key, STAGE_DATA);
+			report_finding(key, FOUND_SUCCESS);
 		flight_arrived(lost);
 		if (a->retry_at) {
 			flight_arrived(&a->lost_ect);
@@ -113,7 +114,7 @@ static __always_inline void watch_requests(const struct wire_key *key, struct co
 			retry_later(a);
 	} else if (acked->passed && lose_flight(lost, acked->end, c->snd_nxt)) {
 		if (!lost->ever_arrived)
-			suspect_path(key, STAGE_DATA);
+			report_finding(key, FOUND_LOSS);
 		if (too_many_lost(lost, key))
 			suspend(c, fb, REASON_REQUESTS_LOST);
 	}

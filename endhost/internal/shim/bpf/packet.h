@@ -235,6 +235,23 @@ static __always_inline void set_flags(struct __sk_buff *skb, struct segment *s, 
 	s->flags = flags;
 }
 
+static __always_inline void set_source_port(struct __sk_buff *skb, const struct segment *s, __be16 from, __be16 to)
+{
+	if (!bpf_l4_csum_replace(skb, s->tcp_offset + offsetof(struct tcp_header, check), from, to, sizeof(to)))
+		bpf_skb_store_bytes(skb, s->tcp_offset + offsetof(struct tcp_header, source), &to, sizeof(to), 0);
+}
+
+/* Sets the sequence or the acknowledgement number, by its offset in the header. */
+static __always_inline void set_number(struct __sk_buff *skb, const struct segment *s, __u32 offset, __u32 from,
+				       __u32 to)
+{
+	__be32 word = bpf_htonl(to);
+
+	if (!bpf_l4_csum_replace(skb, s->tcp_offset + offsetof(struct tcp_header, check), bpf_htonl(from), word,
+				 sizeof(word)))
+		bpf_skb_store_bytes(skb, s->tcp_offset + offset, &word, sizeof(word), 0);
+}
+
 static __always_inline void set_ipv4_word(struct __sk_buff *skb, const struct segment *s, __u32 offset,
 					  __u16 from, __u16 to)
 {

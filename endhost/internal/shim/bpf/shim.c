@@ -98,6 +98,8 @@ __noinline int send_segment(struct __sk_buff *skb, struct segment *s)
 		c->fin_sent = true;
 	if (c->bleach && s->ecn != NOT_ECT && !request)
 		set_ecn(skb, s, NOT_ECT);
+	else if (s->ecn != NOT_ECT && s->length)
+		c->asker.sent_ect = true;
 	if (c->mode == MODE_ACNS)
 		send_echo(skb, s, c);
 	if (closed(c))
@@ -121,6 +123,23 @@ static __always_inline bool resets(const struct connection *c, const struct segm
 	return s->seq == c->rcv_nxt;
 }
 
+__noinline int receive_reset(struct __sk_buff *skb, const struct segment *s, struct connection *c)
+{
+	if (!s || !c || !resets(c, s))
+		return 0;
+	if (c->mode == MODE_OPENING) {
+		if (retry_reset_offer(skb, s, c))
+			return 0;
+		read_syn_answer(&s->key, ANSWER_REFUSED);
+	} else {
+		if (retry_reset_data(skb, s, c))
+			return 0;
+		judge_reset(&s->key, c);
+	}
+	forget(&s->key);
+	return 0;
+}
+
 __noinline int receive_segment(struct __sk_buff *skb, struct segment *s)
 {
 	if (!s)
@@ -128,11 +147,8 @@ __noinline int receive_segment(struct __sk_buff *skb, struct segment *s)
 	struct connection *c = find_connection(s, false);
 	if (!c)
 		return 0;
-	if (s->flags & TCP_RST) {
-		if (resets(c, s))
-			forget(&s->key);
-		return 0;
-	}
+	if (s->flags & TCP_RST)
+		return receive_reset(skb, s, c);
 	if (c->mode == MODE_OPENING)
 		return 0;
 	if (!acceptable(c, s)) {
@@ -144,10 +160,15 @@ __noinline int receive_segment(struct __sk_buff *skb, struct segment *s)
 	if (c->mode == MODE_ACNS && s->length)
 		receive_data(skb, s, c);
 	if (!before(s->ack, c->snd_una)) {
+		/* The data went through without its bits, so the reset was the path's. */
+		if (c->reason == REASON_DATA_RESET && c->snd_una == c->isn + 1 && s->ack != c->snd_una)
+			report_finding(&s->key, FOUND_FAILURE);
 		c->snd_una = s->ack;
 		if (c->mode != MODE_PLAIN)
 			receive_ack(skb, s, c);
 	}
+	if (s->length && ecn_by_offer(c))
+		watch_peer_ect(s, c);
 	if (s->flags & TCP_FIN) {
 		c->peer_fin_end = s->seq + s->length + 1;
 		c->fin_received = true;
@@ -186,7 +207,7 @@ static __always_inline int ingress(struct __sk_buff *skb, __u32 link_bytes)
 		return TCX_NEXT;
 	switch (s.flags & (TCP_SYN | TCP_ACK | TCP_RST)) {
 	case TCP_SYN:
-		receive_syn(&s);
+		receive_syn(skb, &s);
 		break;
 	case TCP_SYN | TCP_ACK:
 		receive_syn_ack(skb, &s);
@@ -195,6 +216,27 @@ static __always_inline int ingress(struct __sk_buff *skb, __u32 link_bytes)
 		if (!(s.flags & TCP_SYN))
 			receive_segment(skb, &s);
 	}
+	return TCX_NEXT;
+}
+
+/* An interface that is left out gets only these two. */
+static __always_inline int excluded_egress(struct __sk_buff *skb, __u32 link_bytes)
+{
+	struct tcp_sock *tp = sender_of(skb);
+	struct segment s = {};
+
+	if (tp && is_connecting(tp) && parse_segment(skb, &s, link_bytes, true) && s.flags & TCP_SYN)
+		withhold_borrowed_ecn(skb, &s, tp);
+	return TCX_NEXT;
+}
+
+static __always_inline int excluded_ingress(struct __sk_buff *skb, __u32 link_bytes)
+{
+	struct segment s = {};
+
+	if (accepting_is_borrowed && parse_segment(skb, &s, link_bytes, false) &&
+	    (s.flags & (TCP_SYN | TCP_ACK | TCP_RST)) == TCP_SYN)
+		refuse_borrowed_ecn(skb, &s);
 	return TCX_NEXT;
 }
 
@@ -220,6 +262,30 @@ SEC("tcx/ingress")
 int acns_ip_in(struct __sk_buff *skb)
 {
 	return ingress(skb, 0);
+}
+
+SEC("tcx/egress")
+int acns_ex_eth_out(struct __sk_buff *skb)
+{
+	return excluded_egress(skb, ETH_HLEN);
+}
+
+SEC("tcx/ingress")
+int acns_ex_eth_in(struct __sk_buff *skb)
+{
+	return excluded_ingress(skb, ETH_HLEN);
+}
+
+SEC("tcx/egress")
+int acns_ex_ip_out(struct __sk_buff *skb)
+{
+	return excluded_egress(skb, 0);
+}
+
+SEC("tcx/ingress")
+int acns_ex_ip_in(struct __sk_buff *skb)
+{
+	return excluded_ingress(skb, 0);
 }
 
 /* Makes the loader's bindings include this enum. */

@@ -3,7 +3,7 @@
  */
 #pragma once
 
-#include "base.h"
+#include "feedback.h"
 
 #pragma clang attribute push(__attribute__((preserve_access_index)), apply_to = record)
 struct tcp_congestion_ops {
@@ -20,6 +20,7 @@ struct sock_common {
 };
 
 struct sock {
+	struct sock_common __sk_common;
 	struct dst_entry *sk_dst_cache;
 };
 
@@ -54,6 +55,11 @@ static __always_inline struct tcp_sock *sender_of(struct __sk_buff *skb)
 	return sk ? bpf_skc_to_tcp_sock(sk) : NULL;
 }
 
+static __always_inline bool is_connecting(const struct tcp_sock *tp)
+{
+	return tp->inet_conn.icsk_inet.sk.__sk_common.skc_state == BPF_TCP_SYN_SENT;
+}
+
 /* A congestion control starts only when the handshake is over, so at the SYN
  * there is no binding yet, and its name must tell.
  */
@@ -77,4 +83,31 @@ static __always_inline bool wants_ecn_itself(const struct tcp_sock *tp)
 		bpf_probe_read_kernel(&features, sizeof(features),
 				      (__u32 *)(route->_metrics & ~DST_METRICS_FLAGS) + RTAX_FEATURES - 1);
 	return features & RTAX_FEATURE_ECN;
+}
+
+/* Returns the state of the socket that a segment from the peer would reach. */
+static __always_inline __u32 socket_state(struct __sk_buff *skb, const struct wire_key *key, bool ipv6)
+{
+	struct bpf_sock_tuple tuple = {};
+	struct bpf_sock *sk;
+
+	if (ipv6) {
+		__builtin_memcpy(tuple.ipv6.saddr, key->remote, sizeof(key->remote));
+		__builtin_memcpy(tuple.ipv6.daddr, key->local, sizeof(key->local));
+		tuple.ipv6.sport = key->remote_port;
+		tuple.ipv6.dport = key->local_port;
+		sk = bpf_skc_lookup_tcp(skb, &tuple, sizeof(tuple.ipv6), BPF_F_CURRENT_NETNS, 0);
+	} else {
+		tuple.ipv4.saddr = key->remote[3];
+		tuple.ipv4.daddr = key->local[3];
+		tuple.ipv4.sport = key->remote_port;
+		tuple.ipv4.dport = key->local_port;
+		sk = bpf_skc_lookup_tcp(skb, &tuple, sizeof(tuple.ipv4), BPF_F_CURRENT_NETNS, 0);
+	}
+	if (!sk)
+		return BPF_TCP_CLOSE;
+	__u32 state = sk->state;
+
+	bpf_sk_release(sk);
+	return state;
 }

@@ -79,6 +79,7 @@ struct asker {
 	__u32 busy;          /* segments asked since the last quiet stretch */
 	struct range requests[REQUEST_SLOTS];
 	struct ring ring;
+	bool sent_ect;
 
 	/* Written on the way in. */
 	__u64 wary_until;
@@ -100,12 +101,13 @@ struct echoer {
 	/* Written on the way in. */
 	__u64 unasked_since;
 	__u64 hurried_at; /* when a request last forced an ACK */
-	__u32 unasked; /* packets since the latest request */
+	__u32 unasked; /* packets since the latest request or, without ACNS, ECT */
 	__u32 highest; /* end of the highest data that arrived */
 	struct range marks[MARK_SLOTS];
 	__u8 commands[MARK_SLOTS];
 	struct ring ring;
 	bool started;   /* data has arrived */
+	bool ect_missing; /* see watch_peer_ect() */
 	__u8 withdrawn; /* enum reason */
 
 	/* Written on the way out. */
@@ -123,7 +125,8 @@ struct connection {
 	__u32 ifindex; /* the first device that new data passes */
 	__u8 mode;   /* enum mode: what was negotiated */
 	__u8 reason; /* enum reason: why the host does not ask */
-	bool offered, syn_resent;
+	__u8 syn_retries;
+	bool offered, twins, offer_reset;
 	bool bleach; /* send no ECT, whatever TCP believes */
 	bool fin_sent, fin_received;
 	struct asker asker;
