@@ -58,6 +58,10 @@ const (
 func (b *Bottleneck) act(s *standing, f *Flow, p Packet, q Queue) Action {
 	if p.Steered {
 		f.overdue, f.held = 0, false
+		// No window is under a segment, so a crowd can still overfill the buffer.
+		if !p.Control && !s.spared && overflows(s, f, b.params.Law, p, q) {
+			return Drop
+		}
 		return Pass
 	}
 	signal, hold := signalFrom, holdFrom
@@ -78,7 +82,7 @@ func (b *Bottleneck) act(s *standing, f *Flow, p Packet, q Queue) Action {
 		return Drop
 	case p.Control:
 		return Pass
-	case overflows(s, f, b.params.Law, p.Size, q) && !s.spared:
+	case overflows(s, f, b.params.Law, p, q) && !s.spared:
 		return Drop
 	case f.mode == ECN && p.Bits.ECN == protocol.ECT1 && b.params.Law == Share:
 		return f.scalableMark(s)
@@ -183,7 +187,7 @@ func (f *Flow) watch(s *standing, pressed bool, delay time.Duration) {
 
 // overflows reports whether the packet must make room. The end of the buffer is
 // kept for light flows, which a flood would otherwise push out before it is held.
-func overflows(s *standing, f *Flow, law Law, size uint32, q Queue) bool {
+func overflows(s *standing, f *Flow, law Law, p Packet, q Queue) bool {
 	if q.Limit < 16*fullPacket {
 		return false // too short to set any aside
 	}
@@ -191,9 +195,9 @@ func overflows(s *standing, f *Flow, law Law, size uint32, q Queue) bool {
 	if s.rate > q.Rate/heavyDivisor && room < reserve/2 {
 		return true
 	}
-	// ACNS flows can be slowed without loss, unless they are a crowd, whose
+	// These flows can be slowed without loss, unless they are a crowd, whose
 	// timeouts come in step and need the room.
-	if f.mode == ACNS && (law == Paper || f.share > q.Rate/crowdedDivisor) {
+	if (f.mode == ACNS || p.Steered) && (law == Paper || f.share > q.Rate/crowdedDivisor) {
 		reserve /= 2
 	}
 	if room >= reserve {
@@ -204,7 +208,7 @@ func overflows(s *standing, f *Flow, law Law, size uint32, q Queue) bool {
 	}
 	// A sender that has backed off is let in, whatever it sent before. Each
 	// further loss would double its wait.
-	if s.silence >= drainTime(2*uint64(size), f.share) {
+	if s.silence >= drainTime(2*uint64(p.Size), f.share) {
 		return false
 	}
 	// The less room, the further under its share a flow must be. A crowd that

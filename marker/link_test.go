@@ -26,6 +26,7 @@ type source struct {
 	size     uint32 // zero is a full packet
 	bits     protocol.Data
 	control  bool
+	steered  bool
 	watched  bool
 	priority Priority
 	age      time.Duration // at its first packet
@@ -98,7 +99,7 @@ func (l *link) send(s *source) Action {
 	if l.fifo {
 		l.queue.Backlog = uint32(max(l.drained-l.now, 0).Seconds() * float64(l.queue.Rate))
 	}
-	p := Packet{Size: size, Bits: s.bits, Control: s.control, Priority: s.priority, Watched: s.watched}
+	p := Packet{Size: size, Bits: s.bits, Control: s.control, Priority: s.priority, Watched: s.watched, Steered: s.steered}
 	action := l.Decide(l.now, l.now-s.birth, &cmp.Or(s.tunnel, s).flow, s.host, p, l.queue)
 	if l.fifo && l.queue.Backlog+size > l.queue.Limit {
 		action = Drop

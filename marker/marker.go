@@ -112,7 +112,8 @@ type Packet struct {
 	// counts as sent whatever the action, and its flow is never held.
 	Watched bool
 	// Steered is set when the flow is kept to its share by its receive window.
-	// The packet counts towards rates and shares, and always passes.
+	// The packet counts towards rates and shares, and passes unless the buffer
+	// is nearly full.
 	Steered bool
 }
 

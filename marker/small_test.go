@@ -31,17 +31,21 @@ func TestACallIsNeverDroppedInACrowd(t *testing.T) {
 }
 
 func TestACrowdThatOverfillsTheBufferSharesIt(t *testing.T) {
-	l := newLink(DefaultParams())
-	l.fifo, l.queue = true, Queue{Rate: mbit, Limit: 72_000}
-	slow := crowdOf(50, source{rate: mbit / 400, bits: request})
-	all := append(crowdOf(50, source{rate: mbit / 30, bits: request}), append(slow, call())...)
-	l.run(30*time.Second, all...)
-	l.run(30*time.Second, all...)
-	var lost, sent float64
-	for _, s := range slow {
-		lost, sent = lost+float64(s.got[Drop]), sent+float64(s.passed)/fullPacket
+	for name, s := range map[string]source{"plain": {}, "ACNS": {bits: request}, "steered": {steered: true}} {
+		l := newLink(DefaultParams())
+		l.fifo, l.queue = true, Queue{Rate: mbit, Limit: 72_000}
+		s.rate = mbit / 400
+		slow := crowdOf(50, s)
+		s.rate = mbit / 30
+		all := append(crowdOf(50, s), append(slow, call())...)
+		l.run(30*time.Second, all...)
+		l.run(30*time.Second, all...)
+		var lost, sent float64
+		for _, s := range slow {
+			lost, sent = lost+float64(s.got[Drop]), sent+float64(s.passed)/fullPacket
+		}
+		near(t, name+": the loss of the flows under their share", lost/(lost+sent), 0, 0.02)
 	}
-	near(t, "the loss of the flows under their share", lost/(lost+sent), 0, 0.02)
 }
 
 func TestATunnelIsSlowedByItsLargePackets(t *testing.T) {

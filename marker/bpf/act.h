@@ -92,20 +92,21 @@ INLINE void flow_watch(struct flow *f, const struct standing *s, bool pressed, d
 	}
 }
 
-INLINE bool overflows(const struct standing *s, const struct flow *f, __u32 law, __u32 size, const struct queue *q)
+INLINE bool overflows(const struct standing *s, const struct flow *f, __u32 law, const struct packet *p,
+		      const struct queue *q)
 {
 	if (q->limit < 16 * FULL_PACKET)
 		return false;
 	__u32 reserve = q->limit / 4, room = q->limit - min(q->backlog, q->limit);
 	if (s->rate > q->rate / HEAVY_DIVISOR && room < reserve / 2)
 		return true;
-	if (f->mode == MODE_ACNS && (law == LAW_PAPER || f->share > q->rate / CROWDED_DIVISOR))
+	if ((f->mode == MODE_ACNS || p->steered) && (law == LAW_PAPER || f->share > q->rate / CROWDED_DIVISOR))
 		reserve /= 2;
 	if (room >= reserve)
 		return false;
 	if (law == LAW_PAPER)
 		return s->ratio >= OVER_SHARE;
-	if (s->silence >= drain_time(2 * (__u64)size, f->share))
+	if (s->silence >= drain_time(2 * (__u64)p->size, f->share))
 		return false;
 	return s->ratio >= LIGHT_SHARE + (__u64)(OVER_SHARE - LIGHT_SHARE) * room / reserve;
 }
@@ -116,7 +117,7 @@ INLINE enum action act(const struct params *params, duration_t delay, const stru
 	if (p->steered) {
 		f->overdue = 0;
 		f->held = false;
-		return PASS;
+		return !p->control && !s->spared && overflows(s, f, params->law, p, q) ? DROP : PASS;
 	}
 	ratio_t signal = SIGNAL_FROM, hold = HOLD_FROM;
 	bool over = s->ratio >= OVER_SHARE && s->load >= ONE;
@@ -135,7 +136,7 @@ INLINE enum action act(const struct params *params, duration_t delay, const stru
 	}
 	if (p->control)
 		return PASS;
-	if (overflows(s, f, params->law, p->size, q) && !s->spared)
+	if (overflows(s, f, params->law, p, q) && !s->spared)
 		return DROP;
 	if (f->mode == MODE_ECN && p->bits.ecn == ECT1 && params->law == LAW_SHARE)
 		return flow_scalable_mark(f, s);

@@ -277,7 +277,7 @@ func TestSteeredFlowIsLeftAloneUntilItsNextSYN(t *testing.T) {
 	drops := func() (n int) {
 		for range 1000 {
 			w.now += ms
-			if _, out := w.both(spec.Bytes(), marker.Queue{Backlog: 120_000, Limit: 126_000, Rate: 10 * mbit}); out == nil {
+			if _, out := w.both(spec.Bytes(), marker.Queue{Backlog: 100_000, Limit: 126_000, Rate: 10 * mbit}); out == nil {
 				n++
 			}
 		}
