@@ -82,6 +82,9 @@ func warnings(state *status.Router) []status.Finding {
 	}
 	for i := range state.Bottlenecks {
 		b := &state.Bottlenecks[i]
+		if b.NoSteering != "" {
+			all = append(all, status.Finding{Level: status.Warning, Subject: b.Name + " is not steered", Text: b.NoSteering})
+		}
 		if b.NoExpress != "" {
 			all = append(all, status.Finding{Level: status.Warning, Subject: b.Name + " has no express lane", Text: b.NoExpress})
 		}

@@ -142,6 +142,8 @@ func TestEachSpeedHasItsReason(t *testing.T) {
 		"has room":                     {roomy, status.Flow{RateBPS: 9}},
 		"uses less than its share of":  {busy, status.Flow{RateBPS: 3}},
 		"commands to its agent":        {busy, status.Flow{RateBPS: 9, Mode: "acns"}},
+		"express lane":                 {busy, status.Flow{RateBPS: 1, Lane: status.ExpressLane}},
+		"not steered, as it is signed": {busy, status.Flow{RateBPS: 9, NotSteered: "it is signed"}},
 		"receive window":               {busy, status.Flow{RateBPS: 9, Mode: "steered"}},
 		"ECN marks keep it near its b": {busy, status.Flow{RateBPS: 9, Mode: "ecn", Priority: -1}},
 		"10 bit/s at priority 46":      {busy, status.Flow{RateBPS: 9, Mode: "plain", Priority: 46}},

@@ -46,6 +46,8 @@ func (c conditions) why(f *status.Flow) string {
 		return "acnsd is not governing this link, so nothing here sets its speed."
 	case f.Held:
 		return "It ignores signals to slow down, so drops hold it to " + share + "."
+	case f.Lane == status.ExpressLane && float64(f.RateBPS) < limitedFrom*float64(f.ShareBPS):
+		return "It sends little, so it passes the queue in the express lane."
 	case !c.full:
 		return "The link has room, so its program, its peer or the path beyond sets its speed."
 	case !c.limited(f):
@@ -56,11 +58,15 @@ func (c conditions) why(f *status.Flow) string {
 	case marker.ACNS.String():
 		means = "commands to its agent keep"
 	case marker.Steered.String():
-		means = "its receive window keeps"
+		means = "a receive window of " + view.Size(uint64(f.WindowBytes)) + " keeps"
 	case marker.ECN.String():
 		means = "ECN marks keep"
 	}
-	return "The link is full, so " + means + " it near " + share + "."
+	sentence := "The link is full, so " + means + " it near " + share
+	if f.NotSteered != "" {
+		sentence += "; it is not steered, as " + f.NotSteered
+	}
+	return sentence + "."
 }
 
 // whyHost is why for all of a host's flows.
