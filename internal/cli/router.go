@@ -2,8 +2,6 @@ package cli
 
 import (
 	"context"
-	"fmt"
-	"io"
 	"log/slog"
 	"time"
 
@@ -114,40 +112,4 @@ func routerFlows(cmd *cobra.Command, client control.Client, limit int, asJSON bo
 		return printJSON(cmd.OutOrStdout(), flows)
 	}
 	return printLines(cmd.OutOrStdout(), view.Flows(flows))
-}
-
-func routerInit() *cobra.Command {
-	var wishes check.Wishes
-	cmd := &cobra.Command{
-		Use:   "init",
-		Short: "Print a starting configuration for this machine",
-		Long: "Init prints a configuration for the interface of the default route. Give about\n" +
-			"95% of the speeds that you measure on the link.",
-		Example: "  acnsd init --rate 19mbit --download 95mbit | sudo tee /etc/acns/router.yaml",
-		Args:    cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			for flag, rate := range map[string]string{"rate": wishes.Rate, "download": wishes.Download} {
-				if _, err := config.ParseRate(rate); err != nil && cmd.Flags().Changed(flag) {
-					return fmt.Errorf("--%s: %w", flag, err)
-				}
-			}
-			machine, err := check.Inspect()
-			if err != nil {
-				return err
-			}
-			draft, note, err := check.DraftRouter(machine, wishes)
-			if err != nil {
-				return err
-			}
-			if note != "" {
-				cmd.PrintErrln(note)
-			}
-			_, err = io.WriteString(cmd.OutOrStdout(), draft)
-			return outputError(err)
-		},
-	}
-	cmd.Flags().StringVar(&wishes.Interface, "interface", "", "`name` of the interface that faces the slow link (default: that of the default route)")
-	cmd.Flags().StringVar(&wishes.Rate, "rate", "", "`rate` to shape what leaves the interface to, such as 19mbit")
-	cmd.Flags().StringVar(&wishes.Download, "download", "", "`rate` to shape what arrives on the interface to, such as 95mbit")
-	return cmd
 }

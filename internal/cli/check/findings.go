@@ -41,6 +41,10 @@ func Router(cfg config.Router, m Machine, kernel func(config.Router) []status.Fi
 		}
 		seen[b.Interface] = true
 		findings = append(findings, m.interfaceFinding(b.Interface))
+		if l, _ := m.link(b.Interface); l.SQM {
+			findings = append(findings, warning(l.Name, "SQM still runs on it, and the two would undo each other's work",
+				`on OpenWrt run "service sqm stop; service sqm disable", and elsewhere "systemctl disable --now sqm@`+l.Name+`"`))
+		}
 		if l, _ := m.link(b.Interface); l.Bridge != "" && cfg.Dataplane == config.NFQueue {
 			findings = append(findings, warning(l.Name, "it is a port of the bridge "+l.Bridge+", and the nfqueue dataplane sees only routed packets",
 				"name "+l.Bridge+` instead, or set "dataplane: ebpf"`))

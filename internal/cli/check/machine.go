@@ -29,6 +29,8 @@ type Interface struct {
 	DefaultRoute bool
 	Networks     []netip.Prefix // that its addresses lie in, but for link-local ones
 	Shaper       bool           // its root qdisc is a TBF or an HTB
+	Ethernet     bool
+	SQM          bool // SQM is running on it
 }
 
 func (m Machine) link(name string) (Interface, bool) {
@@ -36,6 +38,17 @@ func (m Machine) link(name string) (Interface, bool) {
 		return m.Links[i], true
 	}
 	return Interface{}, false
+}
+
+// HeaderLen returns the length of an interface's link-layer header, and false if
+// there is no such interface.
+func (m Machine) HeaderLen(name string) (int, bool) {
+	const ethernetHeader = 14
+	l, exists := m.link(name)
+	if l.Ethernet {
+		return ethernetHeader, true
+	}
+	return 0, exists
 }
 
 // names lists the interfaces that could carry traffic.
@@ -79,12 +92,21 @@ func Inspect() (Machine, error) {
 			Name: attrs.Name, Up: attrs.Flags&net.FlagUp != 0, Loopback: attrs.Flags&net.FlagLoopback != 0,
 			Bridge: bridges[attrs.MasterIndex], DefaultRoute: attrs.Index == uplink, Shaper: hasShaper(link),
 			Networks: networksOf(link),
+			Ethernet: attrs.EncapType == "ether", SQM: runsSQM(attrs.Name, links),
 		}
 		m.Links = append(m.Links, l)
 		m.Forwarding = m.Forwarding || !l.Loopback && switchedOn("/proc/sys/net/ipv4/conf/"+l.Name+"/forwarding")
 	}
 	m.Forwarding = m.Forwarding || switchedOn("/proc/sys/net/ipv6/conf/all/forwarding")
 	return m, nil
+}
+
+// runsSQM looks for what SQM keeps while it runs on an interface: a file, and for
+// downloads a device that is named after the interface.
+func runsSQM(name string, links []netlink.Link) bool {
+	ifb := fmt.Sprintf("%.*s", unix.IFNAMSIZ-1, "ifb4"+name)
+	_, err := os.Stat("/var/run/sqm/" + name + ".state")
+	return err == nil || slices.ContainsFunc(links, func(l netlink.Link) bool { return l.Attrs().Name == ifb })
 }
 
 func switchedOn(sysctl string) bool {
