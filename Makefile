@@ -33,9 +33,9 @@ test: build ## Run the tests under the race detector (PKG=./config ARGS='-run X'
 	scripts/install-deps test
 	scripts/test $(or $(PKG),./...) $(ARGS)
 
-test-package: build ## Run the demo from the .deb files and from `make install`
+test-package: build ## Try the .deb files, `make install` and the package for OpenWrt
 	scripts/install-deps test package
-	scripts/package
+	scripts/package $$(go env GOARCH) mips
 	scripts/test ./integration -tags packaging -run '^TestInstalled' $(ARGS)
 
 test-vm: vm-deps ## Run the integration tests on Debian's KERNELS under QEMU
@@ -52,7 +52,7 @@ lint: ## Run go vet, golangci-lint and shellcheck
 	scripts/install-deps lint
 	$(STATIC) go vet -tags packaging,guest ./...
 	$(STATIC) scripts/tool golangci-lint run
-	shellcheck .ci/run scripts/* packaging/deb/*
+	shellcheck .ci/run scripts/* packaging/deb/* packaging/ipk/* packaging/openwrt/acnsd/files/*.init
 
 fuzz: ## Run each fuzz target for FUZZTIME
 	scripts/fuzz $(FUZZTIME) $(or $(PKG),./...)
@@ -71,7 +71,7 @@ check-api: ## Check that the Go API is compatible with the last release
 cross: ## Build static binaries for ARCHES into dist/linux-ARCH/
 	for arch in $(ARCHES); do scripts/build dist/linux-$$arch $$arch || exit; done
 
-package: build ## Build binaries and .deb files for ARCHES into dist/
+package: build ## Build binaries, .deb and .ipk files for ARCHES into dist/
 	scripts/package $(ARCHES)
 
 install: build ## Install under DESTDIR and PREFIX

@@ -13,7 +13,7 @@ import (
 	"testing"
 )
 
-// These tests need the .deb files in dist/, and they compile, so they run by
+// These tests need the packages in dist/, and they compile, so they run by
 // themselves: make test-package.
 
 // installedDemo runs the demo by its name on PATH, away from the checkout.
@@ -65,6 +65,7 @@ func TestInstalledPackagesRunTheDemo(t *testing.T) {
 		for program in acnsd acns-agent acnslab; do
 			$program --version | grep -F "$(dpkg-query --show --showformat '${Version}' $program)"
 			zcat /usr/share/man/man8/$program.8.gz | grep -q '^.TH'
+			grep -q "^==== golang.org/x/sys" /usr/share/doc/$program/copyright
 			bash -n /usr/share/bash-completion/completions/$program
 		done
 		for program in acnsd acns-agent; do

@@ -6,6 +6,7 @@ version_schema: none
 maintainer: ${MAINTAINER}
 section: net
 priority: optional
+license: MIT
 description: |
   ACNS host agent
   Makes the TCP connections of unmodified programs ask ACNS routers for commands

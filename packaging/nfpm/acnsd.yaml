@@ -6,6 +6,7 @@ version_schema: none
 maintainer: ${MAINTAINER}
 section: net
 priority: optional
+license: MIT
 description: |
   ACNS router daemon
   Keeps a bottleneck full and its queue short, and shares it by flow age and

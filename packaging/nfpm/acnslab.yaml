@@ -6,6 +6,7 @@ version_schema: none
 maintainer: ${MAINTAINER}
 section: net
 priority: optional
+license: MIT
 description: |
   ACNS demo and experiments
   Runs traffic through the ACNS daemons in network namespaces of its own, and
