@@ -112,11 +112,16 @@ func TestRouterKeepsRoutingByMark(t *testing.T) {
 		r.ip("rule add fwmark 0x80000021 iif lan lookup 7")
 		gateway := strings.Fields(r.ip("route show default"))[2]
 		r.ip("route add default via "+gateway+" table 7", "route replace unreachable default")
+		r.start(rigBothWays)
+		// Where nftables cannot write a command, its mark lasts until the device.
+		mask := "0xffffffff"
+		if r.dataplane == "nfqueue" && r.status().Writer != "nftables" {
+			mask = "0xf0ffffff"
+		}
 		r.nft(`table inet marks {
 			chain marking { type filter hook prerouting priority mangle; meta mark set 0x80000021; }
-			chain checking { type filter hook postrouting priority 500; meta nfproto ipv4 fib saddr type != local meta mark != 0x80000021 counter; }
+			chain checking { type filter hook postrouting priority 500; meta nfproto ipv4 fib saddr type != local meta mark & ` + mask + ` != 0x80000021 counter; }
 		}`)
-		r.start(rigBothWays)
 		r.loadACNS()
 		r.governed("with routing by mark")
 		r.finish()

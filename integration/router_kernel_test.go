@@ -13,6 +13,7 @@ import (
 
 	"acns/internal/lab/network"
 	"acns/internal/router/dataplane/nfqueue/nft"
+	"acns/internal/router/dataplane/writer"
 	"acns/internal/router/qdisc"
 )
 
@@ -55,6 +56,9 @@ func TestRouterRestoresQdiscsExactly(t *testing.T) {
 	if network.HasNetem() { // a kernel with netem has the other usual qdiscs too
 		trees["cake"] = []string{"qdisc add dev wan root cake bandwidth 9mbit diffserv4 nat docsis ack-filter"}
 		trees["fq_codel"] = []string{"qdisc add dev wan root fq_codel target 7ms limit 500 noecn"}
+		for _, q := range []string{"fq_pie limit 300 target 9ms", "pie limit 200 ecn", "sfq limit 90 perturb 7", "fq limit 400", "prio bands 4"} {
+			trees[strings.Fields(q)[0]] = []string{"qdisc add dev wan root " + q}
+		}
 	}
 	for name, tree := range trees {
 		t.Run(name, func(t *testing.T) {
@@ -181,7 +185,7 @@ func sendWithPriority(t *testing.T, ns *network.Namespace, to netip.AddrPort, pr
 func TestRouterRulesetIsTheSameAfterAHundredRepairs(t *testing.T) {
 	t.Parallel()
 	ns, _, link := loneWAN(t)
-	spec := nft.Spec{Marks: 0x30, Taps: []nft.Tap{
+	spec := nft.Spec{Marks: 0x30, Writes: writer.Everything, Taps: []nft.Tap{
 		{Interface: link.Name, Bridged: true, FirstQueue: 10, Queues: 2}, {Interface: link.Name, Ingress: true, FirstQueue: 12, Queues: 2},
 	}}
 	var table nft.Table

@@ -1,7 +1,10 @@
 package router
 
 import (
+	"errors"
 	"fmt"
+	"slices"
+	"strings"
 
 	"acns/config"
 	"acns/internal/router/qdisc"
@@ -14,7 +17,7 @@ import (
 func Check(cfg config.Router) []status.Finding {
 	var findings []status.Finding
 	if needNetAdmin() == nil {
-		findings = append(drivers[cfg.Dataplane].Check(cfg), checkConditioner(cfg)...)
+		findings = slices.Concat(drivers[cfg.Dataplane].Check(cfg), checkConditioner(cfg), checkOffload(cfg))
 	}
 	conn, err := qdisc.Dial()
 	if err != nil {
@@ -42,6 +45,10 @@ func checkQueue(conn *qdisc.Conn, link qdisc.Link, cfg config.Router, b config.B
 		return status.Finding{Level: status.Fault, Text: fmt.Sprintf("the kernel lacks the modules %v", missing), Remedy: "install them"}
 	}
 	if b.Ingress {
+		if err := qdisc.CheckArrivals(link); errors.Is(err, qdisc.ErrArrivalsTaken) {
+			text, remedy, _ := strings.Cut(err.Error(), "; ")
+			return status.Finding{Level: status.Fault, Text: text, Remedy: remedy}
+		}
 		return status.Finding{Level: status.OK, Text: "arrivals will be shaped on an IFB device"}
 	}
 	switch displaced, err := conn.Displaced(link); {

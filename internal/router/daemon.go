@@ -86,8 +86,16 @@ func (d *Daemon) open(cfg config.Router) (err error) {
 	if d.conn, err = qdisc.Dial(); err != nil {
 		return err
 	}
+	for _, driver := range drivers { // a crashed run may have used any
+		if err := driver.Clean(); err != nil {
+			return err
+		}
+	}
 	if d.dataplane, err = drivers[cfg.Dataplane].Start(cfg, d.log); err != nil {
 		return err
+	}
+	if _, warning := d.dataplane.Writer(); warning != "" {
+		d.log.Warn(warning)
 	}
 	d.shaper, err = qdisc.NewShaper(d.conn, filepath.Dir(cfg.Control), d.log)
 	return err

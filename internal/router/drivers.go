@@ -9,6 +9,6 @@ import (
 
 // drivers is all that this package knows of the dataplanes.
 var drivers = map[config.Dataplane]dataplane.Driver{
-	config.NFQueue: nfqueue.Driver{},
+	config.NFQueue: nfqueue.Driver{ForPorts: ebpf.Driver{}},
 	config.EBPF:    ebpf.Driver{},
 }

@@ -1,6 +1,7 @@
 package router
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -10,6 +11,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"acns/internal/sys/shortage"
 )
 
 // instanceName is an abstract socket. It belongs to the network namespace, and
@@ -23,52 +26,80 @@ const listenWithin = 200 * time.Millisecond
 var ErrRunning = errors.New("another acnsd is already running in this network namespace")
 
 // claimNamespace makes this the only acnsd of its network namespace, until the
-// result is closed. That is nil if a program that cannot be acnsd holds the
-// name: any user may bind it, but none should keep acnsd from starting.
+// result is closed. That is nil if the name is held by a program that is not
+// shown to be privileged: any user may bind it, but none should keep acnsd
+// from starting.
 func claimNamespace(log *slog.Logger) (io.Closer, error) {
 	l, err := net.ListenUnix("unix", &net.UnixAddr{Name: instanceName, Net: "unix"})
 	if err == nil {
+		go turnAway(l)
 		return l, nil
 	}
 	if !errors.Is(err, unix.EADDRINUSE) {
 		return nil, fmt.Errorf("claim the network namespace: %w", err)
 	}
-	pid, err := instanceHolder()
-	if errors.Is(err, unix.ECONNREFUSED) {
+	holder, err := instanceHolder()
+	if err != nil {
 		time.Sleep(listenWithin)
-		pid, err = instanceHolder()
-	}
-	squatter := errors.Is(err, unix.ECONNREFUSED)
-	if pid != 0 {
-		admin, err := hasNetAdmin(pid)
-		squatter = err == nil && !admin
+		holder, err = instanceHolder()
 	}
 	switch {
-	case squatter:
-		log.Warn("another program holds acnsd's socket name, so a second acnsd would go unnoticed", "name", instanceName, "pid", pid)
+	case shortage.Is(err):
+		return nil, fmt.Errorf("claim the network namespace: %w", err)
+	case err != nil || !privileged(holder):
+		log.Warn("another program holds acnsd's socket name, so a second acnsd would go unnoticed", "name", instanceName)
 		return nil, nil
-	case pid == 0:
+	case holder.Pid == 0:
 		return nil, ErrRunning
 	}
-	return nil, fmt.Errorf("%w (pid %d)", ErrRunning, pid)
+	return nil, fmt.Errorf("%w (pid %d)", ErrRunning, holder.Pid)
 }
 
-// instanceHolder returns the process that listens on instanceName, or zero if
-// there is none to be seen.
-func instanceHolder() (int32, error) {
+// turnAway empties the listener's backlog until it is closed. A full one would
+// hide its owner from the next acnsd.
+func turnAway(l net.Listener) {
+	for {
+		conn, err := l.Accept()
+		switch {
+		case err == nil:
+			_ = conn.Close() // nothing was written
+		case errors.Is(err, net.ErrClosed):
+			return
+		default:
+			time.Sleep(listenWithin)
+		}
+	}
+}
+
+// instanceHolder returns who made instanceName listen. The process is zero if
+// it is in another PID namespace.
+func instanceHolder() (*unix.Ucred, error) {
 	fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
-		return 0, err
+		return nil, err
 	}
 	defer unix.Close(fd)
 	if err := unix.Connect(fd, &unix.SockaddrUnix{Name: instanceName}); err != nil {
-		return 0, err
+		return nil, err
 	}
-	cred, err := unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED)
-	if err != nil {
-		return 0, err
+	return unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED)
+}
+
+// privileged reports whether the holder could be an acnsd.
+func privileged(holder *unix.Ucred) bool {
+	trusted := holder.Uid == 0 || int(holder.Uid) == os.Geteuid()
+	if holder.Pid == 0 {
+		return trusted
 	}
-	return cred.Pid, nil
+	if admin, err := hasNetAdmin(holder.Pid); err != nil || !admin || trusted {
+		return err == nil && admin
+	}
+	// Any user has the capability in a user namespace of their own, and in a
+	// set-user-ID program to which they have passed the socket.
+	theirs, _ := os.ReadFile(fmt.Sprintf("/proc/%d/uid_map", holder.Pid)) // what cannot be read matches nothing
+	ours, _ := os.ReadFile("/proc/self/uid_map")
+	state, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", holder.Pid))
+	return bytes.Equal(theirs, ours) && bytes.Contains(state, fmt.Appendf(nil, "\nUid:\t%d\t%[1]d\t", holder.Uid))
 }
 
 // hasNetAdmin reports whether a process, or with zero this one, has

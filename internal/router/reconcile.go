@@ -24,13 +24,16 @@ type bottleneck struct {
 	sampler  *sampler
 	state    atomic.Pointer[state]
 
-	index int // of the interface; zero while it does not exist
-	class *dataplane.Selector
+	index  int // of the interface; zero while it does not exist
+	class  *dataplane.Selector
+	audit  audit
+	bypass string // the finding of the latest audit
 }
 
 // state is what the last reconciliation found.
 type state struct {
 	problem string
+	bypass  string // how traffic gets past a bottleneck that is set up well
 	shaped  bool
 	// conditioner is nil if it has none, and unconditioned then says why it should.
 	conditioner   *conditioner.Conditioner
@@ -60,7 +63,7 @@ func (d *Daemon) reconcile(log *slog.Logger) error {
 	repaired, syncErr := d.dataplane.Sync()
 	d.noteRepair(repaired, "the dataplane's rules")
 	for i, b := range s.bottlenecks {
-		now := state{shaped: shapes(s.cfg, s.cfg.Bottlenecks[i])}
+		now := state{bypass: b.bypass, shaped: shapes(s.cfg, s.cfg.Bottlenecks[i])}
 		if c := d.conditionings[s.cfg.Bottlenecks[i].Interface]; c != nil && c.problem != nil {
 			now.unconditioned = c.problem.Error()
 		} else if c != nil {
@@ -73,6 +76,8 @@ func (d *Daemon) reconcile(log *slog.Logger) error {
 		}
 		if was := b.state.Swap(&now); was.problem != now.problem {
 			b.logProblem(log, now.problem)
+		} else if now.bypass != "" && was.bypass != now.bypass {
+			d.log.Warn("traffic gets past the bottleneck", "bottleneck", b.name, "problem", now.bypass)
 		}
 		if !awaited(problems[i]) {
 			fatal = errors.Join(fatal, problems[i])
@@ -121,7 +126,7 @@ func (d *Daemon) govern(b *bottleneck, cfg config.Router, conf config.Bottleneck
 	if was != 0 && link.Index != was {
 		d.untidy = true // the old interface may live on under another name
 	}
-	iface := dataplane.Interface{Name: link.Name, Bridge: link.Bridge}
+	iface := dataplane.Interface{Name: link.Name, Index: link.Index, Bridge: link.Bridge, BridgePort: link.BridgePort}
 	var src source
 	if err == nil {
 		b.index = link.Index
@@ -136,6 +141,7 @@ func (d *Daemon) govern(b *bottleneck, cfg config.Router, conf config.Bottleneck
 		return errors.Join(err, detachErr)
 	}
 	b.sampler.follow(&src)
+	b.examine(link, path{download: conf.Ingress, class: b.class != nil, hooked: drivers[cfg.Dataplane].NeedsNetfilter()})
 	if !link.Up {
 		return fmt.Errorf("%s: %w", link.Name, errDown)
 	}

@@ -55,11 +55,16 @@ func needsRestart(old, cfg config.Router) error {
 }
 
 // prepare does the part of adopting cfg that touches no packet: it checks the
-// qdiscs that would be replaced, and makes the bottlenecks that are new.
+// qdiscs and filters that are in the way, and makes the bottlenecks that are new.
 func (d *Daemon) prepare(cfg config.Router) (*setup, error) {
 	for _, b := range cfg.Bottlenecks {
-		if link, err := qdisc.LinkByName(b.Interface); err == nil && shapes(cfg, b) && !b.Ingress {
-			if _, err := d.conn.Displaced(link); err != nil {
+		if link, err := qdisc.LinkByName(b.Interface); err == nil && shapes(cfg, b) {
+			if b.Ingress {
+				err = qdisc.CheckArrivals(link)
+			} else {
+				_, err = d.conn.Displaced(link)
+			}
+			if err != nil {
 				return nil, err
 			}
 		}
@@ -92,11 +97,6 @@ func (d *Daemon) commit(next *setup) error {
 	for _, b := range old.except(next) {
 		_, detachErr := b.governor.Attach(dataplane.Device{})
 		err = errors.Join(err, detachErr)
-	}
-	for name, driver := range drivers {
-		if name != next.cfg.Dataplane { // a crashed run may have used it
-			err = errors.Join(err, driver.Clean())
-		}
 	}
 	d.untidy = true
 	// The caller reports what is fatal.

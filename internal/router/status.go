@@ -21,6 +21,7 @@ func (d *Daemon) Status() status.Router {
 		Repairs:       d.repairs.Load(),
 		Bottlenecks:   make([]status.Bottleneck, len(s.bottlenecks)),
 	}
+	r.Writer, r.Warning = d.dataplane.Writer()
 	for i, b := range s.bottlenecks {
 		law := s.cfg.Law
 		if target := s.cfg.Bottlenecks[i].Target; target != 0 {
@@ -37,7 +38,7 @@ func (b *bottleneck) status(law marker.Params) status.Bottleneck {
 	state, o := b.state.Load(), b.sampler.latest.Load()
 	s := status.Bottleneck{
 		Name:         b.name,
-		Problem:      state.problem,
+		Problem:      cmp.Or(state.problem, state.bypass),
 		Shaped:       state.shaped,
 		RateBPS:      uint64(o.Rate) * 8,
 		SentBytes:    o.Sent,

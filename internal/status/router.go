@@ -10,9 +10,12 @@ type Router struct {
 	UptimeSeconds float64      `json:"uptime_s"`
 	Law           string       `json:"law"`
 	Dataplane     string       `json:"dataplane"`
+	Writer        string       `json:"writer"` // of commands: bpf, nftables, tc or none
 	WatchOnly     bool         `json:"watch_only"`
 	Repairs       uint64       `json:"repairs"` // times that rules or qdiscs had to be put back
 	Bottlenecks   []Bottleneck `json:"bottlenecks"`
+	// Warning says what acnsd has to do without, and the remedy.
+	Warning string `json:"warning,omitempty"`
 	// ReloadError says why the latest reload was refused, if it was.
 	ReloadError string `json:"reload_error,omitempty"`
 }

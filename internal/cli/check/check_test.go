@@ -65,7 +65,7 @@ func TestRouterFindings(t *testing.T) {
 		"bottlenecks: {interface: eth0.2}":                  nil,
 		"bottlenecks: {interface: ppp0, download: 1mbit}":   {"fault ppp0"},
 		"bottlenecks: {interface: wwan0}":                   {"warning wwan0"},
-		"bottlenecks: {interface: lan1}":                    {"warning lan1"},
+		"bottlenecks: {interface: lan1}":                    nil,
 		"bottlenecks: {interface: eth0.2}\ndataplane: ebpf": {"fault privileges", "warning kernel"},
 	} {
 		expect(t, Router(routerConfig(t, text), homeRouter(), clean), want...)

@@ -34,25 +34,23 @@ func fault(subject, text, remedy string) status.Finding {
 func Router(cfg config.Router, m Machine, kernel func(config.Router) []status.Finding) []status.Finding {
 	privileges := Privileges(m.Capabilities, RouterNeeds(cfg))
 	findings := []status.Finding{privileges}
-	seen := map[string]bool{}
+	seen, bridging := map[string]bool{}, false
 	for _, b := range cfg.Bottlenecks {
 		if seen[b.Interface] {
 			continue
 		}
 		seen[b.Interface] = true
 		findings = append(findings, m.interfaceFinding(b.Interface))
-		if l, _ := m.link(b.Interface); l.SQM {
+		l, _ := m.link(b.Interface)
+		if l.SQM {
 			findings = append(findings, warning(l.Name, "SQM still runs on it, and the two would undo each other's work",
 				`on OpenWrt run "service sqm stop; service sqm disable", and elsewhere "systemctl disable --now sqm@`+l.Name+`"`))
 		}
-		if l, _ := m.link(b.Interface); l.Bridge != "" && cfg.Dataplane == config.NFQueue {
-			findings = append(findings, warning(l.Name, "it is a port of the bridge "+l.Bridge+", and the nfqueue dataplane sees only routed packets",
-				"name "+l.Bridge+` instead, or set "dataplane: ebpf"`))
-		}
+		bridging = bridging || l.Bridge != ""
 	}
 	if m.Forwarding {
 		findings = append(findings, ok("forwarding", "on"))
-	} else {
+	} else if !bridging {
 		findings = append(findings, warning("forwarding", "off, so no other machine's traffic passes through here",
 			"on a router, run: sysctl -w net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1"))
 	}

@@ -53,10 +53,16 @@ func Delay(b *status.Bottleneck) string {
 // RouterTitle returns the lines that concern acnsd as a whole.
 func RouterTitle(s *status.Router) []string {
 	title := fmt.Sprintf("acnsd %s, up %s, %s law, %s dataplane", s.Version, age(s.UptimeSeconds), s.Law, s.Dataplane)
+	if s.Writer != "" {
+		title += ", writer: " + s.Writer
+	}
 	if s.Repairs > 0 {
 		title += fmt.Sprintf(", repairs: %d", s.Repairs)
 	}
 	lines := []string{title}
+	if s.Warning != "" {
+		lines = append(lines, "WARNING: "+s.Warning)
+	}
 	if s.WatchOnly {
 		lines = append(lines, "Watching only: commands, marks and drops are counted, but no packet is changed.")
 	}

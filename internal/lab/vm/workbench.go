@@ -25,7 +25,7 @@ var networkModules = []string{
 	"sch_fq_pie", "sch_pie", "sch_sfq",
 	"cls_u32", "cls_bpf", "cls_matchall", "cls_fw", "cls_flower",
 	"act_mirred", "act_police", "act_pedit", "act_csum", "act_skbedit", "act_gact",
-	"nfnetlink_queue", "nft_queue", "nft_compat", "xt_NFQUEUE", "br_netfilter", "nft_fib_inet",
+	"nfnetlink_queue", "nft_queue", "nft_compat", "xt_NFQUEUE", "br_netfilter", "nft_fib_inet", "nft_fwd_netdev",
 	"nft_chain_nat", "nft_nat", "nft_masq", "nft_ct", "nft_limit", "nft_numgen", "nft_reject_inet", "nft_flow_offload",
 	"nf_flow_table_inet", "nf_conntrack_netlink",
 	"tcp_bbr", "tcp_cdg", "tcp_htcp", "tcp_dctcp", "tcp_diag",

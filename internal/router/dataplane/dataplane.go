@@ -24,6 +24,8 @@ const LargestDecay = 32
 type Driver interface {
 	// Check examines the kernel as Start would, and changes nothing.
 	Check(cfg config.Router) []status.Finding
+	// NeedsNetfilter reports whether packets that skip netfilter pass unseen.
+	NeedsNetfilter() bool
 	// Start returns a Dataplane that governs nothing yet.
 	Start(cfg config.Router, log *slog.Logger) (Dataplane, error)
 	// Clean removes what the dataplane has in the kernel, also after a crash.
@@ -38,6 +40,9 @@ type Dataplane interface {
 	// Sync completes the calls of Attach since the last one. It is called a
 	// few times a second, and reports whether it had to mend something.
 	Sync() (repaired bool, err error)
+	// Writer names the way in which commands are written. A warning says that
+	// there is none, and what to do. It may be called from any goroutine.
+	Writer() (name, warning string)
 	// Bypass sends no more packets to the Governors, which can then be closed
 	// without losing any.
 	Bypass() error
@@ -74,8 +79,10 @@ type Governor interface {
 
 // Interface is the network interface that a bottleneck's configuration names.
 type Interface struct {
-	Name   string
-	Bridge bool
+	Name       string
+	Index      int
+	Bridge     bool
+	BridgePort bool
 }
 
 // Device is the device whose egress holds a bottleneck's queue. For a download

@@ -15,16 +15,18 @@ const ethernetHeaderLen = 14
 
 // Link is a network interface.
 type Link struct {
-	Name      string
-	Index     int
-	MTU       int
-	HeaderLen int // of the link layer: 14 on Ethernet, 0 on raw IP
-	Up        bool
-	Bridge    bool
+	Name       string
+	Index      int
+	MTU        int
+	HeaderLen  int // of the link layer: 14 on Ethernet, 0 on raw IP
+	Up         bool
+	Bridge     bool
+	BridgePort bool
 
-	txQueueLen int
-	alias      string
-	isIFB      bool
+	txQueueLen     int
+	alias          string
+	isIFB, isPPP   bool
+	master, vlanOf int // indexes, or zero
 }
 
 // frame is the length of the largest packet, as a qdisc counts it.
@@ -40,6 +42,56 @@ func LinkByName(name string) (Link, error) {
 		return Link{}, fmt.Errorf("%s: %w", name, err)
 	}
 	return linkOf(l), nil
+}
+
+// LinkByIndex is LinkByName for an index.
+func LinkByIndex(index int) (Link, error) {
+	l, err := rtnl.LinkByIndex(index)
+	if _, missing := errors.AsType[rtnl.LinkNotFoundError](err); missing {
+		err = ErrNoLink
+	}
+	if err != nil {
+		return Link{}, fmt.Errorf("interface %d: %w", index, err)
+	}
+	return linkOf(l), nil
+}
+
+// Carried returns the bytes that have crossed the link in one direction.
+func (l Link) Carried(ingress bool) (uint64, error) {
+	now, err := rtnl.LinkByIndex(l.Index)
+	if err != nil {
+		return 0, err
+	}
+	switch stats := now.Attrs().Statistics; {
+	case stats == nil:
+		return 0, fmt.Errorf("%s counts no bytes", l.Name)
+	case ingress:
+		return stats.RxBytes, nil
+	default:
+		return stats.TxBytes, nil
+	}
+}
+
+// Stacked reports whether Below may have something to return.
+func (l Link) Stacked() bool { return l.isPPP || l.Bridge || l.vlanOf != 0 }
+
+// Below returns the names of the ports that may carry the frames of a VLAN,
+// bridge or PPP interface. PPPoE does not tell its port, so it may be any.
+func (l Link) Below() []string {
+	all, _ := links() // without a list, none is known
+	var below func(upper Link) []string
+	below = func(upper Link) (names []string) {
+		for _, lower := range all {
+			switch {
+			case upper.isPPP && lower.HeaderLen == ethernetHeaderLen:
+				names = append(names, lower.Name)
+			case upper.vlanOf == lower.Index, upper.Bridge && lower.master == upper.Index:
+				names = append(append(names, lower.Name), below(lower)...)
+			}
+		}
+		return names
+	}
+	return below(l)
 }
 
 func links() ([]Link, error) {
@@ -62,6 +114,14 @@ func linkOf(l rtnl.Link) Link {
 	link := Link{
 		Name: a.Name, Index: a.Index, MTU: a.MTU, Up: a.RawFlags&unix.IFF_UP != 0, Bridge: l.Type() == "bridge",
 		txQueueLen: a.TxQLen, alias: a.Alias, isIFB: l.Type() == "ifb",
+	}
+	link.master, link.isPPP = a.MasterIndex, a.EncapType == "ppp"
+	if l.Type() == "vlan" && a.NetNsID < 0 {
+		link.vlanOf = a.ParentIndex
+	}
+	if link.master != 0 {
+		master, err := rtnl.LinkByIndex(link.master)
+		link.BridgePort = err == nil && master.Type() == "bridge"
 	}
 	if a.EncapType == "ether" || a.EncapType == "loopback" {
 		link.HeaderLen = ethernetHeaderLen

@@ -146,7 +146,11 @@ func (n node) encode(extra ...netlink.Attribute) ([]byte, error) {
 		extra = append(extra, netlink.Attribute{Type: attrKind, Data: append([]byte(n.Kind), 0)})
 	}
 	if len(n.Options) > 0 {
-		extra = append(extra, netlink.Attribute{Type: attrOptions, Data: n.Options})
+		options := netlink.Attribute{Type: attrOptions, Data: n.Options}
+		if n.Kind == "fq_pie" { // it demands the flag, yet leaves it out of its own description
+			options.Type |= netlink.Nested
+		}
+		extra = append(extra, options)
 	}
 	if n.lengthen != 0 {
 		spec := make([]byte, sizeofSizeSpec)

@@ -21,7 +21,9 @@ const (
 
 	cakeRate64 = 2
 	codelLimit = 2 // in codel and fq_codel
-	fqLimit    = 1
+	pieLimit   = 2
+	fqLimit    = 1 // in fq and fq_pie
+	cakeMemory = 10
 
 	sizeofRateSpec  = 12
 	sizeofTBFParams = 2*sizeofRateSpec + 12
@@ -93,7 +95,10 @@ func (n node) isHTBLeaf() bool {
 // limit returns how many bytes a qdisc on link holds. A limit in packets
 // counts as that many full frames.
 func (n node) limit(link Link) uint32 {
-	packets := uint32(max(link.txQueueLen, 1))
+	// Too small a guess would make the law drop packets for want of room, and
+	// PPP's txqueuelen is 3.
+	const usualPackets = 1000
+	packets := uint32(max(link.txQueueLen, usualPackets))
 	switch n.Kind {
 	case "tbf":
 		if p := n.option(tbfParams, sizeofTBFParams); p != nil {
@@ -111,7 +116,28 @@ func (n node) limit(link Link) uint32 {
 		if p := n.option(codelLimit, 4); p != nil {
 			packets = native.Uint32(p)
 		}
-	case "fq":
+	case "pie":
+		if p := n.option(pieLimit, 4); p != nil {
+			packets = native.Uint32(p)
+		}
+	case "sfq": // after its quantum and its period
+		if len(n.Options) >= 12 {
+			packets = native.Uint32(n.Options[8:])
+		}
+	case "netem": // after its latency
+		if len(n.Options) >= 8 {
+			packets = native.Uint32(n.Options[4:])
+		}
+	case "cake":
+		// It bounds memory, of which packets' bytes are about half.
+		const leastDefault = 4 << 20
+		if p := n.option(cakeMemory, 4); p != nil && native.Uint32(p) != 0 {
+			return native.Uint32(p) / 2
+		}
+		return leastDefault / 2
+	case "", "pfifo_fast", "prio":
+		packets = uint32(max(link.txQueueLen, 1))
+	case "fq", "fq_pie":
 		if p := n.option(fqLimit, 4); p != nil {
 			packets = native.Uint32(p)
 		}

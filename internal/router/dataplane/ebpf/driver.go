@@ -11,7 +11,7 @@ import (
 
 	"acns/config"
 	"acns/internal/router/dataplane"
-	"acns/internal/router/dataplane/nfqueue/nft"
+	"acns/internal/router/dataplane/writer"
 	"acns/internal/status"
 	"acns/internal/sys/shortage"
 )
@@ -22,14 +22,33 @@ type Driver struct{}
 // Check implements dataplane.Driver.
 func (Driver) Check(config.Router) []status.Finding {
 	f := status.Finding{Level: status.OK, Subject: "dataplane", Text: "the kernel accepts the eBPF dataplane"}
-	if err := probe(); err != nil {
-		f.Level, f.Text, f.Remedy = status.Fault, err.Error(), shortage.Remedy(err, "set dataplane: nfqueue")
+	err := probe()
+	if err == nil {
+		err = proveWrites()
 	}
-	return append([]status.Finding{f}, nft.CheckOffload(false)...)
+	if err != nil {
+		f.Level, f.Text, f.Remedy = status.Fault, err.Error(), shortage.Remedy(err, "set dataplane: nfqueue")
+		return []status.Finding{f}
+	}
+	return []status.Finding{f, writer.Proven(writer.BPF)}
 }
+
+// proveWrites tries the writer, whose code the program shares.
+func proveWrites() error {
+	if err := writer.ProveBPF(); err != nil {
+		return explain(err)
+	}
+	return nil
+}
+
+// NeedsNetfilter implements dataplane.Driver.
+func (Driver) NeedsNetfilter() bool { return false }
 
 // Start implements dataplane.Driver.
 func (Driver) Start(_ config.Router, log *slog.Logger) (dataplane.Dataplane, error) {
+	if err := proveWrites(); err != nil {
+		return nil, err
+	}
 	return plane{log}, nil
 }
 
@@ -47,6 +66,7 @@ func (d plane) Govern(cfg config.Router, b config.Bottleneck) (dataplane.Governo
 	return f, nil
 }
 
+func (plane) Writer() (name, warning string)   { return writer.BPF, "" }
 func (plane) Sync() (repaired bool, err error) { return false, nil }
 func (plane) Bypass() error                    { return nil }
 func (plane) Close() error                     { return nil }

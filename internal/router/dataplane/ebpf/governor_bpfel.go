@@ -311,9 +311,9 @@ const (
 	bpfMapNewcomers      = "newcomers"
 	bpfMapRules          = "rules"
 	bpfMapState          = "state"
-	bpfProgAcnsDownload  = "acns_download"
 	bpfProgAcnsGovern    = "acns_govern"
-	bpfProgAcnsUpload    = "acns_upload"
+	bpfProgAcnsNat       = "acns_nat"
+	bpfProgAcnsNatLookup = "acns_nat_lookup"
 	bpfVarGeneration     = "generation"
 	bpfVarHasRules       = "has_rules"
 	bpfVarHtb            = "htb"
@@ -367,9 +367,9 @@ type bpfSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfProgramSpecs struct {
-	AcnsDownload *ebpf.ProgramSpec `ebpf:"acns_download"`
-	AcnsGovern   *ebpf.ProgramSpec `ebpf:"acns_govern"`
-	AcnsUpload   *ebpf.ProgramSpec `ebpf:"acns_upload"`
+	AcnsGovern    *ebpf.ProgramSpec `ebpf:"acns_govern"`
+	AcnsNat       *ebpf.ProgramSpec `ebpf:"acns_nat"`
+	AcnsNatLookup *ebpf.ProgramSpec `ebpf:"acns_nat_lookup"`
 }
 
 // bpfMapSpecs contains maps before they are loaded into the kernel.
@@ -457,16 +457,16 @@ type bpfVariables struct {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfPrograms struct {
-	AcnsDownload *ebpf.Program `ebpf:"acns_download"`
-	AcnsGovern   *ebpf.Program `ebpf:"acns_govern"`
-	AcnsUpload   *ebpf.Program `ebpf:"acns_upload"`
+	AcnsGovern    *ebpf.Program `ebpf:"acns_govern"`
+	AcnsNat       *ebpf.Program `ebpf:"acns_nat"`
+	AcnsNatLookup *ebpf.Program `ebpf:"acns_nat_lookup"`
 }
 
 func (p *bpfPrograms) Close() error {
 	return _BpfClose(
-		p.AcnsDownload,
 		p.AcnsGovern,
-		p.AcnsUpload,
+		p.AcnsNat,
+		p.AcnsNatLookup,
 	)
 }
 

@@ -91,11 +91,13 @@ func load(s settings, ch *channel, old *program, scriptedClock bool) (*program, 
 		}
 	}
 
-	name, needs := bpfProgAcnsUpload, "the kernel's BTF and conntrack"
+	needs := "the kernel's BTF and conntrack"
+	p, natErr := loadOne(spec, bpfProgAcnsNatLookup, keep)
 	if s.Ingress {
-		name, needs = bpfProgAcnsDownload, needs+", and CAP_SYS_ADMIN if conntrack is a module"
+		needs += ", and CAP_SYS_ADMIN if conntrack is a module"
+	} else if natErr != nil && !shortage.Is(natErr) {
+		p, natErr = loadOne(spec, bpfProgAcnsNat, keep)
 	}
-	p, natErr := loadOne(spec, name, keep)
 	if shortage.Is(natErr) {
 		return nil, explain(natErr)
 	} else if natErr != nil {

@@ -282,9 +282,9 @@ func TestAFlowFitsIn256Bytes(t *testing.T) {
 func TestEveryProgramLoadsWithRoomToSpare(t *testing.T) {
 	const limit = 300_000
 	r := newRig(t, testConfig(), config.Bottleneck{})
-	for _, name := range []string{bpfProgAcnsGovern, bpfProgAcnsUpload, bpfProgAcnsDownload} {
+	for _, name := range []string{bpfProgAcnsGovern, bpfProgAcnsNat, bpfProgAcnsNatLookup} {
 		s := r.settings
-		s.Rules, s.ShareBy, s.Ingress = []config.Rule{{}}, config.BySource, name == bpfProgAcnsDownload
+		s.Rules, s.ShareBy, s.Ingress = []config.Rule{{}}, config.BySource, name == bpfProgAcnsNatLookup
 		trie, err := compileRules(s.Rules)
 		must(t, err)
 		spec, err := newSpec(s, trie, &bpfSelector{Otherwise: true}, 1, false)

@@ -1,6 +1,3 @@
-// Package nfqueue is the NFQUEUE dataplane. Its workers read packets' headers from
-// the kernel in batches, ask the engine, and answer with verdicts whose marks
-// the table of package nft turns into header bits.
 package nfqueue
 
 import (
@@ -10,50 +7,41 @@ import (
 	"math"
 	"runtime"
 	"slices"
+	"sync/atomic"
 
 	"acns/config"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/dataplane/nfqueue/nft"
+	"acns/internal/router/dataplane/writer"
 	"acns/internal/status"
-	"acns/internal/sys/shortage"
 )
 
-// Driver is the dataplane.Driver for NFQUEUE.
-type Driver struct{}
-
-// Check implements dataplane.Driver.
-func (Driver) Check(config.Router) []status.Finding {
-	f := status.Finding{Level: status.OK, Subject: "dataplane", Text: "the kernel has nftables and NFQUEUE"}
-	if err := errors.Join(nft.Probe(), probe()); err != nil {
-		f.Level, f.Text, f.Remedy = status.Fault, err.Error(), shortage.Remedy(err, "install the modules nf_tables, nfnetlink_queue and nft_queue, or set dataplane: ebpf")
-	}
-	return append([]status.Finding{f}, nft.CheckOffload(true)...)
-}
-
-// Start implements dataplane.Driver.
-func (Driver) Start(cfg config.Router, log *slog.Logger) (dataplane.Dataplane, error) {
-	return &plane{log: log, marks: nft.Marks(cfg.MarkMask)}, nil
-}
-
-// Clean implements dataplane.Driver.
-func (Driver) Clean() error {
-	if nft.Probe() != nil {
-		return nil //nolint:nilerr // a kernel without nftables has no table
-	}
-	var table nft.Table
-	return errors.Join(table.Remove(), table.Close())
-}
-
-// plane is the nftables table, and the pools that it feeds.
-type plane struct {
+// shared is what all pools use.
+type shared struct {
 	log   *slog.Logger
-	marks nft.Marks
-	table nft.Table
-	pools []*pool
+	marks writer.Marks
+	// writes says what can be done to packets that leave by a device.
+	writes func(index int) writer.Abilities
+	// downloads holds the interfaces whose arrivals may come with a command
+	// that is yet to be written.
+	downloads atomic.Pointer[[]int]
+}
+
+// plane is the nftables tables, the pools that they feed, and the writer.
+type plane struct {
+	shared
+	writer        *writer.Writer
+	routed, ports nft.Table
+	pools         []*pool
+	forPorts      dataplane.Driver
+	portsPlane    dataplane.Dataplane // started by forPorts, or nil
 }
 
 // Govern starts a pool on queues that no other has.
 func (d *plane) Govern(cfg config.Router, b config.Bottleneck) (dataplane.Governor, error) {
+	if tryTable(cfg, []config.Bottleneck{b}, true) != nil {
+		return d.governPort(cfg, b)
+	}
 	d.pools = slices.DeleteFunc(d.pools, func(p *pool) bool { return p.closed })
 	count, first := queuesEach(cfg), int(cfg.QueueBase)
 	for slices.ContainsFunc(d.pools, func(p *pool) bool { return int(p.tap.FirstQueue) == first }) {
@@ -62,12 +50,23 @@ func (d *plane) Govern(cfg config.Router, b config.Bottleneck) (dataplane.Govern
 	if first+count-1 > math.MaxUint16 {
 		return nil, fmt.Errorf("queue_base %d leaves no queue numbers for %s", cfg.QueueBase, b.Name())
 	}
-	p, err := startPool(cfg, b, nft.Tap{Ingress: b.Ingress, FirstQueue: uint16(first), Queues: uint16(count)}, d.log)
+	p, err := startPool(cfg, b, nft.Tap{Ingress: b.Ingress, FirstQueue: uint16(first), Queues: uint16(count)}, &d.shared)
 	if err != nil {
 		return nil, err
 	}
 	d.pools = append(d.pools, p)
 	return p, nil
+}
+
+func (d *plane) governPort(cfg config.Router, b config.Bottleneck) (g dataplane.Governor, err error) {
+	d.log.Info(cannotQueuePorts, "bottleneck", b.Name())
+	if d.portsPlane == nil {
+		d.portsPlane, err = d.forPorts.Start(cfg, d.log)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s: %s: %w", b.Interface, cannotQueuePorts, err)
+	}
+	return d.portsPlane.Govern(cfg, b)
 }
 
 // queuesEach returns how many workers a bottleneck gets. By default half of
@@ -84,15 +83,49 @@ func queuesEach(cfg config.Router) int {
 
 func (d *plane) Sync() (repaired bool, err error) {
 	d.pools = slices.DeleteFunc(d.pools, func(p *pool) bool { return p.closed })
-	spec := nft.Spec{Marks: d.marks}
+	routed := nft.Spec{Marks: d.marks, Writes: d.writer.ByRules(), HandOver: d.writer.OnDevices()}
+	ports := routed
+	ports.Ports = true
+	var uploads, downloads []int
 	for _, p := range d.pools {
-		if p.tap.Interface != "" {
-			spec.Taps = append(spec.Taps, p.tap)
+		switch {
+		case p.tap.Interface == "":
+			continue
+		case p.device.Interface.BridgePort:
+			ports.Taps = append(ports.Taps, p.tap)
+		default:
+			routed.Taps = append(routed.Taps, p.tap)
+		}
+		switch {
+		case p.cfg.WatchOnly || !d.writer.OnDevices():
+		case p.tap.Ingress:
+			downloads = append(downloads, p.device.Interface.Index)
+		default:
+			uploads = append(uploads, p.device.Interface.Index)
 		}
 	}
-	return d.table.Ensure(spec)
+	d.downloads.Store(&downloads)
+	rewriting, writerErr := d.writer.Keep(uploads, len(downloads) > 0)
+	rerouted, routedErr := d.routed.Ensure(routed)
+	rebridged, portsErr := d.ports.Ensure(ports)
+	if errors.Is(portsErr, errors.ErrUnsupported) {
+		portsErr = errors.New(cannotQueuePorts + "; restart acnsd now that the interface is a port, or set dataplane: ebpf")
+	}
+	return rewriting || rerouted || rebridged, errors.Join(writerErr, routedErr, portsErr)
 }
 
-func (d *plane) Bypass() error { return d.table.StopQueueing() }
+func (d *plane) Writer() (name, warning string) {
+	if f := d.writer.Finding(); f.Level != status.OK {
+		warning = f.Text + "; " + f.Remedy
+	}
+	return d.writer.Name(), warning
+}
 
-func (d *plane) Close() error { return d.table.Close() }
+func (d *plane) Bypass() error { return errors.Join(d.routed.StopQueueing(), d.ports.StopQueueing()) }
+
+func (d *plane) Close() (err error) {
+	if d.portsPlane != nil {
+		err = d.portsPlane.Close()
+	}
+	return errors.Join(err, d.routed.Close(), d.ports.Close(), d.writer.Close())
+}

@@ -2,7 +2,6 @@ package nfqueue
 
 import (
 	"errors"
-	"log/slog"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -19,8 +18,7 @@ import (
 // pool is the dataplane.Governor of one bottleneck: a range of queues, and a
 // worker for each.
 type pool struct {
-	log      *slog.Logger
-	marks    nft.Marks
+	*shared
 	epoch    time.Time // its monotonic reading is the origin of all times
 	engine   *engine.Engine
 	overruns atomic.Uint64
@@ -43,8 +41,8 @@ type pool struct {
 var _ dataplane.Governor = (*pool)(nil)
 
 // startPool binds the tap's queues, and starts a worker for each.
-func startPool(cfg config.Router, b config.Bottleneck, tap nft.Tap, log *slog.Logger) (*pool, error) {
-	p := newPool(cfg, b, log)
+func startPool(cfg config.Router, b config.Bottleneck, tap nft.Tap, s *shared) (*pool, error) {
+	p := newPool(cfg, b, s)
 	p.tap = tap
 	for i := range tap.Queues {
 		w, err := startWorker(p, tap.FirstQueue+i)
@@ -58,8 +56,8 @@ func startPool(cfg config.Router, b config.Bottleneck, tap nft.Tap, log *slog.Lo
 	return p, nil
 }
 
-func newPool(cfg config.Router, b config.Bottleneck, log *slog.Logger) *pool {
-	p := &pool{log: log, marks: nft.Marks(cfg.MarkMask), epoch: time.Now(), cfg: cfg, bottleneck: b}
+func newPool(cfg config.Router, b config.Bottleneck, s *shared) *pool {
+	p := &pool{shared: s, epoch: time.Now(), cfg: cfg, bottleneck: b}
 	p.engine = engine.New(engine.NewConfig(cfg, b, p.wire))
 	p.apply()
 	return p
@@ -95,6 +93,7 @@ func (p *pool) Attach(device dataplane.Device) (bool, error) {
 		p.device = device
 		p.apply()
 	}
+	p.device.Interface = device.Interface
 	return false, nil
 }
 
@@ -118,8 +117,14 @@ func (p *pool) Observe(read func() dataplane.Reading) {
 	}
 }
 
-// SetSteered goes by the inside key, which is the one that the hooks see.
-func (p *pool) SetSteered(_, inside flowtable.Key, steered bool) {
+// SetSteered goes by the key that the hooks see. A bridge's see no NAT.
+func (p *pool) SetSteered(wire, inside flowtable.Key, steered bool) {
+	p.mu.Lock()
+	port := p.device.Interface.BridgePort
+	p.mu.Unlock()
+	if port {
+		inside = wire
+	}
 	p.engine.SetSteered(p.now(), &inside, steered)
 }
 

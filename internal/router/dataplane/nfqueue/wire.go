@@ -1,6 +1,7 @@
 package nfqueue
 
 import (
+	"cmp"
 	"encoding/binary"
 
 	nfqueue "github.com/florianl/go-nfqueue/v2"
@@ -19,6 +20,10 @@ const (
 	attrPacketHeader  = 1
 	attrVerdictHeader = 2
 	attrMark          = 3
+	attrInDevice      = 5
+	attrOutDevice     = 6
+	attrInPort        = 7
+	attrOutPort       = 8
 	attrPayload       = 10
 	attrFullLength    = 13
 	attrPriority      = 21
@@ -38,9 +43,12 @@ var (
 type queued struct {
 	id       uint32
 	mark     uint32
-	priority uint32
-	length   uint32 // of the whole IP packet; zero if head is all of it
-	head     []byte // its first bytes, within the message
+	priority uint32 // zero before Linux 5.18
+	// The interfaces that it came and will leave by, or zero. In a bridge's
+	// hooks they are the ports.
+	in, out int
+	length  uint32 // of the whole IP packet; zero if head is all of it
+	head    []byte // its first bytes, within the message
 }
 
 // parse reads one message into p, and reports whether it was a packet. If the
@@ -63,6 +71,14 @@ func (p *queued) parse(msg []byte) (isPacket bool) {
 				p.id, isPacket = be.Uint32(value), true
 			case attrMark:
 				p.mark = be.Uint32(value)
+			case attrInDevice:
+				p.in = cmp.Or(p.in, int(be.Uint32(value)))
+			case attrOutDevice:
+				p.out = cmp.Or(p.out, int(be.Uint32(value)))
+			case attrInPort:
+				p.in = int(be.Uint32(value))
+			case attrOutPort:
+				p.out = int(be.Uint32(value))
 			case attrPriority:
 				p.priority = be.Uint32(value)
 			case attrFullLength:

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"runtime"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -12,6 +13,7 @@ import (
 	"acns/internal/router/dataplane/nfqueue/nft"
 	"acns/internal/router/dataplane/packet"
 	"acns/marker"
+	"acns/protocol"
 )
 
 const (
@@ -153,8 +155,12 @@ func (w *worker) judge(packets []queued) (uint64, total) {
 	w.pool.packets += uint64(len(packets))
 	for i := range packets {
 		p, action := &packets[i], marker.Pass
+		earlier := w.pool.earlier(p)
 		if w.pool.device.Class.Selects(p.priority, p.mark, p.head) {
 			h := w.decoder.Decode(p.head, p.length)
+			if h != nil && !w.pool.cfg.WatchOnly {
+				h.Bits = w.pool.writes(p.out).For(h.IPv6).Usable(h.Bits.Raise(earlier))
+			}
 			q := own
 			if !overloaded {
 				q = w.pool.backlog.queue()
@@ -164,14 +170,32 @@ func (w *worker) judge(packets []queued) (uint64, total) {
 				w.pool.backlog.accept(h.WireSize(w.pool.wire))
 			}
 		}
-		w.answer(now, p, action)
+		w.answer(now, p, action, earlier)
 	}
 	return w.pool.backlog.judged - before, total{w.pool.packets, w.pool.backlog.judged}
 }
 
-func (w *worker) answer(now time.Duration, p *queued, action marker.Action) {
+// earlier returns the command that a download's pool has given a packet that
+// is on its way to another bottleneck, if the writer has yet to see it.
+func (p *pool) earlier(q *queued) protocol.Command {
+	var c protocol.Command
+	switch q.mark & uint32(p.marks) {
+	case p.marks.CE():
+		c = protocol.Freeze
+	case p.marks.Fallback():
+		c = protocol.Fallback
+	default:
+		return 0
+	}
+	if downloads := p.downloads.Load(); p.bottleneck.Ingress || downloads == nil || !slices.Contains(*downloads, q.in) {
+		return 0
+	}
+	return c
+}
+
+func (w *worker) answer(now time.Duration, p *queued, action marker.Action, earlier protocol.Command) {
 	marks := w.pool.marks
-	foreign := p.mark&uint32(marks) != 0
+	foreign := p.mark&uint32(marks) != 0 && earlier == 0
 	if foreign {
 		if w.foreignMarks++; w.foreignMarks == foreignMarksToWarn {
 			w.pool.log.Warn("something else sets bits of the packet mark that acnsd uses and clears; choose another mark_mask",
@@ -183,12 +207,12 @@ func (w *worker) answer(now time.Duration, p *queued, action marker.Action) {
 	case action == marker.Drop:
 		w.verdicts.drop(p.id)
 		return
-	case action == marker.Fallback:
+	case action == marker.Fallback, earlier == protocol.Fallback:
 		ours = marks.Fallback()
-	case action == marker.Freeze, action == marker.Mark:
+	case action == marker.Freeze, action == marker.Mark, earlier == protocol.Freeze:
 		ours = marks.CE()
 	case foreign || now >= w.renewAt: // foreign bits would be taken for a command
-		ours = marks.Renew()
+		ours = marks.Plain()
 	default:
 		w.verdicts.pass(p.id)
 		return

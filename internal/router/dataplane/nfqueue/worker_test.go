@@ -12,6 +12,7 @@ import (
 
 	"acns/config"
 	"acns/internal/router/dataplane"
+	"acns/internal/router/dataplane/writer"
 	"acns/marker"
 )
 
@@ -29,7 +30,9 @@ func testWorker(tb testing.TB) *worker {
 	tb.Helper()
 	cfg := config.DefaultRouter()
 	cfg.MarkMask, cfg.MaxFlows = testMask, 64
-	g := newPool(cfg, config.Bottleneck{Interface: "wan"}, slog.New(slog.DiscardHandler))
+	g := newPool(cfg, config.Bottleneck{Interface: "wan"}, &shared{
+		log: slog.New(slog.DiscardHandler), marks: testMask, writes: func(int) writer.Abilities { return writer.Everything },
+	})
 	if _, err := g.Attach(dataplane.Device{Index: 1, MTU: 1500, HeaderLen: 14}); err != nil {
 		tb.Fatal(err)
 	}
@@ -120,7 +123,7 @@ func TestVerdictsKeepOrderAndForeignMarkBits(t *testing.T) {
 	var ids []uint32
 	var want []release
 	for _, s := range steps {
-		w.answer(0, &queued{id: s.want.id, mark: s.mark}, s.action)
+		w.answer(0, &queued{id: s.want.id, mark: s.mark}, s.action, 0)
 		ids, want = append(ids, s.want.id), append(want, s.want)
 	}
 	got, messages := kernel(t, ids, w.verdicts.take())

@@ -7,6 +7,7 @@
  * over the same maps.
  */
 #include "backlog.h"
+#include "internal/router/dataplane/writer/bpf/write.h"
 #include "marker/bpf/bottleneck.h"
 #include "nat.h"
 #include "rules.h"
@@ -14,7 +15,7 @@
 
 char _license[] SEC("license") = "Dual MIT/GPL";
 
-enum nat { NAT_IGNORED, NAT_SOURCE, NAT_DESTINATION };
+enum nat { NAT_IGNORED, NAT_ATTACHED, NAT_LOOKUP };
 
 const volatile __u32 generation; /* of these settings, from 1 */
 const volatile __u8 share_by;
@@ -109,11 +110,12 @@ INLINE void classify(struct __sk_buff *skb, const struct header *h, struct entry
 		return;
 	e->generation = generation;
 	e->dscp = dscp;
-	e->inside = near_end(h);
-	if (nat == NAT_SOURCE)
-		source_before_nat(skb, h, &e->inside);
-	else if (nat == NAT_DESTINATION)
-		destination_after_nat(skb, h, &e->inside);
+	/* An offloaded packet has no conntrack entry, and must not undo what earlier ones told. */
+	if (e->packets == 1)
+		e->inside = near_end(h);
+	bool known = nat != NAT_IGNORED && !ingress && source_before_nat(skb, h, &e->inside);
+	if (!known && nat == NAT_LOOKUP)
+		look_up_inside(skb, h, ingress, &e->inside);
 	e->priority = priority_by_rules(&e->inside.address, e->inside.port, ingress ? &h->key.src : &h->key.dst,
 					ingress ? h->key.src_port : h->key.dst_port, h->key.protocol, dscp);
 }
@@ -217,14 +219,11 @@ INLINE int govern_with(struct __sk_buff *skb, enum nat nat)
 	enum action action = decide(skb, s, now, &h, nat);
 	if (action == DROP)
 		return TCX_DROP;
-	if (action == FREEZE || action == FALLBACK || action == MARK)
-		set_ce(skb, &h);
-	if (action == FALLBACK)
-		clear_cmt(skb, &h);
+	write_action(skb, &h, action);
 	return TCX_NEXT;
 }
 
-/* acnsd loads one of these. The first needs neither conntrack nor the kernel's BTF. */
+/* acnsd loads the last of these that the kernel takes. The first needs neither conntrack nor BTF. */
 
 SEC("tcx/egress")
 int acns_govern(struct __sk_buff *skb)
@@ -233,13 +232,13 @@ int acns_govern(struct __sk_buff *skb)
 }
 
 SEC("tcx/egress")
-int acns_upload(struct __sk_buff *skb)
+int acns_nat(struct __sk_buff *skb)
 {
-	return govern_with(skb, NAT_SOURCE);
+	return govern_with(skb, NAT_ATTACHED);
 }
 
 SEC("tcx/egress")
-int acns_download(struct __sk_buff *skb)
+int acns_nat_lookup(struct __sk_buff *skb)
 {
-	return govern_with(skb, NAT_DESTINATION);
+	return govern_with(skb, NAT_LOOKUP);
 }

@@ -2,7 +2,8 @@
  *
  * A packet that leaves has had its source rewritten already, and still points
  * to its conntrack entry. One that arrives, on its way through the IFB device,
- * has not met conntrack yet, so its entry must be looked up.
+ * has not met conntrack yet, and an offloaded one never does. Their entries
+ * must be looked up.
  */
 #pragma once
 
@@ -77,32 +78,42 @@ INLINE void read_sender(const struct nf_conn *ct, bool reply, const struct heade
 		end->port = bpf_ntohs(BPF_CORE_READ(hash, tuple.src.u.all));
 }
 
-INLINE void source_before_nat(struct __sk_buff *skb, const struct header *h, struct end *end)
+/* Returns whether the packet has a conntrack entry. */
+INLINE bool source_before_nat(struct __sk_buff *skb, const struct header *h, struct end *end)
 {
 	const struct sk_buff *kernel = (const void *)skb;
 	__u64 nfct = BPF_CORE_READ_BITFIELD_PROBED(kernel, _nfct);
 
-	if (nfct & ~NFCT_INFO_MASK)
-		read_sender((const void *)(nfct & ~NFCT_INFO_MASK), (nfct & NFCT_INFO_MASK) >= IP_CT_IS_REPLY, h, end);
+	if (!(nfct & ~NFCT_INFO_MASK))
+		return false;
+	read_sender((const void *)(nfct & ~NFCT_INFO_MASK), (nfct & NFCT_INFO_MASK) >= IP_CT_IS_REPLY, h, end);
+	return true;
 }
 
-INLINE void destination_after_nat(struct __sk_buff *skb, const struct header *h, struct end *end)
+/* Conntrack knows the outside addresses of the packets that arrive. */
+INLINE void look_up_inside(struct __sk_buff *skb, const struct header *h, bool arriving, struct end *end)
 {
 	struct bpf_ct_opts opts = { .netns_id = BPF_F_CURRENT_NETNS, .l4proto = h->key.protocol };
+	const struct key *k = &h->key;
+	struct end far = { k->src, k->src_port }, near = { k->dst, k->dst_port };
 	struct bpf_sock_tuple tuple = {};
 	struct nf_conn *ct;
 
+	if (!arriving) {
+		far = (struct end){ k->dst, k->dst_port };
+		near = (struct end){ k->src, k->src_port };
+	}
 	if (h->ipv6) {
-		__builtin_memcpy(tuple.ipv6.saddr, &h->key.src, sizeof(h->key.src));
-		__builtin_memcpy(tuple.ipv6.daddr, &h->key.dst, sizeof(h->key.dst));
-		tuple.ipv6.sport = bpf_htons(h->key.src_port);
-		tuple.ipv6.dport = bpf_htons(h->key.dst_port);
+		__builtin_memcpy(tuple.ipv6.saddr, &far.address, sizeof(far.address));
+		__builtin_memcpy(tuple.ipv6.daddr, &near.address, sizeof(near.address));
+		tuple.ipv6.sport = bpf_htons(far.port);
+		tuple.ipv6.dport = bpf_htons(near.port);
 		ct = bpf_skb_ct_lookup(skb, &tuple, sizeof(tuple.ipv6), &opts, sizeof(opts));
 	} else {
-		tuple.ipv4.saddr = h->key.src.words[3];
-		tuple.ipv4.daddr = h->key.dst.words[3];
-		tuple.ipv4.sport = bpf_htons(h->key.src_port);
-		tuple.ipv4.dport = bpf_htons(h->key.dst_port);
+		tuple.ipv4.saddr = far.address.words[3];
+		tuple.ipv4.daddr = near.address.words[3];
+		tuple.ipv4.sport = bpf_htons(far.port);
+		tuple.ipv4.dport = bpf_htons(near.port);
 		ct = bpf_skb_ct_lookup(skb, &tuple, sizeof(tuple.ipv4), &opts, sizeof(opts));
 	}
 	if (ct) {

@@ -11,10 +11,11 @@ import (
 	"github.com/google/nftables/xt"
 	"golang.org/x/sys/unix"
 
-	"acns/protocol"
+	"acns/internal/router/dataplane/writer"
+	"acns/internal/router/ruleset"
 )
 
-// TableName is the name of acnsd's table, in the inet family.
+// TableName is the name of acnsd's tables.
 const TableName = "acns"
 
 const (
@@ -22,15 +23,21 @@ const (
 	queuePriority = 98
 	applyPriority = 99
 
-	applyChain = "apply"
-	aliveSet   = "alive"
-	askedSet   = "asked"
+	applyChain    = "apply"
+	handOverChain = "hand_over"
+	aliveSet      = "alive"
+	askedSet      = "asked"
 
 	dynsetDelete = 2 // NFT_DYNSET_OP_DELETE
-	reg          = 1 // the only register that the rules need
+	reg          = ruleset.Register
 )
 
-var table = &nftables.Table{Family: nftables.TableFamilyINet, Name: TableName}
+func (s Spec) table() *nftables.Table {
+	if s.Ports {
+		return &nftables.Table{Family: nftables.TableFamilyBridge, Name: TableName}
+	}
+	return &nftables.Table{Family: nftables.TableFamilyINet, Name: TableName}
+}
 
 // hook is a place where packets are tapped. A download is tapped in two, so
 // that it is seen after the firewall and with its inside addresses.
@@ -46,8 +53,7 @@ var hooks = []hook{
 	{"postrouting", nftables.ChainHookPostrouting, false},
 }
 
-// rule is a list of expressions, each of which may end the rule.
-type rule = []expr.Any
+type rule = ruleset.Rule
 
 // chain is a chain and its rules.
 type chain struct {
@@ -60,26 +66,36 @@ type chain struct {
 type dialect struct {
 	xtables   bool // through the xtables target, for want of nft's queue
 	byAddress bool // spread by addresses alone, for want of nft's hash
+	noIPsec   bool // the kernel has none to ask about
 }
 
 // dialects lists the best first.
-var dialects = []dialect{{}, {xtables: true}, {byAddress: true}, {xtables: true, byAddress: true}}
+var dialects = []dialect{
+	{}, {xtables: true}, {byAddress: true}, {xtables: true, byAddress: true},
+	{noIPsec: true}, {noIPsec: true, xtables: true}, {noIPsec: true, byAddress: true}, {noIPsec: true, xtables: true, byAddress: true},
+}
 
 // layout returns the chains of a table, each after those that it jumps to.
 func layout(spec Spec, d dialect) []chain {
-	chains := []chain{{&nftables.Chain{Table: table, Name: applyChain}, applyRules(spec.Marks)}}
-	for _, tap := range spec.Taps {
-		chains = append(chains,
-			chain{&nftables.Chain{Table: table, Name: tap.queueChain()}, d.queueRules(tap)},
-			chain{&nftables.Chain{Table: table, Name: tap.gateChain()}, gateRules(tap)},
-		)
+	table := spec.table()
+	inner := func(name string, rules []rule) chain { return chain{&nftables.Chain{Table: table, Name: name}, rules} }
+	chains := []chain{inner(applyChain, applyRules(spec, false))}
+	if spec.HandOver {
+		chains = append(chains, inner(handOverChain, applyRules(spec, true)))
 	}
+	for _, tap := range spec.Taps {
+		chains = append(chains, inner(tap.queueChain(), d.queueRules(tap)), inner(tap.gateChain(), d.gateRules(spec, tap)))
+	}
+	marked := ruleset.Mark(uint32(spec.Marks), expr.CmpOpNeq, 0)
 	for _, h := range hooks {
-		queue, apply := h.chain("_queue", queuePriority), h.chain("_apply", applyPriority)
+		queue, apply, next := h.chain(table, "_queue", queuePriority), h.chain(table, "_apply", applyPriority), applyChain
+		if spec.HandOver && h.num != nftables.ChainHookInput {
+			next = handOverChain
+		}
 		for _, tap := range spec.Taps {
 			if tap.Ingress == h.ingress {
 				queue.rules = append(queue.rules, slices.Concat(tap.match(), goTo(tap.gateChain())))
-				apply.rules = append(apply.rules, slices.Concat(mark(spec.Marks, expr.CmpOpNeq, 0), tap.match(), goTo(applyChain)))
+				apply.rules = append(apply.rules, slices.Concat(marked, tap.match(), goTo(next)))
 			}
 		}
 		if len(queue.rules) > 0 {
@@ -89,7 +105,7 @@ func layout(spec Spec, d dialect) []chain {
 	return chains
 }
 
-func (h hook) chain(suffix string, priority nftables.ChainPriority) chain {
+func (h hook) chain(table *nftables.Table, suffix string, priority nftables.ChainPriority) chain {
 	return chain{Chain: &nftables.Chain{
 		Table: table, Name: h.name + suffix,
 		Type: nftables.ChainTypeFilter, Hooknum: h.num, Priority: &priority,
@@ -109,7 +125,7 @@ func (t Tap) match() rule {
 func named(key expr.MetaKey, name string) rule {
 	padded := make([]byte, unix.IFNAMSIZ)
 	copy(padded, name)
-	return rule{&expr.Meta{Key: key, Register: reg}, compare(expr.CmpOpEq, padded...)}
+	return rule{ruleset.Meta(key), ruleset.Compare(expr.CmpOpEq, padded...)}
 }
 
 // bridged matches the frames that pass between a bridge's ports. After routing
@@ -119,23 +135,49 @@ func (t Tap) bridged() rule {
 		return named(expr.MetaKeyOIFNAME, t.Interface)
 	}
 	return rule{
-		&expr.Meta{Key: expr.MetaKeyIIF, Register: reg}, compare(expr.CmpOpEq, word(0)...),
-		&expr.Fib{Register: reg, FlagSADDR: true, ResultADDRTYPE: true}, compare(expr.CmpOpNeq, word(unix.RTN_LOCAL)...),
+		ruleset.Meta(expr.MetaKeyIIF), ruleset.Compare(expr.CmpOpEq, ruleset.Word(0)...),
+		&expr.Fib{Register: reg, FlagSADDR: true, ResultADDRTYPE: true}, ruleset.Compare(expr.CmpOpNeq, ruleset.Word(unix.RTN_LOCAL)...),
 	}
 }
 
-func gateRules(tap Tap) []rule {
+// inIPsec matches a packet that policy IPsec will encrypt, or has decrypted.
+// What crosses the link is the encrypted one, which passes the hooks too.
+func (t Tap) inIPsec() rule {
+	const routeHasIPsec, wasDecrypted = 4, 25 // NFT_RT_XFRM, NFT_META_SECPATH
+	var has expr.Any = &expr.Rt{Key: routeHasIPsec, Register: reg}
+	if t.Ingress {
+		has = ruleset.Meta(wasDecrypted)
+	}
+	return rule{has, ruleset.Compare(expr.CmpOpEq, 1)}
+}
+
+// notIP matches the other frames that a bridge forwards.
+func notIP() rule {
+	return rule{
+		ruleset.Meta(expr.MetaKeyPROTOCOL),
+		ruleset.Compare(expr.CmpOpNeq, ruleset.Half(unix.ETH_P_IP)...),
+		ruleset.Meta(expr.MetaKeyPROTOCOL),
+		ruleset.Compare(expr.CmpOpNeq, ruleset.Half(unix.ETH_P_IPV6)...),
+	}
+}
+
+func (d dialect) gateRules(spec Spec, tap Tap) []rule {
 	queue := goTo(tap.queueChain())
 	leave := &expr.Verdict{Kind: expr.VerdictReturn}
 	var rules []rule
+	if spec.Ports {
+		rules = append(rules, append(notIP(), leave))
+	} else if !d.noIPsec {
+		rules = append(rules, append(tap.inIPsec(), leave))
+	}
 	if tap.Bridged {
 		rules = append(rules, append(tap.bridged(), leave))
 	}
 	return append(rules,
 		// Multicast is cloned, and the kernel drops a clone rather than queue
 		// it while connection tracking has not confirmed the flow.
-		slices.Concat(family(unix.NFPROTO_IPV4), rule{load(expr.PayloadBaseNetworkHeader, 16, 4), compare(expr.CmpOpGte, 224, 0, 0, 0), leave}),
-		slices.Concat(family(unix.NFPROTO_IPV6), rule{load(expr.PayloadBaseNetworkHeader, 24, 1), compare(expr.CmpOpEq, 0xff), leave}),
+		slices.Concat(ruleset.IP(false), rule{ruleset.Load(expr.PayloadBaseNetworkHeader, 16, 4), ruleset.Compare(expr.CmpOpGte, 224, 0, 0, 0), leave}),
+		slices.Concat(ruleset.IP(true), rule{ruleset.Load(expr.PayloadBaseNetworkHeader, 24, 1), ruleset.Compare(expr.CmpOpEq, 0xff), leave}),
 		slices.Concat(onKey(&expr.Lookup{SourceRegister: reg, SetName: aliveSet}), queue),
 		slices.Concat(
 			onKey(&expr.Lookup{SourceRegister: reg, SetName: askedSet, Invert: true}),
@@ -155,7 +197,7 @@ func (d dialect) queueRules(tap Tap) []rule {
 	var rules []rule
 	for i := range tap.Queues - 1 {
 		hash := &expr.Hash{Type: expr.HashTypeSym, DestRegister: reg, Modulus: uint32(tap.Queues)}
-		rules = append(rules, rule{hash, compare(expr.CmpOpEq, word(uint32(i))...), d.enqueue(tap.FirstQueue+i, 1)})
+		rules = append(rules, rule{hash, ruleset.Compare(expr.CmpOpEq, ruleset.Word(uint32(i))...), d.enqueue(tap.FirstQueue+i, 1)})
 	}
 	return append(rules, rule{d.enqueue(tap.FirstQueue+tap.Queues-1, 1)})
 }
@@ -174,35 +216,24 @@ func (d dialect) enqueue(first, count uint16) expr.Any {
 	return &expr.Target{Name: "NFQUEUE", Rev: 3, Info: &info}
 }
 
-func applyRules(m Marks) []rule {
-	const (
-		network, transport = expr.PayloadBaseNetworkHeader, expr.PayloadBaseTransportHeader
-		// Offsets of the checksums, and the ECN field within the first word.
-		noChecksum, ipv4Checksum, tcpChecksum = 0, 10, 16
-		ipv4ECN, ipv6ECN                      = 0x0003, 0x0030
-	)
-	v4, v6 := family(unix.NFPROTO_IPV4), family(unix.NFPROTO_IPV6)
-	tcp := rule{&expr.Meta{Key: expr.MetaKeyL4PROTO, Register: reg}, compare(expr.CmpOpEq, unix.IPPROTO_TCP)}
-	ce := mark(Marks(m.CE()), expr.CmpOpNeq, 0) // Fallback has this bit too
-	fallback := mark(m, expr.CmpOpEq, m.Fallback())
-	// Whatever the mark says, a packet that is not ECN-capable never gets CE.
-	capable := func(ecn uint8) rule {
-		return rule{load(network, 1, 1), bitwise([]byte{ecn}, []byte{0}), compare(expr.CmpOpNeq, 0)}
+// applyRules carry out marks, and clear them. With handOver they leave those
+// that they cannot carry out.
+func applyRules(spec Spec, handOver bool) []rule {
+	mask := uint32(spec.Marks)
+	rules := []rule{slices.Concat(renew(), onKey(&expr.Dynset{SrcRegKey: reg, SetName: askedSet, Operation: dynsetDelete}))}
+	unmark := append(ruleset.MaskedMark(^mask), &expr.Meta{Key: expr.MetaKeyMARK, Register: reg, SourceRegister: true})
+	if handOver {
+		for _, write := range writer.Rules(spec.Marks, spec.Writes) {
+			rules = append(rules, slices.Concat(write, unmark))
+		}
+		return append(rules, slices.Concat(ruleset.Mark(mask, expr.CmpOpEq, spec.Marks.Plain()), unmark))
 	}
-	return []rule{
-		slices.Concat(renew(), onKey(&expr.Dynset{SrcRegKey: reg, SetName: askedSet, Operation: dynsetDelete})),
-		slices.Concat(ce, v4, capable(ipv4ECN), rewrite(network, 0, ipv4ECN, ipv4ECN, ipv4Checksum)),
-		slices.Concat(ce, v6, capable(ipv6ECN), rewrite(network, 0, ipv6ECN, ipv6ECN, noChecksum)),
-		slices.Concat(fallback, v4, rewrite(network, 6, protocol.IPv4CMT, 0, ipv4Checksum)),
-		// The kernel leaves a checksum alone that the hardware has yet to finish.
-		slices.Concat(fallback, v6, tcp, rewrite(transport, 12, uint16(protocol.IPv6CMT), 0, tcpChecksum)),
-		append(maskedMark(^uint32(m)), &expr.Meta{Key: expr.MetaKeyMARK, Register: reg, SourceRegister: true}),
-	}
+	return append(append(rules, writer.Rules(spec.Marks, spec.Writes)...), unmark)
 }
 
 // sets returns the watchdog's sets. Each holds the key zero or nothing; the
 // size leaves room for dead elements that await collection.
-func sets() []*nftables.Set {
+func sets(table *nftables.Table) []*nftables.Set {
 	set := func(id uint32, name string) *nftables.Set {
 		return &nftables.Set{
 			Table: table, ID: id, Name: name, KeyType: nftables.TypeMark, KeyByteOrder: binaryutil.NativeEndian,
@@ -217,43 +248,6 @@ func renew() rule {
 }
 
 // onKey gives e the sets' one key, in a form that nft can print and read back.
-func onKey(e expr.Any) rule { return append(maskedMark(0), e) }
-
-func maskedMark(mask uint32) rule {
-	return rule{&expr.Meta{Key: expr.MetaKeyMARK, Register: reg}, bitwise(word(mask), word(0))}
-}
-
-func mark(m Marks, op expr.CmpOp, value uint32) rule {
-	return append(maskedMark(uint32(m)), compare(op, word(value)...))
-}
-
-func family(proto byte) rule {
-	return rule{&expr.Meta{Key: expr.MetaKeyNFPROTO, Register: reg}, compare(expr.CmpOpEq, proto)}
-}
-
-// rewrite sets the bits of field to value in a 16-bit word of a header, and
-// mends the checksum at the given offset, unless that is zero.
-func rewrite(base expr.PayloadBase, offset uint32, field, value uint16, checksum uint32) rule {
-	store := &expr.Payload{OperationType: expr.PayloadWrite, SourceRegister: reg, Base: base, Offset: offset, Len: 2}
-	if checksum != 0 {
-		store.CsumType, store.CsumOffset = expr.CsumTypeInet, checksum
-	}
-	be := binaryutil.BigEndian
-	return rule{load(base, offset, 2), bitwise(be.PutUint16(^field), be.PutUint16(value)), store}
-}
-
-func load(base expr.PayloadBase, offset, length uint32) expr.Any {
-	return &expr.Payload{DestRegister: reg, Base: base, Offset: offset, Len: length}
-}
-
-func bitwise(and, xor []byte) expr.Any {
-	return &expr.Bitwise{SourceRegister: reg, DestRegister: reg, Len: uint32(len(and)), Mask: and, Xor: xor}
-}
-
-func compare(op expr.CmpOp, value ...byte) expr.Any {
-	return &expr.Cmp{Op: op, Register: reg, Data: value}
-}
+func onKey(e expr.Any) rule { return append(ruleset.MaskedMark(0), e) }
 
 func goTo(name string) rule { return rule{&expr.Verdict{Kind: expr.VerdictGoto, Chain: name}} }
-
-func word(v uint32) []byte { return binary.NativeEndian.AppendUint32(nil, v) }

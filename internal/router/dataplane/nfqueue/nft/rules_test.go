@@ -1,15 +1,12 @@
 package nft
 
 import (
-	"bytes"
 	"encoding/binary"
 	"slices"
 	"testing"
 
-	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
 	"github.com/google/nftables/xt"
-	"github.com/mdlayher/netlink"
 	"go.uber.org/goleak"
 )
 
@@ -51,34 +48,4 @@ func TestEveryDialectReachesEveryQueue(t *testing.T) {
 			t.Errorf("%+v reaches the queues %v", d, reached)
 		}
 	}
-}
-
-func flowtableMessage(tb testing.TB) []byte {
-	tb.Helper()
-	attrs, err := netlink.MarshalAttributes([]netlink.Attribute{
-		{Type: nftables.NFTA_FLOWTABLE_TABLE, Data: []byte("fw4\x00")},
-		{Type: nftables.NFTA_FLOWTABLE_NAME, Data: []byte("ft\x00")},
-		{Type: nftables.NFTA_FLOWTABLE_FLAGS, Data: []byte{0, 0, 0, 1}},
-	})
-	if err != nil {
-		tb.Fatal(err)
-	}
-	return append(make([]byte, sizeofNfgenmsg), attrs...)
-}
-
-func TestParseFlowtable(t *testing.T) {
-	if got, want := parseFlowtable(flowtableMessage(t)), (Flowtable{Name: "fw4/ft", Hardware: true}); got != want {
-		t.Errorf("got %+v, want %+v", got, want)
-	}
-}
-
-func FuzzAttribute(f *testing.F) {
-	f.Add(flowtableMessage(f))
-	f.Add(flowtableMessage(f)[:9])
-	f.Fuzz(func(t *testing.T, body []byte) {
-		parseFlowtable(body)
-		if value := attribute(body, attrTable); !bytes.Contains(body, value) {
-			t.Errorf("%x is not part of the message", value)
-		}
-	})
 }

@@ -1,5 +1,5 @@
-// Package nft owns acnsd's nftables table, which hands packets to NFQUEUE
-// and turns the marks that they come back with into header bits.
+// Package nft owns acnsd's nftables tables, which hand packets to NFQUEUE
+// and take the marks that they come back with.
 //
 // Each hook in use has two chains, since a packet that returns from a queue
 // goes on with the next chain. For one bottleneck they read:
@@ -8,7 +8,7 @@
 //		oifname wan goto gate_0
 //	}
 //	chain gate_0 {
-//		multicast, or bridged: return
+//		multicast, bridged, or inside IPsec: return
 //		@alive: goto queue_0
 //		not @asked: update @alive, add @asked, goto queue_0
 //	}
@@ -20,7 +20,7 @@
 //	}
 //	chain apply {
 //		update @alive, delete @asked
-//		write the bits that the mark asks for; clear the mark
+//		write the bits that the mark asks for and clear it, or leave it to the writer
 //	}
 //
 // The two sets are a watchdog that needs no help from the daemon. The kernel's
@@ -34,9 +34,11 @@
 package nft
 
 import (
-	"math/bits"
 	"os"
+	"slices"
 	"time"
+
+	"acns/internal/router/dataplane/writer"
 )
 
 // Lease is how long packets are queued after the last marked verdict. A worker
@@ -45,8 +47,16 @@ const Lease = 100 * time.Millisecond
 
 // Spec is the table that acnsd wants.
 type Spec struct {
-	Marks Marks
-	Taps  []Tap
+	// Ports selects the table of the bridge family, whose taps are on a
+	// bridge's ports. The other is of the inet family.
+	Ports bool
+	Marks writer.Marks
+	// Writes is what the rules can do to packets.
+	Writes writer.Abilities
+	// HandOver leaves the marks beyond Writes on packets that have yet to pass
+	// a device, for the writer there.
+	HandOver bool
+	Taps     []Tap
 }
 
 // Tap sends one direction of an interface's packets to a range of queues.
@@ -68,17 +78,6 @@ func SeesBridgedFrames() bool {
 	return err == nil
 }
 
-// Marks is the mask of the packet mark's bits that acnsd may use: at least two,
-// adjacent. Its methods give the values that a verdict may put there.
-type Marks uint32
-
-func (m Marks) unit() uint32 { return 1 << bits.TrailingZeros32(uint32(m)) }
-
-// Renew leaves the packet as it is. Like the other values, it renews the Lease.
-func (m Marks) Renew() uint32 { return m.unit() }
-
-// CE sets Congestion Experienced.
-func (m Marks) CE() uint32 { return 2 * m.unit() }
-
-// Fallback sets Congestion Experienced and clears IP-CMT.
-func (m Marks) Fallback() uint32 { return 3 * m.unit() }
+func (s Spec) equal(o Spec) bool {
+	return s.Ports == o.Ports && s.Marks == o.Marks && s.Writes == o.Writes && s.HandOver == o.HandOver && slices.Equal(s.Taps, o.Taps)
+}

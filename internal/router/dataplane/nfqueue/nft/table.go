@@ -4,18 +4,19 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 
 	"github.com/google/nftables"
-	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"acns/internal/router/ruleset"
 )
 
-// Table keeps acnsd's nftables table as a Spec describes it. The zero Table is
+// Table keeps one of acnsd's nftables tables as a Spec describes it. The zero Table is
 // ready for use, by one goroutine at a time.
 type Table struct {
-	nft *nftables.Conn
-	raw *netlink.Conn // nft's own socket, for what the library cannot ask
+	conn ruleset.Conn
 
 	spec      Spec
 	chains    []chain // as installed; nil if nothing is
@@ -28,12 +29,15 @@ type Table struct {
 // else had changed it. While nothing changes it is cheap and starts no
 // transaction, so call it a few times a second.
 func (t *Table) Ensure(spec Spec) (repaired bool, err error) {
-	err = t.with(func() error {
+	if spec.Ports && len(spec.Taps) == 0 && t.chains == nil {
+		return false, nil // few routers need this table, and a kernel may lack its family
+	}
+	err = t.conn.With(func() error {
 		intact, err := t.intact()
 		if err != nil {
 			return err
 		}
-		if intact && spec.Marks == t.spec.Marks && slices.Equal(spec.Taps, t.spec.Taps) {
+		if intact && spec.equal(t.spec) {
 			return t.revive()
 		}
 		repaired = t.chains != nil && !intact
@@ -51,11 +55,11 @@ func (t *Table) StopQueueing() error {
 	if t.chains == nil {
 		return nil
 	}
-	err := t.with(func() error {
+	err := t.conn.With(func() error {
 		for _, tap := range t.spec.Taps {
-			t.nft.FlushChain(&nftables.Chain{Table: table, Name: tap.queueChain()})
+			t.conn.FlushChain(&nftables.Chain{Table: t.spec.table(), Name: tap.queueChain()})
 		}
-		return t.nft.Flush()
+		return t.conn.Flush()
 	})
 	if errors.Is(err, unix.ENOENT) {
 		return nil
@@ -63,17 +67,13 @@ func (t *Table) StopQueueing() error {
 	return err
 }
 
-// Remove deletes the table, whichever run of acnsd made it. The kernel drops
-// the packets that are in a queue at that moment.
-func (t *Table) Remove() error {
-	t.chains = nil
-	err := t.with(func() error {
-		if tables, err := t.dump(unix.NFT_MSG_GETTABLE); err != nil || len(tables) == 0 {
-			return err
-		}
-		t.nft.AddTable(table) // so that losing a race to delete it is no error
-		t.nft.DelTable(table)
-		return t.nft.Flush()
+// Remove deletes both tables, whichever run of acnsd made them.
+func Remove() error {
+	if ruleset.Probe() != nil {
+		return nil //nolint:nilerr // a kernel without nftables has no table
+	}
+	err := ruleset.Once(func(c *ruleset.Conn) error {
+		return errors.Join(c.Remove(Spec{}.table()), c.Remove(Spec{Ports: true}.table()))
 	})
 	if err != nil {
 		return fmt.Errorf("remove the nftables table %q: %w", TableName, err)
@@ -81,43 +81,35 @@ func (t *Table) Remove() error {
 	return nil
 }
 
-// Close releases the socket and leaves the table as it is.
-func (t *Table) Close() error {
-	if t.nft == nil {
-		return nil
+// Try reports whether the kernel would take the rules of spec. It makes them
+// for a moment, in a table of their own and for an interface that cannot exist.
+func Try(spec Spec) error {
+	spec.Taps = slices.Clone(spec.Taps)
+	for i := range spec.Taps {
+		spec.Taps[i].Interface = "no/such"
 	}
-	err := t.nft.CloseLasting()
-	t.nft, t.raw = nil, nil
-	return err
-}
-
-// with runs f with an open socket. A failure may leave replies unread, so the
-// socket is not used again after one.
-func (t *Table) with(f func() error) error {
-	if t.nft == nil {
-		nft, err := nftables.New(nftables.AsLasting(), nftables.WithSockOptions(func(c *netlink.Conn) error {
-			t.raw = c
-			// Every message of a transaction is acknowledged at once.
-			const room = 1 << 20
-			return errors.Join(c.SetReadBuffer(room), c.SetWriteBuffer(room))
-		}))
-		if err != nil {
+	var t Table
+	defer t.Close()
+	return t.inSomeDialect(func(d dialect) error {
+		chains := layout(spec, d)
+		table := chains[0].Table
+		table.Name = fmt.Sprint(TableName, "_check_", os.Getpid())
+		if err := t.write(chains, false); err != nil {
 			return err
 		}
-		t.nft = nft
-	}
-	if err := f(); err != nil {
-		return errors.Join(err, t.Close())
-	}
-	return nil
+		return t.conn.Remove(table)
+	})
 }
+
+// Close releases the socket and leaves the table as it is.
+func (t *Table) Close() error { return t.conn.Close() }
 
 // intact reports whether the table is as install left it.
 func (t *Table) intact() (bool, error) {
 	if t.chains == nil || t.installed.rules != countRules(t.chains) {
 		return false, nil
 	}
-	generation, err := t.generation()
+	generation, err := t.conn.Generation()
 	if err != nil || generation == t.installed.generation {
 		return true, err
 	}
@@ -131,50 +123,65 @@ func (t *Table) intact() (bool, error) {
 
 // install writes the table in one transaction.
 func (t *Table) install(spec Spec, intact bool) error {
-	var err error
-	for i := t.dialect; i < len(dialects); i++ {
-		if err = t.write(layout(spec, dialects[i]), intact); err == nil {
-			t.dialect = i
-		}
-		if !errors.Is(err, unix.ENOENT) {
-			break
-		}
-	}
-	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.EOPNOTSUPP) {
-		return fmt.Errorf("the kernel needs CONFIG_NF_TABLES_INET, and CONFIG_NFT_QUEUE or both CONFIG_NFT_COMPAT and CONFIG_NETFILTER_XT_TARGET_NFQUEUE, and for a bridge with br_netfilter CONFIG_NFT_FIB_INET: %w", errors.ErrUnsupported)
-	} else if err != nil {
+	if err := t.inSomeDialect(func(d dialect) error { return t.write(layout(spec, d), intact) }); err != nil {
 		return err
 	}
 	t.spec = spec
-	t.installed, err = t.state()
-	return err
+	return t.conn.With(func() (err error) {
+		t.installed, err = t.state()
+		return err
+	})
+}
+
+// inSomeDialect calls write until the kernel knows all that it is given.
+func (t *Table) inSomeDialect(write func(dialect) error) error {
+	for i := t.dialect; i < len(dialects); i++ {
+		err := t.conn.With(func() error { return write(dialects[i]) })
+		if err == nil {
+			t.dialect = i
+		}
+		if !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.EOPNOTSUPP) {
+			return err
+		}
+	}
+	return fmt.Errorf("the kernel needs CONFIG_NF_TABLES_INET, and CONFIG_NFT_QUEUE or both CONFIG_NFT_COMPAT and CONFIG_NETFILTER_XT_TARGET_NFQUEUE, "+
+		"and for a bridge with br_netfilter CONFIG_NFT_FIB_INET: %w", errors.ErrUnsupported)
 }
 
 func (t *Table) write(chains []chain, intact bool) error {
-	t.nft.AddTable(table)
+	table := chains[0].Table
+	t.conn.AddTable(table)
 	// Removing a base chain makes the kernel drop all queued packets, so keep
 	// the chains if they will do.
 	if intact && slices.EqualFunc(chains, t.chains, func(a, b chain) bool { return a.Name == b.Name }) {
-		t.nft.FlushTable(table)
+		t.conn.FlushTable(table)
 	} else {
-		t.nft.DelTable(table)
-		t.nft.AddTable(table)
+		t.conn.DelTable(table)
+		t.conn.AddTable(table)
 	}
-	for _, set := range sets() {
-		if err := t.nft.AddSet(set, nil); err != nil {
+	if err := t.add(chains); err != nil {
+		return err
+	}
+	if err := t.conn.Flush(); err != nil {
+		return err
+	}
+	t.chains = chains
+	return nil
+}
+
+// add puts the contents of a table into the transaction.
+func (t *Table) add(chains []chain) error {
+	for _, set := range sets(chains[0].Table) {
+		if err := t.conn.AddSet(set, nil); err != nil {
 			return err
 		}
 	}
 	for _, c := range chains {
-		t.nft.AddChain(c.Chain)
+		t.conn.AddChain(c.Chain)
 		for _, r := range c.rules {
-			t.nft.AddRule(&nftables.Rule{Table: table, Chain: c.Chain, Exprs: r})
+			t.conn.AddRule(&nftables.Rule{Table: c.Table, Chain: c.Chain, Exprs: r})
 		}
 	}
-	if err := t.nft.Flush(); err != nil {
-		return err
-	}
-	t.chains = chains
 	return nil
 }
 
@@ -182,17 +189,17 @@ func (t *Table) write(chains []chain, intact bool) error {
 // last call. That happens when the kernel has dropped the packets that were
 // queued on credit.
 func (t *Table) revive() error {
-	asked := sets()[1]
-	elements, err := t.nft.GetSetElements(asked)
+	asked := sets(t.spec.table())[1]
+	elements, err := t.conn.GetSetElements(asked)
 	if err != nil {
 		return err
 	}
 	stuck := t.wasAsked && len(elements) > 0
 	t.wasAsked = len(elements) > 0 && !stuck
 	if stuck {
-		t.nft.FlushSet(asked)
+		t.conn.FlushSet(asked)
 	}
-	return t.nft.Flush()
+	return t.conn.Flush()
 }
 
 func countRules(chains []chain) (n int) {

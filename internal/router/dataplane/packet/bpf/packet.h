@@ -231,15 +231,15 @@ INLINE __u32 wire_size(struct __sk_buff *skb, const struct header *h, __u32 mtu,
 /* Sets and clears bits of a 16-bit word in IPv4's header. The word and the
  * checksum change by opposite amounts, so a device's sum of the frame holds.
  */
-INLINE void edit_ipv4(struct __sk_buff *skb, const struct header *h, __u32 at, __u16 set, __u16 clear)
+INLINE bool edit_ipv4(struct __sk_buff *skb, const struct header *h, __u32 at, __u16 set, __u16 clear)
 {
 	__be16 from, to;
 
 	if (bpf_skb_load_bytes(skb, h->network_at + at, &from, sizeof(from)))
-		return;
+		return false;
 	to = (from | bpf_htons(set)) & ~bpf_htons(clear);
-	if (from != to && !bpf_l3_csum_replace(skb, h->network_at + IPV4_CHECKSUM_AT, from, to, sizeof(to)))
-		bpf_skb_store_bytes(skb, h->network_at + at, &to, sizeof(to), 0);
+	return from == to || (!bpf_l3_csum_replace(skb, h->network_at + IPV4_CHECKSUM_AT, from, to, sizeof(to)) &&
+			      !bpf_skb_store_bytes(skb, h->network_at + at, &to, sizeof(to), 0));
 }
 
 INLINE void set_ce(struct __sk_buff *skb, const struct header *h)
@@ -257,15 +257,15 @@ INLINE void set_ce(struct __sk_buff *skb, const struct header *h)
 /* The checksum is changed first: that makes both places writable, so the
  * store cannot fail after it. The helper leaves an offloaded checksum alone.
  */
-INLINE void clear_cmt(struct __sk_buff *skb, const struct header *h)
+INLINE bool clear_cmt(struct __sk_buff *skb, const struct header *h)
 {
 	__be16 from, to;
 
-	if (!h->ipv6) {
-		edit_ipv4(skb, h, IPV4_FLAGS_AT, 0, IPV4_CMT);
-	} else if (!bpf_skb_load_bytes(skb, h->transport_at + TCP_FLAGS_AT, &from, sizeof(from))) {
-		to = from & ~bpf_htons(TCP_IPV6_CMT);
-		if (!bpf_l4_csum_replace(skb, h->transport_at + TCP_CHECKSUM_AT, from, to, sizeof(to)))
-			bpf_skb_store_bytes(skb, h->transport_at + TCP_FLAGS_AT, &to, sizeof(to), 0);
-	}
+	if (!h->ipv6)
+		return edit_ipv4(skb, h, IPV4_FLAGS_AT, 0, IPV4_CMT);
+	if (bpf_skb_load_bytes(skb, h->transport_at + TCP_FLAGS_AT, &from, sizeof(from)))
+		return false;
+	to = from & ~bpf_htons(TCP_IPV6_CMT);
+	return !bpf_l4_csum_replace(skb, h->transport_at + TCP_CHECKSUM_AT, from, to, sizeof(to)) &&
+	       !bpf_skb_store_bytes(skb, h->transport_at + TCP_FLAGS_AT, &to, sizeof(to), 0);
 }

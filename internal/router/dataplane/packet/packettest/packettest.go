@@ -1,5 +1,5 @@
-// Package packettest builds packets with valid checksums for the tests of the
-// dataplanes.
+// Package packettest builds packets with valid checksums, for tests and for the
+// writer's trial.
 package packettest
 
 import (

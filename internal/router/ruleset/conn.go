@@ -1,0 +1,169 @@
+// Package ruleset is the router's way into nftables: a socket, the pieces that
+// rules are made of, and what the user's own ruleset means for acnsd.
+package ruleset
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"github.com/google/nftables"
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+)
+
+const (
+	sizeofNfgenmsg = 4
+	// attrTable names the table in messages about tables, chains and rules.
+	attrTable = 1
+)
+
+// Conn is a socket that opens when it is needed. The zero Conn is ready for
+// use, by one goroutine at a time. The methods of the embedded connection, and
+// those that ask the kernel, work only within With.
+type Conn struct {
+	*nftables.Conn
+	raw *netlink.Conn // the same socket, for what the library cannot ask
+}
+
+// With runs f with an open socket. A failure may leave replies unread, so the
+// socket is not used again after one.
+func (c *Conn) With(f func() error) error {
+	if c.Conn == nil {
+		nft, err := nftables.New(nftables.AsLasting(), nftables.WithSockOptions(func(raw *netlink.Conn) error {
+			c.raw = raw
+			// Every message of a transaction is acknowledged at once.
+			const room = 1 << 20
+			return errors.Join(raw.SetReadBuffer(room), raw.SetWriteBuffer(room))
+		}))
+		if err != nil {
+			return err
+		}
+		c.Conn = nft
+	}
+	if err := f(); err != nil {
+		return errors.Join(err, c.Close())
+	}
+	return nil
+}
+
+// Once runs f with a socket of its own.
+func Once(f func(*Conn) error) error {
+	var c Conn
+	err := c.With(func() error { return f(&c) })
+	return errors.Join(err, c.Close())
+}
+
+// Close releases the socket and leaves the ruleset as it is.
+func (c *Conn) Close() error {
+	if c.Conn == nil {
+		return nil
+	}
+	err := c.CloseLasting()
+	c.Conn, c.raw = nil, nil
+	return err
+}
+
+// Generation returns a number that every change to the ruleset increases.
+func (c *Conn) Generation() (uint32, error) {
+	replies, err := c.ask(nftables.TableFamilyINet, unix.NFT_MSG_GETGEN, 0, nil)
+	if err != nil {
+		return 0, err
+	}
+	for _, body := range replies {
+		if id := attribute(body, unix.NFTA_GEN_ID); len(id) == 4 {
+			return binary.BigEndian.Uint32(id), nil
+		}
+	}
+	return 0, errors.New("the kernel named no ruleset generation")
+}
+
+// Dump returns the attributes of each object of one type in a table.
+func (c *Conn) Dump(table *nftables.Table, typ uint16) ([][]byte, error) {
+	filter, err := netlink.MarshalAttributes([]netlink.Attribute{{Type: attrTable, Data: []byte(table.Name + "\x00")}})
+	if err != nil {
+		return nil, err
+	}
+	replies, err := c.ask(table.Family, typ, netlink.Dump, filter)
+	var objects [][]byte
+	for _, body := range replies {
+		if text(body, attrTable) == table.Name {
+			objects = append(objects, body)
+		}
+	}
+	return objects, err
+}
+
+// Remove deletes a table if it exists. The kernel drops the packets that are
+// in an NFQUEUE at that moment.
+func (c *Conn) Remove(table *nftables.Table) error {
+	if tables, err := c.Dump(table, unix.NFT_MSG_GETTABLE); err != nil || len(tables) == 0 {
+		return err
+	}
+	c.AddTable(table) // so that losing a race to delete it is no error
+	c.DelTable(table)
+	return c.Flush()
+}
+
+// ask returns the attributes of each reply.
+func (c *Conn) ask(family nftables.TableFamily, typ uint16, flags netlink.HeaderFlags, attrs []byte) ([][]byte, error) {
+	replies, err := c.raw.Execute(request(family, typ, flags, attrs))
+	var bodies [][]byte
+	for _, m := range replies {
+		if len(m.Data) >= sizeofNfgenmsg {
+			bodies = append(bodies, m.Data[sizeofNfgenmsg:])
+		}
+	}
+	return bodies, err
+}
+
+func request(family nftables.TableFamily, typ uint16, flags netlink.HeaderFlags, attrs []byte) netlink.Message {
+	return netlink.Message{
+		Header: netlink.Header{Type: netlink.HeaderType(unix.NFNL_SUBSYS_NFTABLES<<8 | typ), Flags: netlink.Request | flags},
+		Data:   append([]byte{byte(family), unix.NFNETLINK_V0, 0, 0}, attrs...),
+	}
+}
+
+// attributes returns the values of all attributes of a type.
+func attributes(body []byte, typ uint16) (values [][]byte) {
+	ad, err := netlink.NewAttributeDecoder(body)
+	for err == nil && ad.Next() {
+		if ad.Type() == typ {
+			values = append(values, ad.Bytes())
+		}
+	}
+	return values
+}
+
+// attribute returns the first attribute of a type, or nil.
+func attribute(body []byte, typ uint16) []byte {
+	if values := attributes(body, typ); len(values) > 0 {
+		return values[0]
+	}
+	return nil
+}
+
+func text(body []byte, typ uint16) string {
+	return string(bytes.TrimRight(attribute(body, typ), "\x00"))
+}
+
+func number(body []byte, typ uint16) uint32 {
+	if value := attribute(body, typ); len(value) == 4 {
+		return binary.BigEndian.Uint32(value)
+	}
+	return 0
+}
+
+// Probe reports whether this process may use nftables, and the kernel has it.
+// It changes nothing.
+func Probe() error {
+	err := Once(func(c *Conn) error {
+		_, err := c.Generation()
+		return err
+	})
+	if err != nil && !errors.Is(err, unix.EPERM) {
+		return fmt.Errorf("the kernel lacks nftables (CONFIG_NF_TABLES): %w", errors.Join(errors.ErrUnsupported, err))
+	}
+	return err
+}
