@@ -6,13 +6,14 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
 	"acns/internal/lab/bench"
 	"acns/internal/lab/compare"
-	"acns/internal/lab/compare/result"
 	"acns/internal/lab/daemon"
+	"acns/internal/lab/result/comparison"
 	"acns/internal/lab/soak"
 )
 
@@ -36,7 +37,7 @@ func measureCommand[Result any](t *testing.T, dir, command, flags string) (res R
 
 func TestCompareCommand(t *testing.T) {
 	dir := t.TempDir()
-	res, printed, err := measureCommand[result.Comparison](t, dir, "compare",
+	res, printed, err := measureCommand[comparison.Comparison](t, dir, "compare",
 		"--scenario s4 --contender acns,cubic,cake --repeats 1 --duration 4500ms")
 	must(t, err)
 	all := res.Scenarios[0].Contenders
@@ -72,10 +73,10 @@ func TestBenchCommand(t *testing.T) {
 	const flows = 12_000
 	res, _, err := measureCommand[bench.Result](t, t.TempDir(), "bench", "--repeats 1 --duration 200ms --flows 10,12000")
 	must(t, err)
-	if len(res.Throughput) != 6 || len(res.Agent) != 4 || len(res.Latency) != 3 || len(res.Flows) != 6 {
+	if len(res.Throughput) != 6 || len(res.Agent) != 4 || len(res.Latency) != 3 || len(res.Flows) != 6 || len(res.Steered) != 6 || len(res.SteeredFlows) != 6 {
 		t.Fatalf("rows are missing from %+v", res)
 	}
-	for _, row := range res.Throughput {
+	for _, row := range slices.Concat(res.Throughput, res.Steered) {
 		if row.Contender != "plain" && (row.Seen == nil || row.Seen.Median <= 0) {
 			t.Errorf("acnsd saw no packet in %+v", row)
 		}
@@ -83,7 +84,7 @@ func TestBenchCommand(t *testing.T) {
 			t.Errorf("%s: packets of %.0f bytes with offloads off", row.Contender, payload)
 		}
 	}
-	for _, row := range res.Flows {
+	for _, row := range slices.Concat(res.Flows, res.SteeredFlows) {
 		if row.Contender != "plain" && row.Flows == flows && (row.Tracked < flows*9/10 || row.BytesPerFlow == nil) {
 			t.Errorf("%s tracked %d of %d flows", row.Contender, row.Tracked, flows)
 		}

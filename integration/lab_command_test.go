@@ -58,7 +58,7 @@ func childrenOf(t *testing.T, pid int) []int {
 	return children
 }
 
-func TestDemoShowsBothRunsSideBySide(t *testing.T) {
+func TestDemoShowsItsRunsSideBySide(t *testing.T) {
 	t.Parallel()
 	requireRoot(t)
 	cmd, _ := acnslabCommand(t, "demo", "--duration", "4s", "--dataplane", defaultDataplane())
@@ -66,18 +66,18 @@ func TestDemoShowsBothRunsSideBySide(t *testing.T) {
 	if err != nil {
 		t.Fatalf("%v\n%s", err, out)
 	}
-	for _, want := range []string{"without ACNS", "goodput", "p99", "drops", "share of DSCP 46", "2/4 s"} {
+	for _, want := range []string{"without ACNS", "router alone", "with agents", "call", "goodput", "p99", "drops", "share of DSCP 46", "2/4 s"} {
 		if !bytes.Contains(out, []byte(want)) {
 			t.Errorf("no %q in:\n%s", want, out)
 		}
 	}
-	var without, with float64
-	medians := regexp.MustCompile(`median +(\S+ ms +\S+)`).FindSubmatch(out)
+	var without, alone, with float64
+	medians := regexp.MustCompile(`median +(\S+ ms +\S+ ms +\S+)`).FindSubmatch(out)
 	if medians == nil {
 		t.Fatalf("no median delays in:\n%s", out)
 	}
 	// On a machine that stalls, even CUBIC may fail to fill the buffer.
-	if _, err := fmt.Sscanf(string(medians[1]), "%f ms %f", &without, &with); err != nil || with > max(without/2, 35) {
+	if _, err := fmt.Sscanf(string(medians[1]), "%f ms %f ms %f", &without, &alone, &with); err != nil || max(alone, with) > max(without/2, 35) {
 		t.Errorf("ACNS should keep the delay short (%v):\n%s", err, out)
 	}
 }

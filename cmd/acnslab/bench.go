@@ -26,7 +26,7 @@ func newBenchCommand() *cobra.Command {
 		Short: "Measure what the dataplanes and the agent cost",
 		Long: `Measures each dataplane against plain forwarding through the same shaper, and
 the agent against plain CUBIC, in turns within one run. It uses every processor,
-and takes about five minutes in full.`,
+and takes about eight minutes in full.`,
 		Example: `  acnslab bench
   acnslab bench --quick --case packets --dataplane nfqueue --router 'queues: 1'`,
 		Args: cobra.NoArgs,
@@ -44,7 +44,7 @@ and takes about five minutes in full.`,
 				return err
 			}
 			res, err := bench.Run(cmd.Context(), o)
-			if len(res.Throughput)+len(res.Agent)+len(res.Latency)+len(res.Flows) == 0 {
+			if res.Empty() {
 				return interrupted(cmd, err)
 			}
 			return errors.Join(interrupted(cmd, err), publish(cmd, res, filepath.Join(out, "bench.json")))
@@ -53,7 +53,7 @@ and takes about five minutes in full.`,
 	flags := cmd.Flags()
 	flags.StringSliceVar(&cases, "case", convert[string](o.Cases), "`names` of what to measure")
 	flags.StringSliceVar(&dataplanes, "dataplane", convert[string](o.Dataplanes), "`names` of the dataplanes")
-	flags.IntSliceVar(&o.FlowCounts, "flows", o.FlowCounts, "`counts` of flows in the case flows")
+	flags.IntSliceVar(&o.FlowCounts, "flows", o.FlowCounts, "`counts` of flows in the cases flows and steered")
 	flags.IntVar(&o.Repeats, "repeats", o.Repeats, "rounds of each case")
 	flags.DurationVar(&o.Duration, "duration", o.Duration, "length of one measurement")
 	flags.BoolVar(&quick, "quick", false, "three rounds of half a second")

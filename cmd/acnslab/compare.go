@@ -64,9 +64,14 @@ func newCompareCommand() *cobra.Command {
 		Short: "Set ACNS beside CUBIC, BBR, CAKE and fq_codel",
 		Long: `Runs the same scenarios under ACNS, a FIFO with CUBIC, a FIFO with BBR, and CAKE
 and fq_codel with ECN, and writes one table, JSON and an HTML report. Where this
-kernel lacks a qdisc, --vm runs every contender under one that has it.`,
+kernel lacks a qdisc, --vm runs every contender under one that has it.
+
+A scenario of "acnslab list" that has a modem may be named too, whole or as
+NAME/CASE. Its senders are then the same for every contender, and CAKE and
+fq_codel shape both directions as SQM does.`,
 		Example: `  acnslab compare --vm
-  acnslab compare --vm --scenario s1,s4 --contender acns,acns-ebpf,cake --repeats 1`,
+  acnslab compare --vm --scenario s1,s4 --contender acns,acns-ebpf,cake --repeats 1
+  acnslab compare --vm --scenario bulk-flows/down-bbr-4,quic/ecn --contender acns,cake --repeats 1`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			venue, err := where.venue(cmd)
@@ -97,7 +102,7 @@ kernel lacks a qdisc, --vm runs every contender under one that has it.`,
 	flags.StringSliceVar(&o.Scenarios, "scenario", o.Scenarios, "`names` of the scenarios")
 	flags.StringSliceVar(&o.Contenders, "contender", o.Contenders, "`names` of the contenders; there is also acns-ebpf")
 	flags.IntVar(&o.Repeats, "repeats", o.Repeats, "runs of each contender in each scenario")
-	flags.DurationVar(&o.Duration, "duration", 0, "length of a run, warm-up included, in all scenarios but short and join")
+	flags.DurationVar(&o.Duration, "duration", 0, "length of a run, warm-up included, in the scenarios whose traffic is steady")
 	flags.StringArrayVar(&o.Set, "set", nil, "change a `key=value` in every run, as for run")
 	flags.StringVarP(&out, "out", "o", "results", "`directory` for the results")
 	return cmd

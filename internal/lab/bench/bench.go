@@ -29,6 +29,9 @@ const (
 	Latency  Case = "latency"  // one datagram at a time on an idle link
 	Flows    Case = "flows"    // datagrams spread over few and over many flows
 	Agent    Case = "agent"    // the agent against plain CUBIC, without acnsd
+	Steered  Case = "steered"  // Offloads, Packets and Flows, for TCP without agents
+
+	steeredFlows Case = "steered flows" // the last part of Steered, in the progress
 )
 
 // The contenders that are not dataplanes.
@@ -45,7 +48,7 @@ const MaxFlows = 1_000_000
 type Options struct {
 	Cases      []Case
 	Dataplanes []config.Dataplane
-	FlowCounts []int // for the Flows case; the least is the reference
+	FlowCounts []int // for the Flows and Steered cases; the least is the reference
 	Repeats    int
 	Duration   time.Duration // of one measurement
 	// RouterConfig and HostConfig are YAML to add to the daemons' files.
@@ -56,7 +59,7 @@ type Options struct {
 // DefaultOptions returns the whole benchmark.
 func DefaultOptions() Options {
 	return Options{
-		Cases:      []Case{Offloads, Packets, Latency, Flows, Agent},
+		Cases:      []Case{Offloads, Packets, Latency, Flows, Agent, Steered},
 		Dataplanes: []config.Dataplane{config.NFQueue, config.EBPF},
 		FlowCounts: []int{10, 1000, 100_000},
 		Repeats:    5,
@@ -121,7 +124,7 @@ func Run(ctx context.Context, o Options) (res Result, err error) {
 
 type bench struct {
 	Options
-	rig *rig // its hosts run the agent
+	rig *rig // its hosts run the agent, except in the Steered case
 }
 
 // entrant is one thing to measure in every round.
@@ -133,7 +136,11 @@ type entrant struct {
 func (b bench) run(ctx context.Context, c Case, res *Result) error {
 	switch c {
 	case Offloads, Packets:
-		return b.throughput(ctx, c, res)
+		entrants, samples, err := b.throughput(ctx, c, c == Offloads)
+		if err == nil {
+			res.Throughput = append(res.Throughput, throughputRows(c == Offloads, entrants, samples)...)
+		}
+		return err
 	case Latency:
 		entrants := b.routers(0, func(context.Context) (load, error) { return startEcho(b.rig) })
 		samples, err := b.rounds(ctx, c, entrants)
@@ -142,7 +149,13 @@ func (b bench) run(ctx context.Context, c Case, res *Result) error {
 		}
 		return err
 	case Flows:
-		return b.flows(ctx, res)
+		entrants, samples, err := b.flows(ctx, c, startSpray)
+		if err == nil {
+			res.Flows = flowRows(b.flowCounts(), entrants, samples)
+		}
+		return err
+	case Steered:
+		return b.steered(ctx, res)
 	default:
 		return b.agent(ctx, res)
 	}
@@ -166,16 +179,45 @@ func (b bench) routers(flows int, start starter) []entrant {
 	return entrants
 }
 
-func (b bench) throughput(ctx context.Context, c Case, res *Result) error {
-	if err := b.rig.setOffloads(c == Offloads); err != nil {
-		return err
+// throughput returns the contenders' names and their samples.
+func (b bench) throughput(ctx context.Context, c Case, offloads bool) ([]string, [][]sample, error) {
+	if err := b.rig.setOffloads(offloads); err != nil {
+		return nil, nil, err
 	}
 	entrants := b.routers(0, func(ctx context.Context) (load, error) { return startStreams(ctx, b.rig) })
 	samples, err := b.rounds(ctx, c, entrants)
+	return names(entrants), samples, err
+}
+
+func (b bench) steered(ctx context.Context, res *Result) (err error) {
+	if b.rig, err = newRig(); err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, b.rig.close()) }()
+	for _, offloads := range []bool{true, false} {
+		contenders, samples, err := b.throughput(ctx, Steered, offloads)
+		if err != nil {
+			return err
+		}
+		res.Steered = append(res.Steered, throughputRows(offloads, contenders, samples)...)
+		res.noteUnsteered("steering", contenders, samples)
+	}
+	contenders, samples, err := b.flows(ctx, steeredFlows, startExchange)
 	if err == nil {
-		res.Throughput = append(res.Throughput, throughputRows(c == Offloads, names(entrants), samples)...)
+		res.SteeredFlows = flowRows(b.flowCounts(), contenders, samples)
+		res.noteUnsteered("many steered", contenders, samples)
 	}
 	return err
+}
+
+// noteUnsteered keeps the benchmark from crediting steering with the speed of
+// flows that were left alone.
+func (r *Result) noteUnsteered(table string, contenders []string, samples [][]sample) {
+	for i, own := range samples {
+		if j := slices.IndexFunc(own, func(s sample) bool { return s.notSteered != "" }); j >= 0 {
+			r.Notes = append(r.Notes, fmt.Sprintf("%s: of its %d flows, %s left some unsteered: %s.", table, own[j].tracked, contenders[i%len(contenders)], own[j].notSteered))
+		}
+	}
 }
 
 func (b bench) agent(ctx context.Context, res *Result) (err error) {
@@ -203,20 +245,22 @@ func (b bench) agent(ctx context.Context, res *Result) (err error) {
 	return nil
 }
 
-func (b bench) flows(ctx context.Context, res *Result) error {
+func (o Options) flowCounts() []int {
+	return slices.Compact(slices.Sorted(slices.Values(o.FlowCounts)))
+}
+
+// flows returns the contenders' names, and the samples of all of them for each
+// count of flows in turn.
+func (b bench) flows(ctx context.Context, c Case, start func(context.Context, *rig, int) (load, error)) ([]string, [][]sample, error) {
 	if err := b.rig.setOffloads(true); err != nil {
-		return err
+		return nil, nil, err
 	}
-	counts := slices.Compact(slices.Sorted(slices.Values(b.FlowCounts)))
 	var entrants []entrant
-	for _, n := range counts {
-		entrants = append(entrants, b.routers(n, func(ctx context.Context) (load, error) { return startSpray(ctx, b.rig, n) })...)
+	for _, n := range b.flowCounts() {
+		entrants = append(entrants, b.routers(n, func(ctx context.Context) (load, error) { return start(ctx, b.rig, n) })...)
 	}
-	samples, err := b.rounds(ctx, Flows, entrants)
-	if err == nil {
-		res.Flows = flowRows(counts, names(entrants[:len(entrants)/len(counts)]), samples)
-	}
-	return err
+	samples, err := b.rounds(ctx, c, entrants)
+	return names(entrants[:1+len(b.Dataplanes)]), samples, err
 }
 
 // rounds returns each entrant's samples, in the order of the rounds.

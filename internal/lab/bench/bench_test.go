@@ -11,7 +11,7 @@ import (
 	"go.uber.org/goleak"
 
 	"acns/config"
-	"acns/internal/lab/compare/result"
+	"acns/internal/lab/result/comparison"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -39,10 +39,10 @@ func TestRoundsTakeTurnsAndKeepSamplesApart(t *testing.T) {
 func TestRatiosCancelDrift(t *testing.T) {
 	at := func(gbps float64) sample { return sample{seconds: 2, bytes: gbps * 2e9 / 8, packets: 100, seen: 75} }
 	rows := throughputRows(true, []string{plain, "nfqueue"}, [][]sample{{at(8), at(32), at(16)}, {at(4), at(16), at(8)}})
-	if want := (result.Spread{Median: 0.5, Min: 0.5, Max: 0.5}); rows[1].Ratio != want {
+	if want := (comparison.Spread{Median: 0.5, Min: 0.5, Max: 0.5}); rows[1].Ratio != want {
 		t.Errorf("got ratio %+v", rows[1].Ratio)
 	}
-	if rows[0].Gbps != (result.Spread{Median: 16, Min: 8, Max: 32}) || rows[0].Seen != nil || rows[1].Seen.Median != 0.75 {
+	if rows[0].Gbps != (comparison.Spread{Median: 16, Min: 8, Max: 32}) || rows[0].Seen != nil || rows[1].Seen.Median != 0.75 {
 		t.Errorf("got %+v", rows)
 	}
 }

@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,6 +12,7 @@ import (
 	"acns/internal/lab/usage"
 	"acns/internal/status"
 	"acns/internal/status/control"
+	"acns/marker"
 )
 
 // load is traffic that runs until it is stopped.
@@ -48,6 +50,7 @@ type sample struct {
 	roundTrips                    []time.Duration
 	seen                          float64 // packets that acnsd counted
 	tracked                       int     // flows in its table
+	notSteered                    string  // why one of its busiest flows is not; empty if all are
 	memory                        float64 // its bytes, BPF maps included
 }
 
@@ -59,7 +62,7 @@ func (s sample) brief(c Case) string {
 	switch c {
 	case Latency:
 		return fmt.Sprintf("%.0f µs", s.roundTrip(50))
-	case Flows:
+	case Flows, steeredFlows:
 		return fmt.Sprintf("%.0f ns", s.nsPerPacket())
 	default:
 		return fmt.Sprintf("%.2f Gbit/s", s.gbps())
@@ -94,8 +97,25 @@ func (r *rig) measure(ctx context.Context, d time.Duration, start starter, route
 		return sample{}, fmt.Errorf("acnsd was not governing the link: %s", problem)
 	}
 	held, err := usage.Of(router.PID())
+	if err != nil {
+		return sample{}, err
+	}
 	s.memory = float64(held.HeapBytes + held.BPFBytes)
+	s.notSteered, err = whyNotSteered(ctx, router) // last, since the answer costs acnsd memory
 	return s, err
+}
+
+func whyNotSteered(ctx context.Context, router *daemon.Daemon) (string, error) {
+	flows, err := control.Client{Path: router.Control}.Flows(ctx, streamCount)
+	if len(flows) == 0 {
+		return "acnsd lists no flow", err
+	}
+	for _, f := range flows {
+		if f.Mode != marker.Steered.String() {
+			return cmp.Or(f.NotSteered, "steering is off"), nil
+		}
+	}
+	return "", nil
 }
 
 func between(a, b counters) sample {

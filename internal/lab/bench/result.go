@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"acns/internal/lab/compare/result"
+	"acns/internal/lab/result/comparison"
 )
 
 // Version is the version of Result's JSON.
@@ -24,51 +24,61 @@ type Result struct {
 	Agent      []ThroughputRow `json:"agent,omitempty"`
 	Latency    []LatencyRow    `json:"latency,omitempty"`
 	Flows      []FlowRow       `json:"flows,omitempty"`
+	// Steered and SteeredFlows are Throughput and Flows for TCP without agents.
+	Steered      []ThroughputRow `json:"steered,omitempty"`
+	SteeredFlows []FlowRow       `json:"steered_flows,omitempty"`
+	// Notes name the figures that do not show what their case is about.
+	Notes []string `json:"notes,omitempty"`
+}
+
+// Empty reports whether no case has finished.
+func (r Result) Empty() bool {
+	return len(r.Throughput)+len(r.Agent)+len(r.Latency)+len(r.Flows)+len(r.Steered) == 0
 }
 
 // ThroughputRow is one contender under four TCP flows.
 type ThroughputRow struct {
-	Contender string        `json:"contender"`
-	Offloads  bool          `json:"offloads"`
-	Gbps      result.Spread `json:"gbps"`
-	Kpps      result.Spread `json:"kpps"`
-	Ratio     result.Spread `json:"ratio"` // of goodput to the baseline's
+	Contender string            `json:"contender"`
+	Offloads  bool              `json:"offloads"`
+	Gbps      comparison.Spread `json:"gbps"`
+	Kpps      comparison.Spread `json:"kpps"`
+	Ratio     comparison.Spread `json:"ratio"` // of goodput to the baseline's
 	// Cores is how many processors the whole machine kept busy, and
 	// DaemonCores how many acnsd did.
-	Cores       result.Spread `json:"cores"`
-	DaemonCores result.Spread `json:"daemon_cores"`
-	Retransmits result.Spread `json:"retransmits"`
+	Cores       comparison.Spread `json:"cores"`
+	DaemonCores comparison.Spread `json:"daemon_cores"`
+	Retransmits comparison.Spread `json:"retransmits"`
 	// Seen is the part of the packets that acnsd counted. Well below 1, its
 	// queue overflowed and the speed is not its own.
-	Seen *result.Spread `json:"seen,omitempty"`
+	Seen *comparison.Spread `json:"seen,omitempty"`
 }
 
 // LatencyRow is one contender on an idle link. Times are round trips, of which
 // one way passes acnsd.
 type LatencyRow struct {
-	Contender string        `json:"contender"`
-	MedianUS  result.Spread `json:"median_us"`
-	P99US     result.Spread `json:"p99_us"`
-	AddedUS   result.Spread `json:"added_us"` // to the median of plain forwarding
-	Ratio     result.Spread `json:"ratio"`
+	Contender string            `json:"contender"`
+	MedianUS  comparison.Spread `json:"median_us"`
+	P99US     comparison.Spread `json:"p99_us"`
+	AddedUS   comparison.Spread `json:"added_us"` // to the median of plain forwarding
+	Ratio     comparison.Spread `json:"ratio"`
 }
 
 // FlowRow is one contender with one number of flows.
 type FlowRow struct {
-	Contender string        `json:"contender"`
-	Flows     int           `json:"flows"`
-	Tracked   int           `json:"tracked"` // by acnsd, the least of the rounds
-	Kpps      result.Spread `json:"kpps"`
-	Ratio     result.Spread `json:"ratio"` // of that to plain forwarding's
+	Contender string            `json:"contender"`
+	Flows     int               `json:"flows"`
+	Tracked   int               `json:"tracked"` // by acnsd, the least of the rounds
+	Kpps      comparison.Spread `json:"kpps"`
+	Ratio     comparison.Spread `json:"ratio"` // of that to plain forwarding's
 	// PacketNS is the processor time of a packet from sender to receiver, and
 	// AddedNS what it has above plain forwarding's.
-	PacketNS result.Spread `json:"packet_ns"`
-	AddedNS  result.Spread `json:"added_ns"`
+	PacketNS comparison.Spread `json:"packet_ns"`
+	AddedNS  comparison.Spread `json:"added_ns"`
 	// Growth is PacketNS over the same contender's with the fewest flows.
-	Growth result.Spread `json:"growth"`
+	Growth comparison.Spread `json:"growth"`
 	// BytesPerFlow is the memory that acnsd and its BPF maps have above what
 	// they had with the fewest flows, over the flows added.
-	BytesPerFlow *result.Spread `json:"bytes_per_flow,omitempty"`
+	BytesPerFlow *comparison.Spread `json:"bytes_per_flow,omitempty"`
 }
 
 // roundTrip returns a percentile of the round trips, in microseconds.
@@ -78,12 +88,12 @@ func (s sample) roundTrip(percentile int) float64 {
 }
 
 // paired returns the spread of a figure that relates two samples of one round.
-func paired(own, other []sample, figure func(own, other sample) float64) result.Spread {
+func paired(own, other []sample, figure func(own, other sample) float64) comparison.Spread {
 	values := make([]float64, len(own))
 	for round := range own {
 		values[round] = figure(own[round], other[round])
 	}
-	return result.SpreadOf(values)
+	return comparison.SpreadOf(values)
 }
 
 // throughputRows and latencyRows take the baseline's samples first.
@@ -92,14 +102,14 @@ func throughputRows(offloads bool, names []string, samples [][]sample) []Through
 	for i, own := range samples {
 		rows[i] = ThroughputRow{
 			Contender: names[i], Offloads: offloads,
-			Gbps: result.SpreadBy(own, sample.gbps), Kpps: result.SpreadBy(own, sample.kpps),
+			Gbps: comparison.SpreadBy(own, sample.gbps), Kpps: comparison.SpreadBy(own, sample.kpps),
 			Ratio:       paired(own, samples[0], func(s, base sample) float64 { return s.gbps() / base.gbps() }),
-			Cores:       result.SpreadBy(own, func(s sample) float64 { return s.machineCPU.Seconds() / s.seconds }),
-			DaemonCores: result.SpreadBy(own, func(s sample) float64 { return s.daemonCPU.Seconds() / s.seconds }),
-			Retransmits: result.SpreadBy(own, func(s sample) float64 { return s.retransmits }),
+			Cores:       comparison.SpreadBy(own, func(s sample) float64 { return s.machineCPU.Seconds() / s.seconds }),
+			DaemonCores: comparison.SpreadBy(own, func(s sample) float64 { return s.daemonCPU.Seconds() / s.seconds }),
+			Retransmits: comparison.SpreadBy(own, func(s sample) float64 { return s.retransmits }),
 		}
 		if i > 0 && names[i] != hostSide {
-			rows[i].Seen = new(result.SpreadBy(own, func(s sample) float64 { return s.seen / s.packets }))
+			rows[i].Seen = new(comparison.SpreadBy(own, func(s sample) float64 { return s.seen / s.packets }))
 		}
 	}
 	return rows
@@ -110,8 +120,8 @@ func latencyRows(names []string, samples [][]sample) []LatencyRow {
 	for i, own := range samples {
 		rows[i] = LatencyRow{
 			Contender: names[i],
-			MedianUS:  result.SpreadBy(own, func(s sample) float64 { return s.roundTrip(50) }),
-			P99US:     result.SpreadBy(own, func(s sample) float64 { return s.roundTrip(99) }),
+			MedianUS:  comparison.SpreadBy(own, func(s sample) float64 { return s.roundTrip(50) }),
+			P99US:     comparison.SpreadBy(own, func(s sample) float64 { return s.roundTrip(99) }),
 			AddedUS:   paired(own, samples[0], func(s, base sample) float64 { return s.roundTrip(50) - base.roundTrip(50) }),
 			Ratio:     paired(own, samples[0], func(s, base sample) float64 { return s.roundTrip(50) / base.roundTrip(50) }),
 		}
@@ -128,10 +138,10 @@ func flowRows(counts []int, names []string, samples [][]sample) []FlowRow {
 			own, base, fewest := samples[c*len(names)+i], samples[c*len(names)], samples[i]
 			row := FlowRow{
 				Contender: name, Flows: flows,
-				Tracked:  int(result.SpreadBy(own, func(s sample) float64 { return float64(s.tracked) }).Min),
-				Kpps:     result.SpreadBy(own, sample.kpps),
+				Tracked:  int(comparison.SpreadBy(own, func(s sample) float64 { return float64(s.tracked) }).Min),
+				Kpps:     comparison.SpreadBy(own, sample.kpps),
 				Ratio:    paired(own, base, func(s, base sample) float64 { return s.kpps() / base.kpps() }),
-				PacketNS: result.SpreadBy(own, sample.nsPerPacket),
+				PacketNS: comparison.SpreadBy(own, sample.nsPerPacket),
 				AddedNS:  paired(own, base, func(s, base sample) float64 { return s.nsPerPacket() - base.nsPerPacket() }),
 				Growth:   paired(own, fewest, func(s, few sample) float64 { return s.nsPerPacket() / few.nsPerPacket() }),
 			}

@@ -5,14 +5,11 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"net"
 	"net/netip"
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/net/ipv4"
-	"golang.org/x/sync/errgroup"
 )
 
 const (
@@ -25,17 +22,8 @@ const (
 	firstSprayPort, sprayPorts = 1024, 50_000
 )
 
-// spray is small datagrams that visit every flow in turn, in a shuffled order,
-// so that a large table gets no help from the processor's caches.
-type spray struct {
-	out, in  *ipv4.PacketConn
-	order    []uint32
-	received atomic.Uint64
-	stopping atomic.Bool
-	group    errgroup.Group
-}
-
-// startSpray returns once every flow has sent its first datagram.
+// startSpray sends small datagrams to every flow in turn. It returns once each
+// has had its first.
 func startSpray(ctx context.Context, r *rig, flows int) (load, error) {
 	in, err := listenUDP(r.receiver, netip.AddrPortFrom(receiverAddr, sprayPort))
 	if err != nil {
@@ -49,22 +37,15 @@ func startSpray(ctx context.Context, r *rig, flows int) (load, error) {
 	if err != nil {
 		return nil, errors.Join(err, in.Close())
 	}
-	s := &spray{out: ipv4.NewPacketConn(out), in: ipv4.NewPacketConn(in), order: make([]uint32, flows)}
-	for i, flow := range rand.Perm(flows) {
-		s.order[i] = uint32(flow)
-	}
-	ended, visited := make(chan struct{}), make(chan struct{})
-	s.group.Go(func() error {
-		defer close(ended)
-		return s.run(visited)
-	})
-	select {
-	case <-visited:
-		return s, nil
-	case <-ended:
-	case <-ctx.Done():
-	}
-	return nil, errors.Join(context.Cause(ctx), s.stop())
+	sender, receiver := ipv4.NewPacketConn(out), ipv4.NewPacketConn(in)
+	outgoing := messages(ipv4.HeaderLen+udpHeader+echoSize, &net.IPAddr{IP: receiverAddr.AsSlice()})
+	incoming := messages(echoSize, nil)
+	return startTour(ctx, flows, 1, func(stops []stop) error {
+		for i, s := range stops {
+			sprayPacket(outgoing[i].Buffers[0], s.flow)
+		}
+		return passBatch(sender, receiver, outgoing, incoming)
+	}, out, in)
 }
 
 // sprayPacket writes the datagram of a flow. The kernel fills in the IP
@@ -91,29 +72,16 @@ func messages(size int, to net.Addr) []ipv4.Message {
 	return batch
 }
 
-func (s *spray) run(visited chan<- struct{}) error {
-	outgoing := messages(ipv4.HeaderLen+udpHeader+echoSize, &net.IPAddr{IP: receiverAddr.AsSlice()})
-	incoming := messages(echoSize, nil)
-	for next := 0; !s.stopping.Load(); {
-		for _, m := range outgoing {
-			sprayPacket(m.Buffers[0], s.order[next])
-			if next++; next == len(s.order) {
-				if next = 0; visited != nil {
-					close(visited)
-					visited = nil
-				}
-			}
-		}
-		if err := all(s.out.WriteBatch, outgoing); err != nil {
-			return err
-		}
-		if err := s.in.SetReadDeadline(time.Now().Add(echoTimeout)); err != nil {
-			return err
-		}
-		if err := all(s.in.ReadBatch, incoming); err != nil {
-			return fmt.Errorf("datagrams were lost on a link with room for them: %w", err)
-		}
-		s.received.Add(sprayBatch * echoSize)
+// passBatch sends a batch, and waits for all of it at the other end.
+func passBatch(from, to *ipv4.PacketConn, outgoing, incoming []ipv4.Message) error {
+	if err := all(from.WriteBatch, outgoing); err != nil {
+		return err
+	}
+	if err := to.SetReadDeadline(time.Now().Add(echoTimeout)); err != nil {
+		return err
+	}
+	if err := all(to.ReadBatch, incoming); err != nil {
+		return fmt.Errorf("packets were lost on a link with room for them: %w", err)
 	}
 	return nil
 }
@@ -128,11 +96,4 @@ func all(move func([]ipv4.Message, int) (int, error), batch []ipv4.Message) erro
 		batch = batch[n:]
 	}
 	return nil
-}
-
-func (s *spray) progress() (progress, error) { return progress{bytes: s.received.Load()}, nil }
-
-func (s *spray) stop() error {
-	s.stopping.Store(true)
-	return errors.Join(s.group.Wait(), s.out.Close(), s.in.Close())
 }

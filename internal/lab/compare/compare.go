@@ -3,14 +3,17 @@
 package compare
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 	"time"
 
-	"acns/internal/lab/compare/result"
-	labresult "acns/internal/lab/result"
+	"acns/internal/lab/result"
+	"acns/internal/lab/result/comparison"
 	"acns/internal/lab/scenario"
 )
 
@@ -29,10 +32,11 @@ type Options struct {
 
 // DefaultOptions returns the whole comparison.
 func DefaultOptions() Options {
-	o := Options{Contenders: []string{"acns", "cubic", "bbr", "cake", "fq_codel"}, Repeats: 3, Progress: io.Discard}
+	o := Options{Contenders: []string{"acns", "cubic", "bbr", "fifo", "cake", "fq_codel"}, Repeats: 3, Progress: io.Discard}
 	for _, s := range settings {
 		o.Scenarios = append(o.Scenarios, s.name)
 	}
+	o.Scenarios = append(o.Scenarios, defaultLines...)
 	return o
 }
 
@@ -52,13 +56,14 @@ func (o Options) plan(v Venue) (p plan, err error) {
 	if o.Repeats < 1 || o.Repeats > maxRepeats {
 		return p, fmt.Errorf("%d repeats: there may be from 1 to %d", o.Repeats, maxRepeats)
 	}
-	if p.settings, err = choose("scenario", o.Scenarios, settings, func(s setting) string { return s.name }); err != nil {
+	if p.settings, err = chooseSettings(o.Scenarios); err != nil {
 		return p, err
 	}
 	if p.contenders, err = choose("contender", o.Contenders, contenders, func(c contender) string { return c.name }); err != nil {
 		return p, err
 	}
 	p.absent = map[place]error{}
+	var why error // there may be nothing to run
 	for repeat := range o.Repeats {
 		for si := range p.settings {
 			s := &p.settings[si]
@@ -66,6 +71,9 @@ func (o Options) plan(v Venue) (p plan, err error) {
 				s.duration = o.Duration
 			}
 			for ci, c := range p.contenders {
+				if !c.enters(*s) {
+					continue
+				}
 				trial, err := s.trial(c, repeat, o.Set)
 				if err != nil {
 					return p, err
@@ -73,6 +81,7 @@ func (o Options) plan(v Venue) (p plan, err error) {
 				at := place{si, ci}
 				if repeat == 0 {
 					p.absent[at] = v.lacks(trial)
+					why = cmp.Or(why, p.absent[at])
 				}
 				if p.absent[at] == nil {
 					p.cases, p.places = append(p.cases, trial), append(p.places, at)
@@ -81,7 +90,7 @@ func (o Options) plan(v Venue) (p plan, err error) {
 		}
 	}
 	if len(p.cases) == 0 {
-		return p, p.absent[place{}]
+		return p, cmp.Or(why, errors.New("nothing to run: cubic and bbr contend only on the paths, and fifo only with a modem"))
 	}
 	return p, nil
 }
@@ -89,23 +98,26 @@ func (o Options) plan(v Venue) (p plan, err error) {
 // Run runs a comparison. A run that fails is named in the result, and is also
 // an error; a contender that the venue lacks is only named. With an error the
 // result holds the runs that had ended.
-func Run(ctx context.Context, v Venue, o Options) (result.Comparison, error) {
+func Run(ctx context.Context, v Venue, o Options) (comparison.Comparison, error) {
 	p, err := o.plan(v)
 	if err != nil {
-		return result.Comparison{}, err
+		return comparison.Comparison{}, err
 	}
 	outcomes := map[place][]Outcome{}
 	err = runAll(ctx, v, p.cases, o.Progress, func(i int, out Outcome) {
 		outcomes[p.places[i]] = append(outcomes[p.places[i]], out)
 	})
-	res := result.Comparison{Version: result.Version, Machine: v.describe(), Repeats: o.Repeats}
+	res := comparison.Comparison{Version: comparison.Version, Machine: v.describe(), Repeats: o.Repeats}
 	for si, s := range p.settings {
-		sc := result.Scenario{Name: s.name, Description: s.description, Seconds: s.duration.Seconds()}
+		sc := comparison.Scenario{Name: s.name, Description: s.description, Seconds: s.duration.Seconds()}
 		if len(o.Set) > 0 {
 			sc.Description += fmt.Sprintf(", changed by %q", o.Set)
 		}
 		ran := false
 		for ci, c := range p.contenders {
+			if !c.enters(s) {
+				continue
+			}
 			at := place{si, ci}
 			entry := aggregate(c.name, outcomes[at], v.cores())
 			if why := p.absent[at]; why != nil {
@@ -143,8 +155,8 @@ func runAll(ctx context.Context, v Venue, cases []scenario.Case, progress io.Wri
 	return err
 }
 
-func aggregate(name string, outcomes []Outcome, cores int) result.Contender {
-	c := result.Contender{Name: name}
+func aggregate(name string, outcomes []Outcome, cores int) comparison.Contender {
+	c := comparison.Contender{Name: name}
 	var runs []Outcome
 	for _, o := range outcomes {
 		if o.Failure != "" {
@@ -162,37 +174,73 @@ func aggregate(name string, outcomes []Outcome, cores int) result.Contender {
 	}
 	slices.Sort(c.Notes)
 	c.Notes = slices.Compact(c.Notes)
-	c.GoodputMbps = result.SpreadBy(runs, func(o Outcome) float64 { return o.Summary.GoodputMbps })
-	c.Drops = result.SpreadBy(runs, func(o Outcome) float64 { return float64(o.Summary.LateDrops) })
-	c.Jain = result.SpreadBy(runs, func(o Outcome) float64 { return o.Summary.Jain })
-	c.Delay = pool(runs, func(o Outcome) labresult.Distribution { return o.Summary.Delay })
-	c.Ping = pool(runs, func(o Outcome) labresult.Distribution { return o.Summary.ProbeDelay })
+	c.GoodputMbps = comparison.SpreadBy(runs, func(o Outcome) float64 { return o.Summary.GoodputMbps })
+	c.Drops = comparison.SpreadBy(runs, func(o Outcome) float64 { return float64(o.Summary.LateDrops) })
+	c.Jain = comparison.SpreadBy(runs, func(o Outcome) float64 { return o.Summary.Jain })
+	c.Delay = pool(runs, func(o Outcome) result.Distribution { return o.Summary.Delay })
+	c.Ping = pool(runs, func(o Outcome) result.Distribution { return o.Summary.ProbeDelay })
 	for i := range runs[0].FlowMbps {
-		c.FlowMbps = append(c.FlowMbps, result.SpreadBy(runs, func(o Outcome) float64 { return o.FlowMbps[i] }))
+		c.FlowMbps = append(c.FlowMbps, comparison.SpreadBy(runs, func(o Outcome) float64 { return o.FlowMbps[i] }))
 	}
 	if len(c.Transfers) > 0 {
-		c.CompletionSeconds = new(result.SpreadBy(runs, func(o Outcome) float64 { return o.Summary.Completion.Mean / 1000 }))
+		c.CompletionSeconds = new(comparison.SpreadBy(runs, func(o Outcome) float64 { return o.Summary.Completion.Mean / 1000 }))
 	}
 	if runs[0].Join > 0 {
-		c.JoinSeconds = new(result.SpreadBy(runs, func(o Outcome) float64 { return o.Join }))
+		c.JoinSeconds = new(comparison.SpreadBy(runs, func(o Outcome) float64 { return o.Join }))
+	}
+	if runs[0].Entries != nil {
+		c.Line = lineFigures(runs)
 	}
 	return c
 }
 
+func lineFigures(runs []Outcome) *comparison.Line {
+	l := &comparison.Line{
+		OwnDelay:      pool(runs, func(o Outcome) result.Distribution { return o.Summary.OwnDelay }),
+		Retransmits:   comparison.SpreadBy(runs, func(o Outcome) float64 { return float64(o.Summary.Retransmits) }),
+		ResentPercent: comparison.SpreadBy(runs, func(o Outcome) float64 { return 100 * o.Summary.Resent }),
+	}
+	var calls []int
+	for i, e := range runs[0].Entries {
+		if e.Summary.Datagrams > 0 && strings.HasPrefix(e.Name, callStreams) {
+			calls = append(calls, i)
+			continue
+		}
+		entry := comparison.Entry{Name: e.Name, GoodputMbps: comparison.SpreadBy(runs, func(o Outcome) float64 { return o.Entries[i].Summary.GoodputMbps })}
+		if !slices.ContainsFunc(runs, func(o Outcome) bool { return o.Entries[i].Summary.Completion.Count == 0 }) {
+			entry.CompletionMS = new(comparison.SpreadBy(runs, func(o Outcome) float64 { return o.Entries[i].Summary.Completion.Mean }))
+		}
+		l.Entries = append(l.Entries, entry)
+	}
+	worstCall := func(figure func(result.Summary) float64) *comparison.Spread {
+		return new(comparison.SpreadBy(runs, func(o Outcome) (worst float64) {
+			for _, i := range calls {
+				worst = max(worst, figure(o.Entries[i].Summary))
+			}
+			return worst
+		}))
+	}
+	if len(calls) > 0 {
+		l.CallP99MS = worstCall(func(s result.Summary) float64 { return s.AddedDelay.P99 })
+		l.CallLossPercent = worstCall(func(s result.Summary) float64 { return 100 * s.Loss })
+	}
+	return l
+}
+
 // pool describes the delays of all runs. In the CDF every run weighs the same.
-func pool(runs []Outcome, of func(Outcome) labresult.Distribution) result.Delay {
-	d := result.Delay{
-		MeanMS:   result.SpreadBy(runs, func(o Outcome) float64 { return of(o).Mean }),
-		MedianMS: result.SpreadBy(runs, func(o Outcome) float64 { return of(o).Median }),
-		P99MS:    result.SpreadBy(runs, func(o Outcome) float64 { return of(o).P99 }),
-		MaxMS:    result.SpreadBy(runs, func(o Outcome) float64 { return of(o).Max }),
+func pool(runs []Outcome, of func(Outcome) result.Distribution) comparison.Delay {
+	d := comparison.Delay{
+		MeanMS:   comparison.SpreadBy(runs, func(o Outcome) float64 { return of(o).Mean }),
+		MedianMS: comparison.SpreadBy(runs, func(o Outcome) float64 { return of(o).Median }),
+		P99MS:    comparison.SpreadBy(runs, func(o Outcome) float64 { return of(o).P99 }),
+		MaxMS:    comparison.SpreadBy(runs, func(o Outcome) float64 { return of(o).Max }),
 	}
 	var percentiles []float64
 	for _, o := range runs {
 		percentiles = append(percentiles, of(o).Percentiles...)
 	}
-	for p, ms := range labresult.Distribute(percentiles).Percentiles {
-		d.CDF = append(d.CDF, result.Point{MS: ms, Fraction: float64(p) / 100})
+	for p, ms := range result.Distribute(percentiles).Percentiles {
+		d.CDF = append(d.CDF, comparison.Point{MS: ms, Fraction: float64(p) / 100})
 	}
 	return d
 }

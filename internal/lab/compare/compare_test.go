@@ -13,8 +13,8 @@ import (
 
 	"go.uber.org/goleak"
 
-	"acns/internal/lab/compare/result"
-	labresult "acns/internal/lab/result"
+	"acns/internal/lab/result"
+	"acns/internal/lab/result/comparison"
 	"acns/internal/lab/scenario"
 )
 
@@ -66,14 +66,17 @@ func TestContendersMeetTheSameLinkAndTraffic(t *testing.T) {
 		return flows
 	}
 	for i, c := range p.cases {
-		first := p.cases[i-p.places[i].contender]
-		if !reflect.DeepEqual(c.Link, first.Link) || c.Duration != first.Duration || !reflect.DeepEqual(timetable(c), timetable(first)) {
+		first := p.cases[i-slices.Index(p.places, p.places[i])+slices.Index(p.places, place{p.places[i].setting, 0})]
+		if !reflect.DeepEqual(c.Link, first.Link) || !reflect.DeepEqual(c.Modem, first.Modem) || c.Duration != first.Duration || !reflect.DeepEqual(timetable(c), timetable(first)) {
 			t.Errorf("%s differs from %s", c.Name, first.Name)
 		}
-		if managed := c.Queue == scenario.CAKE || c.Queue == scenario.FQCoDel; managed && !c.HostOf(c.Flows[0]).ECN {
+		if managed := c.Queue == scenario.CAKE || c.Queue == scenario.FQCoDel; managed && !c.HasModem() && !c.HostOf(c.Flows[0]).ECN {
 			t.Errorf("%s runs without ECN", c.Name)
 		}
-		if before := i - len(p.settings)*len(p.contenders); before >= 0 && reflect.DeepEqual(c.Flows, p.cases[before].Flows) {
+		if c.HasModem() && (!slices.Equal(c.Hosts(), first.Hosts()) || !reflect.DeepEqual(c.Flows, first.Flows)) {
+			t.Errorf("%s has other senders than %s", c.Name, first.Name)
+		}
+		if before := i - len(p.cases)/DefaultOptions().Repeats; before >= 0 && reflect.DeepEqual(c.Flows, p.cases[before].Flows) {
 			t.Errorf("%s repeats %s exactly", c.Name, p.cases[before].Name)
 		}
 	}
@@ -128,15 +131,15 @@ func TestRunGivesTheSpreadAndNamesWhatIsMissing(t *testing.T) {
 		n := float64(c.Name[len(c.Name)-1] - '0')
 		return Outcome{
 			PayloadMbps: 10, Cores: n * 0.65,
-			Summary: labresult.Summary{GoodputMbps: n * n, Delay: labresult.Distribute([]float64{10 * n, 10*n + 1})},
+			Summary: result.Summary{GoodputMbps: n * n, Delay: result.Distribute([]float64{10 * n, 10*n + 1})},
 		}
 	}), o)
 	wantError(t, err, "1 of 6 runs failed")
 	all := res.Scenarios[0].Contenders
-	if all[0].GoodputMbps != (result.Spread{Median: 4, Min: 1, Max: 9}) || all[1].GoodputMbps.Median != 5 || all[2].Runs != 0 {
+	if all[0].GoodputMbps != (comparison.Spread{Median: 4, Min: 1, Max: 9}) || all[1].GoodputMbps.Median != 5 || all[2].Runs != 0 {
 		t.Errorf("got %+v", all)
 	}
-	if cdf := all[0].Delay.CDF; cdf[0].MS != 10 || cdf[40].MS != 20 || cdf[100] != (result.Point{MS: 31, Fraction: 1}) {
+	if cdf := all[0].Delay.CDF; cdf[0].MS != 10 || cdf[40].MS != 20 || cdf[100] != (comparison.Point{MS: 31, Fraction: 1}) {
 		t.Errorf("the pooled delays are %v", cdf)
 	}
 	var table bytes.Buffer
@@ -150,14 +153,41 @@ func TestRunGivesTheSpreadAndNamesWhatIsMissing(t *testing.T) {
 	}
 }
 
+func TestALineReportsItsWorstCallAndEachEntry(t *testing.T) {
+	o := DefaultOptions()
+	o.Scenarios, o.Contenders, o.Repeats = []string{"home-both-ways"}, []string{"acns", "bbr", "fifo"}, 1
+	call := func(name string, p99, loss float64) result.Group {
+		return result.Group{Name: name, Summary: result.Summary{Datagrams: 100, Loss: loss, AddedDelay: result.Distribution{P99: p99}}}
+	}
+	res, err := Run(t.Context(), script(func(scenario.Case) Outcome {
+		return Outcome{PayloadMbps: 10, Summary: result.Summary{Retransmits: 77}, Entries: []result.Group{
+			{Name: "down", Summary: result.Summary{GoodputMbps: 8}},
+			{Name: "page", Summary: result.Summary{Completion: result.Distribute([]float64{250})}},
+			call("call-down", 4.5, 0), call("call-up", 2, 0.03),
+		}}
+	}), o)
+	var table bytes.Buffer
+	if err = errors.Join(err, res.WriteTable(&table)); err != nil {
+		t.Fatal(err)
+	}
+	got := strings.Join(strings.Fields(table.String()), " ")
+	if !strings.Contains(got, "77 0.00 4.5 3.00 down 8.00 Mbit/s, page 250 ms") || !strings.Contains(got, "fifo") || strings.Contains(got, "bbr") {
+		t.Errorf("got\n%s", &table)
+	}
+}
+
 func TestBadOptionsAreNamed(t *testing.T) {
 	for want, spoil := range map[string]func(*Options){
-		`no scenario "s2"`:   func(o *Options) { o.Scenarios = []string{"s2"} },
-		"chosen twice":       func(o *Options) { o.Contenders = []string{"bbr", "bbr"} },
-		"0 repeats":          func(o *Options) { o.Repeats = 0 },
-		"nothing to measure": func(o *Options) { o.Duration = time.Second },
-		"unknown key":        func(o *Options) { o.Set = []string{"link.rat=1mbit"} },
-		"no cake here":       func(o *Options) { o.Contenders = []string{"cake"} },
+		`no scenario "s2"`:           func(o *Options) { o.Scenarios = []string{"s2"} },
+		`no case "x"`:                func(o *Options) { o.Scenarios = []string{"quic/x"} },
+		"has no modem":               func(o *Options) { o.Scenarios = []string{"nat"} },
+		`"quic/ecn" is chosen twice`: func(o *Options) { o.Scenarios = []string{"quic", "quic/ecn"} },
+		"nothing to run":             func(o *Options) { o.Scenarios, o.Contenders = []string{"quic"}, []string{"bbr"} },
+		"chosen twice":               func(o *Options) { o.Contenders = []string{"bbr", "bbr"} },
+		"0 repeats":                  func(o *Options) { o.Repeats = 0 },
+		"nothing to measure":         func(o *Options) { o.Duration = time.Second },
+		"unknown key":                func(o *Options) { o.Set = []string{"link.rat=1mbit"} },
+		"no cake here":               func(o *Options) { o.Contenders = []string{"cake"} },
 	} {
 		o := DefaultOptions()
 		spoil(&o)

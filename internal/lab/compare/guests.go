@@ -22,7 +22,8 @@ const casesPath = "/cases.json"
 
 var guestModules = []string{
 	"veth", "bridge", "tun", "ifb", "sch_netem", "sch_tbf", "sch_htb", "sch_cake", "sch_fq_codel",
-	"nfnetlink_queue", "nft_queue", "tcp_bbr", "tcp_diag",
+	"nfnetlink_queue", "nft_queue", "tcp_bbr", "tcp_dctcp", "tcp_diag",
+	"sch_ingress", "cls_u32", "cls_bpf", "act_mirred", "nft_chain_nat", "nft_masq", "nft_ct", "vxlan", "wireguard",
 }
 
 // Guests runs cases in virtual machines. Their clocks are their own, so several

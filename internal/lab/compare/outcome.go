@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"acns/internal/lab"
-	"acns/internal/lab/compare/result"
-	labresult "acns/internal/lab/result"
+	"acns/internal/lab/result"
+	"acns/internal/lab/result/comparison"
 	"acns/internal/lab/scenario"
 	"acns/internal/lab/usage"
 )
@@ -19,10 +19,11 @@ const joinedWithin = 0.2
 // machine's serial port, which is too slow for the run's series.
 type Outcome struct {
 	Failure   string // if not empty, there is nothing else
-	Summary   labresult.Summary
+	Summary   result.Summary
 	FlowMbps  []float64 // of the bulk flows
-	Transfers []result.Transfer
-	Join      float64 // seconds; zero without a late flow
+	Transfers []comparison.Transfer
+	Join      float64        // seconds; zero without a late flow
+	Entries   []result.Group // only on a subscriber's line
 	Notes     []string
 	// PayloadMbps is the most goodput that the link can carry.
 	PayloadMbps float64
@@ -61,15 +62,18 @@ func measure(ctx context.Context, c scenario.Case) Outcome {
 	return o
 }
 
-func outcomeOf(r *labresult.Result) Outcome {
+func outcomeOf(r *result.Result) Outcome {
 	c := r.Cases[0]
 	o := Outcome{Summary: c.Summary, Notes: c.Warnings, PayloadMbps: c.Setup.RateMbps * c.Setup.PayloadShare}
+	if len(c.Directions) > 0 {
+		o.Entries, o.PayloadMbps = c.Groups, result.Mean(c.Series.RateMbps)*c.Setup.PayloadShare
+	}
 	for _, f := range c.Flows {
 		switch f.Kind {
-		case labresult.Bulk:
+		case result.Bulk:
 			o.FlowMbps = append(o.FlowMbps, f.GoodputMbps)
-		case labresult.Sized:
-			o.Transfers = append(o.Transfers, result.Transfer{Bytes: f.SizeBytes, Seconds: f.CompletionMS / 1000})
+		case result.Sized:
+			o.Transfers = append(o.Transfers, comparison.Transfer{Bytes: f.SizeBytes, Seconds: f.CompletionMS / 1000})
 		}
 		if f.Unfinished {
 			o.Notes = append(o.Notes, fmt.Sprintf("a transfer of %d kB did not finish, and counts with the time it had", f.SizeBytes/1000))

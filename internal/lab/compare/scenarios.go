@@ -14,8 +14,9 @@ import (
 
 // The flows that some figures are about.
 const (
-	shortFlows = "short"
-	lateFlow   = "late"
+	shortFlows  = "short"
+	lateFlow    = "late"
+	callStreams = "call" // how their names start
 )
 
 const (
@@ -36,6 +37,8 @@ type setting struct {
 	link              scenario.Link
 	duration, warmup  time.Duration
 	flows             []scenario.Flow
+	// line, if not nil, is a case with a modem, and stands for link and flows.
+	line *scenario.Case
 	// scripted traffic has a timetable, which another duration would break.
 	scripted bool
 }
@@ -75,8 +78,9 @@ var settings = []setting{
 	},
 }
 
-// contender is a way to run the bottleneck and its senders. The lab turns ECN
-// on for the senders behind CAKE and fq_codel.
+// contender is a way to run the bottleneck and its senders. On a path the lab
+// turns ECN on for the senders behind CAKE and fq_codel. On a subscriber's line
+// the senders are the scenario's, whoever contends.
 type contender struct {
 	name      string
 	queue     scenario.Queue
@@ -89,8 +93,15 @@ var contenders = []contender{
 	{"acns-ebpf", scenario.ACNS, "cubic", config.EBPF},
 	{"cubic", scenario.FIFO, "cubic", ""},
 	{"bbr", scenario.FIFO, "bbr", ""},
+	{"fifo", scenario.FIFO, "", ""},
 	{"cake", scenario.CAKE, "cubic", ""},
 	{"fq_codel", scenario.FQCoDel, "cubic", ""},
+}
+
+// enters reports whether the contender has a place in a setting. On a line the
+// FIFO is one contender, and on a path one for each sender.
+func (c contender) enters(s setting) bool {
+	return c.queue != scenario.FIFO || (c.variant == "") == (s.line != nil)
 }
 
 // choose returns the named entries of a list, in the order of the names.
@@ -120,12 +131,23 @@ func choose[T any](what string, names []string, list []T, nameOf func(T) string)
 // to the microsecond, so each repeat starts its flows at other moments, which
 // are the same for all contenders.
 func (s setting) trial(c contender, repeat int, set []string) (scenario.Case, error) {
+	trial := s.pathTrial
+	if s.line != nil {
+		trial = s.lineTrial
+	}
+	t := trial(c, rand.New(rand.NewPCG(uint64(repeat), 0)))
+	t.Name = fmt.Sprintf("%s/%s/%d", s.name, c.name, repeat+1)
+	one := scenario.Scenario{Name: s.name, Cases: []scenario.Case{t}}
+	err := one.Adjust(scenario.Adjustments{Set: set})
+	return one.Cases[0], err
+}
+
+func (s setting) pathTrial(c contender, random *rand.Rand) scenario.Case {
 	t := scenario.Case{
-		Name: fmt.Sprintf("%s/%s/%d", s.name, c.name, repeat+1), Duration: s.duration, Warmup: max(warmup, s.warmup),
+		Duration: s.duration, Warmup: max(warmup, s.warmup),
 		Link: s.link, Queue: c.queue, Law: marker.Share.String(), Dataplane: string(c.dataplane),
 	}
 	t.Link.Shaper, t.Link.Offloads = scenario.ShapeAcnsd, true
-	random := rand.New(rand.NewPCG(uint64(repeat), 0))
 	for _, entry := range s.flows {
 		for range max(1, entry.Count) {
 			f := entry
@@ -137,7 +159,5 @@ func (s setting) trial(c contender, repeat int, set []string) (scenario.Case, er
 			t.Flows = append(t.Flows, f)
 		}
 	}
-	one := scenario.Scenario{Name: s.name, Cases: []scenario.Case{t}}
-	err := one.Adjust(scenario.Adjustments{Set: set})
-	return one.Cases[0], err
+	return t
 }

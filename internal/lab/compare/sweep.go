@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"acns/config"
-	"acns/internal/lab/compare/result"
+	"acns/internal/lab/result/comparison"
 	"acns/internal/lab/scenario"
 	"acns/marker"
 )
@@ -179,7 +179,7 @@ func RunSweep(ctx context.Context, v Venue, g Grid) (Sweep, error) {
 		err = errors.Join(err, runAll(ctx, v, checks, g.Progress, func(n int, o Outcome) { cells[doubtful[n]].excuse(o, v.cores()) }))
 	}
 
-	s := Sweep{Version: result.Version, Machine: v.describe(), Dataplane: g.Dataplane}
+	s := Sweep{Version: comparison.Version, Machine: v.describe(), Dataplane: g.Dataplane}
 	s.Cells = slices.DeleteFunc(cells, func(c Cell) bool { return c.Verdict == "" })
 	for i, c := range s.Cells {
 		if (c.Verdict == Good || c.Verdict == Poor) && (s.Worst == nil || c.Badness > s.Worst.Badness) {

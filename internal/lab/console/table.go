@@ -165,7 +165,12 @@ func SideBySide(w io.Writer, headings []string, cases []result.Case) {
 	add("queueing delay, median", func(c result.Case) string { return fixed(c.Summary.Delay.Median, 1) + " ms" })
 	add("queueing delay, p99", func(c result.Case) string { return fixed(c.Summary.Delay.P99, 1) + " ms" })
 	add("drops", func(c result.Case) string { return count(c.Summary.QueueDrops + c.Summary.RouterDrops) })
+	add("retransmits", func(c result.Case) string { return count(c.Summary.Retransmits) })
+	add("the call's added delay, p99", func(c result.Case) string { return fixed(c.Summary.AddedDelay.P99, 1) + " ms" })
 	for i, f := range cases[0].Flows {
+		if f.Kind == result.UDP {
+			continue
+		}
 		add(fmt.Sprintf("share of DSCP %d", f.DSCP), func(c result.Case) string { return percent(c.Flows[i].Share) })
 	}
 	fmt.Fprintln(w, render(rows))

@@ -241,10 +241,7 @@ func (c chart) figure() (figure, error) {
 	c.x.fit(&p.X)
 	c.y.fit(&p.Y)
 
-	height := vg.Length(chartHeight)
-	if c.y.rows != nil {
-		height = max(height, vg.Length(40+22*len(c.y.rows)))
-	}
+	height := c.height()
 	canvas := vgsvg.New(chartWidth, height)
 	p.Draw(draw.Crop(draw.New(canvas), 2, -6, 2, -6))
 	var svg strings.Builder
@@ -254,6 +251,8 @@ func (c chart) figure() (figure, error) {
 	f.SVG = inline(svg.String(), c.title, height)
 	return f, nil
 }
+
+func (c chart) height() vg.Length { return vg.Length(max(chartHeight, 40+26*len(c.y.rows))) }
 
 var legendClass = map[shape]string{line: "line", dashed: "dashed", shade: "shade", block: "block", dots: "dot"}
 

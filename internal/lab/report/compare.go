@@ -8,11 +8,11 @@ import (
 
 	"gonum.org/v1/plot/plotter"
 
-	"acns/internal/lab/compare/result"
+	"acns/internal/lab/result/comparison"
 )
 
 // Comparison writes the report of several contenders in the same scenarios.
-func Comparison(w io.Writer, c result.Comparison) error {
+func Comparison(w io.Writer, c comparison.Comparison) error {
 	p := page{
 		Title: "Side by side",
 		Facts: []string{c.Machine, plural(c.Repeats, "run") + " of each"},
@@ -37,11 +37,11 @@ func Comparison(w io.Writer, c result.Comparison) error {
 }
 
 type entrant struct {
-	result.Contender
+	comparison.Contender
 	colour colour
 }
 
-func comparedScenario(s result.Scenario, all []entrant) (section, error) {
+func comparedScenario(s comparison.Scenario, all []entrant) (section, error) {
 	sec := section{
 		Title: s.Name,
 		Text:  s.Description,
@@ -67,8 +67,10 @@ func comparedScenario(s result.Scenario, all []entrant) (section, error) {
 
 	charts := []chart{
 		tradeOff(measured, s.PayloadMbps),
-		distribution("Queueing delay of the flows' packets", measured, func(e entrant) result.Delay { return e.Delay }),
-		distribution("Queueing delay of a ping", measured, func(e entrant) result.Delay { return e.Ping }),
+		distribution("Queueing delay of the flows' packets", measured, func(e entrant) comparison.Delay { return e.Delay }),
+	}
+	if !slices.ContainsFunc(measured, func(e entrant) bool { return e.Line != nil }) {
+		charts = append(charts, distribution("Queueing delay of a ping", measured, func(e entrant) comparison.Delay { return e.Ping }))
 	}
 	if slices.ContainsFunc(measured, func(e entrant) bool { return len(e.FlowMbps) > 1 }) {
 		charts = append(charts, flowShares(measured))
@@ -83,24 +85,43 @@ func comparedScenario(s result.Scenario, all []entrant) (section, error) {
 // column is one figure of the standings. of returns nil where it does not apply.
 type column struct {
 	head         string
-	of           func(entrant) *result.Spread
+	of           func(entrant) *comparison.Spread
 	higherBetter bool
 	format       func(float64) string
 }
 
 var columns = []column{
-	{"Goodput, Mbit/s", func(e entrant) *result.Spread { return &e.GoodputMbps }, true, number},
-	{"Mean delay, ms", func(e entrant) *result.Spread { return &e.Delay.MeanMS }, false, number},
-	{"Median delay, ms", func(e entrant) *result.Spread { return &e.Delay.MedianMS }, false, number},
-	{"p99 delay, ms", func(e entrant) *result.Spread { return &e.Delay.P99MS }, false, number},
-	{"Median ping delay, ms", func(e entrant) *result.Spread { return &e.Ping.MedianMS }, false, number},
-	{"Drops", func(e entrant) *result.Spread { return &e.Drops }, false, whole},
+	{"Goodput, Mbit/s", func(e entrant) *comparison.Spread { return &e.GoodputMbps }, true, number},
+	{"Mean delay, ms", func(e entrant) *comparison.Spread { return &e.Delay.MeanMS }, false, number},
+	{"Median delay, ms", func(e entrant) *comparison.Spread { return &e.Delay.MedianMS }, false, number},
+	{"p99 delay, ms", func(e entrant) *comparison.Spread { return &e.Delay.P99MS }, false, number},
+	{"Median ping delay, ms", ping, false, number},
+	{"Drops", func(e entrant) *comparison.Spread { return &e.Drops }, false, whole},
+	{"Retransmits", onLine(func(l *comparison.Line) *comparison.Spread { return &l.Retransmits }), false, whole},
+	{"The call's p99 delay, ms", onLine(func(l *comparison.Line) *comparison.Spread { return l.CallP99MS }), false, number},
+	{"The call's loss, %", onLine(func(l *comparison.Line) *comparison.Spread { return l.CallLossPercent }), false, number},
 	{"Jain index", fairness, true, thousandths},
-	{"Mean completion, s", func(e entrant) *result.Spread { return e.CompletionSeconds }, false, number},
-	{"Time to share, s", func(e entrant) *result.Spread { return e.JoinSeconds }, false, number},
+	{"Mean completion, s", func(e entrant) *comparison.Spread { return e.CompletionSeconds }, false, number},
+	{"Time to share, s", func(e entrant) *comparison.Spread { return e.JoinSeconds }, false, number},
 }
 
-func fairness(e entrant) *result.Spread {
+func ping(e entrant) *comparison.Spread {
+	if e.Line != nil {
+		return nil
+	}
+	return &e.Ping.MedianMS
+}
+
+func onLine(of func(*comparison.Line) *comparison.Spread) func(entrant) *comparison.Spread {
+	return func(e entrant) *comparison.Spread {
+		if e.Line == nil {
+			return nil
+		}
+		return of(e.Line)
+	}
+}
+
+func fairness(e entrant) *comparison.Spread {
 	if len(e.FlowMbps) < 2 {
 		return nil
 	}
@@ -165,7 +186,7 @@ func tradeOff(entrants []entrant, payloadMbps float64) chart {
 	return c
 }
 
-func distribution(title string, entrants []entrant, of func(entrant) result.Delay) chart {
+func distribution(title string, entrants []entrant, of func(entrant) comparison.Delay) chart {
 	c := chart{
 		title: title,
 		note:  "All runs together. Further left is better.",
@@ -183,7 +204,7 @@ func distribution(title string, entrants []entrant, of func(entrant) result.Dela
 }
 
 // addRow gives the entrant a row of its own in c, with a dot and a bar for each spread.
-func (c *chart) addRow(e entrant, spreads ...result.Spread) {
+func (c *chart) addRow(e entrant, spreads ...comparison.Spread) {
 	row := float64(len(c.y.rows))
 	c.y.rows = append(c.y.rows, e.Name)
 	for i, s := range spreads {

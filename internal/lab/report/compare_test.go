@@ -6,32 +6,32 @@ import (
 	"strings"
 	"testing"
 
-	"acns/internal/lab/compare/result"
+	"acns/internal/lab/result/comparison"
 )
 
-func around(v float64) result.Spread {
-	return result.Spread{Median: v, Min: 0.98 * v, Max: 1.01 * v}
+func around(v float64) comparison.Spread {
+	return comparison.Spread{Median: v, Min: 0.98 * v, Max: 1.01 * v}
 }
 
-func contender(name string, mbps, delayMS float64) result.Contender {
-	d := result.Delay{MeanMS: around(delayMS), MedianMS: around(0.9 * delayMS), P99MS: around(2 * delayMS)}
+func contender(name string, mbps, delayMS float64) comparison.Contender {
+	d := comparison.Delay{MeanMS: around(delayMS), MedianMS: around(0.9 * delayMS), P99MS: around(2 * delayMS)}
 	for i := range 101 {
 		f := float64(i) / 100
-		d.CDF = append(d.CDF, result.Point{MS: 2 * delayMS * f * math.Sqrt(f), Fraction: f})
+		d.CDF = append(d.CDF, comparison.Point{MS: 2 * delayMS * f * math.Sqrt(f), Fraction: f})
 	}
 	completion := around(delayMS / 10)
-	return result.Contender{
+	return comparison.Contender{
 		Name: name, Runs: 3, GoodputMbps: around(mbps), Delay: d, Ping: d, Jain: around(0.99),
-		FlowMbps:          []result.Spread{around(0.45 * mbps), around(0.55 * mbps)},
+		FlowMbps:          []comparison.Spread{around(0.45 * mbps), around(0.55 * mbps)},
 		CompletionSeconds: &completion,
-		Transfers:         []result.Transfer{{Bytes: 1e5, Seconds: delayMS / 40}, {Bytes: 1e6, Seconds: delayMS / 8}},
+		Transfers:         []comparison.Transfer{{Bytes: 1e5, Seconds: delayMS / 40}, {Bytes: 1e6, Seconds: delayMS / 8}},
 	}
 }
 
-func renderComparison(t *testing.T, contenders ...result.Contender) document {
+func renderComparison(t *testing.T, contenders ...comparison.Contender) document {
 	t.Helper()
 	var out bytes.Buffer
-	err := Comparison(&out, result.Comparison{Machine: "a test", Repeats: 3, Scenarios: []result.Scenario{
+	err := Comparison(&out, comparison.Comparison{Machine: "a test", Repeats: 3, Scenarios: []comparison.Scenario{
 		{Name: "two-flows", Description: "Made-up figures.", Seconds: 20, PayloadMbps: 9.6, Contenders: contenders},
 	}})
 	if err != nil {
@@ -49,7 +49,7 @@ func TestComparisonShowsFiguresSpreadAndWinners(t *testing.T) {
 }
 
 func TestComparisonNeverRanksAContenderThatDidNotRun(t *testing.T) {
-	broken := result.Contender{Name: "cake", Failures: []string{"no <sch_cake>"}}
+	broken := comparison.Contender{Name: "cake", Failures: []string{"no <sch_cake>"}}
 	d := renderComparison(t, broken, contender("fifo", 9, 80))
 	d.wantRow(t, "cake", absent, absent)
 	d.wantRow(t, "fifo", "*9.00 8.82–9.09", "*80.0 78.4–80.8")

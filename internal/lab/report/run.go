@@ -83,7 +83,10 @@ func runSections(r result.Result, many bool) ([]section, error) {
 		if many {
 			s.Title, s.Minor = r.Scenario+": "+c.Name, true
 		}
-		if err := s.draw(overTime(c, groups)...); err != nil {
+		if len(c.Directions) > 0 {
+			s.Tables = append(s.Tables, entryTable(c))
+		}
+		if err := s.draw(slices.Concat(modemCharts(c), overTime(c, groups))...); err != nil {
 			return nil, err
 		}
 		sections = append(sections, s)

@@ -86,7 +86,7 @@ func TestLongRunOfManyFlowsStaysSmall(t *testing.T) {
 func TestThinnedTraceKeepsAPeak(t *testing.T) {
 	s := madeUpCase("", 0, 10_001, false).Series
 	s.DelayMaxMS[7777] = 90
-	points := trace(s.TimeS, s.DelayMaxMS, slices.Max)
+	points := overRun(s.TimeS, s.DelayMaxMS, slices.Max)
 	var peak float64
 	for _, p := range points {
 		peak = max(peak, p.Y)

@@ -12,9 +12,9 @@ import (
 // about one point for each two pixels.
 const maxPoints = 250
 
-// trace pairs values with their times. If there are too many, merge makes one
+// overRun pairs values with their times. If there are too many, merge makes one
 // value of each run of neighbours.
-func trace(times, values []float64, merge func([]float64) float64) plotter.XYs {
+func overRun(times, values []float64, merge func([]float64) float64) plotter.XYs {
 	n := min(len(times), len(values))
 	stride := (n + maxPoints - 1) / maxPoints
 	var points plotter.XYs
@@ -46,7 +46,7 @@ func smooth(times, values []float64) []float64 {
 	return smoothed
 }
 
-// between returns the outline of the area between two traces.
+// between returns the outline of the area between two lines.
 func between(lower, upper plotter.XYs) plotter.XYs {
 	back := slices.Clone(lower)
 	slices.Reverse(back)
@@ -66,8 +66,8 @@ func casesSideBySide(cases []result.Case) []chart {
 	delay := chart{title: "Mean queueing delay", x: goodput.x, y: axis{label: "ms"}}
 	for i, c := range cases {
 		s := c.Series
-		goodput.layers = append(goodput.layers, layer{name: c.Name, colour: nthColour(i), points: trace(s.TimeS, smooth(s.TimeS, s.GoodputMbps), mean)})
-		delay.layers = append(delay.layers, layer{name: c.Name, colour: nthColour(i), points: trace(s.TimeS, s.DelayMS, mean)})
+		goodput.layers = append(goodput.layers, layer{name: c.Name, colour: nthColour(i), points: overRun(s.TimeS, smooth(s.TimeS, s.GoodputMbps), mean)})
+		delay.layers = append(delay.layers, layer{name: c.Name, colour: nthColour(i), points: overRun(s.TimeS, s.DelayMS, mean)})
 	}
 	return []chart{goodput, delay}
 }
@@ -75,9 +75,9 @@ func casesSideBySide(cases []result.Case) []chart {
 func overTime(c result.Case, groups []group) []chart {
 	s, x := c.Series, timeAxis(c)
 	goodput := chart{title: "Goodput", note: smoothNote, x: x, y: axis{label: "Mbit/s"}}
-	goodput.layers = []layer{{name: "link rate", colour: ink, shape: dashed, points: trace(s.TimeS, s.RateMbps, mean)}}
+	goodput.layers = []layer{{name: "link rate", colour: ink, shape: dashed, points: overRun(s.TimeS, s.RateMbps, mean)}}
 	if len(c.Flows) > 1 {
-		goodput.layers = append(goodput.layers, layer{name: "all flows", colour: ink, points: trace(s.TimeS, smooth(s.TimeS, s.GoodputMbps), mean)})
+		goodput.layers = append(goodput.layers, layer{name: "all flows", colour: ink, points: overRun(s.TimeS, smooth(s.TimeS, s.GoodputMbps), mean)})
 	}
 	window := chart{title: "Congestion window", x: x, y: axis{label: "segments"}}
 	for _, g := range groups {
@@ -89,9 +89,9 @@ func overTime(c result.Case, groups []group) []chart {
 		}
 	}
 
-	means := trace(s.TimeS, s.DelayMS, mean)
+	means := overRun(s.TimeS, s.DelayMS, mean)
 	delay := chart{title: "Queueing delay", x: x, y: axis{label: "ms"}, layers: []layer{
-		{name: "up to the worst packet", colour: blue, shape: shade, points: between(means, trace(s.TimeS, s.DelayMaxMS, slices.Max))},
+		{name: "up to the worst packet", colour: blue, shape: shade, points: between(means, overRun(s.TimeS, s.DelayMaxMS, slices.Max))},
 		{name: "mean", colour: blue, points: means},
 	}}
 
@@ -130,7 +130,7 @@ func (g group) layers(times []float64, series func(result.FlowSeries) []float64)
 				values = append(values, merge(flows))
 			}
 		}
-		return trace(times[first:], values, merge)
+		return overRun(times[first:], values, merge)
 	}
 	layers := []layer{{name: g.label(), colour: g.colour, points: across(mean)}}
 	if len(g.flows) > 1 {
@@ -155,7 +155,7 @@ func commands(s result.Series, x axis) chart {
 	}
 	stack := make([]float64, min(len(s.TimeS), len(s.Commands)))
 	for _, kind := range kinds {
-		lower := trace(s.TimeS, stack, mean)
+		lower := overRun(s.TimeS, stack, mean)
 		var total uint64
 		var previous float64
 		for i := range stack {
@@ -164,7 +164,7 @@ func commands(s result.Series, x axis) chart {
 			total, previous = total+n, s.TimeS[i]
 		}
 		if total > 0 {
-			c.layers = append(c.layers, layer{name: kind.name, colour: kind.colour, shape: block, points: between(lower, trace(s.TimeS, stack, mean))})
+			c.layers = append(c.layers, layer{name: kind.name, colour: kind.colour, shape: block, points: between(lower, overRun(s.TimeS, stack, mean))})
 		}
 	}
 	return c

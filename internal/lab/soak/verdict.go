@@ -3,7 +3,7 @@ package soak
 import (
 	"slices"
 
-	"acns/internal/lab/compare/result"
+	"acns/internal/lab/result/comparison"
 	"acns/internal/lab/usage"
 )
 
@@ -58,7 +58,7 @@ func judge(daemon string, readings []Reading) []Trend {
 		settled := values[len(values)/4:]
 		t := Trend{
 			Daemon: daemon, Quantity: q.name, Peak: slices.Max(values),
-			Early: result.SpreadOf(settled[:len(settled)/2]).Median, Late: result.SpreadOf(settled[len(settled)/2:]).Median,
+			Early: comparison.SpreadOf(settled[:len(settled)/2]).Median, Late: comparison.SpreadOf(settled[len(settled)/2:]).Median,
 		}
 		t.Allowed = max(q.slack, q.tolerance*t.Early)
 		t.Flat = t.Late-t.Early <= t.Allowed

@@ -22,8 +22,8 @@ type Process struct {
 	HeapBytes   uint64 `json:"heap_bytes"`
 	Descriptors int    `json:"descriptors"`
 	Threads     int    `json:"threads"`
-	// BPFBytes is the kernel's memory in the BPF maps that it has open, and
-	// BPFEntries the entries of those that are hash tables.
+	// BPFBytes is the kernel's memory in the BPF maps that it or its programs
+	// hold, and BPFEntries the entries of those that are hash tables.
 	BPFBytes   uint64 `json:"bpf_bytes"`
 	BPFEntries int    `json:"bpf_entries"`
 }
@@ -51,15 +51,19 @@ func Of(pid int) (Process, error) {
 		return Process{}, err
 	}
 	p := Process{HeapBytes: status.RssAnon, Descriptors: len(descriptors), Threads: stat.NumThreads}
-	maps := map[uint64]uint64{} // bytes by id, as a map may be open twice
+	maps := map[ebpf.MapID]bool{} // a set, as a map may be held in several ways
 	for _, d := range descriptors {
 		info, _ := os.ReadFile(filepath.Join(dir, d.Name())) // it may have been closed since
-		if id, ok := field(string(info), "map_id"); ok && strings.Contains(string(info), "map_type:") {
-			maps[id], _ = field(string(info), "memlock")
+		ids, err := mapsBehind(string(info))
+		if err != nil {
+			return Process{}, err
+		}
+		for _, id := range ids {
+			maps[id] = true
 		}
 	}
-	for id, bytes := range maps {
-		entries, err := countEntries(ebpf.MapID(id))
+	for id := range maps {
+		bytes, entries, err := measureMap(id)
 		if err != nil {
 			return Process{}, fmt.Errorf("BPF map %d: %w", id, err)
 		}
@@ -67,6 +71,31 @@ func Of(pid int) (Process, error) {
 		p.BPFEntries += entries
 	}
 	return p, nil
+}
+
+// mapsBehind returns the maps that a descriptor keeps alive: itself, or those of
+// the program that it is or attaches.
+func mapsBehind(fdinfo string) ([]ebpf.MapID, error) {
+	if id, ok := field(fdinfo, "map_id"); ok && strings.Contains(fdinfo, "map_type:") {
+		return []ebpf.MapID{ebpf.MapID(id)}, nil
+	}
+	id, ok := field(fdinfo, "prog_id")
+	if !ok {
+		return nil, nil
+	}
+	program, err := ebpf.NewProgramFromID(ebpf.ProgramID(id))
+	if errors.Is(err, os.ErrNotExist) {
+		return nil, nil
+	} else if err != nil {
+		return nil, fmt.Errorf("BPF program %d: %w", id, err)
+	}
+	defer program.Close()
+	info, err := program.Info()
+	if err != nil {
+		return nil, fmt.Errorf("BPF program %d: %w", id, err)
+	}
+	ids, _ := info.MapIDs() // every kernel that runs the daemons tells them
+	return ids, nil
 }
 
 // field returns the number on the line "name: number".
@@ -80,14 +109,24 @@ func field(text, name string) (uint64, bool) {
 	return 0, false
 }
 
-func countEntries(id ebpf.MapID) (int, error) {
+func measureMap(id ebpf.MapID) (bytes uint64, entries int, err error) {
 	m, err := ebpf.NewMapFromID(id)
 	if errors.Is(err, os.ErrNotExist) {
-		return 0, nil
+		return 0, 0, nil
 	} else if err != nil {
-		return 0, err
+		return 0, 0, err
 	}
 	defer m.Close()
+	info, err := m.Info()
+	if err != nil {
+		return 0, 0, err
+	}
+	bytes, _ = info.Memlock() // zero if the kernel does not say
+	entries, err = countEntries(m)
+	return bytes, entries, err
+}
+
+func countEntries(m *ebpf.Map) (int, error) {
 	if t := m.Type(); t != ebpf.Hash && t != ebpf.LRUHash && t != ebpf.PerCPUHash && t != ebpf.LRUCPUHash {
 		return 0, nil
 	}

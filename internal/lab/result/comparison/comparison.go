@@ -1,6 +1,6 @@
-// Package result defines what a comparison measured. The JSON names are a
+// Package comparison defines what a comparison measured. The JSON names are a
 // stored format.
-package result
+package comparison
 
 // Version is the version of the stored format.
 const Version = 1
@@ -47,6 +47,30 @@ type Contender struct {
 	// JoinSeconds is how long a late flow took to come within a fifth of an
 	// equal share, if the scenario has one.
 	JoinSeconds *Spread `json:"join_s,omitempty"`
+	// Line is set for a scenario with a modem, which has no Ping.
+	Line *Line `json:"line,omitempty"`
+}
+
+// Line holds the further figures of a scenario on a subscriber's line.
+type Line struct {
+	// OwnDelay is the senders' smoothed RTT above the path's.
+	OwnDelay    Delay  `json:"own_delay"`
+	Retransmits Spread `json:"retransmits"` // in the whole run
+	// ResentPercent is the part of the segments that had been sent before.
+	ResentPercent Spread `json:"resent_percent"`
+	// These are of the worst of the streams whose name starts with "call", if any.
+	CallP99MS       *Spread `json:"call_p99_ms,omitempty"`
+	CallLossPercent *Spread `json:"call_loss_percent,omitempty"`
+	// Entries has each of the scenario's flows and other streams.
+	Entries []Entry `json:"entries"`
+}
+
+// Entry is how the flows of one entry of a scenario did.
+type Entry struct {
+	Name        string `json:"name"`
+	GoodputMbps Spread `json:"goodput_mbps"`
+	// CompletionMS is the mean of its sized transfers, if it has any.
+	CompletionMS *Spread `json:"completion_ms,omitempty"`
 }
 
 // Spread is a figure over the repeated runs.

@@ -1,4 +1,4 @@
-package result
+package comparison
 
 import (
 	"fmt"
@@ -31,4 +31,12 @@ func (s Spread) Text(decimals int) string {
 		return text(s.Median)
 	}
 	return fmt.Sprintf("%s (%s-%s)", text(s.Median), text(s.Min), text(s.Max))
+}
+
+// TextOrDash is Text for a figure that may be absent.
+func (s *Spread) TextOrDash(decimals int) string {
+	if s == nil {
+		return "-"
+	}
+	return s.Text(decimals)
 }
