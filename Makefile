@@ -26,7 +26,7 @@ STATIC := CGO_ENABLED=0 GOFLAGS="$$(go env GOFLAGS) -trimpath"
 build: ## Build the three programs into bin/
 	scripts/build bin
 
-demo: build ## Run the same traffic without and with ACNS
+demo: build ## Run the same traffic without acnsd, with it, and with agents too
 	scripts/as-root bin/acnslab demo $(ARGS)
 
 test: build ## Run the tests under the race detector (PKG=./config ARGS='-run X')

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"acns/internal/sys/yamlfile"
 )
 
 // Error is one mistake in a configuration file. The loaders report all the
@@ -64,13 +66,7 @@ func (r *report) err() error {
 }
 
 // quote shows a piece of the file in a message, cut to a readable length.
-func quote(s string) string {
-	const longest = 60
-	if runes := []rune(s); len(runes) > longest {
-		s = string(runes[:longest]) + "..."
-	}
-	return strconv.Quote(s)
-}
+func quote(s string) string { return yamlfile.Quote(s) }
 
 // oneOf lists choices as "a, b or c".
 func oneOf(names []string) string {

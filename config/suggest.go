@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/agnivade/levenshtein"
+	"acns/internal/sys/yamlfile"
 )
 
 // synonyms maps the words of other tools, and the papers' symbols, to ours.
@@ -23,18 +23,7 @@ func nearest(word string, names []string) (string, bool) {
 	if slices.Contains(names, synonyms[word]) {
 		return synonyms[word], true
 	}
-	const longest = 64 // Nothing longer is a misspelling, and distances cost its square.
-	if len(word) > longest {
-		return "", false
-	}
-	bare := strings.NewReplacer("_", "", "-", "", " ", "")
-	best, least := "", max(2, len(word)/3)+1
-	for _, name := range names {
-		if d := levenshtein.ComputeDistance(bare.Replace(word), bare.Replace(name)); d < least && d < len(bare.Replace(name)) {
-			best, least = name, d
-		}
-	}
-	return best, best != ""
+	return yamlfile.Nearest(word, names)
 }
 
 // allKeys returns the dotted path of every key of a file struct.

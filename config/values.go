@@ -12,6 +12,8 @@ import (
 	"strings"
 	"time"
 	"unicode"
+
+	"acns/internal/sys/yamlfile"
 )
 
 // parser turns a scalar's text into a T, or says what would be right.
@@ -92,15 +94,7 @@ func duration(low, high time.Duration) parser[time.Duration] {
 	}
 }
 
-func boolean(text string) (bool, error) {
-	switch strings.ToLower(text) {
-	case "true", "yes", "on", "1":
-		return true, nil
-	case "false", "no", "off", "0":
-		return false, nil
-	}
-	return false, fmt.Errorf("%s will not do; write true or false", quote(text))
-}
+func boolean(text string) (bool, error) { return yamlfile.Bool(text) }
 
 func choice[T any](choices map[string]T) parser[T] {
 	return func(text string) (T, error) {

@@ -6,6 +6,8 @@ import (
 	"strings"
 
 	"go.yaml.in/yaml/v3"
+
+	"acns/internal/sys/yamlfile"
 )
 
 // A file struct's fields are values, lists of values, sections (structs) and
@@ -36,26 +38,6 @@ func keysOf(section reflect.Type) ([]string, map[string]reflect.StructField) {
 	return names, fields
 }
 
-func resolve(n *yaml.Node) *yaml.Node {
-	for n.Alias != nil {
-		n = n.Alias
-	}
-	return n
-}
-
-func isEmpty(n *yaml.Node) bool {
-	return n.Kind == yaml.ScalarNode && (n.ShortTag() == "!!null" || strings.TrimSpace(n.Value) == "")
-}
-
-// keyName returns a key as it is compared, and fit to be printed.
-func keyName(written string) string {
-	name := strings.ToLower(strings.TrimSpace(written))
-	if quoted := quote(name); name == "" || quoted != `"`+name+`"` {
-		return quoted
-	}
-	return name
-}
-
 // child returns the place of a key inside the section at v.
 func (v value) child(name string, line int) value {
 	if v.key != "" {
@@ -71,34 +53,17 @@ func (w walker) section(n *yaml.Node, layout reflect.Type, at value) map[string]
 		w.fail(at, `expected lines of "key: value", with a space after the colon; the keys here are %s`, strings.Join(names, ", "))
 		return settings
 	}
-	var merged []*yaml.Node
-	seen := map[string]int{}
-	for i := 0; i+1 < len(n.Content); i += 2 {
-		key, content := resolve(n.Content[i]), resolve(n.Content[i+1])
-		name := keyName(key.Value)
-		here := at.child(name, n.Content[i].Line)
-		field, known := fields[name]
-		switch {
-		case seen[name] > 0:
-			w.fail(here, "the key is given twice, first on line %d; keep one", seen[name])
-		case key.ShortTag() == "!!merge" && content.Kind == yaml.SequenceNode:
-			merged = content.Content
-		case key.ShortTag() == "!!merge":
-			merged = []*yaml.Node{content}
+	for _, pair := range yamlfile.Pairs(n) {
+		here := at.child(pair.Name, pair.Line)
+		switch field, known := fields[pair.Name]; {
+		case pair.Problem != "":
+			w.fail(here, "%s", pair.Problem)
 		case !known:
-			w.fail(here, "unknown key; %s", adviseKey(name, names, w.root))
-		case isEmpty(content):
+			w.fail(here, "unknown key; %s", adviseKey(pair.Name, names, w.root))
+		case yamlfile.IsEmpty(pair.Value):
 			w.fail(here, "the key has no value; give it one, or remove the key")
 		default:
-			settings[name] = w.field(content, field, here)
-		}
-		seen[name] = here.line
-	}
-	for _, source := range merged {
-		for name, setting := range w.section(resolve(source), layout, at) {
-			if _, own := settings[name]; !own {
-				settings[name] = setting
-			}
+			settings[pair.Name] = w.field(pair.Value, field, here)
 		}
 	}
 	return settings
@@ -138,7 +103,7 @@ func (w walker) list(n *yaml.Node, layout reflect.Type, at value) []any {
 	}
 	for i, item := range n.Content {
 		here := value{key: fmt.Sprintf("%s[%d]", at.key, i), line: item.Line}
-		if item = resolve(item); isEmpty(item) {
+		if item = yamlfile.Resolve(item); yamlfile.IsEmpty(item) {
 			w.fail(here, "the entry is empty; fill it, or remove it")
 			continue
 		}

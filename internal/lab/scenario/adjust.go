@@ -10,6 +10,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"acns/config"
+	"acns/internal/sys/yamlfile"
 )
 
 // Adjustments change a scenario from the command line.
@@ -48,14 +49,13 @@ func (s *Scenario) Adjust(a Adjustments) error {
 
 func (c *Case) set(assignment string) error {
 	path, text, _ := strings.Cut(assignment, "=")
-	var doc yaml.Node
-	if err := yaml.Unmarshal([]byte(text), &doc); err != nil {
-		return err
+	node, wrong := yamlfile.Parse([]byte(text))
+	if wrong != nil {
+		return errors.New(wrong.Message)
 	}
-	if len(doc.Content) == 0 {
+	if node == nil {
 		return errors.New("write a key and a value, as in link.rate=50mbit")
 	}
-	node := doc.Content[0]
 	for _, key := range slices.Backward(strings.Split(path, ".")) {
 		node = &yaml.Node{Kind: yaml.MappingNode, Content: []*yaml.Node{{Kind: yaml.ScalarNode, Value: key}, node}}
 	}

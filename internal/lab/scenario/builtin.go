@@ -4,10 +4,10 @@ import (
 	"embed"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
-	"os"
 	"strings"
+
+	"acns/internal/sys/yamlfile"
 )
 
 //go:embed builtin/*.yaml
@@ -38,15 +38,11 @@ func Load(name string) (*Scenario, error) {
 	if notBuiltin == nil {
 		return Parse(name, data)
 	}
-	file, err := os.Open(name)
+	data, err := yamlfile.Read(name)
 	if errors.Is(err, fs.ErrNotExist) && !strings.ContainsAny(name, "./") {
 		return nil, notBuiltin
 	}
 	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	if data, err = io.ReadAll(io.LimitReader(file, maxFileSize+1)); err != nil {
 		return nil, err
 	}
 	return Parse(name, data)

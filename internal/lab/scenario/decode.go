@@ -9,14 +9,14 @@ import (
 	"strings"
 	"time"
 
-	"github.com/agnivade/levenshtein"
 	"go.yaml.in/yaml/v3"
 
 	"acns/config"
+	"acns/internal/sys/yamlfile"
 	"acns/marker"
 )
 
-// maxEntries bounds every list, and with it what aliases can expand to.
+// maxEntries bounds every list.
 const maxEntries = 256
 
 // value is a piece of the file, with the key that leads to it.
@@ -29,10 +29,7 @@ type value struct {
 func (v value) isScalar() bool { return v.node.Kind == yaml.ScalarNode }
 
 func (v value) child(n *yaml.Node, key string) value {
-	if n.Kind == yaml.AliasNode {
-		n = n.Alias
-	}
-	return value{n, strings.TrimPrefix(v.key+key, "."), v.dir}
+	return value{yamlfile.Resolve(n), strings.TrimPrefix(v.key+key, "."), v.dir}
 }
 
 // fail returns an error at the value. Parse adds the file's name.
@@ -50,18 +47,16 @@ func (f fields) decode(v value) error {
 	if v.node.Kind != yaml.MappingNode {
 		return v.fail("expected keys with values, such as %s", f.names()[0])
 	}
-	seen := map[string]bool{}
-	for pair := range slices.Chunk(v.node.Content, 2) {
-		name := pair[0].Value
-		decode, known := f[name]
-		if !known {
-			return v.child(pair[0], "."+name).fail("unknown key; %s", suggest(name, f.names()))
+	for _, pair := range yamlfile.Pairs(v.node) {
+		key := v.child(&yaml.Node{Line: pair.Line}, "."+pair.Name)
+		decode, known := f[pair.Name]
+		switch {
+		case pair.Problem != "":
+			return key.fail("%s", pair.Problem)
+		case !known:
+			return key.fail("unknown key; %s", suggest(pair.Name, f.names()))
 		}
-		if seen[name] {
-			return v.child(pair[0], "."+name).fail("the key is given twice; remove one")
-		}
-		seen[name] = true
-		if err := decode(v.child(pair[1], "."+name)); err != nil {
+		if err := decode(v.child(pair.Value, "."+pair.Name)); err != nil {
 			return err
 		}
 	}
@@ -71,17 +66,7 @@ func (f fields) decode(v value) error {
 func (f fields) names() []string { return slices.Sorted(maps.Keys(f)) }
 
 func suggest(word string, choices []string) string {
-	word = strings.ToLower(word[:min(len(word), 64)])
-	// Slips are rarer in the first letter.
-	distance := func(choice string) int {
-		d := 2 * levenshtein.ComputeDistance(word, choice)
-		if !strings.HasPrefix(word, choice[:1]) {
-			d++
-		}
-		return d
-	}
-	nearest := slices.MinFunc(choices, func(a, b string) int { return distance(a) - distance(b) })
-	if distance(nearest) <= 3+len(nearest)/4 {
+	if nearest, ok := yamlfile.Nearest(strings.ToLower(word), choices); ok {
 		return "did you mean " + nearest + "?"
 	}
 	return "choose from " + strings.Join(choices, ", ")
@@ -174,10 +159,15 @@ func either(to *bool, no, yes string) decoder {
 	}
 }
 
-func boolean(to *bool) decoder { return either(to, "false", "true") }
+func boolean(to *bool) decoder { return scalar(to, yamlfile.Bool) }
 
 // negated stores the opposite of what the file says.
-func negated(to *bool) decoder { return either(to, "true", "false") }
+func negated(to *bool) decoder {
+	return scalar(to, func(s string) (bool, error) {
+		said, err := yamlfile.Bool(s)
+		return !said, err
+	})
+}
 
 // bounded reads a quantity that must lie in a range, which is given in words too.
 func bounded[T, P ~int | ~int64 | ~uint32 | ~uint64 | ~float64](to *T, parse func(string) (P, error), least, most P, words string) decoder {

@@ -1,11 +1,9 @@
 package scenario
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"path/filepath"
 	"slices"
@@ -13,14 +11,11 @@ import (
 	"strings"
 	"time"
 
-	"go.yaml.in/yaml/v3"
-
 	"acns/config"
 	"acns/internal/lab/traffic"
+	"acns/internal/sys/yamlfile"
 	"acns/marker"
 )
-
-const maxFileSize = 1 << 20
 
 // Parse reads a scenario. File names it in errors, and gives its default name.
 func Parse(file string, data []byte) (*Scenario, error) {
@@ -36,25 +31,19 @@ func Parse(file string, data []byte) (*Scenario, error) {
 }
 
 func document(data []byte) (value, error) {
-	if len(data) > maxFileSize {
-		return value{}, errors.New("the file is over 1 MB, which no scenario is")
-	}
-	var doc, extra yaml.Node
-	dec := yaml.NewDecoder(bytes.NewReader(data))
-	if err := dec.Decode(&doc); errors.Is(err, io.EOF) {
+	node, wrong := yamlfile.Parse(data)
+	switch {
+	case wrong != nil:
+		return value{}, &config.Error{Line: wrong.Line, Key: wrong.Key, Message: wrong.Message}
+	case node == nil:
 		return value{}, errors.New("the file is empty; 'acnslab show one-flow' prints an example")
-	} else if err != nil {
-		return value{}, err
 	}
-	if err := dec.Decode(&extra); !errors.Is(err, io.EOF) {
-		return value{}, errors.New("the file holds more than one YAML document; give each scenario a file")
-	}
-	root := value{node: doc.Content[0]}
+	root := value{node: node}
 	// The version comes first, since another version may have other keys.
-	for pair := range slices.Chunk(root.node.Content, 2) {
-		if len(pair) == 2 && pair[0].Value == "version" {
-			if pair[1].Value != strconv.Itoa(Version) {
-				return root, root.child(pair[1], "version").fail("this acnslab reads version %d, not %q", Version, pair[1].Value)
+	for _, pair := range yamlfile.Pairs(node) {
+		if pair.Name == "version" {
+			if pair.Value.Value != strconv.Itoa(Version) {
+				return root, root.child(pair.Value, "version").fail("this acnslab reads version %d, not %q", Version, pair.Value.Value)
 			}
 			return root, nil
 		}

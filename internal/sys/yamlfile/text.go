@@ -1,8 +1,7 @@
-package config
+package yamlfile
 
 import (
 	"bytes"
-	"fmt"
 	"io"
 	"os"
 	"strings"
@@ -17,18 +16,15 @@ import (
 // maxFileSize is the largest file that is read, in bytes.
 const maxFileSize = 1_000_000
 
-// readFile reads no more than is needed to tell that a file is too large.
-func readFile(path string) ([]byte, error) {
+// Read returns a file's contents, but no more than Parse needs to tell that it is
+// too large.
+func Read(path string) ([]byte, error) {
 	f, err := os.Open(path)
 	if err != nil {
-		return nil, fmt.Errorf("read the configuration: %w", err)
+		return nil, err
 	}
-	defer func() { _ = f.Close() }()
-	data, err := io.ReadAll(io.LimitReader(f, maxFileSize+1))
-	if err != nil {
-		return nil, fmt.Errorf("read the configuration: %w", err)
-	}
-	return data, nil
+	defer f.Close()
+	return io.ReadAll(io.LimitReader(f, maxFileSize+1))
 }
 
 // wideEncoding recognises UTF-16 and UTF-32: by the byte-order mark, or by the
@@ -55,53 +51,51 @@ func wideEncoding(data []byte) encoding.Encoding {
 var plainSpaces = strings.NewReplacer("\r\n", "\n", "\r", "\n", "\u00a0", " ", "\u202f", " ", "\u200b", "", "\ufeff", "")
 
 // decodeText returns a file's contents as UTF-8 with Unix line ends.
-func decodeText(r *report, data []byte) string {
+func decodeText(data []byte) (string, *Mistake) {
 	if len(data) > maxFileSize {
-		r.fail(value{}, "the file is larger than 1 MB, which no configuration needs; is it the right file?")
-		return ""
+		return "", mistake(0, "the file is larger than 1 MB, which no configuration needs; is it the right file?")
 	}
 	if wide := wideEncoding(data); wide != nil {
 		decoded, err := wide.NewDecoder().Bytes(data)
 		if err != nil {
-			r.fail(value{}, "the file is not text (%v); save it as UTF-8", err)
-			return ""
+			return "", mistake(0, "the file is not text (%v); save it as UTF-8", err)
 		}
 		data = decoded
 	}
 	lines := strings.Split(plainSpaces.Replace(string(data)), "\n")
 	for i, line := range lines {
-		lines[i] = cleanLine(r, i+1, line)
-		if r.failed() {
-			return ""
+		var wrong *Mistake
+		if lines[i], wrong = cleanLine(i+1, line); wrong != nil {
+			return "", wrong
 		}
 	}
-	return strings.Join(lines, "\n")
+	return strings.Join(lines, "\n"), nil
 }
 
 // cleanLine checks one line for what the YAML parser would report without a
 // place or a remedy.
-func cleanLine(r *report, number int, line string) string {
+func cleanLine(number int, line string) (string, *Mistake) {
 	body := strings.TrimLeft(line, " \t")
 	if body == "" || body[0] == '#' {
-		return "" // Neither its indentation nor its encoding can matter.
+		return "", nil // Neither its indentation nor its encoding can matter.
 	}
-	at := value{line: number}
 	// A comment may be in any code page.
 	if before, _, found := strings.Cut(line, " #"); found && !utf8.ValidString(line) && !strings.ContainsAny(before, `"'`) {
 		line = before
 	}
 	switch {
 	case !utf8.ValidString(line):
-		r.fail(at, "the line is not valid UTF-8; save the file as UTF-8")
+		return "", mistake(number, "the line is not valid UTF-8; save the file as UTF-8")
 	case strings.ContainsFunc(line, func(c rune) bool { return c != '\t' && unicode.IsControl(c) }):
-		r.fail(at, "the line has a control character; remove it, and save the file as plain text")
+		return "", mistake(number, "the line has a control character; remove it, and save the file as plain text")
 	case strings.HasPrefix(body, "```"):
-		r.fail(at, "the line is a Markdown fence, copied along with an example; remove it")
+		return "", mistake(number, "the line is a Markdown fence, copied along with an example; remove it")
 	case strings.HasPrefix(strings.TrimLeft(line, " "), "\t"):
+		wrong := mistake(number, "the line is indented with a tab, whose width is anyone's guess; indent with spaces")
 		if key, _, found := strings.Cut(strings.TrimLeft(body, "- "), ":"); found {
-			at.key = keyName(key)
+			wrong.Key = keyName(key)
 		}
-		r.fail(at, "the line is indented with a tab, whose width is anyone's guess; indent with spaces")
+		return "", wrong
 	}
-	return strings.TrimRight(line, " \t")
+	return strings.TrimRight(line, " \t"), nil
 }
