@@ -13,6 +13,8 @@ import (
 type direction struct {
 	At         value   `mapstructure:"@"`
 	Rate       value   `mapstructure:"rate"`
+	MinRate    value   `mapstructure:"min_rate"`
+	MaxRate    value   `mapstructure:"max_rate"`
 	Buffer     value   `mapstructure:"buffer"`
 	Link       []value `mapstructure:"link"`
 	Overhead   value   `mapstructure:"overhead"`
@@ -29,6 +31,7 @@ type bottleneckEntry struct {
 	Interface value `mapstructure:"interface"`
 	direction `mapstructure:",squash"`
 	Class     value     `mapstructure:"class"`
+	Probe     []value   `mapstructure:"probe"`
 	Download  direction `mapstructure:"download" short:"rate"`
 }
 
@@ -102,6 +105,7 @@ func (e *bottleneckEntry) refuseShaperKeys(r *report, b Bottleneck) {
 func (e *bottleneckEntry) ingress(r *report, up Bottleneck) Bottleneck {
 	b := up
 	b.Ingress, b.Rate, b.Buffer, b.Class = true, 0, 0, 0
+	b.Auto, b.MinRate, b.MaxRate = false, 0, 0
 	// The hosts that send the upload are those that receive the download.
 	b.ShareBy = map[ShareBy]ShareBy{BySource: ByDestination, ByDestination: BySource}[up.ShareBy]
 	e.Download.read(r, &b)
@@ -112,7 +116,7 @@ func (e *bottleneckEntry) ingress(r *report, up Bottleneck) Bottleneck {
 }
 
 func (d *direction) read(r *report, b *Bottleneck) {
-	set(r, &b.Rate, d.Rate, linkRate)
+	d.readRate(r, b)
 	set(r, &b.Buffer, d.Buffer, orAuto(bufferSize))
 	d.readFraming(r, b)
 	set(r, &b.Target, d.Target, targetDelay)

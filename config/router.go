@@ -17,6 +17,8 @@ type Router struct {
 	// Rules give flows their priorities. The first match wins; without one,
 	// marker.PriorityOf decides.
 	Rules []Rule
+	// Probes lists, by interface, the hosts whose round trips acnsd may time.
+	Probes map[string][]netip.Addr
 	// WatchOnly computes and reports, but changes no packet and no qdisc.
 	WatchOnly bool
 	MaxFlows  int    // cap of each bottleneck's flow table
@@ -56,6 +58,10 @@ type Bottleneck struct {
 	Ingress bool
 	// Rate is the speed to shape to. Zero watches the qdisc that is there.
 	Rate marker.Rate
+	// Auto makes the shaper follow the link's estimated capacity, between MinRate and
+	// MaxRate where they are not zero. Rate is then the one that it starts with.
+	Auto             bool
+	MinRate, MaxRate marker.Rate
 	// Buffer is the shaper's FIFO in bytes. Zero suits the Rate.
 	Buffer uint32
 	// Overhead is what the link adds to each packet, in bytes, beyond the

@@ -34,7 +34,7 @@ func polices(cfg config.Router, b config.Bottleneck) bool {
 
 // conditioned reports whether a bottleneck has work for a conditioner.
 func conditioned(cfg config.Router, b config.Bottleneck) bool {
-	return b.Steer || b.Express || polices(cfg, b)
+	return b.Steer || b.Express || b.Auto && shapes(cfg, b) || polices(cfg, b)
 }
 
 // configureConditioners gives each interface of the setup the conditioner that it
@@ -80,6 +80,7 @@ func (b *bottleneck) conditioned(cfg config.Router, conf config.Bottleneck) *con
 	return &conditioner.Bottleneck{
 		Config: engine.NewConfig(cfg, conf, packet.Wire{}),
 		Steer:  conf.Steer, Express: conf.Express, Police: polices(cfg, conf),
+		Auto: conf.Auto, MinRate: conf.MinRate, MaxRate: conf.Rate, SetRate: b.sampler.want, Probes: cfg.Probes[conf.Interface],
 		SetSteered: b.governor.SetSteered,
 		Queue: func() (qdisc.Sample, time.Duration) {
 			o := b.sampler.latest.Load()
@@ -119,8 +120,12 @@ func (st *state) describeConditioning(s *status.Bottleneck, conf config.Bottlene
 		if conf.Express {
 			s.NoExpress = st.unconditioned
 		}
+		if conf.Auto {
+			s.NoAuto = st.unconditioned
+		}
 	case st.conditioner != nil:
 		s.Steering, s.Conditioning = conf.Steer, st.conditioner.Status(conf.Ingress)
+		s.Remote = st.conditioner.Remote(conf.Ingress)
 	}
 }
 

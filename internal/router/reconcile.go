@@ -11,6 +11,7 @@ import (
 	"acns/internal/router/conditioner"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/qdisc"
+	"acns/marker"
 )
 
 // errDown says that an interface is administratively down.
@@ -24,10 +25,11 @@ type bottleneck struct {
 	sampler  *sampler
 	state    atomic.Pointer[state]
 
-	index  int // of the interface; zero while it does not exist
-	class  *dataplane.Selector
-	audit  audit
-	bypass string // the finding of the latest audit
+	index    int // of the interface; zero while it does not exist
+	class    *dataplane.Selector
+	audit    audit
+	bypass   string      // the finding of the latest audit
+	sizedFor marker.Rate // see sized
 }
 
 // state is what the last reconciliation found.
@@ -41,6 +43,20 @@ type state struct {
 }
 
 func (b *bottleneck) close() error { return errors.Join(b.sampler.close(), b.governor.Close()) }
+
+// sized returns conf with the rate that its shaper's buffer and bursts should
+// suit. For a rate that is followed, that moves in coarse steps.
+func (b *bottleneck) sized(conf config.Bottleneck) config.Bottleneck {
+	wanted := marker.Rate(b.sampler.wanted.Load())
+	if !conf.Auto || wanted == 0 {
+		return conf
+	}
+	if wanted > 3*b.sizedFor || wanted < b.sizedFor/3 {
+		b.sizedFor = wanted
+	}
+	conf.Rate = b.sizedFor
+	return conf
+}
 
 // shapes reports whether acnsd gives the bottleneck a qdisc of its own.
 func shapes(cfg config.Router, b config.Bottleneck) bool { return b.Rate != 0 && !cfg.WatchOnly }
@@ -130,7 +146,7 @@ func (d *Daemon) govern(b *bottleneck, cfg config.Router, conf config.Bottleneck
 	var src source
 	if err == nil {
 		b.index = link.Index
-		src, err = d.findSource(link, cfg, conf)
+		src, err = d.findSource(link, cfg, b.sized(conf))
 	}
 	if err == nil {
 		err = d.attach(b, iface, src.queue)
@@ -151,7 +167,7 @@ func (d *Daemon) govern(b *bottleneck, cfg config.Router, conf config.Bottleneck
 // findSource returns where a bottleneck's readings come from, after shaping
 // the link if that is called for.
 func (d *Daemon) findSource(link qdisc.Link, cfg config.Router, conf config.Bottleneck) (source, error) {
-	shape := qdisc.Shape{Rate: conf.Rate, Buffer: conf.Buffer, Framing: conf.Framing(link.HeaderLen), Express: conf.Express}
+	shape := qdisc.Shape{Rate: conf.Rate, Buffer: conf.Buffer, Framing: conf.Framing(link.HeaderLen), Express: conf.Express, Variable: conf.Auto}
 	if shapes(cfg, conf) {
 		var repaired bool
 		var err error
@@ -173,7 +189,7 @@ func (d *Daemon) findSource(link qdisc.Link, cfg config.Router, conf config.Bott
 	if shapes(cfg, conf) {
 		queue.Framing = shape.Framing
 	}
-	return source{queue: queue, download: conf.Ingress}, err
+	return source{queue: queue, download: conf.Ingress, variable: conf.Auto && shapes(cfg, conf)}, err
 }
 
 func (d *Daemon) attach(b *bottleneck, iface dataplane.Interface, q qdisc.Queue) error {

@@ -25,6 +25,8 @@ const (
 type source struct {
 	queue    qdisc.Queue
 	download bool
+	// variable is set if the shaper takes the rates that are wanted.
+	variable bool
 	// imagined is the shaper that watch-only mode may not install. If it has a
 	// rate, the readings are those that it would give.
 	imagined qdisc.Shape
@@ -46,11 +48,13 @@ type sampler struct {
 	monitor  *qdisc.Monitor
 	source   atomic.Pointer[source]
 	latest   atomic.Pointer[observation]
+	wanted   atomic.Uint64 // a marker.Rate
 	changed  chan chan struct{}
 	stop     chan struct{}
 	done     chan struct{}
 
 	busyUntil time.Time
+	rateSetAt time.Time
 	imaginary imaginaryQueue
 }
 
@@ -112,6 +116,19 @@ func (s *sampler) interval() time.Duration {
 	return busyInterval
 }
 
+// want asks for a rate, which a variable shaper gets before its next reading.
+func (s *sampler) want(rate marker.Rate) { s.wanted.Store(uint64(rate)) }
+
+// setRate passes the wanted rate on, unless the shaper's is near enough.
+func (s *sampler) setRate(q qdisc.Queue, has marker.Rate, now time.Time) {
+	const nearDivisor = 100
+	want := marker.Rate(s.wanted.Load())
+	if want != 0 && max(want, has)-min(want, has) > want/nearDivisor && now.Sub(s.rateSetAt) >= busyInterval {
+		s.rateSetAt = now
+		_ = s.conn.SetRate(q, want) // a shaper that is gone fails the reading too
+	}
+}
+
 // read takes a reading. One that fails is no reading; the Daemon finds out why
 // when it next reconciles.
 func (s *sampler) read() dataplane.Reading {
@@ -121,6 +138,9 @@ func (s *sampler) read() dataplane.Reading {
 	if src == nil {
 		return dataplane.Reading{}
 	}
+	if src.variable {
+		s.setRate(src.queue, last.Rate, now.at)
+	}
 	var err error
 	if src.imagined.Rate != 0 {
 		now.Sample = s.imaginary.sample(now.at, s.governor.Traffic().Bytes, src.imagined, src.queue.Limit)
@@ -128,7 +148,7 @@ func (s *sampler) read() dataplane.Reading {
 		return dataplane.Reading{}
 	}
 	now.limit, now.lanes = src.queue.Limit, src.queue.Lanes
-	if now.busySince(last) {
+	if now.busySince(last) || src.variable && now.Rate != last.Rate {
 		s.busyUntil = now.at.Add(busyFor)
 	}
 	return dataplane.Reading{

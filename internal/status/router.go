@@ -45,6 +45,23 @@ type Bottleneck struct {
 	NoSteering string `json:"no_steering,omitempty"`
 	Traffic
 	Conditioning
+	Remote
+}
+
+// Remote is what is known of the link beyond a bottleneck, such as a modem's.
+type Remote struct {
+	Auto bool `json:"auto"` // the rate follows the estimate
+	// EstimateBPS is the link's capacity under Auto, or zero if it has never been full.
+	EstimateBPS   uint64  `json:"estimate_bps"`
+	RemoteDelayMS float64 `json:"remote_delay_ms"`
+	// FewSamples says that the traffic has shown too little of that delay.
+	FewSamples bool `json:"few_samples,omitempty"`
+	// SuggestedRateBPS is set while the queue is beyond the router in spite of a
+	// fixed rate, and is the rate that would bring it back.
+	SuggestedRateBPS uint64 `json:"suggested_rate_bps,omitempty"`
+	// NoAuto and NoProbe say why these do not work, if the configuration has them.
+	NoAuto  string `json:"no_auto,omitempty"`
+	NoProbe string `json:"no_probe,omitempty"`
 }
 
 // Conditioning is what has been done to a bottleneck's packets before its queue.

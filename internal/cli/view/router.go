@@ -47,7 +47,27 @@ func Delay(b *status.Bottleneck) string {
 	if b.Express != nil {
 		text += ", express " + Millis(b.Express.DelayMS)
 	}
+	if b.Auto || b.RemoteDelayMS >= 1 {
+		text += ", beyond the router " + Millis(b.RemoteDelayMS)
+	}
 	return text
+}
+
+// RemoteNotes returns the warnings about the link beyond b, each with its remedy.
+func RemoteNotes(b *status.Bottleneck) (notes []string) {
+	if b.NoAuto != "" {
+		notes = append(notes, "the rate is not followed, and stays at its highest: "+b.NoAuto)
+	}
+	if b.NoProbe != "" {
+		notes = append(notes, "no probes: "+b.NoProbe)
+	}
+	if b.FewSamples {
+		notes = append(notes, "too little TCP to time the link, so it is left open; list a host to ping under probe")
+	}
+	if b.SuggestedRateBPS != 0 {
+		notes = append(notes, fmt.Sprintf("the queue is beyond the router, most likely in the modem; set the rate to %s, or to auto", Rate(b.SuggestedRateBPS)))
+	}
+	return notes
 }
 
 // RouterTitle returns the lines that concern acnsd as a whole.
@@ -84,6 +104,9 @@ func Router(before, after *status.Router) []string {
 		lines = append(lines, "", b.Name+": "+state)
 		if b.NoExpress != "" {
 			lines = append(lines, "  no express lane: "+b.NoExpress)
+		}
+		for _, note := range RemoteNotes(b) {
+			lines = append(lines, "  "+note)
 		}
 		if b.NoSteering != "" {
 			lines = append(lines, "  no steering: "+b.NoSteering)

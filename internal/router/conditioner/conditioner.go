@@ -13,6 +13,7 @@ package conditioner
 import (
 	"encoding/binary"
 	"errors"
+	"net/netip"
 	"sync"
 	"time"
 
@@ -21,6 +22,8 @@ import (
 	"acns/flowtable"
 	"acns/internal/router/dataplane/engine"
 	"acns/internal/router/qdisc"
+	"acns/internal/status"
+	"acns/marker"
 )
 
 const (
@@ -38,6 +41,13 @@ type Bottleneck struct {
 	Steer, Express bool
 	// Police holds unresponsive flows to their shares.
 	Police bool
+	// Auto makes the rate follow the link's, between MinRate, if that is given,
+	// and MaxRate. SetRate passes it to the shaper, and must not block.
+	Auto             bool
+	MinRate, MaxRate marker.Rate
+	SetRate          func(marker.Rate)
+	// Probes are the hosts to time.
+	Probes []netip.Addr
 	// Queue returns the latest reading of the queue, and when it began, by Now.
 	// It must not block.
 	Queue func() (qdisc.Sample, time.Duration)
@@ -58,6 +68,8 @@ type Conditioner struct {
 	sides     [2]side
 	conntrack conntrack
 
+	probers  probers
+	probeErr error // under mu
 	reporter reporter
 }
 
@@ -72,6 +84,7 @@ func New(maxFlows int) (*Conditioner, error) {
 	if c.listings, err = ringbuf.NewReader(p.Listings); err != nil {
 		return nil, errors.Join(err, p.close())
 	}
+	c.probers.echoes = make(chan echo, maxEchoes)
 	for dir := range c.sides {
 		c.sides[dir] = newSide(direction(dir), p)
 	}
@@ -93,10 +106,15 @@ func (c *Conditioner) Configure(upload, download *Bottleneck) {
 // Attach puts the programs on an interface, or with the zero Link on none. It is
 // called a few times a second, and reports whether something had removed them.
 func (c *Conditioner) Attach(link qdisc.Link) (repaired bool, err error) {
+	var hosts []netip.Addr
 	c.mu.Lock()
 	for dir := range c.sides {
 		c.sides[dir].setLink(link)
+		if b := c.sides[dir].bottleneck; b != nil {
+			hosts = append(hosts, b.Probes...)
+		}
 	}
+	c.probeErr = c.probers.keep(link.Name, link.Index, hosts)
 	c.mu.Unlock()
 	// This waits for a lock of the whole kernel's, so the loop must not.
 	return c.program.attach(link.Index)
@@ -114,11 +132,11 @@ func (c *Conditioner) Close() error {
 	for dir := range c.sides {
 		c.sides[dir].configure(nil)
 	}
-	return errors.Join(err, c.program.close(), c.conntrack.close(), c.reporter.conntrack.close())
+	return errors.Join(err, c.probers.keep("", 0, nil), c.program.close(), c.conntrack.close(), c.reporter.conntrack.close())
 }
 
-// maxArrivals is how many new flows one turn takes on.
-const maxArrivals = 256
+// How many new flows, and answers to probes, one turn takes on.
+const maxArrivals, maxEchoes = 256, 64
 
 // listen passes on the flows that the programs list.
 func (c *Conditioner) listen() {
@@ -156,6 +174,34 @@ func (c *Conditioner) run() {
 	}
 }
 
+// takeEchoes passes the probes' round trips to the directions that may have
+// caused their delay.
+func (c *Conditioner) takeEchoes(now time.Duration) {
+	busy := c.sides[egress].heavy || c.sides[ingress].heavy
+	c.probers.busy.Store(busy)
+	for range len(c.probers.echoes) {
+		e := <-c.probers.echoes
+		for dir := range c.sides {
+			if s := &c.sides[dir]; s.heavy || !busy {
+				s.remote.probed(now, e.host, e.rtt)
+			}
+		}
+	}
+}
+
+// Remote returns what is known of the link beyond one direction's bottleneck.
+func (c *Conditioner) Remote(download bool) (r status.Remote) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if s := &c.sides[directionOf(download)]; s.bottleneck != nil {
+		r = s.remote.status(s.bottleneck)
+	}
+	if c.probeErr != nil {
+		r.NoProbe = c.probeErr.Error()
+	}
+	return r
+}
+
 // turn renews all orders, and returns when the next is due.
 func (c *Conditioner) turn(now time.Duration) time.Duration {
 	up, down := &c.sides[egress], &c.sides[ingress]
@@ -166,8 +212,9 @@ func (c *Conditioner) turn(now time.Duration) time.Duration {
 		default: // the loop took it, while Configure runs this turn
 		}
 	}
-	up.observe(now, &c.conntrack)
-	down.observe(now, &c.conntrack)
+	up.observe(now, &c.conntrack, up)
+	down.observe(now, &c.conntrack, up)
+	c.takeEchoes(now)
 	up.order(now, down.tcpRate)
 	down.order(now, up.tcpRate)
 

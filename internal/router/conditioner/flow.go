@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"acns/flowtable"
+	"acns/internal/router/conditioner/capacity"
 	"acns/internal/router/conditioner/steer"
 	"acns/internal/router/dataplane/engine"
 	"acns/marker"
@@ -42,15 +43,28 @@ type flow struct {
 	priority     marker.Priority
 	hostKey      [16]byte
 
+	gauge      *capacity.Gauge // nil unless it is TCP
+	timestamps bool
+	edge       uint32 // as the gauge last saw it
+	bytes      uint32 // as the remote link last counted them
+
 	spared   bool // as the dataplane was last told
 	sparedAt time.Duration
 	sparedAs flowtable.Key
 }
 
-func newFlow(c *bpfConnection, dir direction, now time.Duration) *flow {
+func newFlow(c *bpfConnection, dir direction, now time.Duration, e *capacity.Estimator) *flow {
 	f := &flow{
 		Flow: steer.NewFlow(c.path(dir)), entry: c, serial: c.Serial, dir: dir,
 		born: now - since(c.Born, now), wire: c.wireKey(dir), inside: c.wireKey(dir), tries: insideTries,
+	}
+	f.bytes, f.timestamps = c.Flows[dir].Bytes, c.path(dir).Timestamps
+	if state(c.State) != notTCP {
+		var handshake time.Duration
+		if f.age(now) < time.Second {
+			handshake = time.Duration(c.SideRtt[ingress]) << tickShift
+		}
+		f.gauge = e.NewGauge(handshake)
 	}
 	if state(c.State) == midstream {
 		f.born -= engine.HeadStart

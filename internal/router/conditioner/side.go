@@ -34,16 +34,19 @@ type side struct {
 	// since their ACKs travel in the other.
 	bottleneck *Bottleneck
 
-	flows []*flow
-	laws  []*steer.Flow // of flows
-	hosts map[[16]byte]*host
-	law   steer.Link
-	lanes lanes
+	flows    []*flow
+	laws     []*steer.Flow // of flows
+	hosts    map[[16]byte]*host
+	law      steer.Link
+	lanes    lanes
+	remote   remote
+	unlisted counter // bytes
 
 	sample  qdisc.Sample // zero without a fresh reading
 	readAt  time.Duration
 	tcpRate marker.Rate // of all followed flows
 	lively  bool        // some flow needs the loop's full pace
+	heavy   bool        // some flow takes more than a call does
 	steered int
 	counts  counts
 }
@@ -55,7 +58,7 @@ type host struct {
 }
 
 func newSide(dir direction, p *program) side {
-	return side{dir: dir, program: p, shared: &p.sides[dir], hosts: map[[16]byte]*host{}}
+	return side{dir: dir, program: p, shared: &p.sides[dir], hosts: map[[16]byte]*host{}, remote: newRemote(dir)}
 }
 
 func (s *side) configure(b *Bottleneck) {
@@ -82,12 +85,13 @@ func (s *side) follow(id flowID, now time.Duration) {
 	}
 	// A place that was taken over in the meantime may be listed twice.
 	if !slices.ContainsFunc(s.flows, func(f *flow) bool { return f.entry == c && f.serial == c.Serial }) {
-		s.flows = append(s.flows, newFlow(c, s.dir, now))
+		s.flows = append(s.flows, newFlow(c, s.dir, now, s.remote.Estimator))
 	}
 }
 
 // observe reads the queue and the flows, and lets go of those that have ended.
-func (s *side) observe(now time.Duration, ct *conntrack) {
+// upload is the side that packets for the far ends leave by.
+func (s *side) observe(now time.Duration, ct *conntrack, upload *side) {
 	s.sample = qdisc.Sample{}
 	if s.bottleneck != nil {
 		if sample, at := s.bottleneck.Queue(); now-at < trustRateFor {
@@ -104,10 +108,18 @@ func (s *side) observe(now time.Duration, ct *conntrack) {
 	for _, h := range s.hosts {
 		h.Stake = 0
 	}
-	s.laws, s.tcpRate, s.lively = s.laws[:0], 0, false
-	lookups, delay := lookupsPerTurn, s.delay(now)
+	s.laws, s.tcpRate, s.lively, s.heavy = s.laws[:0], 0, false, false
+	lookups, delay, wait := lookupsPerTurn, s.delay(now), upload.delay(now)
+	if s.bottleneck != nil && s.bottleneck.Auto {
+		delay += s.remote.Delay()
+	}
+	arrived := s.unlisted.total
+	s.unlisted.update(&s.shared.Unlisted)
+	arrived = s.unlisted.total - arrived
 	for _, f := range s.flows {
-		f.Observe(now, f.entry.progress(s.dir, now), delay)
+		p := f.entry.progress(s.dir, now)
+		f.Observe(now, p, delay)
+		arrived, f.bytes = arrived+uint64(p.Bytes-f.bytes), p.Bytes
 		if state(f.entry.State) != notTCP {
 			s.tcpRate += f.Rate()
 		}
@@ -121,7 +133,26 @@ func (s *side) observe(now time.Duration, ct *conntrack) {
 		s.weigh(f, now)
 		s.laws = append(s.laws, f.Flow)
 		s.lively = s.lively || f.Silence() < restAfter && (f.Kind == steer.Steered || f.Rate() > s.sample.Rate/16)
+		s.heavy = s.heavy || f.Rate() > min(callRate, s.sample.Rate/callDivisor)
+		s.remote.time(f, now, &p, wait)
 	}
+	s.lively = s.lively || s.heavy && s.bottleneck.Auto
+	s.countCrossed(arrived)
+}
+
+// countCrossed counts what has crossed the interface: a download before its queue,
+// and an upload after it.
+func (s *side) countCrossed(arrived uint64) {
+	r := &s.remote
+	if r.arrived += arrived; s.dir == ingress {
+		r.bytes = r.arrived
+		return
+	}
+	if s.sample.Rate != 0 {
+		r.arrived -= min(r.arrived, uint64(max(int32(s.sample.Drops-r.drops), 0))*uint64(s.link.MTU))
+		r.drops = s.sample.Drops
+	}
+	r.bytes = max(r.bytes, r.arrived-min(r.arrived, uint64(s.sample.WireBacklog(s.sample.Stats))))
 }
 
 // delay returns how long a packet waits in the bulk lane. Without a recent
@@ -201,8 +232,14 @@ func (s *side) order(now time.Duration, acknowledged marker.Rate) {
 	b, rate := s.bottleneck, s.sample.Rate
 	var first uint32
 	if rate != 0 {
+		var remoteTarget time.Duration
+		if s.remote.step(now, b, rate, s.heavy); b.Auto {
+			b.SetRate(s.remote.shaperRate(b))
+			rate, remoteTarget = s.remote.rate, s.remote.Target()
+		}
 		s.law.Allot(now, steer.Queue{
-			Rate: rate, Delay: s.delay(now), Target: s.target(),
+			RemoteTarget: remoteTarget,
+			Rate:         rate, Delay: s.delay(now), Target: s.target(),
 			Unfollowed: atomic.LoadUint32(&s.shared.Unlisted), NewStake: b.Law.Stake(0, 0), Police: b.Police,
 		}, s.laws)
 		if b.Steer {

@@ -9,6 +9,7 @@ import (
 
 	"acns/flowtable"
 	"acns/internal/router/conditioner/steer"
+	"acns/internal/router/conditioner/stopwatch"
 	"acns/marker"
 )
 
@@ -95,7 +96,7 @@ func (c *bpfConnection) path(dir direction) steer.Path {
 // progress returns the counters of one of the connection's flows.
 func (c *bpfConnection) progress(dir direction, now time.Duration) steer.Progress {
 	f, back := &c.Flows[dir], &c.Flows[dir.opposite()]
-	stamp := func(value, at uint32) steer.Stamp { return steer.Stamp{Value: value, At: timeOf(at, now)} }
+	stamp := func(value, at uint32) stopwatch.Stamp { return stopwatch.Stamp{Value: value, At: timeOf(at, now)} }
 	p := steer.Progress{
 		Bytes: f.Bytes, Resent: uint32(f.Resent), Finished: f.Finished || c.Closed,
 		Sent: stamp(f.Sent.Value, f.Sent.At), Acked: stamp(f.Acked.Value, f.Acked.At),

@@ -37,6 +37,8 @@ func Router(read func() status.Router) http.Handler {
 func bottleneck(e emitter, b *status.Bottleneck) {
 	e.flag("governed", "1 while the queue is being governed.", b.Problem == "")
 	e.gauge("capacity_bytes_per_second", "What the link can carry.", float64(b.RateBPS)/8)
+	e.gauge("estimated_capacity_bytes_per_second", "What the link beyond is estimated to carry, under rate: auto.", float64(b.EstimateBPS)/8)
+	e.gauge("remote_delay_seconds", "Queueing delay beyond the router.", b.RemoteDelayMS/1000)
 	e.gauge("delay_seconds", "Queueing delay.", b.DelayMS/1000)
 	e.gauge("target_delay_seconds", "The queueing delay that is aimed for.", b.TargetMS/1000)
 	e.gauge("backlog_bytes", "Bytes waiting in the queue.", float64(b.BacklogBytes))

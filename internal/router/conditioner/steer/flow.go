@@ -3,6 +3,7 @@ package steer
 import (
 	"time"
 
+	"acns/internal/router/conditioner/stopwatch"
 	"acns/marker"
 )
 
@@ -10,13 +11,13 @@ import (
 type Progress struct {
 	Bytes uint32 // of the link
 	// The rest is for TCP whose handshake was seen.
-	Sent, Acked  Stamp
+	Sent, Acked  stopwatch.Stamp
 	Edge         uint32 // the right edge of the window that the sender was given
 	ReceiverEdge uint32 // and of the one that the receiver offered
 	Allowed      uint32 // the window that its next ACK may carry
 	Resent       uint32 // segments
 	// TSval is the receiver's TCP timestamp, and TSecr the sender's echo of it.
-	TSval, TSecr Stamp
+	TSval, TSecr stopwatch.Stamp
 	Finished     bool // the sender has closed
 }
 
@@ -110,6 +111,9 @@ func (f *Flow) RTT() time.Duration { return duration(f.roundTrip.total()) }
 // Silence returns how long the flow has sent nothing.
 func (f *Flow) Silence() time.Duration { return f.seenAt - f.heardAt }
 
+// WindowBound reports whether the flow's window is what limits it.
+func (f *Flow) WindowBound() bool { return f.hungry() && !f.starting() }
+
 // Obeys reports whether the window that the sender holds is near the one that
 // the law wants. One that was opened wider has to be used up first, and one
 // with a coarse scale may never get there.
@@ -140,11 +144,11 @@ func (f *Flow) efficiency() float64 {
 	return min(max(f.payload/f.bytes, least), full)
 }
 
-func (f *Flow) silent() bool { return f.last.Finished || f.Silence() > 2*f.RTT()+silentAfter }
+// Silent reports whether the flow has ended or rests.
+func (f *Flow) Silent() bool { return f.last.Finished || f.Silence() > 2*f.RTT()+silentAfter }
 
 // Observe takes the flow's progress, and the delay that waits for its packets.
-// It returns the round trips that it has measured meanwhile.
-func (f *Flow) Observe(now time.Duration, p Progress, queue time.Duration) Samples {
+func (f *Flow) Observe(now time.Duration, p Progress, queue time.Duration) {
 	if !f.begun {
 		f.begun, f.last, f.seenAt, f.heardAt, f.startedAt = true, p, now, now, now
 		f.reach = float64(p.Allowed)
@@ -159,29 +163,27 @@ func (f *Flow) Observe(now time.Duration, p Progress, queue time.Duration) Sampl
 	// Half a round trip back is the middle of the span that a loop time covers.
 	f.queue += (queue.Seconds() - f.queue) * elapsed / (elapsed + rtt/2 + 1e-6)
 	if p.Bytes != f.last.Bytes {
-		if f.silent() {
+		if f.Silent() {
 			f.resume()
 		}
 		f.heardAt = now
 	}
-	var samples Samples
 	if f.path.Segment != 0 {
 		if p.Resent != f.last.Resent && !f.unread {
 			f.lostAt = now
 		}
-		samples = f.roundTrip.observe(now, &p, &f.last)
+		f.roundTrip.observe(now, &p, &f.last)
 		f.timeLoop(now, &p)
 		f.reach += float64(p.Acked.Value - f.last.Acked.Value)
 		f.roundTrip.probe(now, f.modest, f.rate())
 	}
 	f.last, f.seenAt = p, now
-	return samples
 }
 
 // resume starts afresh after a pause, which says nothing about the path.
 func (f *Flow) resume() {
 	f.round = round{}
-	f.roundTrip.senderWatch.abandon()
+	f.roundTrip.senderWatch.Abandon()
 	f.modest, f.unread, f.opening, f.startedAt = false, false, true, f.seenAt
 }
 

@@ -42,6 +42,9 @@ type Queue struct {
 	Rate   marker.Rate // at which it drains
 	Delay  time.Duration
 	Target time.Duration
+	// RemoteTarget is the delay wanted in a queue beyond this one, if Rate follows
+	// that. The flows' observed delays then include that queue's.
+	RemoteTarget time.Duration
 	// Unfollowed counts the bytes of all other flows than those given. It wraps.
 	Unfollowed uint32
 	// NewStake is the stake of a flow that has just begun.
@@ -76,7 +79,7 @@ func (l *Link) Allot(now time.Duration, q Queue, flows []*Flow) {
 	capacity := max(rate-l.light/l.span, minAvailable*rate)
 
 	census := l.entitle(capacity, q, flows)
-	wanted := l.delayWanted(elapsed, q, census)
+	wanted := l.delayWanted(elapsed, q, census) + q.RemoteTarget.Seconds()
 
 	// A window that opens at once is a burst, so a flow asks only for one step more.
 	for _, f := range flows {
@@ -120,7 +123,7 @@ type census struct {
 	unsettled float64
 }
 
-func (f *Flow) hungry() bool { return f.Kind == Steered && !f.modest && !f.silent() }
+func (f *Flow) hungry() bool { return f.Kind == Steered && !f.modest && !f.Silent() }
 
 // entitle sets each flow's share, and the window that a newcomer starts with.
 func (l *Link) entitle(capacity float64, q Queue, flows []*Flow) (c census) {
@@ -129,7 +132,7 @@ func (l *Link) entitle(capacity float64, q Queue, flows []*Flow) (c census) {
 	for _, f := range flows {
 		f.stake, f.demand = f.Stake.Float(), f.rate()
 		switch {
-		case f.silent():
+		case f.Silent():
 			f.demand = 0
 		case f.hungry():
 			f.demand = capacity
@@ -190,8 +193,9 @@ func (l *Link) delayWanted(elapsed float64, q Queue, c census) float64 {
 	change := -l.margin
 	if c.settled > 0 && c.unsettled < 0.1 {
 		idle := min(max(1-l.load/l.span/float64(q.Rate), -maxIdle), maxIdle)
-		// ACNS flows stop growing at the target, so more would starve them.
-		if c.commanded > 0.5 && c.commanded < 1 {
+		// ACNS flows stop growing at the target, so more would starve them. And a
+		// rate that is followed is not meant to be reached at all times.
+		if c.commanded > 0.5 && c.commanded < 1 || q.RemoteTarget != 0 {
 			idle = 0
 		}
 		change = (1 - firmness) * (marginPerIdle*idle - min(l.delay-target, marginPerIdle*maxIdle/2))
@@ -227,7 +231,7 @@ func (l *Link) setWindow(now time.Duration, f *Flow, wanted, spare float64) {
 	default:
 		// It has room to double, and may always start again as a newcomer does.
 		f.window = min(max(2*f.granted, f.granted+spare, float64(l.FirstWindow)/perRate), max(float64(f.Share), spare)) * perRate
-		if now-f.lostAt < lossMemory && !l.Busy && !f.silent() {
+		if now-f.lostAt < lossMemory && !l.Busy && !f.Silent() {
 			// A lost segment holds the window's left edge for a round trip or two.
 			f.window *= 3
 		}

@@ -3,6 +3,8 @@ package steer
 import (
 	"math"
 	"time"
+
+	"acns/internal/router/conditioner/stopwatch"
 )
 
 const (
@@ -20,7 +22,7 @@ const (
 // round is the time in which a sender uses up one window. Each begins where the
 // one before ended, so that no burst counts twice and no pause is left out.
 type round struct {
-	began        Stamp // the ACK that offered the window
+	began        stopwatch.Stamp // the ACK that offered the window
 	window       uint32
 	receiverEdge uint32
 }

@@ -1,11 +1,10 @@
 package steer
 
-import "time"
+import (
+	"time"
 
-// Samples are round trips from the router to a flow's two ends. Zero is none.
-type Samples struct {
-	SenderSide, ReceiverSide time.Duration
-}
+	"acns/internal/router/conditioner/stopwatch"
+)
 
 const (
 	// maxHandshake bounds a first estimate, which a lost SYN may have stretched.
@@ -31,9 +30,8 @@ const (
 // put to the test: if a wider window raises the rate, the path has grown longer.
 type roundTrip struct {
 	sender, receiver           float64
-	senderWatch, receiverWatch stopwatch
+	senderWatch, receiverWatch stopwatch.Stopwatch
 	timestamps                 bool
-	segment                    uint32
 
 	probing          bool
 	probeAt          time.Duration // when the probe ends, or the next may begin
@@ -44,46 +42,39 @@ type roundTrip struct {
 func newRoundTrip(p Path) roundTrip {
 	return roundTrip{
 		sender: min(p.SenderSide.Seconds(), maxHandshake), receiver: min(p.ReceiverSide.Seconds(), maxHandshake),
-		timestamps: p.Timestamps, segment: p.Segment, probeGap: minProbeGap,
+		timestamps: p.Timestamps, probeGap: minProbeGap,
 	}
 }
 
 func (r *roundTrip) total() float64 { return r.sender + r.receiver }
 
-func (r *roundTrip) observe(now time.Duration, p, last *Progress) (s Samples) {
-	spacing := duration(r.total() / laps)
-	if l, at, ok := r.receiverWatch.stop(now, p.Acked); ok {
-		s.ReceiverSide = at - l.At
-		r.receiver = smooth(r.receiver, s.ReceiverSide)
+func (r *roundTrip) observe(now time.Duration, p, last *Progress) {
+	rtt, acked := duration(r.total()), p.Acked.Value != last.Acked.Value
+	if sample, ok := r.receiverWatch.Stop(now, p.Acked); ok {
+		r.receiver = smooth(r.receiver, sample)
+	} else if acked && p.Acked.Value == p.Sent.Value && p.Acked.At >= p.Sent.At {
+		// The receiver is so near that it has answered already.
+		r.receiver = smooth(r.receiver, p.Acked.At-p.Sent.At)
 	}
-	if after(p.Sent.Value, p.Acked.Value) {
-		r.receiverWatch.start(p.Sent, spacing)
+	if stopwatch.After(p.Sent.Value, p.Acked.Value) {
+		r.receiverWatch.Start(p.Sent, rtt)
 	}
 
 	question, answer := p.TSval, p.TSecr
 	if !r.timestamps {
 		// The data that passes an edge is sent once a later ACK has moved it on.
-		question, answer = Stamp{last.Edge + 1, p.Acked.At}, p.Sent
+		question, answer = stopwatch.Stamp{Value: last.Edge + 1, At: p.Acked.At}, p.Sent
 	}
-	if l, at, ok := r.senderWatch.stop(now, answer); ok {
-		s.SenderSide = at - l.At
-		if r.timestamps || s.SenderSide.Seconds() < r.sender {
-			r.sender = smooth(r.sender, s.SenderSide)
-		}
+	if sample, ok := r.senderWatch.Stop(now, answer); ok && (r.timestamps || sample.Seconds() < r.sender) {
+		r.sender = smooth(r.sender, sample)
 	}
-	if p.Acked.Value != last.Acked.Value && (r.timestamps || after(p.Edge, last.Edge)) {
-		if after(question.Value, answer.Value) {
-			r.senderWatch.start(question, spacing)
-		} else if answer.At >= question.At {
-			// The sender is so near that it has answered already.
-			r.sender = min(r.sender, smooth(r.sender, answer.At-question.At))
-		}
+	switch {
+	case !acked || !r.timestamps && !stopwatch.After(p.Edge, last.Edge):
+	case stopwatch.After(question.Value, answer.Value):
+		r.senderWatch.Start(question, rtt)
+	case answer.At >= question.At: // so is the sender
+		r.sender = min(r.sender, smooth(r.sender, answer.At-question.At))
 	}
-	if p.Acked.Value != last.Acked.Value && p.Acked.Value == p.Sent.Value && s.ReceiverSide == 0 && p.Acked.At >= p.Sent.At {
-		s.ReceiverSide = p.Acked.At - p.Sent.At // so is the receiver
-		r.receiver = smooth(r.receiver, s.ReceiverSide)
-	}
-	return s
 }
 
 func smooth(estimate float64, sample time.Duration) float64 {

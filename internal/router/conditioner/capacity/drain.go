@@ -1,0 +1,49 @@
+package capacity
+
+import "time"
+
+const (
+	// The queue is drained at least this often, so that a standing one never
+	// passes for the path's own delay.
+	drainEvery = 5 * time.Second
+	// A drain halves the rate until the queue and drainMargin are gone.
+	drainMargin = 4 * time.Millisecond
+	maxDrain    = 300 * time.Millisecond
+)
+
+// drain is the test that tells a queue from a longer path: a queue goes when less
+// is sent.
+type drain struct {
+	until, judgeAt time.Duration // zero between drains
+	from, least    time.Duration // the delay before it, and the least since
+	depth          time.Duration // of the queue that it would remove
+	latest         time.Duration // when the one before ended
+	// hidden is the queue that the one before found under what had been taken for none.
+	hidden time.Duration
+}
+
+func (d *drain) running() bool { return d.judgeAt != 0 }
+
+func (d *drain) begin(now, delay, base time.Duration) {
+	d.from, d.least, d.depth = delay, delay, min(delay+2*d.hidden+drainMargin, maxDrain/2)
+	d.until, d.hidden = now+2*d.depth, 0
+	d.judgeAt = d.until + base + delay + filterSpan
+}
+
+// observe takes a delay. Once the drain's effect is known, it returns the delay
+// that belongs to the path.
+func (d *drain) observe(now, delay time.Duration) (leftover time.Duration, done bool) {
+	d.least = min(d.least, delay)
+	if now < d.judgeAt {
+		return 0, false
+	}
+	d.judgeAt, d.latest = 0, now
+	switch {
+	case d.least < -drainMargin/2:
+		d.hidden = -d.least
+	case delay > d.from*5/4+drainMargin+d.depth/4: // the link has slowed meanwhile
+	case d.depth >= d.from, d.from-d.least < d.depth/8:
+		return max(d.least, 0), true
+	}
+	return 0, true
+}

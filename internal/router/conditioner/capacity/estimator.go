@@ -1,0 +1,232 @@
+// Package capacity estimates, from passing traffic, the speed of a link beyond the
+// router and the queue in front of it. It is pure: time and counters are arguments.
+//
+// While that queue holds anything, the link delivers at its capacity. So the rate
+// is set to keep it at a few milliseconds:
+//
+//	queue seen   capacity = what is delivered   rate = capacity · (1 + (target − delay) / span)
+//	no queue     capacity ≥ what is delivered   rate = capacity · a gain that grows to 1.5
+//
+// Only a queue lowers the estimate, so idleness, light use and a lack of samples
+// all err towards the open link.
+package capacity
+
+import (
+	"net/netip"
+	"time"
+
+	"acns/marker"
+)
+
+const (
+	fullPacket = 1514
+	// The remote queue is held at baseTarget, the time of targetPackets, and
+	// part of the samples' jitter.
+	baseTarget    = 3500 * time.Microsecond
+	targetPackets = 1.5
+	maxJitter     = 20 * time.Millisecond
+	// An error in the delay is removed over correctionRounds round trips, and no
+	// faster than over minCorrection.
+	correctionRounds = 3
+	minCorrection    = 100 * time.Millisecond
+	minFactor        = 0.5
+	// Without a queue the rate rises to maxGain times the capacity over gainRounds.
+	maxGain    = 1.5
+	gainRounds = 4
+	// Deliveries are averaged over deliverySpan, and over deliveryPackets at least.
+	deliverySpan    = 30 * time.Millisecond
+	deliveryPackets = 5
+	// A queue of fewer packets than this, on a link that is not busy, is not ours.
+	ownPackets = 4
+	// A link that delivers nothing for this long is out, which is not slow.
+	outageAfter = 100 * time.Millisecond
+)
+
+// Estimator follows one direction of a link.
+type Estimator struct {
+	download bool
+	peers    peers
+	signal   signal
+	at       time.Duration
+
+	sent                 history
+	delivered            float64 // bytes ever
+	deliveredAt          time.Duration
+	recentBytes, recentT float64 // decayed sums
+
+	capacity float64       // bytes a second; zero until a queue has been seen
+	factor   float64       // the rate over the capacity
+	base     time.Duration // smoothed
+	jitter   time.Duration
+	queuedAt time.Duration // when a queue was last seen
+	busyAt   time.Duration // when half of the capacity was last used
+
+	// An episode lasts while the delay is over its target.
+	episodeAt, peak time.Duration
+	before          float64 // the capacity when it began
+	drain           drain
+	epoch           int // counts the drains that have left something over
+	leftover        time.Duration
+}
+
+// New returns an Estimator for the upload or the download.
+func New(download bool) *Estimator { return &Estimator{download: download, peers: peers{}} }
+
+// Report takes a sample from a far address. A trusted one is the user's choice.
+func (e *Estimator) Report(now time.Duration, from netip.Addr, s Sample, trusted bool) {
+	p := e.peers.find(from)
+	p.trusted = trusted
+	p.add(now, s)
+}
+
+// Carry notes the rate of a flow to or from a far address, for the next Step.
+func (e *Estimator) Carry(peer netip.Addr, rate marker.Rate) { e.peers.find(peer).rate += rate }
+
+// Capacity returns the link's speed, or zero if it has never been full.
+func (e *Estimator) Capacity() marker.Rate { return marker.Rate(e.capacity) }
+
+// Throughput returns what the link has delivered lately.
+func (e *Estimator) Throughput() marker.Rate { return marker.Rate(e.throughput()) }
+
+// Rate returns the rate to send at, or zero for any.
+func (e *Estimator) Rate() marker.Rate { return marker.Rate(e.capacity * e.factor) }
+
+// Draining reports whether the shaper should run at half of Rate for the moment.
+func (e *Estimator) Draining() bool { return e.drain.running() && e.at < e.drain.until }
+
+// Delay returns the queueing delay beyond the router, or zero without a signal.
+func (e *Estimator) Delay() time.Duration {
+	if !e.signal.ok {
+		return 0
+	}
+	return max(e.signal.Delay, 0)
+}
+
+// Informed reports whether there are samples to go by.
+func (e *Estimator) Informed() bool { return e.signal.ok }
+
+// Busy reports whether the link has been well used lately, or may have been.
+func (e *Estimator) Busy() bool { return e.capacity == 0 || e.at-e.busyAt < time.Second }
+
+// Target returns the delay that is aimed for beyond the router.
+func (e *Estimator) Target() time.Duration {
+	return baseTarget + e.packets(targetPackets) + e.jitter/2
+}
+
+func (e *Estimator) throughput() float64 { return e.recentBytes / max(e.recentT, 1e-3) }
+
+// packets returns the time that the link takes for n full packets.
+func (e *Estimator) packets(n float64) time.Duration {
+	const slowest = 8000 // bytes a second
+	return time.Duration(n * fullPacket / max(e.capacity, e.throughput(), slowest) * float64(time.Second))
+}
+
+// Step takes the bytes that have ever crossed the interface in this direction: for
+// an upload after the router's queue, and for a download before it. steering says
+// that the caller follows Rate.
+func (e *Estimator) Step(now time.Duration, bytes uint64, steering bool) {
+	elapsed := min(now-e.at, outageAfter)
+	e.at, e.signal = now, e.peers.consult(now)
+	if e.signal.ok {
+		if e.base == 0 {
+			e.base = e.signal.Base
+		}
+		e.base += (e.signal.Base - e.base) / 32
+		e.jitter += (min(e.signal.spread, maxJitter) - e.jitter) / 64
+	}
+	delivered, out := e.deliver(now, elapsed, bytes)
+	throughput, delay, target := e.throughput(), e.Delay(), e.Target()
+	if throughput > e.capacity/2 {
+		e.busyAt = now
+	}
+	if e.drain.running() {
+		e.judge(now)
+		return
+	}
+	round := max(e.base, minCorrection/correctionRounds)
+	e.factor = max(1+float64(target-delay)/float64(correctionRounds*round), minFactor)
+
+	ours := e.capacity > 0 && now-e.busyAt < round+delay || delay.Seconds()*throughput >= ownPackets*fullPacket
+	if delay < target/2 || !ours {
+		if e.capacity > 0 {
+			e.capacity = max(e.capacity, throughput)
+		}
+		growth := float64(now-e.queuedAt-round) / float64(gainRounds*round)
+		e.factor, e.episodeAt = max(e.factor, 1+(maxGain-1)*min(max(growth, 0), 1)), 0
+		return
+	}
+	if e.capacity == 0 {
+		e.capacity, e.drain.latest = throughput, now
+	}
+	e.queuedAt = now
+	if steering {
+		e.test(now, delay, target, round)
+	}
+	if !out {
+		span := 2 * max(deliverySpan, e.packets(deliveryPackets))
+		e.capacity += (delivered - e.capacity*elapsed.Seconds()) / (span + elapsed).Seconds()
+		e.capacity = max(min(e.capacity, 2*throughput), 1)
+	}
+}
+
+// deliver returns the bytes that have crossed the link since the step before, and
+// whether it is out.
+func (e *Estimator) deliver(now, elapsed time.Duration, bytes uint64) (delivered float64, out bool) {
+	total := float64(bytes)
+	if !e.download {
+		// What was sent a round trip ago has just been seen to arrive.
+		e.sent.add(now, bytes)
+		total = e.sent.at(now - e.base - e.Delay())
+	}
+	if e.deliveredAt != 0 {
+		delivered = max(total-e.delivered, 0)
+	}
+	if delivered > 0 || e.deliveredAt == 0 {
+		e.delivered, e.deliveredAt = total, now
+	}
+	out = now-e.deliveredAt > outageAfter+e.packets(2)
+	span := max(deliverySpan, min(e.packets(deliveryPackets), 10*deliverySpan))
+	keep := float64(span) / float64(span+elapsed)
+	e.recentBytes, e.recentT = e.recentBytes*keep+delivered, e.recentT*keep+elapsed.Seconds()
+	return delivered, out
+}
+
+// test begins a drain if one is due, or if the delay does not yield.
+func (e *Estimator) test(now, delay, target, round time.Duration) {
+	switch {
+	case delay <= target:
+		e.episodeAt = 0
+	case e.episodeAt == 0:
+		e.episodeAt, e.peak, e.before = now, delay, e.capacity
+	case delay > e.peak*9/8+drainMargin/2:
+		e.episodeAt, e.peak = now, delay
+	}
+	stuck := e.episodeAt != 0 && now-e.episodeAt > 3*round+2*delay
+	if stuck || e.episodeAt == 0 && (e.drain.hidden > 0 || now-e.drain.latest > drainEvery) {
+		if !stuck {
+			e.before = e.capacity
+		}
+		e.drain.begin(now, delay, round)
+		e.factor = 1
+	}
+}
+
+// judge follows a drain to its end.
+func (e *Estimator) judge(now time.Duration) {
+	leftover, done := e.drain.observe(now, e.signal.Delay)
+	if !done {
+		return
+	}
+	e.episodeAt, e.queuedAt = 0, now
+	if leftover > e.drain.from/2 {
+		e.capacity = max(e.capacity, e.before) // it fell for a queue that was none
+	}
+	if leftover > 0 {
+		e.epoch, e.leftover = e.epoch+1, leftover
+		for _, p := range e.peers {
+			for i := range p.samples {
+				p.samples[i].delay -= leftover
+			}
+		}
+	}
+}

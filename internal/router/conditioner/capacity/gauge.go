@@ -1,0 +1,116 @@
+package capacity
+
+import (
+	"time"
+
+	"acns/internal/router/conditioner/stopwatch"
+)
+
+const (
+	// Two clocks drift apart by far less than 1/driftDivisor.
+	driftDivisor = 5000
+	// timestampTick is the tick of nearly every TCP's timestamps. A far end whose
+	// clock gains more than 1/gainDivisor on that, and gainSlack, has another.
+	timestampTick = time.Millisecond
+	gainDivisor   = 20
+	gainSlack     = 300 * time.Millisecond
+)
+
+// Sample is one measurement of the queue beyond the router.
+type Sample struct {
+	// Delay is negative if the path has turned out shorter than was thought.
+	Delay time.Duration
+	// Base is the round trip to the far end without any queue.
+	Base time.Duration
+}
+
+// Gauge finds the queueing delay in the round trips to one far end: what they take
+// beyond the least. With the far end's timestamps it tells the way out from the
+// way back. Without them it lays all delay to its own direction.
+type Gauge struct {
+	watch    stopwatch.Stopwatch
+	download bool
+	base     time.Duration // the least round trip
+	rtt      time.Duration // the latest
+	delay    time.Duration // the latest
+	at       time.Duration
+	epoch    int // of the Estimator's, as last seen
+
+	// One-way times have an unknown offset, which oneWayBase includes.
+	clocked    bool
+	tsval      uint32
+	farTime    time.Duration // tsval, without wrapping
+	oneWayBase time.Duration
+	gain       time.Duration // by how much the far clock is ahead of what it may be
+}
+
+// NewGauge returns a Gauge for the direction that e estimates. handshake is a round
+// trip that was just measured, or zero.
+func (e *Estimator) NewGauge(handshake time.Duration) *Gauge {
+	g := &Gauge{download: e.download, epoch: e.epoch, rtt: handshake}
+	if handshake > 0 {
+		g.base = max(handshake-e.Delay(), handshake/2)
+	}
+	return g
+}
+
+// Time follows a counter that the far end answers. question's time is when it
+// left the router's own queue. tsval is the far end's timestamp, or zero.
+func (e *Estimator) Time(g *Gauge, now time.Duration, question, answer, tsval stopwatch.Stamp) (s Sample, ok bool) {
+	rtt, ok := g.watch.Stop(now, answer)
+	if stopwatch.After(question.Value, answer.Value) {
+		g.watch.Start(question, g.rtt)
+	}
+	if !ok {
+		return Sample{}, false
+	}
+	return e.Measure(g, now, rtt, tsval), true
+}
+
+// Pause tells g that its sender has rested, which is no delay of the path's.
+func (g *Gauge) Pause() { g.watch.Abandon() }
+
+// Measure takes one round trip.
+func (e *Estimator) Measure(g *Gauge, now, rtt time.Duration, tsval stopwatch.Stamp) Sample {
+	if g.base == 0 {
+		g.base = max(rtt-e.Delay(), rtt/2)
+	}
+	// What a drain has left of the delay belongs to the path.
+	rise := (now - g.at) / driftDivisor
+	if g.at == 0 {
+		rise = 0
+	}
+	if g.epoch != e.epoch {
+		g.epoch, rise = e.epoch, min(max(g.delay, 0), e.leftover)
+	}
+	g.base, g.oneWayBase = g.base+rise, g.oneWayBase+rise
+	g.delay = rtt - g.base
+	g.base = min(g.base, rtt)
+	if tsval != (stopwatch.Stamp{}) && g.gain < gainSlack {
+		g.delay = g.oneWay(now, rtt, tsval)
+	}
+	g.rtt, g.at = rtt, now
+	return Sample{Delay: g.delay, Base: g.base}
+}
+
+// oneWay returns the part of the delay that lies in g's own direction. A clock
+// that lies can lower that, but cannot raise it beyond the round trip's.
+func (g *Gauge) oneWay(now, rtt time.Duration, tsval stopwatch.Stamp) time.Duration {
+	before := g.farTime
+	if g.clocked {
+		g.farTime += time.Duration(int32(tsval.Value-g.tsval)) * timestampTick
+		g.gain = max(g.gain+g.farTime-before-(now-g.at)-(now-g.at)/gainDivisor, -gainSlack)
+	}
+	way := tsval.At - g.farTime
+	if !g.download {
+		way = rtt - way
+	}
+	if !g.clocked {
+		g.oneWayBase = way - max(g.delay, 0)
+	}
+	g.clocked, g.tsval = true, tsval.Value
+	delay := way - g.oneWayBase
+	// A timestamp is coarse by a tick.
+	g.oneWayBase = min(max(g.oneWayBase, way-max(g.delay, 0)-timestampTick), way)
+	return min(delay, max(g.delay, 0))
+}

@@ -1,0 +1,94 @@
+package capacity
+
+import (
+	"net/netip"
+	"time"
+
+	"acns/marker"
+)
+
+const (
+	// A peer's delay is the least of its samples in filterSpan, or of its last
+	// filterSamples if they are sparse. ACKs and bursts only ever add to a sample.
+	filterSpan    = 24 * time.Millisecond
+	filterSamples = 3
+	// A peer without a sample for this long, and a round trip, has no say.
+	sampleLife = 200 * time.Millisecond
+	// A peer is believed on its own only while it has this part of the traffic.
+	loneMajority = 0.6
+)
+
+// peer is one far address.
+type peer struct {
+	samples [8]struct{ at, delay time.Duration } // the latest first
+	base    time.Duration
+	rate    marker.Rate
+	trusted bool
+}
+
+// peers combines what the far ends say. Our link delays them all, so its queue is
+// the least that any of them sees. Neither a slow server nor one that lies can
+// therefore raise it while there is another.
+type peers map[netip.Addr]*peer
+
+func (all peers) find(address netip.Addr) *peer {
+	p := all[address]
+	if p == nil {
+		p = &peer{}
+		all[address] = p
+	}
+	return p
+}
+
+func (p *peer) add(now time.Duration, s Sample) {
+	if p.samples[0].at != now {
+		copy(p.samples[1:], p.samples[:])
+	} else if p.samples[0].delay < s.Delay {
+		return
+	}
+	p.samples[0].at, p.samples[0].delay, p.base = now, s.Delay, s.Base
+}
+
+// delay returns the filtered delay, and how far the samples spread above it.
+func (p *peer) delay(now time.Duration) (least, spread time.Duration, ok bool) {
+	latest := p.samples[0]
+	if latest.at == 0 || now-latest.at > sampleLife+p.base {
+		return 0, 0, false
+	}
+	least = latest.delay
+	for i, s := range p.samples {
+		if age := latest.at - s.at; s.at == 0 || age > filterSpan && (i >= filterSamples || age > sampleLife) {
+			break
+		}
+		least = min(least, s.delay)
+	}
+	return least, latest.delay - least, true
+}
+
+// signal is the peers' joint view of our link.
+type signal struct {
+	Sample
+	spread time.Duration
+	ok     bool
+}
+
+// consult returns the peers' view, and forgets the rates and the silent peers.
+func (all peers) consult(now time.Duration) (s signal) {
+	var witnesses int
+	var total, heard marker.Rate
+	var trusted bool
+	for address, p := range all {
+		delay, spread, ok := p.delay(now)
+		if ok && (witnesses == 0 || delay < s.Delay) {
+			s.Sample, s.spread = Sample{delay, p.base}, spread
+		}
+		if ok {
+			witnesses, heard, trusted = witnesses+1, heard+p.rate, trusted || p.trusted
+		} else if p.rate == 0 {
+			delete(all, address)
+		}
+		total, p.rate = total+p.rate, 0
+	}
+	s.ok = witnesses > 1 || trusted || witnesses == 1 && float64(heard) >= loneMajority*float64(total)
+	return s
+}
