@@ -31,8 +31,11 @@ func Load(before, after *status.Router, b *status.Bottleneck) string {
 
 // Capacity words what b can carry.
 func Capacity(b *status.Bottleneck) string {
-	if b.RateBPS == 0 {
+	switch {
+	case b.RateBPS == 0, b.Auto && b.EstimateBPS == 0:
 		return "a rate not yet known"
+	case b.Auto:
+		return "about " + Rate(b.EstimateBPS)
 	}
 	return Rate(b.RateBPS)
 }

@@ -85,6 +85,9 @@ func warnings(state *status.Router) []status.Finding {
 		if b.NoSteering != "" {
 			all = append(all, status.Finding{Level: status.Warning, Subject: b.Name + " is not steered", Text: b.NoSteering})
 		}
+		for _, note := range view.RemoteNotes(b) {
+			all = append(all, status.Finding{Level: status.Warning, Subject: b.Name, Text: note})
+		}
 		if b.NoExpress != "" {
 			all = append(all, status.Finding{Level: status.Warning, Subject: b.Name + " has no express lane", Text: b.NoExpress})
 		}

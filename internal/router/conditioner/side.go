@@ -54,7 +54,8 @@ type side struct {
 // host is one among which the link is shared first.
 type host struct {
 	steer.Host
-	flows int
+	flows             int
+	background, total marker.Rate
 }
 
 func newSide(dir direction, p *program) side {
@@ -106,7 +107,7 @@ func (s *side) observe(now time.Duration, ct *conntrack, upload *side) {
 		return true
 	})
 	for _, h := range s.hosts {
-		h.Stake = 0
+		h.background, h.total = 0, 0
 	}
 	s.laws, s.tcpRate, s.lively, s.heavy = s.laws[:0], 0, false, false
 	lookups, delay, wait := lookupsPerTurn, s.delay(now), upload.delay(now)
@@ -210,11 +211,11 @@ func (s *side) weigh(f *flow, now time.Duration) {
 	}
 	f.Stake = s.bottleneck.Law.Stake(f.priority, f.age(now))
 	if f.Host != nil {
-		stake := marker.One
-		if f.priority == marker.Background || f.Silence() > restAfter {
-			stake /= 64
+		h := s.hosts[f.hostKey]
+		if h.total += f.Rate(); f.priority == marker.Background {
+			h.background += f.Rate()
 		}
-		f.Host.Stake = max(f.Host.Stake, stake)
+		h.Stake = marker.HostStake(h.background, h.total)
 	}
 	switch state := state(f.entry.State); {
 	case state == acns:
