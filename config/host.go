@@ -61,6 +61,7 @@ type CDGParams struct {
 	IneffectualSkip  int           // b'
 	ShadowWindow     bool
 	LossTolerance    bool
+	YieldOnLoss      bool // every loss counts, and growth is slow after it
 }
 
 // HTCPParams holds H-TCP's parameters.

@@ -2,6 +2,7 @@ package config_test
 
 import (
 	"math"
+	"net/netip"
 	"strings"
 	"testing"
 	"time"
@@ -12,6 +13,7 @@ import (
 const everyHostKey = `
 version: 1
 interfaces: [eth0.2, WLAN0]
+peers: [10.0.0.0/8, "fd00::1"]
 variant: HTCP
 acns: No
 max_connections: 1_000
@@ -44,8 +46,9 @@ func mustHost(t *testing.T, text string) config.Host {
 func TestEveryHostKey(t *testing.T) {
 	same(t, mustHost(t, everyHostKey), config.Host{
 		Interfaces: []string{"eth0.2", "WLAN0"}, Variant: config.HTCP, MaxConnections: 1000,
+		Peers: []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8"), netip.MustParsePrefix("fd00::1/128")},
 		Trend: config.Trend{FallbackFrom: 1.5, DecreaseFrom: 2.5, History: 16, Sigma: 4},
-		CDG:   config.CDGParams{Window: 4, Scale: 2 * time.Millisecond, Beta: 0.6, LossBeta: 0.4, IneffectualSkip: 7},
+		CDG:   config.CDGParams{Window: 4, Scale: 2 * time.Millisecond, Beta: 0.6, LossBeta: 0.4, IneffectualSkip: 7, YieldOnLoss: true},
 		HTCP:  config.HTCPParams{LowSpeedPeriod: 2 * time.Second, ReferenceRTT: 50 * time.Millisecond, BetaMin: 0.3, BetaMax: 0.9},
 		DStar: config.DStarParams{MinGain: 5, DrainWindow: 6, Refresh: time.Minute},
 
@@ -61,7 +64,7 @@ func TestAnEmptyHostFileGivesTheDefaults(t *testing.T) {
 
 func TestBackgroundPreset(t *testing.T) {
 	want := config.DefaultHost().CDG
-	want.Beta = 0.5
+	want.Beta, want.YieldOnLoss = 0.5, true
 	same(t, mustHost(t, "cdg: {preset: background}").CDG, want)
 }
 
@@ -85,6 +88,7 @@ var hostMistakes = []mistake{
 	{"law: share", 1, "law", "acnsd"},
 	{"cdg:\nbeta: 0.5", 1, "cdg", "no value"},
 	{"cdg.beta: 0.5", 1, "cdg.beta", `under "cdg"`},
+	{"peers: 10.0.0.7/8", 1, "peers", "10.0.0.0/8"},
 	{"cdg: background", 1, "cdg", "preset"},
 	{"cdg:\n  scale: 3", 2, "cdg.scale", "3ms"},
 	{"cdg:\n  beta: 70", 2, "cdg.beta", "0.1 to 0.99"},

@@ -126,11 +126,12 @@ type cdgSection struct {
 	IneffectualSkip  value `mapstructure:"ineffectual_skip"`
 	ShadowWindow     value `mapstructure:"shadow_window"`
 	LossTolerance    value `mapstructure:"loss_tolerance"`
+	YieldOnLoss      value `mapstructure:"yield_on_loss"`
 }
 
 func (s *cdgSection) read(r *report, p *CDGParams) {
 	background := *p
-	background.Beta = 0.5
+	background.Beta, background.YieldOnLoss = 0.5, true
 	set(r, p, s.Preset, choice(map[string]CDGParams{"default": *p, "background": background}))
 	setOrCheck(r, "cdg.window", &p.Window, s.Window, integer(1, MaxCDGWindow))
 	setOrCheck(r, "cdg.scale", &p.Scale, s.Scale, duration(10*time.Microsecond, time.Second))
@@ -140,6 +141,7 @@ func (s *cdgSection) read(r *report, p *CDGParams) {
 	setOrCheck(r, "cdg.ineffectual_skip", &p.IneffectualSkip, s.IneffectualSkip, integer(0, 255))
 	set(r, &p.ShadowWindow, s.ShadowWindow, boolean)
 	set(r, &p.LossTolerance, s.LossTolerance, boolean)
+	set(r, &p.YieldOnLoss, s.YieldOnLoss, boolean)
 }
 
 type htcpSection struct {

@@ -129,6 +129,21 @@ func TestVariantRestartsAfterAPause(t *testing.T) {
 	}
 }
 
+func TestVariantGivesUpAWindowThatItDoesNotUse(t *testing.T) {
+	t.Parallel()
+	p := newPath(t, network.PathConfig{RTT: 10 * time.Millisecond})
+	startAgent(t, p.Client.Namespace, "acns: false")
+	s := dialVariantSocket(t, p)
+	s.write(500_000)
+	s.flush()
+	before := s.info().Snd_cwnd
+	// A write every 20 ms is no pause.
+	eventually(t, 5*time.Second, "the window decays", func() bool {
+		s.write(100)
+		return s.info().Snd_cwnd <= before/3
+	})
+}
+
 // The kernel names the cause of a decrease only by the states it goes through.
 func TestVariantTellsItsSignalsApart(t *testing.T) {
 	t.Parallel()

@@ -109,6 +109,22 @@ func TestCDGIgnoresDelayedACKs(t *testing.T) {
 	}
 }
 
+// The kernel does not flag the ACK for the odd segment at the end of a flight.
+func TestCDGIgnoresALoneACKAmongBatchedOnes(t *testing.T) {
+	for before, want := range map[uint32]bool{2: false, 1: true} {
+		f := newScriptedFlow(t, ccConfig(config.CDG), 100, 2)
+		f.random = ccCertainly
+		cdgRound(f, 0, 0)
+		cdgRound(f, 0, 0)
+		f.ack(before, false)
+		f.rtt = 2 * ccBaseRTT
+		f.ack(1, false)
+		if got := cdgRound(f, 0, 0); got != want {
+			t.Errorf("a late ACK for one segment after one for %d: backoff is %v", before, got)
+		}
+	}
+}
+
 func TestCDGSkipsRoundsAndIneffectualBackoffs(t *testing.T) {
 	for after, want := range map[int]string{5: "..x.x.x.x.x......x.x", 0: "..x.x.x.x.x.x.x.x.x."} {
 		cfg := ccConfig(config.CDG)
@@ -151,6 +167,20 @@ func TestCDGLossCountsOnlyAtAFullQueue(t *testing.T) {
 	}
 }
 
+func TestCDGYieldsOnLoss(t *testing.T) {
+	cfg := ccConfig(config.CDG)
+	cfg.CDG.YieldOnLoss = true
+	f := cdgAfterGradients(t, cfg, 1, 1)
+	f.lose(1)
+	f.wantWindow("a loss at a queue that is not full", 50, 0)
+	f.idle, f.rtt = false, ccBaseRTT
+	f.rounds(32)
+	f.wantWindow("32 rounds later", 52, 0.1)
+	f.now += 5 * time.Second
+	f.rounds(10)
+	f.wantWindow("10 rounds after the loss is forgotten", 62, 0.3)
+}
+
 func TestCDGShadowWindow(t *testing.T) {
 	for _, c := range []struct {
 		name          string
@@ -171,7 +201,8 @@ func TestCDGShadowWindow(t *testing.T) {
 		cdgRound(f, 1, 11)
 		f.wantWindow(c.name+", after the backoff", 100*c.beta, 0.001)
 		f.random, f.idle = ccNever, false
-		f.ack(uint32(200*c.beta), false) // two windows
+		f.ack(uint32(200*c.beta)-1, false) // two windows
+		f.ack(1, false)
 		if c.empty {
 			cdgRound(f, 1, 10)
 		}

@@ -261,3 +261,21 @@ func TestRandomEvents(t *testing.T) {
 		}
 	})
 }
+
+func TestAnUnusedWindowDecays(t *testing.T) {
+	eachVariant(t, func(t *testing.T, cfg config.Host) {
+		for _, c := range []struct {
+			used      uint32
+			low, high float64
+		}{{2, 10, 12}, {20, 40, 42}, {60, 95, 110}, {0, 95, 110}} {
+			f := avoidingFlow(t, cfg)
+			f.idle, f.used = true, c.used
+			for range 3 * time.Second / ccBaseRTT {
+				f.deliver(2)
+			}
+			if got := float64(f.step.Window.Size) / ccSegment; got < c.low || got > c.high {
+				t.Errorf("after 3 s with %d segments in use the window is %.1f, want %g to %g", c.used, got, c.low, c.high)
+			}
+		}
+	})
+}

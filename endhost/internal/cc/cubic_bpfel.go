@@ -52,6 +52,7 @@ type cubicParameters struct {
 		IneffectualSkip  uint32
 		ShadowWindow     uint32
 		LossTolerance    uint32
+		YieldOnLoss      uint32
 	}
 	Htcp struct {
 		_               structs.HostLayout
@@ -85,8 +86,9 @@ type cubicStep struct {
 		Delayed    bool
 		Limited    bool
 		AppLimited bool
+		Validating bool
 		Recovering bool
-		_          [3]byte
+		_          [2]byte
 	}
 	Answers struct {
 		_        structs.HostLayout
@@ -140,8 +142,8 @@ const (
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	cubicMapBindings       = "bindings"
+	cubicMapConnections    = "connections"
 	cubicMapExcluded       = "excluded"
-	cubicMapFeedbacks      = "feedbacks"
 	cubicMapOps            = "ops"
 	cubicMapPeers          = "peers"
 	cubicMapScript         = "script"
@@ -224,13 +226,13 @@ type cubicProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type cubicMapSpecs struct {
-	Bindings  *ebpf.MapSpec `ebpf:"bindings"`
-	Excluded  *ebpf.MapSpec `ebpf:"excluded"`
-	Feedbacks *ebpf.MapSpec `ebpf:"feedbacks"`
-	Ops       *ebpf.MapSpec `ebpf:"ops"`
-	Peers     *ebpf.MapSpec `ebpf:"peers"`
-	Script    *ebpf.MapSpec `ebpf:"script"`
-	States    *ebpf.MapSpec `ebpf:"states"`
+	Bindings    *ebpf.MapSpec `ebpf:"bindings"`
+	Connections *ebpf.MapSpec `ebpf:"connections"`
+	Excluded    *ebpf.MapSpec `ebpf:"excluded"`
+	Ops         *ebpf.MapSpec `ebpf:"ops"`
+	Peers       *ebpf.MapSpec `ebpf:"peers"`
+	Script      *ebpf.MapSpec `ebpf:"script"`
+	States      *ebpf.MapSpec `ebpf:"states"`
 }
 
 // cubicVariableSpecs contains global variables before they are loaded into the kernel.
@@ -263,20 +265,20 @@ func (o *cubicObjects) Close() error {
 //
 // It can be passed to loadCubicObjects or ebpf.CollectionSpec.LoadAndAssign.
 type cubicMaps struct {
-	Bindings  *ebpf.Map `ebpf:"bindings"`
-	Excluded  *ebpf.Map `ebpf:"excluded"`
-	Feedbacks *ebpf.Map `ebpf:"feedbacks"`
-	Ops       *ebpf.Map `ebpf:"ops"`
-	Peers     *ebpf.Map `ebpf:"peers"`
-	Script    *ebpf.Map `ebpf:"script"`
-	States    *ebpf.Map `ebpf:"states"`
+	Bindings    *ebpf.Map `ebpf:"bindings"`
+	Connections *ebpf.Map `ebpf:"connections"`
+	Excluded    *ebpf.Map `ebpf:"excluded"`
+	Ops         *ebpf.Map `ebpf:"ops"`
+	Peers       *ebpf.Map `ebpf:"peers"`
+	Script      *ebpf.Map `ebpf:"script"`
+	States      *ebpf.Map `ebpf:"states"`
 }
 
 func (m *cubicMaps) Close() error {
 	return _CubicClose(
 		m.Bindings,
+		m.Connections,
 		m.Excluded,
-		m.Feedbacks,
 		m.Ops,
 		m.Peers,
 		m.Script,

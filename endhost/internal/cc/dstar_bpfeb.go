@@ -17,8 +17,8 @@ import (
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	dstarMapBindings       = "bindings"
+	dstarMapConnections    = "connections"
 	dstarMapExcluded       = "excluded"
-	dstarMapFeedbacks      = "feedbacks"
 	dstarMapOps            = "ops"
 	dstarMapPeers          = "peers"
 	dstarMapScript         = "script"
@@ -101,13 +101,13 @@ type dstarProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type dstarMapSpecs struct {
-	Bindings  *ebpf.MapSpec `ebpf:"bindings"`
-	Excluded  *ebpf.MapSpec `ebpf:"excluded"`
-	Feedbacks *ebpf.MapSpec `ebpf:"feedbacks"`
-	Ops       *ebpf.MapSpec `ebpf:"ops"`
-	Peers     *ebpf.MapSpec `ebpf:"peers"`
-	Script    *ebpf.MapSpec `ebpf:"script"`
-	States    *ebpf.MapSpec `ebpf:"states"`
+	Bindings    *ebpf.MapSpec `ebpf:"bindings"`
+	Connections *ebpf.MapSpec `ebpf:"connections"`
+	Excluded    *ebpf.MapSpec `ebpf:"excluded"`
+	Ops         *ebpf.MapSpec `ebpf:"ops"`
+	Peers       *ebpf.MapSpec `ebpf:"peers"`
+	Script      *ebpf.MapSpec `ebpf:"script"`
+	States      *ebpf.MapSpec `ebpf:"states"`
 }
 
 // dstarVariableSpecs contains global variables before they are loaded into the kernel.
@@ -140,20 +140,20 @@ func (o *dstarObjects) Close() error {
 //
 // It can be passed to loadDstarObjects or ebpf.CollectionSpec.LoadAndAssign.
 type dstarMaps struct {
-	Bindings  *ebpf.Map `ebpf:"bindings"`
-	Excluded  *ebpf.Map `ebpf:"excluded"`
-	Feedbacks *ebpf.Map `ebpf:"feedbacks"`
-	Ops       *ebpf.Map `ebpf:"ops"`
-	Peers     *ebpf.Map `ebpf:"peers"`
-	Script    *ebpf.Map `ebpf:"script"`
-	States    *ebpf.Map `ebpf:"states"`
+	Bindings    *ebpf.Map `ebpf:"bindings"`
+	Connections *ebpf.Map `ebpf:"connections"`
+	Excluded    *ebpf.Map `ebpf:"excluded"`
+	Ops         *ebpf.Map `ebpf:"ops"`
+	Peers       *ebpf.Map `ebpf:"peers"`
+	Script      *ebpf.Map `ebpf:"script"`
+	States      *ebpf.Map `ebpf:"states"`
 }
 
 func (m *dstarMaps) Close() error {
 	return _DstarClose(
 		m.Bindings,
+		m.Connections,
 		m.Excluded,
-		m.Feedbacks,
 		m.Ops,
 		m.Peers,
 		m.Script,

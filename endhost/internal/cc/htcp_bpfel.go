@@ -17,8 +17,8 @@ import (
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	htcpMapBindings       = "bindings"
+	htcpMapConnections    = "connections"
 	htcpMapExcluded       = "excluded"
-	htcpMapFeedbacks      = "feedbacks"
 	htcpMapOps            = "ops"
 	htcpMapPeers          = "peers"
 	htcpMapScript         = "script"
@@ -101,13 +101,13 @@ type htcpProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type htcpMapSpecs struct {
-	Bindings  *ebpf.MapSpec `ebpf:"bindings"`
-	Excluded  *ebpf.MapSpec `ebpf:"excluded"`
-	Feedbacks *ebpf.MapSpec `ebpf:"feedbacks"`
-	Ops       *ebpf.MapSpec `ebpf:"ops"`
-	Peers     *ebpf.MapSpec `ebpf:"peers"`
-	Script    *ebpf.MapSpec `ebpf:"script"`
-	States    *ebpf.MapSpec `ebpf:"states"`
+	Bindings    *ebpf.MapSpec `ebpf:"bindings"`
+	Connections *ebpf.MapSpec `ebpf:"connections"`
+	Excluded    *ebpf.MapSpec `ebpf:"excluded"`
+	Ops         *ebpf.MapSpec `ebpf:"ops"`
+	Peers       *ebpf.MapSpec `ebpf:"peers"`
+	Script      *ebpf.MapSpec `ebpf:"script"`
+	States      *ebpf.MapSpec `ebpf:"states"`
 }
 
 // htcpVariableSpecs contains global variables before they are loaded into the kernel.
@@ -140,20 +140,20 @@ func (o *htcpObjects) Close() error {
 //
 // It can be passed to loadHtcpObjects or ebpf.CollectionSpec.LoadAndAssign.
 type htcpMaps struct {
-	Bindings  *ebpf.Map `ebpf:"bindings"`
-	Excluded  *ebpf.Map `ebpf:"excluded"`
-	Feedbacks *ebpf.Map `ebpf:"feedbacks"`
-	Ops       *ebpf.Map `ebpf:"ops"`
-	Peers     *ebpf.Map `ebpf:"peers"`
-	Script    *ebpf.Map `ebpf:"script"`
-	States    *ebpf.Map `ebpf:"states"`
+	Bindings    *ebpf.Map `ebpf:"bindings"`
+	Connections *ebpf.Map `ebpf:"connections"`
+	Excluded    *ebpf.Map `ebpf:"excluded"`
+	Ops         *ebpf.Map `ebpf:"ops"`
+	Peers       *ebpf.Map `ebpf:"peers"`
+	Script      *ebpf.Map `ebpf:"script"`
+	States      *ebpf.Map `ebpf:"states"`
 }
 
 func (m *htcpMaps) Close() error {
 	return _HtcpClose(
 		m.Bindings,
+		m.Connections,
 		m.Excluded,
-		m.Feedbacks,
 		m.Ops,
 		m.Peers,
 		m.Script,

@@ -28,6 +28,7 @@ func fixedPoint(cfg config.Host) (p cubicParameters) {
 	p.Cdg.Beta, p.Cdg.LossBeta = ratio(cfg.CDG.Beta), ratio(cfg.CDG.LossBeta)
 	p.Cdg.IneffectualAfter, p.Cdg.IneffectualSkip = uint32(cfg.CDG.IneffectualAfter), uint32(cfg.CDG.IneffectualSkip)
 	p.Cdg.ShadowWindow, p.Cdg.LossTolerance = flag(cfg.CDG.ShadowWindow), flag(cfg.CDG.LossTolerance)
+	p.Cdg.YieldOnLoss = flag(cfg.CDG.YieldOnLoss)
 
 	p.Htcp.LowSpeedPeriod, p.Htcp.ReferenceRtt = micros(cfg.HTCP.LowSpeedPeriod), micros(cfg.HTCP.ReferenceRTT)
 	p.Htcp.BetaMin, p.Htcp.BetaMax = ratio(cfg.HTCP.BetaMin), ratio(cfg.HTCP.BetaMax)

@@ -44,7 +44,8 @@ type scriptedFlow struct {
 	now, rtt, minRTT time.Duration
 	answer           protocol.Command // that each ACK brings; zero for none
 	random           uint32
-	idle, delayed    bool // the application has too little data; the ACK was held back
+	used             uint32 // segments in flight, if the kernel is set to let unused windows decay
+	idle, delayed    bool   // the application has too little data; the ACK was held back
 
 	t       *testing.T
 	program *ebpf.Program
@@ -110,6 +111,9 @@ func (f *scriptedFlow) ack(segments uint32, roundStart bool) {
 	s.Ack.Acked, s.Ack.Flight = segments, uint32(f.window())
 	if f.slowStart() {
 		s.Ack.Flight /= 2
+	}
+	if f.used > 0 {
+		s.Ack.Flight, s.Ack.Validating = f.used, true
 	}
 	s.Ack.Rtt, s.Ack.Srtt = uint32(f.rtt.Microseconds()), uint32(f.rtt.Microseconds())
 	s.Ack.MinRtt = uint32(f.minRTT.Microseconds())

@@ -178,17 +178,8 @@ func (s *Shim) wantEvent(tb testing.TB, name string, want uint64) {
 
 func (s *Shim) wantEntries(tb testing.TB, want int) {
 	tb.Helper()
-	for _, m := range []*ebpf.Map{s.objects.Connections, s.objects.Feedbacks} {
-		var key bpfWireKey
-		var value []byte
-		got, entries := 0, m.Iterate()
-		for entries.Next(&key, &value) {
-			got++
-		}
-		must(tb, entries.Err())
-		if got != want {
-			tb.Fatalf("%v has %d entries, want %d", m, got, want)
-		}
+	if got, err := s.Len(); err != nil || got != want {
+		tb.Fatalf("the table has %d entries (%v), want %d", got, err, want)
 	}
 }
 

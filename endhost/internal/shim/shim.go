@@ -5,6 +5,7 @@ package shim
 import (
 	"errors"
 	"net/netip"
+	"runtime"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/rlimit"
@@ -34,10 +35,12 @@ func Load(maxConnections int) (*Shim, error) {
 	if err != nil {
 		return nil, err
 	}
-	spec.Maps["feedbacks"].MaxEntries = uint32(maxConnections)
 	spec.Maps["connections"].MaxEntries = uint32(maxConnections)
 	spec.Maps["peers"].MaxEntries = 2 * config.MaxPeers // the old beside the new, during a reload
 	spec.Maps["excluded"].MaxEntries = maxExcluded
+	if err := spec.Variables["unaligned_reads_work"].Set(runtime.GOARCH == "amd64" || runtime.GOARCH == "arm64"); err != nil {
+		return nil, err
+	}
 	// Kernels that are new enough for the rest have no such limit.
 	_ = rlimit.RemoveMemlock()
 	if err := shortage.RoomFor(spec); err != nil {
@@ -56,7 +59,7 @@ func Load(maxConnections int) (*Shim, error) {
 // Shared returns the maps of bpf/feedback.h and bpf/scope.h, which the congestion controls use too.
 func (s *Shim) Shared() map[string]*ebpf.Map {
 	return map[string]*ebpf.Map{
-		"feedbacks": s.objects.Feedbacks, "bindings": s.objects.Bindings, "peers": s.objects.Peers, "excluded": s.objects.Excluded,
+		"connections": s.objects.Connections, "bindings": s.objects.Bindings, "peers": s.objects.Peers, "excluded": s.objects.Excluded,
 	}
 }
 

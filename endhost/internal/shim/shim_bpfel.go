@@ -22,7 +22,25 @@ type bpfBinding struct {
 }
 
 type bpfConnection struct {
-	_           structs.HostLayout
+	_        structs.HostLayout
+	Feedback struct {
+		_       structs.HostLayout
+		Answers struct {
+			_         structs.HostLayout
+			Count     [4]uint32
+			Segments  [4]uint32
+			Latest    uint8
+			Live      uint8
+			OwnLosses uint8
+			_         [1]byte
+		}
+		Sender struct {
+			_          structs.HostLayout
+			RequestGap uint32
+			Trend      uint32
+		}
+	}
+	_           [4]byte
 	Cookie      uint64
 	SentAt      uint64
 	Isn         uint32
@@ -117,24 +135,6 @@ type bpfConnection struct {
 	}
 }
 
-type bpfFeedback struct {
-	_       structs.HostLayout
-	Answers struct {
-		_         structs.HostLayout
-		Count     [4]uint32
-		Segments  [4]uint32
-		Latest    uint8
-		Live      uint8
-		OwnLosses uint8
-		_         [1]byte
-	}
-	Sender struct {
-		_          structs.HostLayout
-		RequestGap uint32
-		Trend      uint32
-	}
-}
-
 type bpfHandshake struct {
 	_     structs.HostLayout
 	Offer struct {
@@ -220,7 +220,6 @@ const (
 	bpfMapConnections         = "connections"
 	bpfMapEvents              = "events"
 	bpfMapExcluded            = "excluded"
-	bpfMapFeedbacks           = "feedbacks"
 	bpfMapHandshakes          = "handshakes"
 	bpfMapPaths               = "paths"
 	bpfMapPeers               = "peers"
@@ -234,6 +233,7 @@ const (
 	bpfProgAcnsIpOut          = "acns_ip_out"
 	bpfVarAcceptingIsBorrowed = "accepting_is_borrowed"
 	bpfVarEcnIsBorrowed       = "ecn_is_borrowed"
+	bpfVarUnalignedReadsWork  = "unaligned_reads_work"
 	bpfVarUnusedMode          = "unused_mode"
 )
 
@@ -297,7 +297,6 @@ type bpfMapSpecs struct {
 	Connections *ebpf.MapSpec `ebpf:"connections"`
 	Events      *ebpf.MapSpec `ebpf:"events"`
 	Excluded    *ebpf.MapSpec `ebpf:"excluded"`
-	Feedbacks   *ebpf.MapSpec `ebpf:"feedbacks"`
 	Handshakes  *ebpf.MapSpec `ebpf:"handshakes"`
 	Paths       *ebpf.MapSpec `ebpf:"paths"`
 	Peers       *ebpf.MapSpec `ebpf:"peers"`
@@ -309,6 +308,7 @@ type bpfMapSpecs struct {
 type bpfVariableSpecs struct {
 	AcceptingIsBorrowed *ebpf.VariableSpec `ebpf:"accepting_is_borrowed"`
 	EcnIsBorrowed       *ebpf.VariableSpec `ebpf:"ecn_is_borrowed"`
+	UnalignedReadsWork  *ebpf.VariableSpec `ebpf:"unaligned_reads_work"`
 	UnusedMode          *ebpf.VariableSpec `ebpf:"unused_mode"`
 }
 
@@ -336,7 +336,6 @@ type bpfMaps struct {
 	Connections *ebpf.Map `ebpf:"connections"`
 	Events      *ebpf.Map `ebpf:"events"`
 	Excluded    *ebpf.Map `ebpf:"excluded"`
-	Feedbacks   *ebpf.Map `ebpf:"feedbacks"`
 	Handshakes  *ebpf.Map `ebpf:"handshakes"`
 	Paths       *ebpf.Map `ebpf:"paths"`
 	Peers       *ebpf.Map `ebpf:"peers"`
@@ -348,7 +347,6 @@ func (m *bpfMaps) Close() error {
 		m.Connections,
 		m.Events,
 		m.Excluded,
-		m.Feedbacks,
 		m.Handshakes,
 		m.Paths,
 		m.Peers,
@@ -361,6 +359,7 @@ func (m *bpfMaps) Close() error {
 type bpfVariables struct {
 	AcceptingIsBorrowed *ebpf.Variable `ebpf:"accepting_is_borrowed"`
 	EcnIsBorrowed       *ebpf.Variable `ebpf:"ecn_is_borrowed"`
+	UnalignedReadsWork  *ebpf.Variable `ebpf:"unaligned_reads_work"`
 	UnusedMode          *ebpf.Variable `ebpf:"unused_mode"`
 }
 

@@ -28,11 +28,14 @@ type Entry struct {
 }
 
 func newEntry(key *bpfWireKey, c *bpfConnection) Entry {
+	answers := c.Feedback.Answers.Count
 	return Entry{
 		Local: wireAddress(key.Local, key.LocalPort), Remote: wireAddress(key.Remote, key.RemotePort),
 		Cookie: c.Cookie, SentAt: time.Duration(c.SentAt),
 		Opening: bpfMode(c.Mode) == bpfModeMODE_OPENING, Bleached: c.Bleach, Delivered: c.Asker.Reach != c.Isn+1,
 		Reason: Reason(cmp.Or(c.Reason, c.Echoer.Withdrawn)),
+		Normal: answers[protocol.Normal], Freeze: answers[protocol.Freeze], Fallback: answers[protocol.Fallback],
+		Trend: c.Feedback.Sender.Trend,
 	}
 }
 
@@ -48,31 +51,23 @@ func wireAddress(words [4]uint32, port uint16) netip.AddrPort {
 
 // Each visits every connection once.
 func (s *Shim) Each(visit func(Entry)) error {
-	return walk(s.objects.Connections, func(key *bpfWireKey, c *bpfConnection) {
-		var feedback bpfFeedback
-		if s.objects.Feedbacks.Lookup(key, &feedback) != nil {
-			return // It has just closed.
-		}
-		e, n := newEntry(key, c), feedback.Answers.Count
-		e.Normal, e.Freeze, e.Fallback, e.Trend = n[protocol.Normal], n[protocol.Freeze], n[protocol.Fallback], feedback.Sender.Trend
-		visit(e)
-	})
+	return s.walk(func(key *bpfWireKey, c *bpfConnection) { visit(newEntry(key, c)) })
 }
 
 // Len returns the number of connections.
 func (s *Shim) Len() (n int, err error) {
-	err = walk(s.objects.Feedbacks, func(*bpfWireKey, *bpfFeedback) { n++ })
+	err = s.walk(func(*bpfWireKey, *bpfConnection) { n++ })
 	return n, err
 }
 
-// walk visits every entry of a table once. Batches follow the hash buckets,
-// so unlike a walk from key to key they do not start over after a deletion.
-func walk[V bpfConnection | bpfFeedback](table *ebpf.Map, visit func(*bpfWireKey, *V)) error {
+// walk visits every entry once. Batches follow the hash buckets, so unlike a
+// walk from key to key they do not start over after a deletion.
+func (s *Shim) walk(visit func(*bpfWireKey, *bpfConnection)) error {
 	const batch = 256
-	keys, states := make([]bpfWireKey, batch), make([]V, batch)
+	keys, states := make([]bpfWireKey, batch), make([]bpfConnection, batch)
 	var cursor ebpf.MapBatchCursor
 	for {
-		n, err := table.BatchLookup(&cursor, keys, states, nil)
+		n, err := s.objects.Connections.BatchLookup(&cursor, keys, states, nil)
 		for i := range n {
 			visit(&keys[i], &states[i])
 		}
@@ -84,21 +79,15 @@ func walk[V bpfConnection | bpfFeedback](table *ebpf.Map, visit func(*bpfWireKey
 	}
 }
 
-func (s *Shim) forget(key *bpfWireKey) error {
-	for _, m := range []*ebpf.Map{s.objects.Feedbacks, s.objects.Connections} {
-		if err := m.Delete(key); err != nil && !errors.Is(err, ebpf.ErrKeyNotExist) {
-			return fmt.Errorf("remove a connection from the table: %w", err)
-		}
-	}
-	return nil
-}
-
-// ForgetIf removes the connections that gone selects. It sees no answers and no trend.
+// ForgetIf removes the connections that gone selects.
 func (s *Shim) ForgetIf(gone func(Entry) bool) error {
 	var failure error
-	err := walk(s.objects.Connections, func(key *bpfWireKey, c *bpfConnection) {
-		if failure == nil && gone(newEntry(key, c)) {
-			failure = s.forget(key)
+	err := s.walk(func(key *bpfWireKey, c *bpfConnection) {
+		if failure != nil || !gone(newEntry(key, c)) {
+			return
+		}
+		if err := s.objects.Connections.Delete(key); err != nil && !errors.Is(err, ebpf.ErrKeyNotExist) {
+			failure = fmt.Errorf("remove a connection from the table: %w", err)
 		}
 	})
 	return errors.Join(err, failure)

@@ -14,6 +14,12 @@
 
 _Static_assert(!(MAX_CDG_WINDOW & (MAX_CDG_WINDOW - 1)), "rounds index a ring, and wrap");
 
+/* A policer or a shallow buffer shows no gradient, so there a flow can yield only
+ * by its answer to loss. Its share goes with the square root of its growth.
+ */
+#define YIELD_DIVISOR 16
+#define YIELD_TIME (5 * USEC_PER_SEC)
+
 enum queue { QUEUE_UNKNOWN, QUEUE_EMPTY, QUEUE_RISING, QUEUE_FALLING, QUEUE_FULL };
 
 struct extremes {
@@ -28,8 +34,10 @@ struct variant {
 	struct { __u32 min, max; } total, totals[MAX_CDG_WINDOW];
 	__u32 rounds;
 	__u32 backoffs; /* called for since a gradient was last negative */
+	__u64 yield_until;
 	window_t shadow, undo_shadow;
 	__u8 queue;
+	bool batched; /* the last ACK was for several segments */
 	bool skip; /* the round cannot yet show the last backoff's effect */
 };
 
@@ -129,9 +137,16 @@ static __always_inline void variant_ack(struct variant *v, struct window *w, con
 	bool back_off = ack->round_start && v->round.min && end_round(v, w, ack);
 	__s32 rtt = ack->rtt;
 
-	if (rtt > 0 && (!ack->delayed || v->round.min)) {
+	/* The kernel suspects only a lone short segment. But a receiver that has
+	 * been batching its ACKs also waits for company for a full one.
+	 */
+	bool delayed = ack->delayed || (ack->acked == 1 && v->batched);
+
+	if (ack->acked)
+		v->batched = ack->acked > 1;
+	if (rtt > 0 && (!delayed || v->round.min)) {
 		v->round.min = v->round.min ? min(v->round.min, rtt) : rtt;
-		if (!ack->delayed)
+		if (!delayed)
 			v->round.max = max(v->round.max, rtt);
 	}
 	if (back_off) {
@@ -149,7 +164,7 @@ static __always_inline void variant_ack(struct variant *v, struct window *w, con
 		return;
 	}
 
-	window_t increase = per_ack(SEGMENT, w->size, ack->acked);
+	window_t increase = per_ack(ack->now < v->yield_until ? SEGMENT / YIELD_DIVISOR : SEGMENT, w->size, ack->acked);
 
 	w->size += increase;
 	if (v->shadow)
@@ -163,7 +178,9 @@ static __always_inline void variant_decrease(struct variant *v, struct window *w
 	bool congested = v->queue == QUEUE_FULL || v->queue == QUEUE_UNKNOWN;
 
 	v->undo_shadow = v->shadow;
-	if (signal != SIGNAL_LOSS) {
+	if (params.cdg.yield_on_loss)
+		v->yield_until = now + YIELD_TIME;
+	if (signal != SIGNAL_LOSS || params.cdg.yield_on_loss) {
 		settle(w, scale(w->size, params.cdg.loss_beta));
 	} else if (congested || in_slow_start(w) || !params.cdg.loss_tolerance) {
 		settle(w, min(scale(max(v->shadow, w->size), params.cdg.loss_beta), w->size));

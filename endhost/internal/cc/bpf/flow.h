@@ -30,11 +30,18 @@ struct marks {
 	__u32 count;	      /* in this episode */
 };
 
+/* The period in which the sender has had too little data for its window. */
+struct disuse {
+	__u64 since;
+	__u32 most; /* segments in flight */
+};
+
 struct flow {
 	struct window window;
 	struct window undo; /* before the latest decrease; zero if that must stand */
 	__u64 acked_at;
 	struct marks marks;
+	struct disuse disuse;
 	struct commands commands;
 	struct loss_evidence evidence;
 	struct trend trend;
@@ -123,10 +130,44 @@ static __always_inline void flow_answer_marks(struct flow *f, const struct ack *
 	f->marks.count = 0;
 }
 
+/* TCP's least retransmission timeout, which is added to the RTT. */
+#define DISUSE_TIME (200 * USEC_PER_MSEC)
+#define DISUSE_FLOOR (10 * SEGMENT) /* the initial window */
+
+/* A window of which less than half is used says nothing about the path, and would
+ * let a quiet flow burst (RFC 7661). With each timeout's worth of that it goes half
+ * the way down to twice what was used, and slow start can win it back.
+ */
+VERIFIED_ONCE int flow_validate(struct flow *f, const struct ack *ack)
+{
+	if (!f || !ack)
+		return 0;
+	struct window *w = &f->window;
+	struct disuse *d = &f->disuse;
+	bool unused = ack->validating && ack->app_limited && !ack->limited && f->episode == EPISODE_NONE;
+
+	d->most = max(d->most, ack->flight);
+	if (unused && d->since && ack->now - d->since < ack->srtt + DISUSE_TIME)
+		return 0;
+
+	window_t needed = max(2 * d->most * SEGMENT, DISUSE_FLOOR);
+
+	if (unused && d->since && w->size >= needed + SEGMENT) {
+		w->threshold = max(w->threshold, w->size * 3 / 4);
+		w->size = (w->size + needed) / 2;
+		f->undo.size = 0;
+		variant_restart(&f->variant, w, ack->now);
+	}
+	*d = (struct disuse){ .since = unused ? ack->now : 0 };
+	return 0;
+}
+
 static __always_inline void flow_ack(struct flow *f, struct ack *ack, const struct answers *answers)
 {
 	if (f->marks.count && f->episode == EPISODE_NONE)
 		flow_answer_marks(f, ack);
+	if (ack->app_limited || f->disuse.since)
+		flow_validate(f, ack);
 
 	struct window before = f->window;
 

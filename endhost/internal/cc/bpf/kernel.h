@@ -136,3 +136,9 @@ static __always_inline bool is_paced(struct tcp_sock *tp)
 {
 	return sock_of(tp)->sk_pacing_status != SK_PACING_NONE;
 }
+
+/* The user can let windows outlast pauses and disuse. */
+static __always_inline bool windows_decay(struct tcp_sock *tp)
+{
+	return sock_of(tp)->__sk_common.skc_net.net->ipv4.sysctl_tcp_slow_start_after_idle;
+}

@@ -249,7 +249,7 @@ static __always_inline void on_tx_start(struct tcp_sock *tp)
 
 	__u32 timeouts = ((__u32)bpf_jiffies64() - tp->lsndtime) / icsk_of(tp)->icsk_rto;
 
-	if (!timeouts || !sock_of(tp)->__sk_common.skc_net.net->ipv4.sysctl_tcp_slow_start_after_idle)
+	if (!timeouts || !windows_decay(tp))
 		return;
 
 	struct socket_state *s = state_of(tp);

@@ -24,6 +24,15 @@ struct {
 	__type(value, struct socket_state);
 } states SEC(".maps");
 
+/* The shim's table. The loader sets its size, and that of an entry. */
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, 1);
+	__type(key, struct wire_key);
+	__type(value, struct feedback);
+} connections SEC(".maps");
+
 static __always_inline struct socket_state *state_of(struct tcp_sock *tp)
 {
 	return bpf_sk_storage_get(&states, tp, NULL, 0);
@@ -33,7 +42,7 @@ static __always_inline struct feedback *feedback_of(struct tcp_sock *tp)
 {
 	struct binding *binding = bpf_sk_storage_get(&bindings, tp, NULL, 0);
 
-	return binding && binding->keyed ? bpf_map_lookup_elem(&feedbacks, &binding->key) : NULL;
+	return binding && binding->keyed ? bpf_map_lookup_elem(&connections, &binding->key) : NULL;
 }
 
 static __always_inline void read_answers(struct socket_state *s, const struct feedback *feedback,
@@ -95,6 +104,7 @@ static __always_inline void read_ack(struct socket_state *s, struct tcp_sock *tp
 	ack->min_rtt = tp->rtt_min.s[0].v;
 	ack->delayed = rs->is_ack_delayed;
 	ack->app_limited = rs->is_app_limited;
+	ack->validating = ack->app_limited && windows_decay(tp);
 	ack->limited = window_limited(s, tp);
 	if (!ack->acked)
 		return;

@@ -59,6 +59,7 @@ struct ack {
 	bool delayed;	  /* the receiver may have held it back */
 	bool limited;	  /* the sender uses its window, so that may grow */
 	bool app_limited; /* the application ran out of data */
+	bool validating;  /* a window that is not used must decay */
 	bool recovering;  /* a loss or mark is being dealt with: no growth */
 };
 #define MAX_ACKED (1U << 15)
@@ -74,7 +75,7 @@ struct parameters {
 	struct {
 		__u32 rounds, scale, beta, loss_beta;
 		__u32 ineffectual_after, ineffectual_skip;
-		__u32 shadow_window, loss_tolerance;
+		__u32 shadow_window, loss_tolerance, yield_on_loss;
 	} cdg;
 	struct {
 		__u32 low_speed_period, reference_rtt, beta_min, beta_max;

@@ -42,18 +42,19 @@ __noinline int take_requests(struct asker *a, const struct range *fresh, struct 
 	return 0;
 }
 
-static __always_inline void answer(struct asker *a, struct feedback *fb, enum command command, __u32 end)
+static __always_inline void answer(struct connection *c, enum command command, __u32 end)
 {
+	struct asker *a = &c->asker;
 	__u32 bytes = end - a->answered_to;
 
 	a->answered_to = end;
-	fb->answers.segments[command] += a->mss ? (bytes + a->mss - 1) / a->mss : 1;
-	fb->answers.latest = command;
-	fb->answers.count[command]++;
+	c->feedback.answers.segments[command] += a->mss ? (bytes + a->mss - 1) / a->mss : 1;
+	c->feedback.answers.latest = command;
+	c->feedback.answers.count[command]++;
 	count(EVENT_NORMAL_RECEIVED + command - COMMAND_NORMAL);
 }
 
-static __always_inline void read_plain_mark(struct connection *c, struct feedback *fb)
+static __always_inline void read_plain_mark(struct connection *c)
 {
 	struct asker *a = &c->asker;
 
@@ -67,11 +68,11 @@ static __always_inline void read_plain_mark(struct connection *c, struct feedbac
 	a->router_seen = false;
 	count(EVENT_PLAIN_MARK);
 	if (a->after_fallback && ++a->repeats == LATCHED_ACKS)
-		stop_asking(c, fb, REASON_PEER_STOPPED);
+		stop_asking(c, REASON_PEER_STOPPED);
 }
 
 /* Reads an ACK that moved the cursor of a live connection. */
-static __always_inline void read_echo(__u16 echo, struct connection *c, struct feedback *fb, const struct acked_requests *acked)
+static __always_inline void read_echo(__u16 echo, struct connection *c, const struct acked_requests *acked)
 {
 	struct asker *a = &c->asker;
 
@@ -79,35 +80,35 @@ static __always_inline void read_echo(__u16 echo, struct connection *c, struct f
 	if (!(echo & TCP_ECE)) {
 		a->after_fallback = false;
 		if (acked->arrived)
-			answer(a, fb, COMMAND_NORMAL, acked->end);
+			answer(c, COMMAND_NORMAL, acked->end);
 	} else if (echo & TCP_CMT) {
 		a->after_fallback = false;
 		a->bare_fallbacks = a->repeats = 0;
 		a->pass_ece = wary(a);
 		if (acked->passed && !a->pass_ece)
-			answer(a, fb, COMMAND_FREEZE, acked->end);
+			answer(c, COMMAND_FREEZE, acked->end);
 	} else if (acked->passed) {
 		a->after_fallback = a->router_seen = true;
 		a->bare_fallbacks++;
-		answer(a, fb, COMMAND_FALLBACK, acked->end);
+		answer(c, COMMAND_FALLBACK, acked->end);
 	} else {
 		a->pass_ece = true;
-		read_plain_mark(c, fb);
+		read_plain_mark(c);
 	}
 }
 
-static __always_inline void read_withdrawal(const struct segment *s, struct connection *c, struct feedback *fb)
+static __always_inline void read_withdrawal(const struct segment *s, struct connection *c)
 {
 	if (!c->asker.asked_at || c->asker.retry_at) {
 		/* The peer is right: this end does not ask. */
-		fb->answers.live = false;
+		c->feedback.answers.live = false;
 		c->asker.retry_at = 0;
 	} else if (s->flags & TCP_CWR) {
 		/* Marks would be cleared too, so routers had better drop. */
 		c->bleach = true;
-		stop_asking(c, fb, REASON_ECN_CLEARED);
+		stop_asking(c, REASON_ECN_CLEARED);
 	} else {
-		stop_asking(c, fb, REASON_PEER_WITHDREW);
+		stop_asking(c, REASON_PEER_WITHDREW);
 	}
 }
 
@@ -130,28 +131,24 @@ __noinline int receive_ack(struct __sk_buff *skb, struct segment *s, struct conn
 	}
 	if (!after(fresh.end, a->reach) && !echo)
 		return 0;
-	struct feedback *fb = bpf_map_lookup_elem(&feedbacks, &s->key);
-	if (!fb)
-		return 0;
-
-	if (echo == TCP_CMT && asking(c, fb))
-		read_withdrawal(s, c, fb);
+	if (echo == TCP_CMT && asking(c))
+		read_withdrawal(s, c);
 	if (after(fresh.end, a->reach)) {
 		if (!c->bleach)
-			watch_ect(&s->key, c, fb, &fresh);
-		if (asking(c, fb)) {
+			watch_ect(&s->key, c, &fresh);
+		if (asking(c)) {
 			acked.cleared = echo == TCP_ECE;
 			take_requests(a, &fresh, &acked);
-			watch_requests(&s->key, c, fb, &acked);
+			watch_requests(&s->key, c, &acked);
 		}
-		if (fb->answers.live)
-			read_echo(echo, c, fb, &acked);
+		if (c->feedback.answers.live)
+			read_echo(echo, c, &acked);
 		a->reach = fresh.end;
 	}
 	/* An ECE that moves nothing is a copy: segmentation repeats the flags, and
 	 * stacked devices show a packet twice. It goes the way of the original.
 	 */
 	if (c->mode == MODE_ACNS)
-		set_flags(skb, s, s->flags & ~(fb->answers.live && !a->pass_ece ? TCP_ECE | TCP_CMT : TCP_CMT));
+		set_flags(skb, s, s->flags & ~(c->feedback.answers.live && !a->pass_ece ? TCP_ECE | TCP_CMT : TCP_CMT));
 	return 0;
 }

@@ -85,12 +85,8 @@ __noinline int receive_data(struct __sk_buff *skb, struct segment *s, struct con
 	struct echoer *e = &c->echoer;
 	__u32 end = s->seq + s->length;
 
-	if (s->cmt && c->reason == REASON_HANDSHAKE_LOST && echoing(c)) {
-		struct feedback *fb = bpf_map_lookup_elem(&feedbacks, &s->key);
-
-		if (fb)
-			resume(c, fb);
-	}
+	if (s->cmt && c->reason == REASON_HANDSHAKE_LOST && echoing(c))
+		resume(c);
 	if (echoing(c) && after(end, e->highest)) {
 		e->withdrawn = reason_to_withdraw(e, s);
 		e->highest = end;

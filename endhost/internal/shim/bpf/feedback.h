@@ -4,9 +4,10 @@
  * control by its socket; with NAT on the host the two differ. So a congestion
  * control creates a binding on its socket, the shim writes the wire key into
  * it when it sees that socket's packets leave, and both then find the same
- * entry of the feedbacks map. Each field has one writer, so there is no lock.
+ * entry of the connections map. That begins with a struct feedback, which is all
+ * that a congestion control sees. Each field has one writer, so there is no lock.
  *
- * Every object declares these maps, and the loader makes them one.
+ * Every object declares both maps, and the loader makes them one.
  */
 #pragma once
 
@@ -48,15 +49,6 @@ struct binding {
 	__u8 keyed;          /* written by the shim: key is valid */
 	__u8 ours;           /* written by the congestion control: it runs this socket */
 };
-
-/* The shim creates and deletes the entries. The loader sets the size. */
-struct {
-	__uint(type, BPF_MAP_TYPE_HASH);
-	__uint(map_flags, BPF_F_NO_PREALLOC);
-	__uint(max_entries, 1);
-	__type(key, struct wire_key);
-	__type(value, struct feedback);
-} feedbacks SEC(".maps");
 
 struct {
 	__uint(type, BPF_MAP_TYPE_SK_STORAGE);

@@ -21,22 +21,19 @@ static const struct connection blank_connection;
 
 static __always_inline void forget(const struct wire_key *key)
 {
-	bpf_map_delete_elem(&feedbacks, key);
 	bpf_map_delete_elem(&connections, key);
 }
 
 static __always_inline struct connection *remember(const struct wire_key *key, __u32 isn)
 {
-	struct feedback fresh = { .sender.request_gap = INITIAL_REQUEST_GAP };
-
-	if (bpf_map_update_elem(&connections, key, &blank_connection, BPF_ANY) ||
-	    bpf_map_update_elem(&feedbacks, key, &fresh, BPF_ANY)) {
+	if (bpf_map_update_elem(&connections, key, &blank_connection, BPF_ANY)) {
 		forget(key);
 		count(EVENT_TABLE_FULL);
 		return NULL;
 	}
 	struct connection *c = bpf_map_lookup_elem(&connections, key);
 	if (c) {
+		c->feedback.sender.request_gap = INITIAL_REQUEST_GAP;
 		c->isn = isn;
 		c->snd_una = c->snd_nxt = isn + 1;
 		c->sent_at = now();
@@ -44,18 +41,14 @@ static __always_inline struct connection *remember(const struct wire_key *key, _
 	return c;
 }
 
-static __always_inline void establish(const struct wire_key *key, struct connection *c, enum mode mode,
-				      enum reason reason, __u32 rcv_nxt)
+static __always_inline void establish(struct connection *c, enum mode mode, enum reason reason, __u32 rcv_nxt)
 {
-	struct feedback *fb = bpf_map_lookup_elem(&feedbacks, key);
-
 	c->rcv_nxt = c->echoer.highest = c->echoer.reach = rcv_nxt;
 	c->asker.reach = c->asker.answered_to = c->asker.resent_to = c->snd_una;
 	c->asker.lost_requests.next_flight = c->asker.lost_ect.next_flight = c->snd_una;
 	c->reason = reason;
 	c->mode = mode;
-	if (fb)
-		fb->answers.live = mode == MODE_ACNS;
+	c->feedback.answers.live = mode == MODE_ACNS;
 	count(mode == MODE_ACNS ? EVENT_NEGOTIATED_ACNS :
 	      mode == MODE_ECN  ? EVENT_NEGOTIATED_ECN :
 				  EVENT_NEGOTIATED_PLAIN);
@@ -186,7 +179,7 @@ __noinline int receive_syn_ack(struct __sk_buff *skb, struct segment *s)
 	if (c->offered || reason == REASON_PATH_AVOIDED)
 		read_syn_answer(&s->key, answer);
 	c->snd_una = s->ack;
-	establish(&s->key, c, mode, reason, s->seq + 1 + s->length);
+	establish(c, mode, reason, s->seq + 1 + s->length);
 	return 0;
 }
 
@@ -298,7 +291,7 @@ __noinline int complete_handshake(const struct segment *s, bool outgoing)
 		return 0;
 	c->rcv_wnd = done.rcv_wnd;
 	c->bleach = done.bleach;
-	establish(&s->key, c, done.mode, done.reason, done.rcv_nxt);
+	establish(c, done.mode, done.reason, done.rcv_nxt);
 	/* The acceptance may have arrived, and only the ACK of it been lost. So the
 	 * host echoes, which suits a plain ECN peer too, and waits for a request.
 	 */

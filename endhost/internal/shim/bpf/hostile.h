@@ -44,13 +44,9 @@ static __always_inline bool retry_reset_data(struct __sk_buff *skb, const struct
 	    c->snd_una != c->isn + 1 || after(a->resent_to, c->snd_una) || c->fin_received)
 		return false;
 	if (c->reason != REASON_DATA_RESET) {
-		struct feedback *fb = bpf_map_lookup_elem(&feedbacks, &s->key);
-
-		if (!fb)
-			return false;
 		c->bleach = true;
-		fb->answers.own_losses++;
-		stop_asking(c, fb, REASON_DATA_RESET);
+		c->feedback.answers.own_losses++;
+		stop_asking(c, REASON_DATA_RESET);
 		report_finding(&s->key, c->mode == MODE_ACNS ? FOUND_LIKELY_FAILURE : FOUND_FAILURE);
 	}
 	set_number(skb, s, offsetof(struct tcp_header, seq), s->seq, s->seq + (1U << 31));

@@ -59,18 +59,18 @@ static __always_inline void retry_later(struct asker *a)
 		a->retries++;
 }
 
-static __always_inline void suspend(struct connection *c, struct feedback *fb, enum reason reason)
+static __always_inline void suspend(struct connection *c, enum reason reason)
 {
-	bool was_asking = asking(c, fb);
+	bool was_asking = asking(c);
 
-	fb->answers.own_losses++;
-	stop_asking(c, fb, reason);
+	c->feedback.answers.own_losses++;
+	stop_asking(c, reason);
 	if (was_asking)
 		retry_later(&c->asker);
 }
 
 /* fresh is the part of what an ACK newly reports that was never retransmitted. */
-static __always_inline void watch_ect(const struct wire_key *key, struct connection *c, struct feedback *fb,
+static __always_inline void watch_ect(const struct wire_key *key, struct connection *c,
 				      const struct range *fresh)
 {
 	struct lost_flights *lost = &c->asker.lost_ect;
@@ -81,17 +81,17 @@ static __always_inline void watch_ect(const struct wire_key *key, struct connect
 		flight_arrived(lost);
 	} else if (lose_flight(lost, fresh->end, c->snd_nxt)) {
 		/* A short connection ends before it has lost enough flights. */
-		if (!lost->ever_arrived && !fb->answers.live)
+		if (!lost->ever_arrived && !c->feedback.answers.live)
 			report_finding(key, ecn_by_offer(c) ? FOUND_LIKELY_FAILURE : FOUND_LOSS);
 		if (too_many_lost(lost, key)) {
 			report_finding(key, ecn_by_offer(c) ? FOUND_FAILURE : FOUND_LOSS);
 			c->bleach = true;
-			suspend(c, fb, REASON_ECT_LOST);
+			suspend(c, REASON_ECT_LOST);
 		}
 	}
 }
 
-static __always_inline void watch_requests(const struct wire_key *key, struct connection *c, struct feedback *fb,
+static __always_inline void watch_requests(const struct wire_key *key, struct connection *c,
 					   const struct acked_requests *acked)
 {
 	struct asker *a = &c->asker;
@@ -107,7 +107,7 @@ static __always_inline void watch_requests(const struct wire_key *key, struct co
 		if (a->retry_at) {
 			flight_arrived(&a->lost_ect);
 			a->retries = 0;
-			resume(c, fb);
+			resume(c);
 		}
 	} else if (acked->passed && a->retry_at) {
 		if (a->asked_at >= a->retry_at)
@@ -116,6 +116,6 @@ static __always_inline void watch_requests(const struct wire_key *key, struct co
 		if (!lost->ever_arrived)
 			report_finding(key, FOUND_LOSS);
 		if (too_many_lost(lost, key))
-			suspend(c, fb, REASON_REQUESTS_LOST);
+			suspend(c, REASON_REQUESTS_LOST);
 	}
 }

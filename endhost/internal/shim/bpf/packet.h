@@ -12,6 +12,10 @@
 
 #include "feedback.h"
 
+/* Set by the loader. Elsewhere the verifier refuses what read_header() does. */
+const volatile bool unaligned_reads_work;
+
+#define MAX_DIRECT_OFFSET 0xff
 #define MAX_VLAN_TAGS 2
 #define MAX_EXTENSION_HEADERS 6
 
@@ -71,6 +75,21 @@ static __always_inline __u32 later(__u32 a, __u32 b)
 	return after(a, b) ? a : b;
 }
 
+/* Copies a header, whose size must be a constant. It is seldom outside the packet's
+ * first buffer, and there it can be read without a call.
+ */
+static __always_inline bool read_header(struct __sk_buff *skb, __u32 offset, void *to, const __u32 size)
+{
+	const __u32 *from = (void *)(long)skb->data + (offset & MAX_DIRECT_OFFSET);
+
+	if (!unaligned_reads_work || offset > MAX_DIRECT_OFFSET || (void *)from + size > (void *)(long)skb->data_end)
+		return !bpf_skb_load_bytes(skb, offset, to, size);
+#pragma unroll
+	for (int i = 0; i < size / sizeof(*from); i++)
+		((__u32 *)to)[i] = from[i];
+	return true;
+}
+
 /* The IP parsers return the offset at which the datagram ends, or 0. A length
  * of zero in the header means an aggregate of over 64 kB.
  */
@@ -78,7 +97,7 @@ static __always_inline __u32 parse_ipv4(struct __sk_buff *skb, struct segment *s
 {
 	struct iphdr ip;
 
-	if (bpf_skb_load_bytes(skb, s->ip_offset, &ip, sizeof(ip)))
+	if (!read_header(skb, s->ip_offset, &ip, sizeof(ip)))
 		return 0;
 	s->fragment = bpf_ntohs(ip.frag_off);
 	if (ip.version != 4 || ip.ihl < 5 || ip.protocol != IPPROTO_TCP || s->fragment & IPV4_FRAGMENT)
@@ -97,7 +116,7 @@ static __always_inline __u32 parse_ipv6(struct __sk_buff *skb, struct segment *s
 {
 	struct ipv6hdr ip;
 
-	if (bpf_skb_load_bytes(skb, s->ip_offset, &ip, sizeof(ip)) || ip.version != 6)
+	if (!read_header(skb, s->ip_offset, &ip, sizeof(ip)) || ip.version != 6)
 		return 0;
 	__u8 next = ip.nexthdr;
 	s->tcp_offset = s->ip_offset + sizeof(ip);
@@ -142,7 +161,7 @@ static __always_inline bool parse_segment(struct __sk_buff *skb, struct segment 
 		end = parse_ipv4(skb, s, outgoing);
 	else if (protocol == bpf_htons(ETH_P_IPV6))
 		end = parse_ipv6(skb, s, outgoing);
-	if (!end || end > skb->len || bpf_skb_load_bytes(skb, s->tcp_offset, &tcp, sizeof(tcp)))
+	if (!end || end > skb->len || !read_header(skb, s->tcp_offset, &tcp, sizeof(tcp)))
 		return false;
 
 	s->flags = bpf_ntohs(tcp.flags);
@@ -206,7 +225,7 @@ static __always_inline void find_sack(struct __sk_buff *skb, const struct segmen
 	if (!s->option_bytes)
 		return;
 	if (s->option_bytes == TIMESTAMP_BYTES &&
-	    !bpf_skb_load_bytes(skb, s->tcp_offset + sizeof(struct tcp_header), &prefix, sizeof(prefix)) &&
+	    read_header(skb, s->tcp_offset + sizeof(struct tcp_header), &prefix, sizeof(prefix)) &&
 	    prefix == bpf_htonl(TIMESTAMP_PREFIX))
 		return;
 	parse_options(skb, s, o);

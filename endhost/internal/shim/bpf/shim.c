@@ -39,11 +39,10 @@ static __always_inline bool ask(struct __sk_buff *skb, struct segment *s, struct
 	}
 	if (c->mode != MODE_ACNS || s->ecn == NOT_ECT)
 		return false;
-	struct feedback *fb = bpf_map_lookup_elem(&feedbacks, &s->key);
-	if (!fb || !asking(c, fb))
+	if (!asking(c))
 		return false;
 	c->asker.mss = tp->mss_cache;
-	return send_request(skb, s, &c->asker, fb->sender.request_gap, tp->snd_cwnd);
+	return send_request(skb, s, &c->asker, c->feedback.sender.request_gap, tp->snd_cwnd);
 }
 
 /* The peer withdraws unless the first data is a request. If the host's own qdisc

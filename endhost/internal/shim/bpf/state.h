@@ -116,6 +116,7 @@ struct echoer {
 };
 
 struct connection {
+	struct feedback feedback; /* first, where the congestion controls look */
 	__u64 cookie;  /* of the socket; 0 until it has sent */
 	__u64 sent_at; /* for the sweep */
 	__u32 isn;
@@ -145,7 +146,7 @@ struct handshake {
 	__u32 ifindex; /* where the SYN-ACK left */
 };
 
-/* Has the keys of feedbacks: the two entries are created and deleted together. */
+/* The loader sets the size. */
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH);
 	__uint(map_flags, BPF_F_NO_PREALLOC);
@@ -183,27 +184,27 @@ static __always_inline __u64 now(void)
 }
 
 /* Ends the host's requests on a connection. */
-static __always_inline void stop_asking(struct connection *c, struct feedback *fb, enum reason reason)
+static __always_inline void stop_asking(struct connection *c, enum reason reason)
 {
-	fb->answers.live = false;
+	c->feedback.answers.live = false;
 	c->asker.retry_at = 0;
 	c->reason = reason;
 	count(FIRST_REASON_EVENT + reason);
 }
 
 /* Asks again after losses had stopped it. */
-static __always_inline void resume(struct connection *c, struct feedback *fb)
+static __always_inline void resume(struct connection *c)
 {
 	c->bleach = false;
 	c->asker.retry_at = 0;
 	c->reason = NO_REASON;
-	fb->answers.live = true;
+	c->feedback.answers.live = true;
 	count(EVENT_RESUMED);
 }
 
-static __always_inline bool asking(const struct connection *c, const struct feedback *fb)
+static __always_inline bool asking(const struct connection *c)
 {
-	return fb->answers.live || c->asker.retry_at;
+	return c->feedback.answers.live || c->asker.retry_at;
 }
 
 static __always_inline bool wary(const struct asker *a)

@@ -10,10 +10,12 @@ cases:
   - name: background
     duration: 20s
     warmup: 8s
-    flows:
+    flows: &beside-cubic
       - {name: background, variant: cdg, sender: plain, agent: {cdg: {preset: background}}}
       - {name: cubic, start: 4s}
+  - {name: background-shallow, duration: 20s, warmup: 8s, link: {buffer: 15kB}, flows: *beside-cubic}
+  - {name: background-policer, duration: 20s, warmup: 8s, link: {beyond: policer, buffer: 126kB}, flows: *beside-cubic}
 targets:
   - {case: [84-packets, 333-packets, 831-packets], metric: delay_median, max: 20}
   # To yield is to take at most half of an equal share.
-  - {case: background, metric: share, flow: background, max: 0.25}
+  - {case: [background, background-shallow, background-policer], metric: share, flow: background, max: 0.25}
