@@ -10,7 +10,7 @@ import (
 	"acns/internal/lab/scenario"
 )
 
-// These tests need the kernel's own CDG and H-TCP, and a clock free of noise.
+// These tests need the kernel's own CUBIC, CDG and H-TCP, and a clock free of noise.
 // `acnslab vm test` gives them both.
 
 // kernelCDG starts a scenario with a case for each CDG. The kernel's has loss
@@ -50,6 +50,29 @@ targets:
   - {case: both, metric: goodput, flow: ours, over: {flow: kernel}, min: 0.67, max: 1.5}
 `
 
+// kernelCubic gives CUBIC the same buffer, alone and against the other.
+const kernelCubic = `
+version: 1
+queue: fifo
+duration: 30s
+warmup: 5s
+link: {rate: 10mbit, rtt: 80ms, buffer: 100kB}
+cases:
+  - {name: kernel, flows: [{name: bulk, variant: cubic, sender: kernel}]}
+  - {name: ours, flows: [{name: bulk, variant: cubic, sender: plain}]}
+  - name: both
+    duration: 45s
+    link: {rtt: 40ms, buffer: 50kB}
+    flows:
+      - {name: kernel, variant: cubic, sender: kernel, count: 2}
+      - {name: ours, variant: cubic, sender: plain, count: 2}
+targets:
+  - {case: ours, metric: goodput, over: {case: kernel}, min: 0.95, max: 1.05}
+  - {case: ours, metric: delay_median, over: {case: kernel}, min: 0.8, max: 1.25}
+  - {case: ours, metric: cycle, flow: bulk, over: {case: kernel}, min: 0.67, max: 1.5}
+  - {case: both, metric: goodput, flow: ours, over: {flow: kernel}, min: 0.67, max: 1.5}
+`
+
 func TestKernelCC(t *testing.T) {
 	// CDG backs off at random, so its bounds are wide.
 	for name, yaml := range map[string]string{
@@ -65,7 +88,8 @@ targets:
 link: {loss: 1%}
 targets:
   - {case: ours, metric: goodput, over: {case: kernel}, min: 0.67, max: 1.5}`,
-		"htcp": kernelHTCP,
+		"htcp":  kernelHTCP,
+		"cubic": kernelCubic,
 	} {
 		t.Run(name, func(t *testing.T) {
 			requireRoot(t)

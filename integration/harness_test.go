@@ -41,6 +41,9 @@ func TestMain(m *testing.M) {
 	if err == nil {
 		err = os.Chmod(buildDir, 0o755) // some tests run the binaries as another user
 	}
+	if err == nil {
+		err = os.Setenv(daemon.RunDirectory, filepath.Join(buildDir, "run")) // for what killed agents leave
+	}
 	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)

@@ -3,7 +3,9 @@ package integration
 import (
 	"errors"
 	"fmt"
+	"os"
 	"os/exec"
+	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -36,15 +38,10 @@ func hostPrograms(t *testing.T, h *network.Host) (n [2]int) {
 	return n
 }
 
-// hostWantSpeed waits until the transfer moves with a window that can fill the
-// link. Whether it then does depends on how busy the machine is.
+// hostWantSpeed waits for a second in which the transfer does about as well as a plain one.
 func hostWantSpeed(t *testing.T, tr *traffic.Transfer, when string) {
 	t.Helper()
-	const segmentBits = 1514 * 8
-	enough := hostRate * 1e6 * hostRTT.Seconds() / segmentBits
-	eventually(t, 10*time.Second, "the window fills the link "+when, func() bool {
-		return goodputOver(tr, 500*time.Millisecond) > 0.2*hostRate && float64(tr.Info().Window) >= enough
-	})
+	eventually(t, 10*time.Second, "the transfer fills the link "+when, func() bool { return useOver(t, tr, hostRate, time.Second) >= 0.75 })
 }
 
 // The agent goes while it holds the flow at a small window.
@@ -117,6 +114,28 @@ func TestAgentEndsBehindARouter(t *testing.T) {
 			hostWantSpeed(t, tr, "after the restart")
 			must(t, tr.Finish())
 		})
+	}
+}
+
+func TestAKilledAgentLeavesItsRecordWhereItWasTold(t *testing.T) {
+	t.Parallel()
+	ns := newNamespace(t, "host")
+	startAgent(t, ns, "").Kill()
+	var cookie uint64
+	must(t, ns.Do(func() error {
+		fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+		if err != nil {
+			return err
+		}
+		cookie, err = unix.GetsockoptUint64(fd, unix.SOL_SOCKET, unix.SO_NETNS_COOKIE)
+		return errors.Join(err, unix.Close(fd))
+	}))
+	record := fmt.Sprintf("agent-%d.json", cookie)
+	if _, err := os.Stat(filepath.Join(os.Getenv(daemon.RunDirectory), record)); err != nil {
+		t.Error(err)
+	}
+	if _, err := os.Stat(filepath.Join("/run/acns", record)); !errors.Is(err, os.ErrNotExist) {
+		t.Errorf("looking in /run/acns gave %v", err)
 	}
 }
 

@@ -76,9 +76,8 @@ func TestDemoShowsItsRunsSideBySide(t *testing.T) {
 	if medians == nil {
 		t.Fatalf("no median delays in:\n%s", out)
 	}
-	// On a machine that stalls, even CUBIC may fail to fill the buffer.
-	if _, err := fmt.Sscanf(string(medians[1]), "%f ms %f ms %f", &without, &alone, &with); err != nil || max(alone, with) > max(without/2, 35) {
-		t.Errorf("ACNS should keep the delay short (%v):\n%s", err, out)
+	if _, err := fmt.Sscanf(string(medians[1]), "%f ms %f ms %f", &without, &alone, &with); err != nil || max(alone, with) > without/2 {
+		t.Errorf("ACNS should at least halve the delay (%v):\n%s", err, out)
 	}
 }
 

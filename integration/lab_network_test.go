@@ -36,9 +36,9 @@ func TestLabPathHasItsRateAndRTTs(t *testing.T) {
 					return got > least && got < most
 				}
 			}
-			eventually(t, 10*time.Second, "the link carries up to 8 Mbit/s", carries(3.5, 9))
+			eventually(t, 10*time.Second, "the link carries about 8 Mbit/s", carries(6, 9))
 			must(t, p.Router.WAN().Shape(network.Queue{Shaper: shaper, Rate: 2 * mbit, Buffer: 30_000}))
-			eventually(t, 10*time.Second, "the link carries up to 2 Mbit/s", carries(1, 2.5))
+			eventually(t, 10*time.Second, "the link carries about 2 Mbit/s", carries(1.5, 2.5))
 			if drops, err := p.Router.QueueDrops(); err != nil || drops == 0 {
 				t.Errorf("Reno overflowed the FIFO, yet it counts %d drops (error %v)", drops, err)
 			}

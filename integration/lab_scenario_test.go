@@ -52,13 +52,8 @@ func meetTargets(t *testing.T, s *scenario.Scenario) {
 	if len(r.Targets) == 0 {
 		t.Fatal("the scenario has no targets")
 	}
-	// A delay line that stalls is a bottleneck itself, and keeps the link from
-	// filling. Shares, losses and upper bounds on delay hold all the same.
-	summary := r.Cases[0].Summary
-	stalled := summary.StallMS > 10 && summary.Utilization > 0.15
 	for _, target := range r.Targets {
-		needsFullLink := strings.Contains(target.Name, "share of the link") || strings.Contains(target.Goal, " to ") && strings.Contains(target.Name, "delay")
-		if !target.Met && (!stalled || !needsFullLink) {
+		if !target.Met {
 			t.Errorf("%s is %g %s, want %s", target.Name, target.Measured, target.Problem, target.Goal)
 		}
 	}

@@ -4,32 +4,16 @@ import (
 	"testing"
 	"time"
 
-	"github.com/prometheus/procfs"
+	"acns/internal/lab/usage"
 )
-
-// starvation returns how long this machine's programs have waited for a
-// processor, or for the hypervisor. What the kernel does not tell counts as zero.
-func starvation() (d time.Duration) {
-	fs, err := procfs.NewDefaultFS()
-	if err != nil {
-		return 0
-	}
-	if stat, err := fs.Stat(); err == nil {
-		d += time.Duration(stat.CPUTotal.Steal * float64(time.Second))
-	}
-	if pressure, err := fs.PSIStatsForResource("cpu"); err == nil && pressure.Some != nil {
-		d += time.Duration(pressure.Some.Total) * time.Microsecond
-	}
-	return d
-}
 
 // expiry returns a function that reports whether the timeout has run out. Time
 // in which the machine was starved does not count, up to a bound.
 func expiry(timeout time.Duration) (expired func() bool) {
-	start, starved := time.Now(), starvation()
+	start, starved := time.Now(), usage.Starvation()
 	return func() bool {
 		excess := time.Since(start) - timeout
-		return excess > 0 && excess > min(starvation()-starved, 30*time.Second)
+		return excess > 0 && excess > min(usage.Starvation()-starved, 30*time.Second)
 	}
 }
 

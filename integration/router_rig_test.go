@@ -120,11 +120,12 @@ func (r *rig) governed(when string) {
 	const window = 400 * time.Millisecond
 	before, expired := r.signals(), expiry(rigRecovery)
 	for {
+		pace := startPace(r)
 		received := r.bulk.Received()
 		delay := medianRTTOver(r.bulk, window) - rigRTT
 		mbps := float64(r.bulk.Received()-received) * 8 / 1e6 / window.Seconds()
 		signals := r.signals() - before
-		if signals > 0 && delay < 20*time.Millisecond && mbps > 1.5 {
+		if signals > 0 && delay < 20*time.Millisecond && mbps > 3*pace() {
 			return
 		}
 		if expired() {

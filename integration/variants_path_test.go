@@ -29,7 +29,7 @@ func TestVariantsFillTheLinkAndObey(t *testing.T) {
 			time.Sleep(2 * time.Second)
 
 			eventually(t, 5*time.Second, "a busy link with a short queue", func() bool {
-				return medianDelayOver(probe, time.Second)-rtt/2 < 15*time.Millisecond && goodputOver(transfer, time.Second) > 1.5
+				return medianDelayOver(probe, time.Second)-rtt/2 < 15*time.Millisecond && useOver(t, transfer, 5, time.Second) >= 0.75
 			})
 			connections := hostConnections(t, agent)
 			if len(connections) != 1 || connections[0].Variant != variant || connections[0].Freeze == 0 {
@@ -46,10 +46,10 @@ func TestTrendHoldsThroughRandomLoss(t *testing.T) {
 	startAgent(t, p.Server.Namespace, "")
 	agent := startAgent(t, p.Client.Namespace, "")
 	transfer := startTCP(t, traffic.TCP{Ends: upload(p)})
-	// CUBIC alone averages a window of 12 here.
-	eventually(t, 30*time.Second, "losses count as random, and the window is large", func() bool {
-		events := hostStatus(t, agent).Events
-		return events["loss_held"]+events["loss_fallback"] >= 3 && transfer.Info().Window >= 18
+	// CUBIC alone averages a third of the link here.
+	eventually(t, 30*time.Second, "losses count as random, and the link is full for 3 s", func() bool {
+		use, events := useOver(t, transfer, 10, 3*time.Second), hostStatus(t, agent).Events
+		return use >= 0.75 && events["loss_held"]+events["loss_fallback"] > events["loss_decrease"]
 	})
 }
 

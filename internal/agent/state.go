@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -13,15 +14,13 @@ import (
 	"acns/config"
 )
 
-// runDirectory is where agents meet, whatever their configurations say.
-const runDirectory = "/run/acns"
-
 // ErrRunning means that the network namespace has an agent already.
 var ErrRunning = errors.New("another acns-agent is already running in this network namespace")
 
-// stateDirectory falls back to the control socket's directory for an agent that
-// may not write to runDirectory.
+// stateDirectory is where agents meet, whatever their configurations say. One
+// that may not write there falls back to its control socket's directory.
 func stateDirectory(cfg config.Host) string {
+	runDirectory := cmp.Or(os.Getenv("ACNS_RUN_DIR"), "/run/acns")
 	writable := func(dir string) error { return unix.Faccessat(unix.AT_FDCWD, dir, unix.W_OK, unix.AT_EACCESS) }
 	err := writable(runDirectory)
 	if errors.Is(err, unix.ENOENT) {

@@ -23,6 +23,9 @@ const (
 	Agent  = "acns-agent"
 )
 
+// RunDirectory is the variable that moves what an agent keeps in /run/acns.
+const RunDirectory = "ACNS_RUN_DIR"
+
 // Generous, since an emulated or busy machine verifies BPF slowly.
 const (
 	startTimeout = 60 * time.Second
@@ -131,6 +134,7 @@ func (d *Daemon) Start(ctx context.Context) error {
 	// The daemon outlives ctx, so that it can be stopped in order.
 	cmd := exec.CommandContext(context.WithoutCancel(ctx), d.Binary, "--config", d.ConfigPath)
 	cmd.Stdout, cmd.Stderr = log, log
+	cmd.Env = append([]string{RunDirectory + "=" + d.dir}, cmd.Environ()...) // The caller's own setting wins.
 	process, err := d.NS.Start(cmd)
 	if err = errors.Join(err, log.Close()); err != nil {
 		return err
