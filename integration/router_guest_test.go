@@ -99,7 +99,7 @@ func TestRouterCountsIPsecOnce(t *testing.T) {
 			{r.path.Router.Namespace, r.path.ISP.Namespace, "src " + near + " dst " + far, fmt.Sprint("src ", r.path.Client.IPv4, " dst ", r.path.Server.IPv4)},
 			{r.path.ISP.Namespace, r.path.Router.Namespace, "src " + far + " dst " + near, fmt.Sprint("src ", r.path.Server.IPv4, " dst ", r.path.Client.IPv4)},
 		} {
-			state := "xfrm state add " + way.tunnel + " proto esp spi 7 mode tunnel enc cbc(aes) 0x" + strings.Repeat("ab", 16)
+			state := "xfrm state add " + way.tunnel + ` proto esp spi 7 mode tunnel enc cipher_null "" auth sha256 0x` + strings.Repeat("ab", 16)
 			policy := "xfrm policy add " + way.inner + " dir %s tmpl " + way.tunnel + " proto esp mode tunnel"
 			feedTool(r, way.from, "ip -batch -", state, fmt.Sprintf(policy, "out"))
 			feedTool(r, way.to, "ip -batch -", state, fmt.Sprintf(policy, "fwd"))

@@ -184,7 +184,8 @@ func (r *rig) stopRestores(before string) {
 func describeQdiscs(t testing.TB, ns *network.Namespace) string {
 	t.Helper()
 	text := feedTool(t, ns, "tc -details -raw -batch -", "qdisc show dev wan", "class show dev wan", "filter show dev wan", "filter show dev wan ingress")
-	return regexp.MustCompile(`(direct_packets_stat|refcnt|index) \d+`).ReplaceAllString(text, "$1") // not settings
+	text = regexp.MustCompile(`(?m)^class (cake|fq_codel|fq_pie|sfq) .*\n`).ReplaceAllString(text, "") // flows of the moment
+	return regexp.MustCompile(`(direct_packets_stat|refcnt|index) \d+`).ReplaceAllString(text, "$1")   // not settings
 }
 
 // feedTool feeds lines to a command in a namespace and returns its output.

@@ -20,7 +20,7 @@ var tools = []string{
 // networkModules are loaded up front, since the guest has no modprobe.
 var networkModules = []string{
 	"veth", "tun", "ifb", "bridge", "dummy", "8021q", "vxlan", "wireguard", "pppoe",
-	"xfrm_user", "esp4", "esp6", "gcm", "ghash", "seqiv", "ctr", "authenc", "echainiv", "cbc",
+	"xfrm_user", "esp4", "esp6", "gcm", "ghash", "seqiv", "ctr", "authenc", "crypto_null", "echainiv", "cbc",
 	"sch_tbf", "sch_htb", "sch_prio", "sch_ingress", "sch_netem", "sch_fq", "sch_fq_codel", "sch_cake",
 	"sch_fq_pie", "sch_pie", "sch_sfq",
 	"cls_u32", "cls_bpf", "cls_matchall", "cls_fw", "cls_flower",

@@ -83,7 +83,7 @@ func (p *pool) overloaded() (marker.Queue, bool) {
 			worst = w.published
 		}
 	}
-	return worst.queue(p.backlog.queue())
+	return worst.queue(p.backlog.Queue())
 }
 
 // queue returns the socket's queue, and whether it is the one to govern and not

@@ -34,7 +34,7 @@ type pool struct {
 	bottleneck config.Bottleneck
 	device     dataplane.Device
 	wire       packet.Wire
-	backlog    backlog
+	backlog    engine.Backlog
 	packets    uint64 // judged
 }
 
@@ -67,10 +67,10 @@ func (p *pool) now() time.Duration { return time.Since(p.epoch) }
 
 // apply passes on a change of the settings, the link or its framing.
 func (p *pool) apply() {
-	p.wire = packet.NewWire(p.device.MTU, p.device.HeaderLen, p.backlog.reading.Framing)
-	p.backlog.frame = p.wire.Size(p.wire.MTU)
+	p.wire = packet.NewWire(p.device.MTU, p.device.HeaderLen, p.backlog.Reading.Framing)
+	p.backlog.Frame = p.wire.Size(p.wire.MTU)
 	// Without its IFB device, a download's queue is only imagined.
-	p.backlog.downstream = p.bottleneck.Ingress && !p.cfg.WatchOnly
+	p.backlog.Downstream = p.bottleneck.Ingress && !p.cfg.WatchOnly
 	p.engine.Reconfigure(engine.NewConfig(p.cfg, p.bottleneck, p.wire))
 }
 
@@ -100,7 +100,7 @@ func (p *pool) Attach(device dataplane.Device) (bool, error) {
 // Observe corrects the estimate of the backlog with a reading.
 func (p *pool) Observe(read func() dataplane.Reading) {
 	p.mu.Lock()
-	start, queued := p.now(), p.backlog.queued
+	start, queued := p.now(), p.backlog.Queued
 	p.mu.Unlock()
 
 	r := read()
@@ -108,10 +108,10 @@ func (p *pool) Observe(read func() dataplane.Reading) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if r.Rate == 0 {
-		r.Framing = p.backlog.reading.Framing
+		r.Framing = p.backlog.Reading.Framing
 	}
-	changed := r.Framing != p.backlog.reading.Framing
-	p.backlog.correct(r, start, p.now(), queued)
+	changed := r.Framing != p.backlog.Reading.Framing
+	p.backlog.Correct(r, start, p.now(), queued)
 	if changed {
 		p.apply()
 	}

@@ -123,7 +123,7 @@ func (w *worker) serve(wait bool) int {
 		w.fail(err)
 	}
 	w.pool.mu.Lock()
-	w.pool.backlog.queued += bytes
+	w.pool.backlog.Queued += bytes
 	w.published = w.overload
 	w.pool.mu.Unlock()
 	return n
@@ -149,8 +149,8 @@ func (w *worker) gauge(full, probed bool, all total) {
 func (w *worker) judge(packets []queued) (uint64, total) {
 	w.pool.mu.Lock()
 	defer w.pool.mu.Unlock()
-	now, before := w.pool.now(), w.pool.backlog.judged
-	w.pool.backlog.advance(now)
+	now, before := w.pool.now(), w.pool.backlog.Judged
+	w.pool.backlog.Advance(now)
 	own, overloaded := w.pool.overloaded()
 	w.pool.packets += uint64(len(packets))
 	for i := range packets {
@@ -163,16 +163,16 @@ func (w *worker) judge(packets []queued) (uint64, total) {
 			}
 			q := own
 			if !overloaded {
-				q = w.pool.backlog.queue()
+				q = w.pool.backlog.Queue()
 			}
 			action = w.pool.engine.Decide(now, h, q)
 			if action != marker.Drop && h != nil {
-				w.pool.backlog.accept(h.WireSize(w.pool.wire))
+				w.pool.backlog.Accept(h.WireSize(w.pool.wire))
 			}
 		}
 		w.answer(now, p, action, earlier)
 	}
-	return w.pool.backlog.judged - before, total{w.pool.packets, w.pool.backlog.judged}
+	return w.pool.backlog.Judged - before, total{w.pool.packets, w.pool.backlog.Judged}
 }
 
 // earlier returns the command that a download's pool has given a packet that

@@ -36,7 +36,9 @@ func testWorker(tb testing.TB) *worker {
 	if _, err := g.Attach(dataplane.Device{Index: 1, MTU: 1500, HeaderLen: 14}); err != nil {
 		tb.Fatal(err)
 	}
-	g.Observe(func() dataplane.Reading { return reading(testLimit / 2) })
+	g.Observe(func() dataplane.Reading {
+		return dataplane.Reading{Queue: marker.Queue{Backlog: 62_500, Limit: 125_000, Rate: 1_250_000}}
+	})
 	return newWorker(g, 7)
 }
 

@@ -1,4 +1,4 @@
-package nfqueue
+package engine
 
 import (
 	"math"
@@ -8,7 +8,7 @@ import (
 	"acns/marker"
 )
 
-// backlog tells each packet how long the queue is, although the qdisc is read
+// Backlog tells each packet how long the queue is, although the qdisc is read
 // only every few milliseconds. It follows the queue as a fluid: packets add to
 // its level and time drains it. The level goes below zero by as much as the
 // shaper may burst.
@@ -17,79 +17,81 @@ import (
 // the coarser of the two. The qdisc counts its first packet whole until that
 // leaves, and packets that are judged during the reading may or may not have
 // reached it.
-type backlog struct {
-	// downstream is set if packets are seen as they leave the queue, as on an
+//
+// Package ebpf has its twin. It is not safe for concurrent use.
+type Backlog struct {
+	// Downstream is set if packets are seen as they leave the queue, as on an
 	// IFB device. Their number then says nothing about its length.
-	downstream bool
-	frame      uint32 // the largest packet, in bytes of the link
+	Downstream bool
+	Frame      uint32 // the largest packet, in bytes of the link
 
-	reading dataplane.Reading
+	Reading dataplane.Reading
 	readAt  time.Duration
 	level   int64 // bytes
 	levelAt time.Duration
 	residue uint64 // of the drain, in billionths of a byte
 	largest uint32 // of the packets accepted lately, aggregates included
-	judged  uint64 // bytes ever accepted, of which...
-	queued  uint64 // ...these have reached the qdisc
+	Judged  uint64 // bytes ever accepted, of which...
+	Queued  uint64 // ...these have reached the qdisc
 }
 
-// advance drains the queue up to now, which never goes back.
-func (b *backlog) advance(now time.Duration) {
+// Advance drains the queue up to now, which never goes back.
+func (b *Backlog) Advance(now time.Duration) {
 	elapsed := min(now-b.levelAt, dataplane.StaleAfter)
 	b.levelAt = now
-	if b.downstream {
+	if b.Downstream {
 		return
 	}
 	var drained int64
 	drained, b.residue = b.drain(elapsed, b.residue)
-	b.level = max(b.level-drained, -int64(b.reading.Burst))
+	b.level = max(b.level-drained, -int64(b.Reading.Burst))
 }
 
 // drain returns the bytes that leave in a time of at most StaleAfter. It does
 // not overflow below 700 Gbit/s.
-func (b *backlog) drain(elapsed time.Duration, residue uint64) (int64, uint64) {
+func (b *Backlog) drain(elapsed time.Duration, residue uint64) (int64, uint64) {
 	const billion = uint64(time.Second)
-	n := uint64(b.reading.Rate)*uint64(elapsed) + residue
+	n := uint64(b.Reading.Rate)*uint64(elapsed) + residue
 	return int64(n / billion), n % billion
 }
 
-// queue returns the queue as the next packet finds it.
-func (b *backlog) queue() marker.Queue {
+// Queue returns the queue as the next packet finds it.
+func (b *Backlog) Queue() marker.Queue {
 	if b.levelAt-b.readAt > dataplane.StaleAfter {
 		return marker.Queue{}
 	}
-	q := b.reading.Queue
+	q := b.Reading.Queue
 	q.Backlog = uint32(min(max(b.level, 0), math.MaxUint32))
 	return q
 }
 
-// accept adds a packet that is on its way to the queue.
-func (b *backlog) accept(size uint32) {
-	b.judged += uint64(size)
+// Accept adds a packet that is on its way to the queue.
+func (b *Backlog) Accept(size uint32) {
+	b.Judged += uint64(size)
 	b.largest = max(b.largest, size)
 	// What does not fit, the qdisc drops.
-	if !b.downstream {
-		b.level = min(b.level+int64(size), max(b.level, int64(b.reading.Limit)))
+	if !b.Downstream {
+		b.level = min(b.level+int64(size), max(b.level, int64(b.Reading.Limit)))
 	}
 }
 
-// correct adopts a reading that was taken between start and now. queuedBefore
-// is what b.queued was at start.
-func (b *backlog) correct(r dataplane.Reading, start, now time.Duration, queuedBefore uint64) {
-	b.advance(now)
-	b.reading, b.readAt = r, start
+// Correct adopts a reading that was taken between start and now. queuedBefore
+// is what b.Queued was at start.
+func (b *Backlog) Correct(r dataplane.Reading, start, now time.Duration, queuedBefore uint64) {
+	b.Advance(now)
+	b.Reading, b.readAt = r, start
 	seen := int64(r.Backlog)
-	if b.downstream {
-		b.level = seen - int64(b.frame/2)
+	if b.Downstream {
+		b.level = seen - int64(b.Frame/2)
 		return
 	}
 	low := -int64(r.Burst)
 	if seen > 0 {
 		drained, _ := b.drain(min(now-start, dataplane.StaleAfter), 0)
 		// A shaper splits an aggregate that exceeds its burst.
-		first := max(b.frame, min(b.largest, r.Burst))
+		first := max(b.Frame, min(b.largest, r.Burst))
 		low = max(low, seen-int64(first)-drained)
 	}
 	b.largest -= b.largest / dataplane.LargestDecay
-	b.level = min(max(b.level, low), seen+int64(b.judged-queuedBefore))
+	b.level = min(max(b.level, low), seen+int64(b.Judged-queuedBefore))
 }

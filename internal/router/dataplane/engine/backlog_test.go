@@ -1,4 +1,4 @@
-package nfqueue
+package engine
 
 import (
 	"math/rand/v2"
@@ -45,23 +45,23 @@ func (q *tokenBucket) step() {
 // misses one packet in missEvery, and returns its largest error in bytes.
 func worstError(load float64, missEvery int) float64 {
 	random := rand.New(rand.NewPCG(1, 2))
-	q, b := tokenBucket{tokens: testBurst}, backlog{frame: testFrame}
+	q, b := tokenBucket{tokens: testBurst}, Backlog{Frame: testFrame}
 	var worst float64
 	for now := time.Duration(0); now < 3*time.Second; now += time.Microsecond {
 		q.step()
 		if now%(4*time.Millisecond) == 0 {
-			b.correct(reading(q.bytes), now, now, b.queued)
+			b.Correct(reading(q.bytes), now, now, b.Queued)
 		}
 		if now < 10*time.Millisecond || random.Float64() > load*testRate/1e6/800 {
 			continue
 		}
 		size := 86 + random.Uint32N(testFrame-86)
 		if missEvery == 0 || random.IntN(missEvery) != 0 {
-			b.advance(now)
-			diff := float64(b.queue().Backlog) - max(float64(q.bytes)-q.tokens, 0)
+			b.Advance(now)
+			diff := float64(b.Queue().Backlog) - max(float64(q.bytes)-q.tokens, 0)
 			worst = max(worst, diff, -diff)
-			b.accept(size)
-			b.queued = b.judged
+			b.Accept(size)
+			b.Queued = b.Judged
 		}
 		q.add(size)
 	}
@@ -86,58 +86,58 @@ func TestBacklogFollowsATokenBucket(t *testing.T) {
 }
 
 func TestBacklogKeepsPacketsThatAReadingMayHaveMissed(t *testing.T) {
-	b := backlog{frame: testFrame}
-	b.correct(reading(0), 0, 0, 0)
-	b.accept(20_000)
-	b.correct(reading(0), 0, 0, b.queued)
-	if got := b.queue().Backlog; got != 20_000 {
+	b := Backlog{Frame: testFrame}
+	b.Correct(reading(0), 0, 0, 0)
+	b.Accept(20_000)
+	b.Correct(reading(0), 0, 0, b.Queued)
+	if got := b.Queue().Backlog; got != 20_000 {
 		t.Errorf("with the verdicts under way, the backlog is %d, want 20000", got)
 	}
-	b.queued = b.judged
-	b.correct(reading(0), 0, 0, b.queued)
-	if got := b.queue().Backlog; got != 0 {
+	b.Queued = b.Judged
+	b.Correct(reading(0), 0, 0, b.Queued)
+	if got := b.Queue().Backlog; got != 0 {
 		t.Errorf("after the qdisc denied having them, the backlog is %d, want 0", got)
 	}
 }
 
 func TestBacklogAllowsForAnAggregateThatIsNearlyPaidFor(t *testing.T) {
-	b := backlog{frame: testFrame}
-	b.correct(reading(0), 0, time.Second, 0)
-	b.advance(2 * time.Second) // the bucket is full again
-	b.accept(testBurst)
-	b.accept(testBurst)
-	b.queued = b.judged
+	b := Backlog{Frame: testFrame}
+	b.Correct(reading(0), 0, time.Second, 0)
+	b.Advance(2 * time.Second) // the bucket is full again
+	b.Accept(testBurst)
+	b.Accept(testBurst)
+	b.Queued = b.Judged
 	now := 2*time.Second + 2*time.Millisecond
-	b.correct(reading(testBurst), now, now, b.queued)
-	if got, want := b.queue().Backlog, uint32(testBurst-testRate/500); got != want {
+	b.Correct(reading(testBurst), now, now, b.Queued)
+	if got, want := b.Queue().Backlog, uint32(testBurst-testRate/500); got != want {
 		t.Errorf("the backlog is %d, want %d", got, want)
 	}
 }
 
 func TestStaleReadingIsNoReading(t *testing.T) {
-	var b backlog
-	if b.queue().Rate != 0 {
+	var b Backlog
+	if b.Queue().Rate != 0 {
 		t.Error("there is a rate before the first reading")
 	}
-	b.correct(reading(testLimit), time.Second, time.Second, 0)
-	if b.advance(time.Second + dataplane.StaleAfter); b.queue().Rate == 0 {
+	b.Correct(reading(testLimit), time.Second, time.Second, 0)
+	if b.Advance(time.Second + dataplane.StaleAfter); b.Queue().Rate == 0 {
 		t.Error("the reading went stale early")
 	}
-	if b.advance(time.Second + dataplane.StaleAfter + 1); b.queue() != (marker.Queue{}) {
-		t.Errorf("a stale reading gives %+v", b.queue())
+	if b.Advance(time.Second + dataplane.StaleAfter + 1); b.Queue() != (marker.Queue{}) {
+		t.Errorf("a stale reading gives %+v", b.Queue())
 	}
 	// The process may have been stopped between the reading and its use.
-	if b.correct(reading(testLimit), 2*time.Second, 12*time.Second, 0); b.queue() != (marker.Queue{}) {
-		t.Errorf("a reading that took 10 s gives %+v", b.queue())
+	if b.Correct(reading(testLimit), 2*time.Second, 12*time.Second, 0); b.Queue() != (marker.Queue{}) {
+		t.Errorf("a reading that took 10 s gives %+v", b.Queue())
 	}
 }
 
 func TestDeparturesDoNotMoveADownstreamBacklog(t *testing.T) {
-	b := backlog{frame: testFrame, downstream: true}
-	b.correct(reading(10_000), 0, 0, 0)
-	b.accept(5000)
-	b.advance(time.Millisecond)
-	if got, want := b.queue().Backlog, uint32(10_000-testFrame/2); got != want {
+	b := Backlog{Frame: testFrame, Downstream: true}
+	b.Correct(reading(10_000), 0, 0, 0)
+	b.Accept(5000)
+	b.Advance(time.Millisecond)
+	if got, want := b.Queue().Backlog, uint32(10_000-testFrame/2); got != want {
 		t.Errorf("the backlog is %d, want %d", got, want)
 	}
 }
