@@ -43,6 +43,7 @@ type Daemon struct {
 	conditionings map[string]*conditioning // by interface
 	untidy        bool                     // shapers that are not wanted may exist
 	lastTidy      string
+	warning       string // the writer's, as last logged
 }
 
 // setup is a configuration and the bottlenecks that it gave rise to.
@@ -93,9 +94,6 @@ func (d *Daemon) open(cfg config.Router) (err error) {
 	}
 	if d.dataplane, err = drivers[cfg.Dataplane].Start(cfg, d.log); err != nil {
 		return err
-	}
-	if _, warning := d.dataplane.Writer(); warning != "" {
-		d.log.Warn(warning)
 	}
 	d.shaper, err = qdisc.NewShaper(d.conn, filepath.Dir(cfg.Control), d.log)
 	return err

@@ -48,7 +48,7 @@ func claimNamespace(log *slog.Logger) (io.Closer, error) {
 		return nil, fmt.Errorf("claim the network namespace: %w", err)
 	case err != nil || !privileged(holder):
 		log.Warn("another program holds acnsd's socket name, so a second acnsd would go unnoticed", "name", instanceName)
-		return nil, nil
+		return nil, nil //nolint:nilerr // whoever hides is no acnsd
 	case holder.Pid == 0:
 		return nil, ErrRunning
 	}

@@ -78,6 +78,11 @@ func (d *Daemon) reconcile(log *slog.Logger) error {
 	d.attachConditioners(s)
 	repaired, syncErr := d.dataplane.Sync()
 	d.noteRepair(repaired, "the dataplane's rules")
+	if _, warning := d.dataplane.Writer(); warning != d.warning {
+		if d.warning = warning; warning != "" {
+			d.log.Warn(warning)
+		}
+	}
 	for i, b := range s.bottlenecks {
 		now := state{bypass: b.bypass, shaped: shapes(s.cfg, s.cfg.Bottlenecks[i])}
 		if c := d.conditionings[s.cfg.Bottlenecks[i].Interface]; c != nil && c.problem != nil {

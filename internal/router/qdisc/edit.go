@@ -197,8 +197,8 @@ func (e *Edits) Close() error {
 	return errors.Join(err, e.conn.Close())
 }
 
-// RemoveEdits removes the filters of a priority from every interface's egress.
-func RemoveEdits(priority uint16) error {
+// RemoveEdits removes the filters of some priorities from every interface's egress.
+func RemoveEdits(priorities ...uint16) error {
 	conn, err := Dial()
 	if err != nil {
 		return err
@@ -206,8 +206,10 @@ func RemoveEdits(priority uint16) error {
 	defer conn.Close()
 	all, err := links()
 	for _, link := range all {
-		if removeErr := conn.removeFilters(link, egressFilter, priority); removeErr != nil && !errors.Is(removeErr, unix.ENODEV) {
-			err = errors.Join(err, fmt.Errorf("remove the filters of %s: %w", link.Name, removeErr))
+		for _, priority := range priorities {
+			if removeErr := conn.removeFilters(link, egressFilter, priority); removeErr != nil && !errors.Is(removeErr, unix.ENODEV) {
+				err = errors.Join(err, fmt.Errorf("remove the filters of %s: %w", link.Name, removeErr))
+			}
 		}
 	}
 	return err

@@ -14,13 +14,17 @@ import (
 // that would change the machine. Where the kernel's lists of modules are
 // absent, as in a container, none is named.
 func MissingModules(ingress bool) []string {
-	var uts unix.Utsname
-	if unix.Uname(&uts) != nil {
-		return nil
-	}
 	needed := []string{"sch_tbf"}
 	if ingress {
 		needed = append(needed, "ifb", "sch_ingress", "cls_u32", "act_mirred")
+	}
+	return missing(needed...)
+}
+
+func missing(needed ...string) []string {
+	var uts unix.Utsname
+	if unix.Uname(&uts) != nil {
+		return nil
 	}
 	return missingFrom(os.DirFS("/lib/modules/"+unix.ByteSliceToString(uts.Release[:])), needed)
 }

@@ -48,7 +48,10 @@ type arrivals struct {
 // CheckArrivals fails with ErrArrivalsTaken if the download of link could not
 // be shaped. It changes nothing.
 func CheckArrivals(link Link) error {
-	_, err := inspectArrivals(link)
+	a, err := inspectArrivals(link)
+	if err == nil && a.chainAt != nil && len(missing("nft_fwd_netdev")) > 0 {
+		return fmt.Errorf("%s has an ingress chain, and without the module nft_fwd_netdev %w; install that module", link.Name, ErrArrivalsTaken)
+	}
 	return err
 }
 
@@ -93,11 +96,11 @@ func (a *arrivals) inspectChains(link Link) error {
 	if err != nil && !errors.Is(ruleset.Probe(), errors.ErrUnsupported) {
 		return fmt.Errorf("read the ingress chains of nftables: %w", err)
 	}
-	var ours int32
+	var ours ruleset.IngressChain
 	for _, c := range chains {
 		switch {
 		case c.Table == redirectTable(ifbName(link.Name)).Name:
-			a.anyChain, ours = true, c.Priority
+			a.anyChain, ours = true, c
 		case !c.Devices.Include(link.Name):
 		case c.Priority == math.MaxInt32:
 			return fmt.Errorf("the chain %s of the table %s has the last priority on %s, so %w; give it a lower one", c.Name, c.Table, link.Name, ErrArrivalsTaken)
@@ -106,7 +109,7 @@ func (a *arrivals) inspectChains(link Link) error {
 			a.chainAt = new(nftables.ChainPriority(c.Priority + 1))
 		}
 	}
-	a.hasChain = a.anyChain && a.chainAt != nil && ours == int32(*a.chainAt)
+	a.hasChain = a.chainAt != nil && ours.Priority == int32(*a.chainAt) && ours.Devices.Include(link.Name)
 	return nil
 }
 

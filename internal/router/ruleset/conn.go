@@ -7,10 +7,13 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/google/nftables"
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"acns/internal/sys/shortage"
 )
 
 const (
@@ -18,6 +21,9 @@ const (
 	// attrTable names the table in messages about tables, chains and rules.
 	attrTable = 1
 )
+
+// TrialPrefix begins the name of a table that is meant to last for a moment.
+const TrialPrefix = "acns_trial_"
 
 // Conn is a socket that opens when it is needed. The zero Conn is ready for
 // use, by one goroutine at a time. The methods of the embedded connection, and
@@ -106,6 +112,17 @@ func (c *Conn) Remove(table *nftables.Table) error {
 	return c.Flush()
 }
 
+// RemoveTrials deletes the tables that a trial left when it was killed.
+func (c *Conn) RemoveTrials() error {
+	tables, err := c.ListTables()
+	for _, table := range tables {
+		if strings.HasPrefix(table.Name, TrialPrefix) {
+			err = errors.Join(err, c.Remove(table))
+		}
+	}
+	return err
+}
+
 // ask returns the attributes of each reply.
 func (c *Conn) ask(family nftables.TableFamily, typ uint16, flags netlink.HeaderFlags, attrs []byte) ([][]byte, error) {
 	replies, err := c.raw.Execute(request(family, typ, flags, attrs))
@@ -162,7 +179,7 @@ func Probe() error {
 		_, err := c.Generation()
 		return err
 	})
-	if err != nil && !errors.Is(err, unix.EPERM) {
+	if err != nil && !errors.Is(err, unix.EPERM) && !shortage.Is(err) {
 		return fmt.Errorf("the kernel lacks nftables (CONFIG_NF_TABLES): %w", errors.Join(errors.ErrUnsupported, err))
 	}
 	return err

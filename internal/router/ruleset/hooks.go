@@ -2,6 +2,7 @@ package ruleset
 
 import (
 	"bytes"
+	"errors"
 	"slices"
 	"strings"
 
@@ -76,7 +77,21 @@ type IngressChain struct {
 }
 
 // IngressChains lists such chains of all tables.
-func (c *Conn) IngressChains() (found []IngressChain, err error) {
+func (c *Conn) IngressChains() ([]IngressChain, error) {
+	// A list that is read during a change may lack a chain.
+	const tries = 20
+	for range tries {
+		before, beforeErr := c.Generation()
+		found, err := c.ingressChains()
+		after, afterErr := c.Generation()
+		if err = errors.Join(beforeErr, err, afterErr); err != nil || before == after {
+			return found, err
+		}
+	}
+	return nil, errors.New("the ruleset changes too fast to be read")
+}
+
+func (c *Conn) ingressChains() (found []IngressChain, err error) {
 	for family, ingress := range map[nftables.TableFamily]uint32{nftables.TableFamilyNetdev: unix.NF_NETDEV_INGRESS, nftables.TableFamilyINet: inetIngress} {
 		replies, err := c.ask(family, unix.NFT_MSG_GETCHAIN, netlink.Dump, nil)
 		if err != nil {

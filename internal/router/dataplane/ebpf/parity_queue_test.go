@@ -122,3 +122,18 @@ func TestParityOfAFullTable(t *testing.T) {
 		})
 	}
 }
+
+func TestTheReportedTargetGrowsWithTheFlows(t *testing.T) {
+	w, q := newTwins(t, testConfig(), config.Bottleneck{}), marker.Queue{Backlog: 3000, Limit: 126_000, Rate: 10 * mbit}
+	few := testConfig().Law.TargetAt(q.Rate)
+	for n := range 2000 {
+		w.now += 1200 * time.Microsecond
+		w.both(bulk(n%100).Bytes(), q)
+	}
+	if w.compare(); w.Target() < 2*few {
+		t.Errorf("with 100 flows the target is %v, and with few %v", w.Target(), few)
+	}
+	if w.now += 2 * marker.MaxGap; w.Target() != 0 {
+		t.Errorf("an idle link has the target %v", w.Target())
+	}
+}

@@ -12,7 +12,7 @@ import (
 )
 
 // maxDevices caps the devices that are served on demand. Flows that leave by
-// further ones are governed by drops.
+// further ones get no commands.
 const maxDevices = 1024
 
 // method writes on the egress of devices.
@@ -26,116 +26,122 @@ type attachment interface {
 	Close() error
 }
 
+// attempt is the outcome of putting a method on a device: one of the two.
+type attempt struct {
+	attachment
+	err error
+}
+
 // devices keeps a method on the devices that judged packets leave by. Those of
 // a download are known only from its packets.
 type devices struct {
-	method method
-	can    Abilities
-	served atomic.Pointer[map[int]bool] // false for one that was tried in vain
-	wanted chan int
-	done   sync.WaitGroup
+	method    method
+	can       Abilities
+	published atomic.Pointer[map[int]attempt]
+	wanted    chan int
+	stop      chan struct{}
+	done      sync.WaitGroup
 
 	mu       sync.Mutex
-	attached map[int]attachment // nil for one that was tried in vain
+	attempts map[int]attempt
 	onDemand bool
-	failure  error // the latest on demand
 }
 
 func startDevices(m method, can Abilities) *devices {
-	d := &devices{method: m, can: can, wanted: make(chan int, 16), attached: map[int]attachment{}}
+	d := &devices{method: m, can: can, wanted: make(chan int, 16), stop: make(chan struct{}), attempts: map[int]attempt{}}
 	d.publish()
 	d.done.Go(func() {
-		for index := range d.wanted {
-			d.serve(index)
+		for {
+			select {
+			case <-d.stop:
+				return
+			case index := <-d.wanted:
+				d.serve(index)
+			}
 		}
 	})
 	return d
 }
 
-func (d *devices) at(index int) Abilities {
-	served, tried := (*d.served.Load())[index]
-	if served {
-		return d.can
-	}
+// serves reports whether the method is on a device, and asks for it if not.
+func (d *devices) serves(index int) bool {
+	a, tried := (*d.published.Load())[index]
 	if !tried {
 		select {
 		case d.wanted <- index:
 		default: // the next packet asks again
 		}
 	}
-	return Abilities{}
+	return a.attachment != nil
+}
+
+// failure says why a device cannot have the method, if there is such a one.
+func (d *devices) failure() error {
+	attempts := *d.published.Load()
+	for _, index := range slices.Sorted(maps.Keys(attempts)) {
+		if err := attempts[index].err; err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (d *devices) serve(index int) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if _, tried := d.attached[index]; !tried && d.onDemand && len(d.attached) < maxDevices {
-		if err := d.attach(index); err != nil {
-			d.failure = err
-		}
+	if _, tried := d.attempts[index]; !tried && d.onDemand && len(d.attempts) < maxDevices {
+		d.attach(index)
 		d.publish()
 	}
 }
 
-// attach takes a device that has gone for no error.
-func (d *devices) attach(index int) error {
-	d.attached[index] = nil
+// attach forgets a device that has gone, and reports whether it exists.
+func (d *devices) attach(index int) bool {
 	link, err := qdisc.LinkByIndex(index)
 	if errors.Is(err, qdisc.ErrNoLink) {
-		return nil
-	} else if err != nil {
-		return err
+		delete(d.attempts, index)
+		return false
 	}
-	a, err := d.method.attach(link)
+	var a attachment
 	if err == nil {
-		d.attached[index] = a
-	} else if exists(index) {
-		return fmt.Errorf("write commands on %s: %w", link.Name, err)
+		a, err = d.method.attach(link)
 	}
-	return nil
-}
-
-func exists(index int) bool {
-	_, err := qdisc.LinkByIndex(index)
-	return !errors.Is(err, qdisc.ErrNoLink)
+	if d.attempts[index] = (attempt{attachment: a}); err != nil {
+		d.attempts[index] = attempt{err: fmt.Errorf("%s: %w", link.Name, err)}
+	}
+	return true
 }
 
 func (d *devices) keep(indexes []int, others bool) (repaired bool, err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	defer d.publish()
-	err, d.failure, d.onDemand = d.failure, nil, others
-	maps.DeleteFunc(d.attached, func(index int, a attachment) bool {
+	d.onDemand = others
+	for index, a := range d.attempts {
 		switch {
-		case a == nil:
 		case !others && !slices.Contains(indexes, index):
-			err = errors.Join(err, a.Close())
-		case a.intact():
-			return false
-		default:
-			repaired = repaired || exists(index)
+			if delete(d.attempts, index); a.err == nil {
+				err = errors.Join(err, a.Close())
+			}
+		case a.err != nil:
+			d.attach(index)
+		case !a.intact():
 			_ = a.Close() // what it would remove is gone
+			repaired = d.attach(index) || repaired
 		}
-		return true
-	})
+	}
 	for _, index := range indexes {
-		if d.attached[index] == nil {
-			err = errors.Join(err, d.attach(index))
+		if _, tried := d.attempts[index]; !tried {
+			d.attach(index)
 		}
 	}
 	return repaired, err
 }
 
-func (d *devices) publish() {
-	served := make(map[int]bool, len(d.attached))
-	for index, a := range d.attached {
-		served[index] = a != nil
-	}
-	d.served.Store(&served)
-}
+func (d *devices) publish() { d.published.Store(new(maps.Clone(d.attempts))) }
 
 func (d *devices) close() error {
-	close(d.wanted)
+	close(d.stop)
 	d.done.Wait()
 	_, err := d.keep(nil, false)
 	return errors.Join(err, d.method.close())

@@ -60,7 +60,7 @@ func (f field) write(ipv6 bool, value uint16) ruleset.Rule {
 // tracking and any firewall.
 func tryNFTables() (Abilities, error) {
 	return tryBoth(func(trials []*trial) (can Abilities, err error) {
-		table := &nftables.Table{Family: nftables.TableFamilyINet, Name: fmt.Sprint("acns_trial_", trials[0].port)}
+		table := &nftables.Table{Family: nftables.TableFamilyINet, Name: fmt.Sprint(ruleset.TrialPrefix, "port", trials[0].port)}
 		chain := &nftables.Chain{
 			Table: table, Name: "output", Type: nftables.ChainTypeFilter,
 			Hooknum: nftables.ChainHookOutput, Priority: nftables.ChainPriorityFirst,

@@ -72,7 +72,7 @@ type filters struct{ *qdisc.Edits }
 func (f filters) intact() bool { return f.Intact() }
 
 // Clean removes the filters that a crashed run has left.
-func Clean() error { return qdisc.RemoveEdits(peditPriority) }
+func Clean() error { return qdisc.RemoveEdits(peditPriority, trialPriority) }
 
 // tryPedit turns each trial's SYN into a request on loopback's egress, and
 // looks whether the method's own edits make a fallback of it.

@@ -155,6 +155,11 @@ func (w *Writer) Finding() status.Finding {
 	if w.untriedIPv6 {
 		f.Level, f.Text, f.Remedy = status.Warning, f.Text+" for IPv4; IPv6 could not be tried, and is governed by drops", "give lo the address ::1"
 	}
+	if w.devices != nil {
+		if err := w.devices.failure(); err != nil {
+			f.Level, f.Text, f.Remedy = status.Warning, "commands cannot be written on "+err.Error(), "its flows get ECN marks or drops until that is mended"
+		}
+	}
 	if w.failures != nil {
 		f.Text += " (" + strings.ReplaceAll(w.failures.Error(), "\n", ", ") + ")"
 	}
@@ -172,15 +177,15 @@ func (w *Writer) ByRules() Abilities { return w.nftables }
 // zero stay on this machine. A device that is asked about gets the method
 // within moments, if Keep allows it. At never blocks.
 func (w *Writer) At(index int) Abilities {
-	if w.devices == nil || index == 0 {
+	if w.devices == nil || index == 0 || !w.devices.serves(index) {
 		return w.nftables
 	}
-	return w.devices.at(index)
+	return w.devices.can
 }
 
 // Keep puts the method on the given devices, and takes it off the rest unless
 // others are allowed too. Call it a few times a second. It reports whether
-// something else had removed it.
+// something else had removed it. A device that refuses it shows in Finding.
 func (w *Writer) Keep(indexes []int, others bool) (repaired bool, err error) {
 	if w.devices == nil {
 		return false, nil

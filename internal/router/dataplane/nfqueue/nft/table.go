@@ -73,7 +73,7 @@ func Remove() error {
 		return nil //nolint:nilerr // a kernel without nftables has no table
 	}
 	err := ruleset.Once(func(c *ruleset.Conn) error {
-		return errors.Join(c.Remove(Spec{}.table()), c.Remove(Spec{Ports: true}.table()))
+		return errors.Join(c.Remove(Spec{}.table()), c.Remove(Spec{Ports: true}.table()), c.RemoveTrials())
 	})
 	if err != nil {
 		return fmt.Errorf("remove the nftables table %q: %w", TableName, err)
@@ -93,7 +93,7 @@ func Try(spec Spec) error {
 	return t.inSomeDialect(func(d dialect) error {
 		chains := layout(spec, d)
 		table := chains[0].Table
-		table.Name = fmt.Sprint(TableName, "_check_", os.Getpid())
+		table.Name = fmt.Sprint(ruleset.TrialPrefix, "pid", os.Getpid())
 		if err := t.write(chains, false); err != nil {
 			return err
 		}
