@@ -110,6 +110,9 @@ func TestRouterCountsIPsecOnce(t *testing.T) {
 			eventually(r, rigRecovery, "datagrams arrive", func() bool { _, received := s.Counts(); return received >= 200 })
 			s.Stop()
 			sent, _ := s.Counts()
+			if b := r.status().Bottlenecks[i]; b.SentBytes > uint64(sent)*1500 {
+				r.Errorf("%s shaped %d bytes of %d datagrams", b.Name, b.SentBytes, sent)
+			}
 			if judged := r.status().Bottlenecks[i].Packets; judged < uint64(sent)*9/10 || judged > uint64(sent)*5/4 {
 				r.Errorf("bottleneck %d judged %d packets of %d", i, judged, sent)
 			}

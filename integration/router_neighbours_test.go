@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 	"time"
@@ -184,4 +185,20 @@ func TestRouterStartsAlthoughItsNameIsHeldInSecret(t *testing.T) {
 	if log := startRouter(t, ns, rigShaped).Log(); !strings.Contains(log, "another program holds") {
 		t.Errorf("no warning in:\n%s", log)
 	}
+}
+
+// The kernel keeps all that has been to an IFB device from egress chains.
+func TestRouterGivesUpADownloadRatherThanSkipAnEgressChain(t *testing.T) {
+	const chain = `table netdev last { chain %s { type filter hook egress device "%[1]s" priority 0; udp dport 7001 drop; }; }`
+	eachRig(t, network.PathConfig{}, func(r *rig) {
+		r.nft(fmt.Sprintf(chain, "wan")) // which no download passes
+		r.start(rigBothWays)
+		r.nft(fmt.Sprintf(chain, "lan"))
+		r.downloadProblem("egress chain lan")
+		if closed, open := r.arrivals(7001), r.arrivals(7002); closed > 0 || open == 0 {
+			r.Errorf("%d datagrams got past the firewall, and %d others arrived", closed, open)
+		}
+		must(r, r.acnsd.Stop())
+		r.refused(rigBothWays, "give the LAN interface an entry")
+	})
 }

@@ -18,12 +18,15 @@ import (
 // A packet that comes back from an IFB device skips all that watches an
 // interface's ingress: tc's filters, and after them nftables' ingress chains.
 // So it must be sent there only after the last of the user's. That takes a tc
-// filter, or where the user has such chains, a chain after them.
+// filter, or where the user has such chains, a chain after them. It also skips
+// the egress chains of the interface that it leaves by, which nothing can mend.
 const (
 	// redirectPriority is the last that tc has.
 	redirectPriority = 0xffff
 	// legacyPriority is where a crashed acnsd of an earlier release leaves its filter.
 	legacyPriority = 0xac5d
+
+	forwardModule = "nft_fwd_netdev"
 
 	hookHandle    uint32 = 0xffff0000
 	ingressFilter uint32 = 0xfffffff2
@@ -38,18 +41,21 @@ var ErrArrivalsTaken = errors.New("acnsd cannot shape its download")
 type arrivals struct {
 	filterTarget int    // of acnsd's filter
 	filterAt     uint16 // its priority, or zero if there is none
-	// chainAt is the priority that acnsd's chain must have, or nil if the user
-	// has no ingress chain. hasChain says whether it is there, at that priority.
+	// chainAt is the priority that acnsd's chain must have, or nil if a filter
+	// will do. hasChain says whether it is there, at that priority.
 	chainAt  *nftables.ChainPriority
 	hasChain bool
 	anyChain bool // of acnsd's, at any priority
+	// ipsec is set if packets may arrive a second time, decrypted. Only a chain
+	// can tell those, and keep them from being shaped twice.
+	ipsec bool
 }
 
 // CheckArrivals fails with ErrArrivalsTaken if the download of link could not
 // be shaped. It changes nothing.
 func CheckArrivals(link Link) error {
 	a, err := inspectArrivals(link)
-	if err == nil && a.chainAt != nil && len(missing("nft_fwd_netdev")) > 0 {
+	if err == nil && a.chainAt != nil && len(missing(forwardModule)) > 0 {
 		return fmt.Errorf("%s has an ingress chain, and without the module nft_fwd_netdev %w; install that module", link.Name, ErrArrivalsTaken)
 	}
 	return err
@@ -88,26 +94,32 @@ func inspectFilters(link Link) (a arrivals, err error) {
 }
 
 func (a *arrivals) inspectChains(link Link) error {
-	var chains []ruleset.IngressChain
+	var chains []ruleset.DeviceChain
 	err := ruleset.Once(func(c *ruleset.Conn) (err error) {
-		chains, err = c.IngressChains()
+		chains, err = c.DeviceChains()
 		return err
 	})
 	if err != nil && !errors.Is(ruleset.Probe(), errors.ErrUnsupported) {
-		return fmt.Errorf("read the ingress chains of nftables: %w", err)
+		return fmt.Errorf("read the chains of nftables: %w", err)
 	}
-	var ours ruleset.IngressChain
+	var ours ruleset.DeviceChain
 	for _, c := range chains {
 		switch {
 		case c.Table == redirectTable(ifbName(link.Name)).Name:
 			a.anyChain, ours = true, c
-		case !c.Devices.Include(link.Name):
+		case c.Egress && slices.ContainsFunc(c.Devices, func(name string) bool { return name != link.Name }):
+			return fmt.Errorf("arrivals on %s would skip the egress chain %s of the table %s, so %w; "+
+				"move its rules to a postrouting chain, or in place of download give the LAN interface an entry with that rate", link.Name, c.Name, c.Table, ErrArrivalsTaken)
+		case c.Egress, !c.Devices.Include(link.Name):
 		case c.Priority == math.MaxInt32:
 			return fmt.Errorf("the chain %s of the table %s has the last priority on %s, so %w; give it a lower one", c.Name, c.Table, link.Name, ErrArrivalsTaken)
 		case a.chainAt == nil || int32(*a.chainAt) <= c.Priority:
 			// Right behind it, since a flowtable may follow and take packets away.
 			a.chainAt = new(nftables.ChainPriority(c.Priority + 1))
 		}
+	}
+	if a.ipsec = err == nil && hasIPsec() && len(missing(forwardModule)) == 0; a.ipsec && a.chainAt == nil {
+		a.chainAt = new(*nftables.ChainPriorityFilter - 1)
 	}
 	a.hasChain = a.chainAt != nil && ours.Priority == int32(*a.chainAt) && ours.Devices.Include(link.Name)
 	return nil
@@ -206,7 +218,7 @@ func redirectByChain(link, ifb Link, a arrivals) error {
 	}
 	err := ruleset.Once(func(c *ruleset.Conn) error {
 		if a.hasChain {
-			if target, err := c.ForwardsTo(chain); err != nil || target == ifb.Index {
+			if target, skips, err := c.ForwardsTo(chain); err != nil || target == ifb.Index && skips == a.ipsec {
 				return err
 			}
 		}
@@ -217,7 +229,7 @@ func redirectByChain(link, ifb Link, a arrivals) error {
 		if err := c.Flush(); err != nil {
 			return err
 		}
-		return c.AddForward(chain, ifb.Index)
+		return c.AddForward(chain, ifb.Index, a.ipsec)
 	})
 	if err != nil {
 		return fmt.Errorf("redirect the arrivals of %s after its ingress chains (needs CONFIG_NFT_FWD_NETDEV): %w", link.Name, err)

@@ -9,13 +9,25 @@ import (
 )
 
 // AddForward adds the rule "fwd to DEVICE" to a chain, in a transaction of its
-// own. The library lacks that statement.
-func (c *Conn) AddForward(chain *nftables.Chain, index int) error {
+// own. The library lacks that statement. With skipDecrypted, the rule spares
+// packets that IPsec has decrypted.
+func (c *Conn) AddForward(chain *nftables.Chain, index int, skipDecrypted bool) error {
 	ae := netlink.NewAttributeEncoder()
 	ae.ByteOrder = binary.BigEndian
 	ae.String(unix.NFTA_RULE_TABLE, chain.Table.Name)
 	ae.String(unix.NFTA_RULE_CHAIN, chain.Name)
 	nest(ae, unix.NFTA_RULE_EXPRESSIONS, func(ae *netlink.AttributeEncoder) {
+		if skipDecrypted {
+			expression(ae, "meta", func(ae *netlink.AttributeEncoder) {
+				ae.Uint32(unix.NFTA_META_DREG, Register)
+				ae.Uint32(unix.NFTA_META_KEY, MetaDecrypted)
+			})
+			expression(ae, "cmp", func(ae *netlink.AttributeEncoder) {
+				ae.Uint32(unix.NFTA_CMP_SREG, Register)
+				ae.Uint32(unix.NFTA_CMP_OP, unix.NFT_CMP_EQ)
+				nest(ae, unix.NFTA_CMP_DATA, func(ae *netlink.AttributeEncoder) { ae.Bytes(unix.NFTA_DATA_VALUE, []byte{0}) })
+			})
+		}
 		expression(ae, "immediate", func(ae *netlink.AttributeEncoder) {
 			ae.Uint32(unix.NFTA_IMMEDIATE_DREG, Register)
 			nest(ae, unix.NFTA_IMMEDIATE_DATA, func(ae *netlink.AttributeEncoder) { ae.Bytes(unix.NFTA_DATA_VALUE, Word(uint32(index))) })
@@ -51,19 +63,22 @@ func expression(ae *netlink.AttributeEncoder, name string, fill func(*netlink.At
 	})
 }
 
-// ForwardsTo returns the device of the rule that AddForward made, or zero
-// unless that is the only one in its table.
-func (c *Conn) ForwardsTo(chain *nftables.Chain) (int, error) {
+// ForwardsTo returns what AddForward was given. The index is zero unless its
+// rule is the only one in the table.
+func (c *Conn) ForwardsTo(chain *nftables.Chain) (index int, skipDecrypted bool, err error) {
 	rules, err := c.Dump(chain.Table, unix.NFT_MSG_GETRULE)
 	if err != nil || len(rules) != 1 {
-		return 0, err
+		return 0, false, err
 	}
-	value := rules[0]
-	for _, typ := range []uint16{unix.NFTA_RULE_EXPRESSIONS, unix.NFTA_LIST_ELEM, unix.NFTA_EXPR_DATA, unix.NFTA_IMMEDIATE_DATA, unix.NFTA_DATA_VALUE} {
-		value = attribute(value, typ)
+	for _, e := range attributes(attribute(rules[0], unix.NFTA_RULE_EXPRESSIONS), unix.NFTA_LIST_ELEM) {
+		switch text(e, unix.NFTA_EXPR_NAME) {
+		case "meta":
+			skipDecrypted = true
+		case "immediate":
+			if value := attribute(attribute(attribute(e, unix.NFTA_EXPR_DATA), unix.NFTA_IMMEDIATE_DATA), unix.NFTA_DATA_VALUE); len(value) == 4 {
+				index = int(binary.NativeEndian.Uint32(value))
+			}
+		}
 	}
-	if len(value) != 4 {
-		return 0, nil
-	}
-	return int(binary.NativeEndian.Uint32(value)), nil
+	return index, skipDecrypted, nil
 }

@@ -68,21 +68,22 @@ func parseFlowtable(body []byte) Flowtable {
 	}
 }
 
-// IngressChain is a chain that sees packets as they arrive on its devices,
-// after tc's filters.
-type IngressChain struct {
+// DeviceChain is a chain that sees packets as they arrive on its devices,
+// after tc's filters, or as they leave.
+type DeviceChain struct {
 	Table, Name string
+	Egress      bool
 	Priority    int32
 	Devices     Devices
 }
 
-// IngressChains lists such chains of all tables.
-func (c *Conn) IngressChains() ([]IngressChain, error) {
+// DeviceChains lists such chains of all tables.
+func (c *Conn) DeviceChains() ([]DeviceChain, error) {
 	// A list that is read during a change may lack a chain.
 	const tries = 20
 	for range tries {
 		before, beforeErr := c.Generation()
-		found, err := c.ingressChains()
+		found, err := c.deviceChains()
 		after, afterErr := c.Generation()
 		if err = errors.Join(beforeErr, err, afterErr); err != nil || before == after {
 			return found, err
@@ -91,7 +92,7 @@ func (c *Conn) IngressChains() ([]IngressChain, error) {
 	return nil, errors.New("the ruleset changes too fast to be read")
 }
 
-func (c *Conn) ingressChains() (found []IngressChain, err error) {
+func (c *Conn) deviceChains() (found []DeviceChain, err error) {
 	for family, ingress := range map[nftables.TableFamily]uint32{nftables.TableFamilyNetdev: unix.NF_NETDEV_INGRESS, nftables.TableFamilyINet: inetIngress} {
 		replies, err := c.ask(family, unix.NFT_MSG_GETCHAIN, netlink.Dump, nil)
 		if err != nil {
@@ -99,14 +100,19 @@ func (c *Conn) ingressChains() (found []IngressChain, err error) {
 		}
 		for _, body := range replies {
 			hook := attribute(body, unix.NFTA_CHAIN_HOOK)
-			if hook == nil || number(hook, unix.NFTA_HOOK_HOOKNUM) != ingress {
+			arriving := number(hook, unix.NFTA_HOOK_HOOKNUM) == ingress
+			if hook == nil || !arriving && family != nftables.TableFamilyNetdev {
 				continue
 			}
-			found = append(found, IngressChain{
-				Table: text(body, attrTable), Name: text(body, unix.NFTA_CHAIN_NAME),
+			chain := DeviceChain{
+				Table: text(body, attrTable), Name: text(body, unix.NFTA_CHAIN_NAME), Egress: !arriving,
 				Priority: int32(number(hook, unix.NFTA_HOOK_PRIORITY)),
-				Devices:  append(parseDevices(attribute(hook, chainDevices)), text(hook, unix.NFTA_HOOK_DEV)),
-			})
+				Devices:  parseDevices(attribute(hook, chainDevices)),
+			}
+			if only := text(hook, unix.NFTA_HOOK_DEV); len(chain.Devices) == 0 && only != "" {
+				chain.Devices = Devices{only}
+			}
+			found = append(found, chain)
 		}
 	}
 	return found, nil

@@ -10,6 +10,9 @@ import (
 // Register is the only register that acnsd's rules need.
 const Register = 1
 
+// MetaDecrypted is NFT_META_SECPATH: whether IPsec has decrypted the packet.
+const MetaDecrypted = 25
+
 // Rule is a list of expressions, each of which may end the rule.
 type Rule = []expr.Any
 

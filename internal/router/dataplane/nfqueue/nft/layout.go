@@ -143,10 +143,10 @@ func (t Tap) bridged() rule {
 // inIPsec matches a packet that policy IPsec will encrypt, or has decrypted.
 // What crosses the link is the encrypted one, which passes the hooks too.
 func (t Tap) inIPsec() rule {
-	const routeHasIPsec, wasDecrypted = 4, 25 // NFT_RT_XFRM, NFT_META_SECPATH
+	const routeHasIPsec = 4 // NFT_RT_XFRM
 	var has expr.Any = &expr.Rt{Key: routeHasIPsec, Register: reg}
 	if t.Ingress {
-		has = ruleset.Meta(wasDecrypted)
+		has = ruleset.Meta(ruleset.MetaDecrypted)
 	}
 	return rule{has, ruleset.Compare(expr.CmpOpEq, 1)}
 }
