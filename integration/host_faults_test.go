@@ -103,13 +103,13 @@ func TestAgentEndsBehindARouter(t *testing.T) {
 			startRouter(t, p.Router.Namespace, shapeWAN("10mbit"))
 			sender, receiver := hostAgents(t, p)
 			victim := []*daemon.Daemon{sender, receiver}[i]
-			tr, probe := startTCP(t, traffic.TCP{Ends: upload(p)}), startUDP(t, traffic.Probe(upload(p)))
+			tr := startTCP(t, traffic.TCP{Ends: upload(p)})
 			hostWantEvent(t, sender, "freeze_received", 100)
 			victim.Kill()
 			hostWantSpeed(t, tr, "without the agent")
 			must(t, victim.Start(t.Context()))
 			eventually(t, 5*time.Second, "the delay is low again", func() bool {
-				return medianDelayOver(probe, time.Second) < hostRTT/2+15*time.Millisecond
+				return medianRTTOver(tr, time.Second) < hostRTT+15*time.Millisecond
 			})
 			hostWantSpeed(t, tr, "after the restart")
 			must(t, tr.Finish())

@@ -25,11 +25,11 @@ func TestVariantsFillTheLinkAndObey(t *testing.T) {
 			startRouter(t, p.Router.Namespace, shapeWAN("5mbit"))
 			startAgent(t, p.Server.Namespace, "")
 			agent := startAgent(t, p.Client.Namespace, "variant: "+variant)
-			transfer, probe := startTCP(t, traffic.TCP{Ends: upload(p)}), startUDP(t, traffic.Probe(upload(p)))
+			transfer := startTCP(t, traffic.TCP{Ends: upload(p)})
 			time.Sleep(2 * time.Second)
 
 			eventually(t, 5*time.Second, "a busy link with a short queue", func() bool {
-				return medianDelayOver(probe, time.Second)-rtt/2 < 15*time.Millisecond && useOver(t, transfer, 5, time.Second) >= 0.75
+				return medianRTTOver(transfer, time.Second)-rtt < 15*time.Millisecond && useOver(t, transfer, 5, time.Second) >= 0.75
 			})
 			connections := hostConnections(t, agent)
 			if len(connections) != 1 || connections[0].Variant != variant || connections[0].Freeze == 0 {
