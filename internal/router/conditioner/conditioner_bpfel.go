@@ -41,7 +41,7 @@ type bpfConnection struct {
 	Sack       bool
 	Closed     bool
 	Timed      bool
-	_          [1]byte
+	InCrowd    bool
 	Flows      [2]bpfFlow
 }
 
@@ -79,17 +79,15 @@ type bpfFlow struct {
 		Value uint32
 		At    uint32
 	}
-	Heard           uint32
 	Edge            uint32
 	Allowed         uint32
 	Offered         uint32
 	Given           uint32
-	DataAckDistance uint32
+	Heard           uint16
+	DataAckDistance uint16
 	Segment         uint16
 	Scale           uint8
-	InCrowd         bool
 	PlainAck        bool
-	_               [3]byte
 	Window          uint32
 	PoliceCost      uint32
 }

@@ -2,8 +2,10 @@ package conditioner
 
 import (
 	"encoding/binary"
+	"errors"
 	"net/netip"
 	"os"
+	"time"
 
 	"github.com/mdlayher/netlink"
 	"github.com/vishvananda/netlink/nl"
@@ -17,7 +19,12 @@ import (
 type conntrack struct {
 	socket int
 	reply  []byte // nil until the socket is open
+	// Each question makes a kernel that cannot answer run modprobe.
+	askFrom time.Time
 }
+
+// askAgainAfter is how long a kernel that cannot answer is left in peace.
+const askAgainAfter = 10 * time.Second
 
 // tuple is one direction of a connection.
 type tuple struct{ source, destination netip.AddrPort }
@@ -29,8 +36,14 @@ func (c *conntrack) inside(key flowtable.Key) (netip.AddrPort, bool) {
 	if key.Protocol != unix.IPPROTO_TCP && key.Protocol != unix.IPPROTO_UDP {
 		return arriving.destination, true
 	}
+	if time.Now().Before(c.askFrom) {
+		return arriving.destination, false
+	}
 	reply, err := c.get(arriving, key.Protocol)
-	if err != nil || reply.Header.Type == netlink.Error || len(reply.Data) < nl.SizeofNfgenmsg {
+	if errors.Is(err, unix.EINVAL) || errors.Is(err, unix.EPROTONOSUPPORT) {
+		c.askFrom = time.Now().Add(askAgainAfter)
+	}
+	if err != nil {
 		return arriving.destination, false
 	}
 	// The tuple that was not asked for is that of the packets that leave.
@@ -67,8 +80,16 @@ func (c *conntrack) get(t tuple, protocol uint8) (reply netlink.Message, err err
 	if err != nil {
 		return reply, err
 	}
-	err = reply.UnmarshalBinary(c.reply[:n])
-	return reply, err
+	if err := reply.UnmarshalBinary(c.reply[:n]); err != nil {
+		return reply, err
+	}
+	switch {
+	case len(reply.Data) < nl.SizeofNfgenmsg:
+		return reply, unix.EBADMSG
+	case reply.Header.Type == netlink.Error:
+		return reply, unix.Errno(-int32(binary.NativeEndian.Uint32(reply.Data)))
+	}
+	return reply, nil
 }
 
 func (t tuple) request(protocol uint8) ([]byte, error) {

@@ -146,11 +146,17 @@ func (r *reporter) entries(table []bpfConnection, dir direction) map[ends]*bpfCo
 		id := connectionID{place, c.Serial}
 		inside, known := r.insides[id]
 		if !known {
-			inside, _ = r.conntrack.inside(c.wireKey(ingress))
+			inside, known = r.conntrack.inside(c.wireKey(ingress))
 		}
-		insides[id] = inside
+		if known {
+			insides[id] = inside
+		}
 		for _, key := range []flowtable.Key{c.wireKey(dir), withInside(c.wireKey(dir), dir, inside)} {
-			entries[ends{key.Source(), key.Destination(), engine.ProtocolName(key.Protocol)}] = c
+			// NAT may have given an earlier connection of the same ends another port.
+			e := ends{key.Source(), key.Destination(), engine.ProtocolName(key.Protocol)}
+			if other := entries[e]; other == nil || since(c.Seen, now) < since(other.Seen, now) {
+				entries[e] = c
+			}
 		}
 	}
 	r.insides = insides

@@ -99,7 +99,7 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 		side->policed++;
 		return TCX_DROP;
 	}
-	return in_lane(skb, side, side->lane_cost && goes_express(f, side, each, payload, gap, now));
+	return in_lane(skb, side, goes_express(f, side, each, payload, gap, now));
 }
 
 SEC("tcx/egress")

@@ -5,8 +5,10 @@
 #include "side.h"
 
 #define DEFAULT_MSS 536
+#define MAX_SYN_DATA 65535
 /* How far MPTCP's ACK may run ahead of a subflow's, for the signals that it counts. */
 #define DATA_ACK_SLACK 4096
+#define DATA_ACK_UNIT 512
 
 INLINE bool seq_after(__u32 a, __u32 b)
 {
@@ -15,7 +17,7 @@ INLINE bool seq_after(__u32 a, __u32 b)
 
 INLINE __u8 state_for(const struct segment *s, __u8 otherwise)
 {
-	if (s->options & (HAS(OPTION_MD5) | HAS(OPTION_AO)))
+	if (s->options & HAS_SIGNATURE)
 		return STATE_SIGNED;
 	if (s->options & HAS_JOIN)
 		return STATE_MULTIPATH;
@@ -35,8 +37,11 @@ INLINE void take_options(struct flow *towards, const struct segment *s, __u32 mt
 INLINE void take_syn(struct connection *c, enum direction dir, const struct segment *s, __u32 mtu, duration_t now)
 {
 	struct flow *own = &c->flows[dir];
+	/* Fast Open repeats its SYN without the data, which may have been acknowledged. */
+	__u32 span = opaque(c->timed ? s->payload + 1 : own->sent.value - s->seq);
+	bool repeat = own->acked.value - s->seq <= min(span, MAX_SYN_DATA);
 
-	if (c->opener != dir || !own->begun || c->state == STATE_MIDSTREAM || c->closed || own->acked.value - s->seq > s->payload + 1) {
+	if (c->opener != dir || !own->begun || c->state == STATE_MIDSTREAM || c->closed || !repeat) {
 		struct key key = c->key;
 		renew(c, c->hash, &key, now);
 	} else if (c->state != STATE_OPENING) {
@@ -49,7 +54,7 @@ INLINE void take_syn(struct connection *c, enum direction dir, const struct segm
 	take_options(&c->flows[!dir], s, mtu);
 	/* Until the answer, the opener's scale says whether it offered one. */
 	own->scale = !!(s->options & HAS(OPTION_SCALE));
-	own->acked.value = own->heard = own->edge = s->seq;
+	own->acked.value = own->edge = s->seq;
 	own->sent = (struct stamp){ own->begun && seq_after(own->sent.value, s->end) ? own->sent.value : s->end, TICKS(now) };
 	own->begun = true;
 }
@@ -59,6 +64,9 @@ INLINE void take_syn_ack(struct connection *c, enum direction dir, const struct 
 {
 	struct flow *own = &c->flows[dir], *opener = &c->flows[!dir];
 
+	/* There is no telling which of two answers the opener takes, nor so its scale. */
+	if (c->state == STATE_STEERABLE && s->seq + 1 != own->acked.value)
+		c->state = STATE_MIDSTREAM;
 	if (c->state != STATE_OPENING || c->opener == dir || !seq_after(s->ack, opener->acked.value) ||
 	    seq_after(s->ack, opener->sent.value))
 		return;
@@ -70,7 +78,6 @@ INLINE void take_syn_ack(struct connection *c, enum direction dir, const struct 
 	c->sack &= !!(s->options & HAS(OPTION_SACK_PERMITTED));
 	c->side_rtt[dir] = now - opener->sent.at;
 	own->acked = (struct stamp){ s->seq + 1, now };
-	own->heard = s->seq + 1;
 	own->edge = s->seq + 1 + own->given;
 	own->sent = (struct stamp){ s->end, now };
 	own->begun = true;
@@ -84,10 +91,10 @@ INLINE bool has_second_path(struct flow *acknowledged, const struct segment *s)
 {
 	if (!(s->options & HAS_DATA_ACK))
 		return false;
-	__u32 distance = (s->data_ack - s->ack) | 1;
+	__u16 distance = (s->data_ack - s->ack) / DATA_ACK_UNIT | 1;
 	if (!acknowledged->data_ack_distance)
 		acknowledged->data_ack_distance = distance;
-	return (__s32)(distance - acknowledged->data_ack_distance) > DATA_ACK_SLACK;
+	return (__s16)(distance - acknowledged->data_ack_distance) > DATA_ACK_SLACK / DATA_ACK_UNIT;
 }
 
 INLINE void advance(struct stamp *stamp, __u32 value, tick_t now)

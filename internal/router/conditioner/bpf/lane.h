@@ -55,9 +55,10 @@ INLINE bool goes_express(struct flow *f, struct side *side, __u32 size, bool pay
 {
 	bool stream = payload && f->express && gap < TICKS(STREAM_GAP);
 
-	f->express = is_light(f, side, size, gap) && !may_wait(side, f->bulk_at, now) && lane_has_room(side, size, stream, now);
-	if (!f->express)
-		f->bulk_at = now;
+	f->express = side->lane_cost && is_light(f, side, size, gap) && !may_wait(side, f->bulk_at, now) &&
+		     lane_has_room(side, size, stream, now);
+	/* A time that stood still would come round again when the ticks wrap. */
+	f->bulk_at = f->express ? side->drained - TICKS(SECOND) : now;
 	return f->express;
 }
 

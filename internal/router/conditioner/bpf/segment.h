@@ -44,6 +44,7 @@ struct segment {
 #define HAS_JOIN (1U << 6)
 #define HAS_DATA_ACK (1U << 7)
 #define HAS(option) (1U << (option))
+#define HAS_SIGNATURE (HAS(OPTION_MD5) | HAS(OPTION_AO))
 
 INLINE __u32 word_at(const __u8 *bytes)
 {
@@ -84,6 +85,7 @@ INLINE __u32 read_option(struct segment *s, __u32 kind, __u32 len, const __u8 *b
 /* No sound header has this many options and runs of padding. */
 #define MAX_OPTIONS 16
 #define OPTION_HEAD 12
+#define FOUR_NOPS 0x01010101
 
 INLINE void read_options(struct __sk_buff *skb, __u32 at, __u32 left, struct segment *s)
 {
@@ -95,7 +97,8 @@ INLINE void read_options(struct __sk_buff *skb, __u32 at, __u32 left, struct seg
 		barrier_var(n);
 		if (n >= OPTION_HEAD || bpf_skb_load_bytes(skb, at, option, n + 1) || option[0] == OPTION_END)
 			return;
-		__u32 len = 1;
+		/* Firewalls blank whole options with NOPs. */
+		__u32 len = opaque(word_at(option) == FOUR_NOPS ? 4 : 1);
 		if (option[0] != OPTION_NOP) {
 			len = option[1];
 			if (len < 2 || len > left)

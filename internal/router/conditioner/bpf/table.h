@@ -30,7 +30,7 @@ struct flow {
 	/* Written by its own packets. */
 	__u32 bytes; /* of the link */
 	tick_t seen_at;
-	tick_t bulk_at;		    /* when it last used the bulk lane */
+	tick_t bulk_at;		    /* it has not used the bulk lane since */
 	__u32 lane_debt;	    /* nanoseconds that it is ahead of a light flow */
 	__u32 police_debt;	    /* and of the rate that it is held to */
 	struct stamp sent;	    /* the highest sequence number */
@@ -41,15 +41,14 @@ struct flow {
 
 	/* Written by the packets that acknowledge it. */
 	struct stamp acked; /* the latest ACK that was passed on */
-	__u32 heard;	    /* and the latest that was seen */
 	__u32 edge;	    /* the furthest that its sender was allowed */
 	__u32 allowed;	    /* the window, but for rounding and the edge */
 	__u32 offered;	    /* the receiver's own window, in the latest ACK */
 	__u32 given;	    /* and what the sender got in its place */
-	__u32 data_ack_distance; /* MPTCP's; zero until known */
+	__u16 heard;	    /* the low half of the latest ACK that was seen */
+	__u16 data_ack_distance; /* MPTCP's, in DATA_ACK_UNITs; zero until known */
 	__u16 segment;
 	__u8 scale;
-	bool in_crowd; /* it began together with others */
 	bool plain_ack; /* the latest said nothing but its number */
 
 	/* Written by acnsd. */
@@ -64,7 +63,9 @@ struct connection {
 	__u32 born, seen; /* in long ticks */
 	__u32 side_rtt[2]; /* in ticks, to the end that sends each flow */
 	__u8 state, opener, packets;
-	bool timestamps, sack, closed, timed;
+	bool timestamps, sack, closed;
+	bool timed;    /* its opener has sent an ACK */
+	bool in_crowd; /* it began together with others */
 	struct flow flows[2];
 };
 
@@ -125,12 +126,13 @@ INLINE bool holds(const struct connection *c, __u32 hash, const struct key *key)
 INLINE __s64 overdue(const struct connection *c, duration_t now)
 {
 	__s64 grace = LONG_TICKS(c->state == STATE_STEERABLE ? STEERABLE_GRACE : QUIET_AFTER);
-	__s64 silence = (__s32)(LONG_TICKS(now) - c->seen);
+	/* Another CPU's clock may be ahead, but not by the weeks that a place may rest. */
+	__s64 silence = (__s64)(__u32)(LONG_TICKS(now) - c->seen + LONG_TICKS(SECOND)) - LONG_TICKS(SECOND);
 
 	if (!c->hash)
 		return 1LL << 40;
 	/* Those that never got going, or have ended, go before any that rests. */
-	if (c->closed || c->packets < PROVEN_AFTER)
+	if (c->closed || c->packets < PROVEN_AFTER || (c->state == STATE_STEERABLE && !c->timed))
 		return silence < LONG_TICKS(GRACE) ? -1 : silence + (1LL << 32);
 	return silence - grace;
 }

@@ -27,11 +27,11 @@ INLINE __u32 round_up(__u32 bytes, __u32 scale)
 /* Returns the window for a segment that acknowledges f, in bytes, but for the
  * edge. first is zero if f is not to be steered.
  */
-INLINE __u32 next_allowed(const struct flow *f, __u32 first, __u32 newly_acked, __u32 offered)
+INLINE __u32 next_allowed(const struct connection *c, const struct flow *f, __u32 first, __u32 newly_acked, __u32 offered)
 {
 	if (!first || f->window >= OPEN_WINDOW)
 		return offered;
-	if (f->in_crowd)
+	if (c->in_crowd)
 		first = min(first, INITIAL_SEGMENTS * f->segment);
 	/* acnsd hears of a flow within milliseconds of its first flight. */
 	__u32 wanted = f->window ?: f->bytes > f->segment ? 2 * first : first;
@@ -42,25 +42,26 @@ INLINE __u32 next_allowed(const struct flow *f, __u32 first, __u32 newly_acked, 
 }
 
 /* The window of a SYN has no ACK to count from, and is never scaled. */
-INLINE __u32 steer_syn(struct flow *f, const struct header *h, const struct segment *s, __u32 first)
+INLINE __u32 steer_syn(const struct connection *c, struct flow *f, const struct header *h, const struct segment *s, __u32 first)
 {
 	/* Should the answer accept ACNS, the sender needs its window whole. */
 	if (h->flags & TCP_CMT)
 		first = 0;
-	f->allowed = next_allowed(f, first, 0, s->window);
+	f->allowed = next_allowed(c, f, first, 0, s->window);
 	f->offered = s->window;
 	f->given = min(max(f->allowed, f->given), s->window);
 	return f->given;
 }
 
 /* Whether a later ACK will say all that this one does. That needs data on its
- * way to the receiver, and SACK, without which senders count ACKs.
+ * way to the receiver, and SACK, without which senders count ACKs. One that repeats
+ * an ACK that was thinned out tells of a hole.
  */
 INLINE bool is_needless(const struct connection *c, const struct flow *f, const struct segment *s, bool plain, __u32 offered)
 {
 	bool window_update = offered < f->offered || (offered > f->offered && f->given == f->offered);
 
-	return plain && f->plain_ack && c->sack && !window_update && seq_after(s->ack, f->heard) &&
+	return plain && f->plain_ack && c->sack && !window_update && (__u16)s->ack != f->heard &&
 	       seq_after(f->sent.value, s->ack + 1);
 }
 
@@ -71,21 +72,28 @@ INLINE __s32 steer_ack(struct connection *c, struct flow *f, const struct header
 	__u32 scale = h->flags & TCP_SYN ? 0 : f->scale & 15, unit = 1U << scale;
 	__u32 offered = s->window << scale, held = seq_after(f->edge, s->ack) ? f->edge - s->ack : 0;
 
-	/* One that was overtaken changes nothing. */
-	if (seq_after(f->acked.value, s->ack))
-		return first && f->given < f->offered ? min(round_up(held, scale), offered) >> scale : s->window;
+	/* One that was overtaken grants nothing new. The sender may still act on it, if
+	 * the later one is lost, so the edge covers its rounding.
+	 */
+	if (seq_after(f->acked.value, s->ack)) {
+		if (f->given < f->offered)
+			offered = min(round_up(held, scale), offered);
+		if (offered > held)
+			f->edge = s->ack + offered;
+		return offered >> scale;
+	}
 
 	__u32 newly_acked = s->ack - f->acked.value;
-	__u32 allowed = next_allowed(f, first, newly_acked, offered);
+	__u32 allowed = next_allowed(c, f, first, newly_acked, offered);
 	__u32 given = min(round_up(max(allowed, held), scale), offered);
 	bool bare = !s->payload && !(h->flags & (TCP_SYN | TCP_FIN));
 	bool plain = bare && h->flags == TCP_ACK && !(s->options & HAS_UNUSUAL);
 
-	if (bare && s->ack == f->heard && seq_after(f->sent.value, s->ack)) {
-		/* If the ACK that this repeats was thinned out, this one is new to the sender. */
-		if (offered == f->offered && !newly_acked && !(f->given & (unit - 1)))
+	if (!newly_acked) {
+		bool repeats = bare && seq_after(f->sent.value, s->ack);
+		if (repeats && offered == f->offered && !(f->given & (unit - 1)))
 			given = f->given;
-		else if (given == f->given && !newly_acked)
+		else if (repeats && given == f->given)
 			given = min(given + unit, offered);
 	} else if (is_needless(c, f, s, plain, offered)) {
 		/* A window can shrink only by whole units of what is acknowledged. */
@@ -95,11 +103,11 @@ INLINE __s32 steer_ack(struct connection *c, struct flow *f, const struct header
 			return -1;
 		}
 	}
-	if (newly_acked)
+	if (newly_acked) {
 		f->acked = (struct stamp){ s->ack, now };
-	if (seq_after(s->ack, f->heard))
 		f->heard = s->ack;
-	if (given > held)
+	}
+	if (given >= held)
 		f->edge = s->ack + given;
 	f->allowed = allowed;
 	f->offered = offered;
@@ -127,11 +135,16 @@ INLINE __s32 steer(struct connection *c, enum direction dir, const struct header
 		if (!(h->flags & TCP_SYN))
 			return s->window;
 		take_syn(c, dir, s, side->mtu, clock);
-		c->flows[0].in_crowd = c->flows[1].in_crowd = now - side->opened_at < TICKS(CROWD_GAP);
+		c->in_crowd = now - side->opened_at < TICKS(CROWD_GAP);
 		side->opened_at = now;
-		return c->state == STATE_OPENING ? steer_syn(f, h, s, first) : s->window;
+		if (c->state == STATE_STEERABLE)
+			return min(s->window, f->given);
+		return c->state == STATE_OPENING ? steer_syn(c, f, h, s, first) : s->window;
 	}
 	if (h->flags & TCP_SYN) {
+		/* An opener that has had its answer heeds no other. */
+		if (c->state == STATE_STEERABLE && c->timed)
+			return s->window;
 		take_syn_ack(c, dir, h, s, side->mtu, now);
 	} else if (c->state == STATE_OPENING) {
 		c->state = STATE_ONE_WAY;
@@ -145,6 +158,8 @@ INLINE __s32 steer(struct connection *c, enum direction dir, const struct header
 		/* Data that takes another way makes all that is known here doubtful. */
 		if (seq_after(s->ack, f->sent.value))
 			c->state = STATE_ONE_WAY;
+		else if (s->options & HAS_SIGNATURE)
+			c->state = STATE_SIGNED;
 		else if (has_second_path(f, s))
 			c->state = STATE_MULTIPATH;
 		else

@@ -1,0 +1,215 @@
+package conditioner
+
+import (
+	"encoding/binary"
+	"slices"
+	"testing"
+
+	"acns/protocol"
+)
+
+const (
+	uploadScale = 7
+	// wide is the window field of both ends: about 6 MB.
+	wide                     = 50_000
+	clientFirst, serverFirst = 1000, 900_000_000
+)
+
+// upload is a scripted connection whose client sends.
+type upload struct {
+	*rig
+	pair        pair
+	syn, answer segment
+	sent        uint32
+}
+
+func (r *rig) upload(n int) *upload {
+	options := slices.Concat(mssOption(fullSegment), scaleOption(uploadScale), sackPermitted)
+	return &upload{
+		rig: r, pair: pairOf(n, false), sent: clientFirst + 1,
+		syn:    segment{flags: protocol.SYN, seq: clientFirst, window: wide, options: options},
+		answer: segment{flags: protocol.SYN | protocol.ACK, seq: serverFirst, ack: clientFirst + 1, window: wide, options: options},
+	}
+}
+
+func (u *upload) open() *upload {
+	u.send(u.pair, egress, u.syn)
+	u.send(u.pair, ingress, u.answer)
+	u.data(0)
+	return u
+}
+
+// data sends the next bytes, and returns what ACKs them.
+func (u *upload) data(n uint32) segment {
+	u.send(u.pair, egress, segment{flags: protocol.ACK, seq: u.sent, ack: u.answer.seq + 1, window: wide, payload: n})
+	u.sent += n
+	return segment{flags: protocol.ACK, seq: u.answer.seq + 1, ack: u.sent, window: wide}
+}
+
+// steered sends a segment, and reports whether its ACK's window is lowered.
+func (u *upload) steered(options ...byte) bool {
+	ack := u.data(1000)
+	ack.options = options
+	window, _ := u.send(u.pair, ingress, ack)
+	return window != wide
+}
+
+func dataAck(n uint32) []byte { return binary.BigEndian.AppendUint32([]byte{30, 8, 0x20, 1}, n) }
+
+func TestWhatCannotBeSteeredIsLeftAlone(t *testing.T) {
+	md5, ao, join := filledOption(19, 18), filledOption(29, 16), append([]byte{30, 12, 0x10}, make([]byte, 9)...)
+	opensWith := func(option []byte) func(*upload) {
+		return func(u *upload) {
+			u.syn.options = slices.Concat(u.syn.options, option)
+			u.answer.options = u.syn.options
+			for dir, s := range []segment{egress: u.syn, ingress: u.answer} {
+				if window, _ := u.send(u.pair, direction(dir), s); window != wide {
+					u.Errorf("the window of a SYN became %d", window)
+				}
+			}
+		}
+	}
+	for name, c := range map[string]struct {
+		script func(*upload)
+		want   state
+	}{
+		"MD5":               {opensWith(md5), signed},
+		"TCP-AO":            {opensWith(ao), signed},
+		"a second subflow":  {opensWith(join), multipath},
+		"malformed options": {opensWith([]byte{3, 9}), malformed},
+		"no handshake":      {func(*upload) {}, midstream},
+		"no SYN":            {func(u *upload) { u.send(u.pair, ingress, u.answer) }, midstream},
+		"no SYN-ACK":        {func(u *upload) { u.send(u.pair, egress, u.syn) }, oneWay},
+		"unseen data":       {func(u *upload) { u.open().send(u.pair, ingress, segment{flags: protocol.ACK, ack: u.sent + 5000}) }, oneWay},
+		"a stray SYN":       {func(u *upload) { u.open().send(u.pair, egress, segment{flags: protocol.SYN, seq: 5e8}) }, oneWay},
+		"ACNS": {func(u *upload) {
+			u.syn.flags |= protocol.TCPCMT | protocol.ECE | protocol.CWR
+			u.answer.flags |= protocol.TCPCMT | protocol.ECE
+			opensWith(nil)(u)
+		}, acns},
+		"a key that is set later": {func(u *upload) {
+			if u.open().steered(md5...) {
+				u.Error("a signed segment was changed")
+			}
+		}, signed},
+		"the first subflow of two": {func(u *upload) {
+			if !u.open().steered(dataAck(7000)...) || !u.steered(dataAck(8000)...) || u.steered(dataAck(20_000)...) {
+				u.Error("MPTCP is not steered for just as long as it has one path")
+			}
+		}, multipath},
+		// The client may take either, as when a server falls back on SYN cookies.
+		"two different SYN-ACKs": {func(u *upload) {
+			u.send(u.pair, egress, u.syn)
+			u.send(u.pair, ingress, u.answer)
+			u.answer.seq, u.answer.options = serverFirst+77, mssOption(fullSegment)
+			u.open()
+		}, midstream},
+		"a sender that ignores its window": {func(u *upload) {
+			for u.open(); u.sent < clientFirst+2*firstWindow; {
+				u.data(fullSegment)
+			}
+		}, steerable},
+	} {
+		t.Run(name, func(t *testing.T) {
+			u := newRig(t, 64).upload(0)
+			u.sides[ingress].AckStride = 1 << 20
+			c.script(u)
+			for i := range 20 {
+				if u.steered() {
+					t.Fatalf("ACK %d was changed", i)
+				}
+			}
+			if e := u.entry(u.pair); state(e.State) != c.want || c.want != acns && e.whyNotSteered(egress) == "" {
+				t.Errorf("the state is %d (%q), want %d", e.State, e.whyNotSteered(egress), c.want)
+			}
+		})
+	}
+}
+
+func TestSteeringOutlastsOddities(t *testing.T) {
+	for name, script := range map[string]func(*upload){
+		"an offer of ACNS that is declined": func(u *upload) {
+			u.syn.flags |= protocol.TCPCMT | protocol.ECE | protocol.CWR
+			u.open()
+		},
+		"options that a firewall has blanked": func(u *upload) {
+			u.syn.options = slices.Concat(slices.Repeat([]byte{1}, 26), u.syn.options)
+			u.open()
+		},
+		"a stray reset": func(u *upload) { u.open().send(u.pair, ingress, segment{flags: protocol.RST}) },
+		"a stray SYN-ACK": func(u *upload) {
+			u.open().send(u.pair, ingress, segment{flags: protocol.SYN | protocol.ACK, seq: serverFirst + 1e8, ack: u.sent})
+		},
+		"probes that a closed window takes in": func(u *upload) {
+			for u.open(); u.sent < clientFirst+firstWindow+10; {
+				ack := u.data(1)
+				ack.window = 0
+				u.send(u.pair, ingress, ack)
+			}
+			u.send(u.pair, ingress, u.data(0))
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			u := newRig(t, 64).upload(0)
+			script(u)
+			if e := u.entry(u.pair); !u.steered() || e.Closed || e.whyNotSteered(ingress) != "" {
+				t.Errorf("not steered: %q, %+v", e.whyNotSteered(egress), e)
+			}
+		})
+	}
+}
+
+func TestAWindowOpensBySteps(t *testing.T) {
+	u := newRig(t, 64).upload(0).open()
+	u.entry(u.pair).Flows[egress].Window = 1 << 20
+	last := uint32(firstWindow)
+	for range 400 {
+		window, _ := u.send(u.pair, ingress, u.data(fullSegment))
+		given := uint32(window) << uploadScale
+		if given < last || given > last+3*fullSegment {
+			t.Fatalf("one segment took the window from %d to %d", last, given)
+		}
+		last = given
+	}
+	if last != 1<<20 {
+		t.Errorf("the window got to %d", last)
+	}
+}
+
+func TestThinningKeepsNewsAndTheLastACK(t *testing.T) {
+	const segments, newsAt = 9, 4
+	for name, change := range map[string]func(*segment){
+		"nothing":          nil,
+		"SACK":             func(s *segment) { s.options = sackBlock },
+		"ECN's echo":       func(s *segment) { s.flags |= protocol.ECE },
+		"ACNS's echo":      func(s *segment) { s.flags |= protocol.TCPCMT },
+		"a smaller window": func(s *segment) { s.window-- },
+		"a larger window":  func(s *segment) { s.window++ },
+		"data":             func(s *segment) { s.payload = 1 },
+		"a FIN":            func(s *segment) { s.flags |= protocol.FIN },
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, 64)
+			r.sides[egress].FirstWindow, r.sides[ingress].AckStride = 0, 1<<20
+			u := r.upload(0).open()
+			var acks []segment
+			for range segments {
+				acks = append(acks, u.data(fullSegment))
+			}
+			want := []int{0, segments - 1}
+			if change != nil {
+				change(&acks[newsAt])
+				want = []int{0, newsAt, newsAt + 1, segments - 1} // the end of news is news
+			}
+			var passed []int
+			for i, ack := range acks {
+				if _, ok := u.send(u.pair, ingress, ack); ok {
+					passed = append(passed, i)
+				}
+			}
+			if !slices.Equal(passed, want) || int(r.sides[ingress].Thinned) != segments-len(want) {
+				t.Errorf("ACKs %v passed, want %v; %d were counted", passed, want, r.sides[ingress].Thinned)
+			}
+		})
+	}
+}
