@@ -29,6 +29,12 @@ func Check(cfg config.Router) []status.Finding {
 			f := checkQueue(conn, link, cfg, b)
 			f.Subject = b.Name()
 			findings = append(findings, f)
+			if b.Express && qdisc.LacksHTB() {
+				findings = append(findings, status.Finding{
+					Level: status.Warning, Subject: b.Name(), Text: "there will be no express lane: " + qdisc.ErrNoHTB.Error(),
+					Remedy: "install the module sch_htb, or set express: false",
+				})
+			}
 		}
 	}
 	return findings

@@ -21,6 +21,9 @@ func MissingModules(ingress bool) []string {
 	return missing(needed...)
 }
 
+// LacksHTB reports whether the module that lanes need is known to be missing.
+func LacksHTB() bool { return len(missing("sch_htb")) > 0 }
+
 func missing(needed ...string) []string {
 	var uts unix.Utsname
 	if unix.Uname(&uts) != nil {
