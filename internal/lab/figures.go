@@ -72,7 +72,8 @@ func (r *recording) summaryOf(sources []*source, rateMbps []float64, payloadShar
 	for _, s := range sources {
 		sum.GoodputMbps += r.mbps(s, r.warm, len(r.times)-1)
 		sum.Retransmits += s.Retransmits
-		sum.Segments, resent = sum.Segments+uint64(s.info.Sent-s.warmInfo.Sent), resent+uint64(s.info.Retransmits-s.warmInfo.Retransmits)
+		sum.Segments += uint64(s.info.Sent - s.warmInfo.Sent)
+		resent += uint64(s.info.Retransmits - min(s.info.Retransmits, s.warmInfo.Retransmits)) // QUIC takes false losses back
 		sum.Datagrams, lost = sum.Datagrams+s.warmSent, lost+s.warmLost
 		completions, own, added = append(completions, s.completions...), append(own, s.ownDelays...), append(added, s.addedDelays...)
 		if s.Kind != result.UDP {

@@ -144,7 +144,7 @@ func runCase(ctx context.Context, name string, c scenario.Case, opts Options) (r
 	if err = errors.Join(err, bed.close()); err != nil {
 		return result.Case{}, err
 	}
-	rec.line = bed.path.LineStats()
+	rec.delayLine = bed.path.DelayLineStats()
 	return rec.summarize(c), nil
 }
 

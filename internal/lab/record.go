@@ -33,7 +33,7 @@ type recording struct {
 	invalidDrops     uint64
 	routerRates      map[scenario.Direction][]float64 // acnsd's, in Mbit/s
 	agentEvents      map[string]uint64
-	line             network.LineStats
+	delayLine        network.DelayLineStats
 	warnings         []string
 }
 
@@ -91,10 +91,12 @@ func (r *recorder) meterConfig() capture.MeterConfig {
 	packets := float64(r.PeakRate()) * r.Duration.Seconds() / frameBytes
 	cfg := capture.MeterConfig{
 		Near: r.path.Router.LAN(), Far: r.path.ISP.WAN(),
-		Downloads: map[uint16]bool{probePort: r.Link.Download}, Stride: 1 + int(packets/wanted),
+		Downloads: map[uint16]bool{}, Stride: 1 + int(packets/wanted),
 	}
 	if r.HasModem() {
 		cfg.Far, cfg.AtServer = r.path.Server.Port(), true
+	} else {
+		cfg.Downloads[probePort] = r.Link.Download
 	}
 	for i, s := range r.sources {
 		if !s.tunnelled {

@@ -61,7 +61,7 @@ func (r *recording) summarize(c scenario.Case) result.Case {
 		sources := r.where(func(s *source) bool { return s.Group == e.Name })
 		out.Groups = append(out.Groups, result.Group{Name: e.Name, Summary: brief(r.summaryOf(sources, r.linkRates(c, c.DirectionOf(e)), payload))})
 	}
-	r.addDrops(&out.Summary, &out.Series, r.commands)
+	r.addCommands(&out.Summary, &out.Series)
 	out.Summary.InvalidDrops = r.invalidDrops
 	out.Summary.QueueDrops += r.drops
 	out.Summary.LateDrops += since(r.drops, r.warmDrops)
@@ -69,12 +69,12 @@ func (r *recording) summarize(c scenario.Case) result.Case {
 		r.addDirections(&out, c)
 	}
 
-	out.Summary.StallMS = milliseconds(r.line.WorstStall)
-	if r.line.WorstStall > worryingStall {
+	out.Summary.StallMS = milliseconds(r.delayLine.WorstStall)
+	if r.delayLine.WorstStall > worryingStall {
 		r.warn("the machine was busy: the delay line stalled for up to %.0f ms", out.Summary.StallMS)
 	}
-	if r.line.Overflows > 0 {
-		r.warn("the delay line was full and lost %d frames", r.line.Overflows)
+	if r.delayLine.Overflows > 0 {
+		r.warn("the delay line was full and lost %d frames", r.delayLine.Overflows)
 	}
 	out.Warnings = r.warnings
 	return out
@@ -126,10 +126,10 @@ func (r *recording) capacities(ch scenario.Channel) []float64 {
 	return rates
 }
 
-// addDrops adds what acnsd did, from its totals at the end of each interval.
-func (r *recording) addDrops(sum *result.Summary, series *result.Series, totals []result.Commands) {
+// addCommands adds what acnsd did, from its totals at the end of each interval.
+func (r *recording) addCommands(sum *result.Summary, series *result.Series) {
 	var before result.Commands
-	for i, now := range totals {
+	for i, now := range r.commands {
 		series.Commands = append(series.Commands, result.Commands{
 			Normal: since(now.Normal, before.Normal), Freeze: since(now.Freeze, before.Freeze),
 			Fallback: since(now.Fallback, before.Fallback), Marked: since(now.Marked, before.Marked),
@@ -148,9 +148,9 @@ func (r *recording) addDirections(out *result.Case, c scenario.Case) {
 		sources, rates := r.going(d), r.linkRates(c, d)
 		dir := result.Direction{Name: string(d), Summary: brief(r.summaryOf(sources, rates, out.Setup.PayloadShare)), Series: r.seriesOf(sources, rates)}
 		dir.Series.CapacityMbps, dir.Series.RouterRateMbps = r.capacities(c.Modem.Channel(d)), r.routerRates[d]
-		samples := r.line.Modems[0]
+		samples := r.delayLine.Modems[0]
 		if d == scenario.Download {
-			samples = r.line.Modems[1]
+			samples = r.delayLine.Modems[1]
 		}
 		out.Summary.QueueDrops += r.addModem(&dir, samples)
 		out.Summary.LateDrops += dir.Modem.Drops
@@ -163,7 +163,7 @@ func (r *recording) addModem(d *result.Direction, samples []network.ModemSample)
 	d.Series.ModemQueueMS = make([]float64, len(r.times))
 	var waits []float64
 	var carried float64
-	var ticks time.Duration
+	var measured time.Duration
 	for tick := 0; ; tick++ {
 		i, _ := slices.BinarySearch(r.times, time.Duration(tick)*network.ModemTick+network.ModemTick/2)
 		if i == len(r.times) {
@@ -178,12 +178,12 @@ func (r *recording) addModem(d *result.Direction, samples []network.ModemSample)
 			continue
 		}
 		d.Modem.Drops += uint64(s.Drops)
-		carried, ticks = carried+float64(s.Carried), ticks+1
+		carried, measured = carried+float64(s.Carried), measured+network.ModemTick
 		if s.Frames > 0 {
 			waits = append(waits, milliseconds(s.Wait))
 		}
 	}
-	d.Modem.Use = result.Round(part(carried, r.warmMean(d.Series.CapacityMbps)*1e6/8*(ticks*network.ModemTick).Seconds()))
+	d.Modem.Use = result.Round(part(carried, r.warmMean(d.Series.CapacityMbps)*1e6/8*measured.Seconds()))
 	d.Modem.Queue = result.Distribute(waits)
 	d.Modem.Queue.Percentiles = nil
 	return drops

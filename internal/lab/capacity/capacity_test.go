@@ -51,7 +51,7 @@ func compressed(t *testing.T, text string) string {
 func TestTracesAreReadHoweverTheyWereSaved(t *testing.T) {
 	const plain = "0\n1\n1\n4\n"
 	for name, text := range map[string]string{
-		"plain": plain, "gzip": compressed(t, plain),
+		"plain": plain, "CR alone": "0\r1\r1\r4\r", "gzip": compressed(t, plain),
 		"edited on Windows": "\ufeff# LTE\r\n0\r\n 1\r\n\r\n1\r\n4",
 		"UTF-16":            "\xff\xfe0\x00\n\x001\x00\n\x001\x00\n\x004\x00",
 	} {

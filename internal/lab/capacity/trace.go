@@ -55,6 +55,7 @@ func ReadTrace(r io.Reader) (*Trace, error) {
 	}
 	limited := &io.LimitedReader{R: text, N: maxTraceBytes}
 	lines := bufio.NewScanner(transform.NewReader(limited, unicode.BOMOverride(transform.Nop)))
+	lines.Split(scanLines)
 	var packets []uint32 // by time, from 0 to the last line's
 	for number := 1; lines.Scan(); number++ {
 		line := strings.TrimSpace(lines.Text())
@@ -85,6 +86,14 @@ func ReadTrace(r io.Reader) (*Trace, error) {
 	last := len(packets) - 1
 	packets[last] += packets[0]
 	return &Trace{packets[1:]}, nil
+}
+
+// scanLines is bufio.ScanLines for text whose lines may also end in a lone CR.
+func scanLines(data []byte, atEOF bool) (advance int, line []byte, err error) {
+	if i := bytes.IndexAny(data, "\r\n"); i >= 0 && data[i] == '\r' && i+1 < len(data) && data[i+1] != '\n' {
+		return i + 1, data[:i], nil
+	}
+	return bufio.ScanLines(data, atEOF)
 }
 
 func uncompressed(r io.Reader) (io.Reader, error) {

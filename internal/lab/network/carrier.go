@@ -12,11 +12,11 @@ import (
 // batch bounds the frames moved one way before the other way has its turn.
 const batch = 16
 
-// carrier is the loop that moves a Line's frames, both ways.
+// carrier is the loop that moves a DelayLine's frames, both ways.
 type carrier struct {
-	taps  [2]int
-	polls [3]unix.PollFd // the devices, and a pipe: a byte begins the run, and its end stops the loop
-	lanes [2]lane
+	taps   [2]int
+	polls  [3]unix.PollFd // the devices, and a pipe: a byte begins the run, and its end stops the loop
+	queues [2]delayQueue
 	// alone says that the process does nothing else. The loop then sleeps
 	// without telling Go's scheduler, which saves waking its other threads.
 	alone bool
@@ -28,31 +28,31 @@ func newCarrier(a, b, stop int, directions [2]Direction) (*carrier, error) {
 		c.polls[i] = unix.PollFd{Fd: int32(fd), Events: unix.POLLIN}
 	}
 	for i, d := range directions {
-		if c.lanes[i].Direction = d; d.Modem != nil {
-			c.lanes[i].modem = newModemQueue(*d.Modem)
+		if c.queues[i].Direction = d; d.Modem != nil {
+			c.queues[i].modem = newModemQueue(*d.Modem)
 		}
 	}
 	return c, errors.Join(unix.SetNonblock(a, true), unix.SetNonblock(b, true))
 }
 
-func (c *carrier) run() (LineStats, error) {
+func (c *carrier) run() (DelayLineStats, error) {
 	start := time.Now()
 	buf := make([]byte, 1<<16)
 	for {
 		if err := c.sleep(time.Since(start)); errors.Is(err, unix.EINTR) {
 			continue
 		} else if err != nil {
-			return LineStats{}, fmt.Errorf("delay line: %w", err)
+			return DelayLineStats{}, fmt.Errorf("delay line: %w", err)
 		}
 		if c.polls[2].Revents != 0 {
-			if n, errno := transfer(unix.SYS_READ, int(c.polls[2].Fd), buf); n == 0 || errno != 0 {
+			if n, _ := transfer(unix.SYS_READ, int(c.polls[2].Fd), buf); n <= 0 {
 				return c.stats(), nil
 			}
-			c.lanes[0].begin(time.Since(start))
-			c.lanes[1].begin(time.Since(start))
+			c.queues[0].begin(time.Since(start))
+			c.queues[1].begin(time.Since(start))
 		}
-		for i := range c.lanes {
-			lane := &c.lanes[i]
+		for i := range c.queues {
+			queue := &c.queues[i]
 			for n := 0; n < batch && c.polls[i].Revents != 0; n++ {
 				size, errno := transfer(unix.SYS_READ, c.taps[i], buf)
 				if errno == unix.EBADFD {
@@ -61,10 +61,10 @@ func (c *carrier) run() (LineStats, error) {
 				if errno != 0 {
 					break
 				}
-				lane.admit(time.Since(start), buf[:size])
+				queue.admit(time.Since(start), buf[:size])
 			}
 			for range batch {
-				data := lane.release(time.Since(start))
+				data := queue.release(time.Since(start))
 				if data == nil {
 					break
 				}
@@ -74,10 +74,10 @@ func (c *carrier) run() (LineStats, error) {
 	}
 }
 
-func (c *carrier) stats() LineStats {
-	stats := c.lanes[0].stats.merge(c.lanes[1].stats)
-	for i := range c.lanes {
-		if modem := c.lanes[i].modem; modem != nil {
+func (c *carrier) stats() DelayLineStats {
+	stats := c.queues[0].stats.merge(c.queues[1].stats)
+	for i := range c.queues {
+		if modem := c.queues[i].modem; modem != nil {
 			stats.Modems[i] = modem.samples
 		}
 	}
@@ -94,8 +94,8 @@ func transfer(call uintptr, fd int, buf []byte) (int, unix.Errno) {
 // sleep waits until a frame arrives or is due.
 func (c *carrier) sleep(now time.Duration) error {
 	wait := time.Minute
-	for i := range c.lanes {
-		if at, ok := c.lanes[i].next(); ok {
+	for i := range c.queues {
+		if at, ok := c.queues[i].next(); ok {
 			wait = min(wait, max(0, at-now))
 		}
 	}

@@ -8,18 +8,18 @@ import (
 	"acns/internal/lab/capacity"
 )
 
-// laneWith returns a lane whose modem carries one of playLane's frames in 2 ms.
-func laneWith(m Modem, delay time.Duration) *lane {
+// queueWith returns a queue whose modem carries one of playQueue's frames in 2 ms.
+func queueWith(m Modem, delay time.Duration) *delayQueue {
 	if m.Capacity.Steps == nil {
 		m.Capacity = capacity.Steady(500_000)
 	}
-	return &lane{Direction: Direction{Delay: delay}, modem: newModemQueue(m)}
+	return &delayQueue{Direction: Direction{Delay: delay}, modem: newModemQueue(m)}
 }
 
 func TestModemQueuesWhatComesTooFast(t *testing.T) {
 	for _, afterDelay := range []bool{false, true} {
-		l := laneWith(Modem{Buffer: 1 << 20, AfterDelay: afterDelay}, 10*ms)
-		for i, at := range playLane(t, l, 10, ms, 0, 0) {
+		l := queueWith(Modem{Buffer: 1 << 20, AfterDelay: afterDelay}, 10*ms)
+		for i, at := range playQueue(t, l, 10, ms, 0, 0) {
 			if want := 10*ms + time.Duration(i+1)*2*ms; at != want {
 				t.Fatalf("frame %d left at %v, want %v", i, at, want)
 			}
@@ -44,7 +44,7 @@ func TestModemDropsWhatItsBufferCannotHold(t *testing.T) {
 
 func TestModemHoldsFramesThroughAnOutageAndDeliversInBursts(t *testing.T) {
 	outage := capacity.Schedule{Steps: []capacity.Step{{Rate: 500_000}, {At: 3 * ms}, {At: 50 * ms, Rate: 500_000}}}
-	got := playLane(t, laneWith(Modem{Capacity: outage, Buffer: 1 << 20, Bursts: 10 * ms}, 0), 3, ms, 0, 0)
+	got := playQueue(t, queueWith(Modem{Capacity: outage, Buffer: 1 << 20, Bursts: 10 * ms}, 0), 3, ms, 0, 0)
 	if want := []time.Duration{10 * ms, 60 * ms, 60 * ms}; !slices.Equal(got, want) {
 		t.Errorf("the frames left at %v, want %v", got, want)
 	}
@@ -58,9 +58,9 @@ func TestFramingsCountFramesAsTheirLinksDo(t *testing.T) {
 	}
 }
 
-// playLane fails on any reordering.
+// playQueue fails on any reordering.
 func TestJitterMakesBurstsWithinItsBound(t *testing.T) {
-	left := playLane(t, &lane{Direction: Direction{Jitter: 20 * ms}}, 1000, ms, 0, 0)
+	left := playQueue(t, &delayQueue{Direction: Direction{Jitter: 20 * ms}}, 1000, ms, 0, 0)
 	for i, at := range left {
 		if wait := at - time.Duration(i)*ms; wait < 0 || wait > 20*ms {
 			t.Fatalf("frame %d waited %v", i, wait)
@@ -72,8 +72,8 @@ func TestJitterMakesBurstsWithinItsBound(t *testing.T) {
 }
 
 func TestDelayChangesWithoutReordering(t *testing.T) {
-	l := &lane{Direction: Direction{Delay: 10 * ms, DelayChanges: []DelayChange{{20 * ms, 30 * ms}, {40 * ms, 5 * ms}}}}
-	left := playLane(t, l, 100, ms, 0, 0)
+	l := &delayQueue{Direction: Direction{Delay: 10 * ms, DelayChanges: []DelayChange{{20 * ms, 30 * ms}, {40 * ms, 5 * ms}}}}
+	left := playQueue(t, l, 100, ms, 0, 0)
 	if got, want := []time.Duration{left[19], left[20], left[40], left[99]}, []time.Duration{29 * ms, 50 * ms, 69 * ms, 104 * ms}; !slices.Equal(got, want) {
 		t.Errorf("got %v, want %v", got, want)
 	}

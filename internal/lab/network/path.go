@@ -106,8 +106,8 @@ type Path struct {
 
 	closers []io.Closer
 	ports   []Port
-	lines   []*Line
-	modem   *Line // one of lines, or nil
+	lines   []*DelayLine
+	modem   *DelayLine // one of lines, or nil
 }
 
 // NewPath builds a path.
@@ -175,7 +175,7 @@ func (p *Path) wire(a, b Port, ab, ba Direction) error {
 		return err
 	}
 	p.closers, p.ports = append(p.closers, w), append(p.ports, a, b)
-	if line, ok := w.(*Line); ok {
+	if line, ok := w.(*DelayLine); ok {
 		p.lines = append(p.lines, line)
 	}
 	return nil
@@ -288,10 +288,10 @@ func (p *Path) Close() error {
 	return errors.Join(errs...)
 }
 
-// LineStats reports on the path's user-space lines, after Close. Its Modems are
+// DelayLineStats reports on the path's user-space lines, after Close. Its Modems are
 // the upload's and the download's.
-func (p *Path) LineStats() LineStats {
-	var all LineStats
+func (p *Path) DelayLineStats() DelayLineStats {
+	var all DelayLineStats
 	for _, l := range p.lines {
 		all = all.merge(l.Stats())
 	}

@@ -37,7 +37,7 @@ func init() {
 	os.Exit(0)
 }
 
-// serveLine prints an empty line when it is ready, and its LineStats at the end.
+// serveLine prints an empty line when it is ready, and its DelayLineStats at the end.
 func serveLine() error {
 	var directions [2]Direction
 	if err := json.NewDecoder(os.Stdin).Decode(&directions); err != nil {
@@ -80,7 +80,7 @@ func hurry(thread int) {
 
 // startProcess runs a carrier in a child. The child ends when the stop pipe is
 // closed, which the kernel also does when this process dies.
-func startProcess(files []*os.File, directions [2]Direction) (wait func() (LineStats, error), err error) {
+func startProcess(files []*os.File, directions [2]Direction) (wait func() (DelayLineStats, error), err error) {
 	spec, err := json.Marshal(directions)
 	if err != nil {
 		return nil, err
@@ -101,7 +101,7 @@ func startProcess(files []*os.File, directions [2]Direction) (wait func() (LineS
 	if _, err := out.ReadByte(); err != nil {
 		return nil, fmt.Errorf("start the delay line: %w", errors.Join(err, cmd.Wait()))
 	}
-	return func() (stats LineStats, err error) {
+	return func() (stats DelayLineStats, err error) {
 		err = json.NewDecoder(out).Decode(&stats)
 		if err = errors.Join(err, cmd.Wait()); err != nil {
 			return stats, fmt.Errorf("the delay line failed: %w", err)
@@ -111,12 +111,12 @@ func startProcess(files []*os.File, directions [2]Direction) (wait func() (LineS
 }
 
 // startThread runs a carrier in this process.
-func startThread(files []*os.File, directions [2]Direction) (wait func() (LineStats, error), err error) {
+func startThread(files []*os.File, directions [2]Direction) (wait func() (DelayLineStats, error), err error) {
 	c, err := newCarrier(int(files[0].Fd()), int(files[1].Fd()), int(files[2].Fd()), directions)
 	if err != nil {
 		return nil, err
 	}
-	var stats LineStats
+	var stats DelayLineStats
 	done := make(chan error)
 	go func() {
 		runtime.LockOSThread() // for good: the thread's priority ends with it
@@ -125,7 +125,7 @@ func startThread(files []*os.File, directions [2]Direction) (wait func() (LineSt
 		stats, err = c.run()
 		done <- err
 	}()
-	return func() (LineStats, error) {
+	return func() (DelayLineStats, error) {
 		err := <-done
 		return stats, err
 	}, nil

@@ -51,7 +51,7 @@ type noWire struct{}
 func (noWire) Close() error { return nil }
 
 // Wire joins two new Ethernet ports in the cheapest way that does what is
-// asked: a veth pair, netem where the kernel has it, or a Line.
+// asked: a veth pair, netem where the kernel has it, or a DelayLine.
 func Wire(a, b Port, ab, ba Direction) (io.Closer, error) {
 	switch {
 	case ab.plain() && ba.plain():
@@ -59,7 +59,7 @@ func Wire(a, b Port, ab, ba Direction) (io.Closer, error) {
 	case ab.suitsNetem() && ba.suitsNetem() && HasNetem():
 		return netemWire(a, b, ab, ba)
 	}
-	return NewLine(a, b, ab, ba)
+	return NewDelayLine(a, b, ab, ba)
 }
 
 // HasNetem reports whether the kernel can delay packets itself.

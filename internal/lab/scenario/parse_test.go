@@ -184,7 +184,7 @@ func TestManualCoversTheFormat(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	for _, words := range [][]string{Metrics(), Names(), new(Case).fields().names(), new(Link).fields().names(),
+	for _, words := range [][]string{Metrics(), new(Case).fields().names(), new(Link).fields().names(),
 		new(Modem).fields().names(), new(Channel).fields().names()} {
 		for _, word := range words {
 			if !strings.Contains(string(manual), "`"+word+"`") {

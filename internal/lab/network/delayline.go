@@ -11,18 +11,18 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Line carries frames between two TAP devices in user space, for kernels
+// DelayLine carries frames between two TAP devices in user space, for kernels
 // without netem and for what netem cannot do.
-type Line struct {
+type DelayLine struct {
 	// files are the two devices and the read end of stop, in a carrier's order.
 	files []*os.File
 	stop  *os.File // a byte begins the run, and closing it ends the carrier
-	stats LineStats
+	stats DelayLineStats
 	close func() error
 }
 
-// LineStats says how faithful a Line was.
-type LineStats struct {
+// DelayLineStats says how faithful a DelayLine was.
+type DelayLineStats struct {
 	WorstStall time.Duration // the longest that the line overslept
 	Overflows  uint64        // frames lost because the line was full
 	// Modems holds a sample for each tick since Begin: from a to b, and back.
@@ -30,20 +30,20 @@ type LineStats struct {
 }
 
 // merge leaves out the modems, whose samples do not add up.
-func (s LineStats) merge(t LineStats) LineStats {
-	return LineStats{WorstStall: max(s.WorstStall, t.WorstStall), Overflows: s.Overflows + t.Overflows}
+func (s DelayLineStats) merge(t DelayLineStats) DelayLineStats {
+	return DelayLineStats{WorstStall: max(s.WorstStall, t.WorstStall), Overflows: s.Overflows + t.Overflows}
 }
 
-// NewLine creates ports a and b as TAP devices, joins them and brings them up.
+// NewDelayLine creates ports a and b as TAP devices, joins them and brings them up.
 // A line that meddles runs in this process, where its Meddlers are. Any other
 // gets a process of its own, and keeps better time.
-func NewLine(a, b Port, ab, ba Direction) (*Line, error) {
-	l := &Line{}
+func NewDelayLine(a, b Port, ab, ba Direction) (*DelayLine, error) {
+	l := &DelayLine{}
 	start := startProcess
 	if ab.Meddle != nil || ba.Meddle != nil {
 		start = startThread
 	}
-	var wait func() (LineStats, error)
+	var wait func() (DelayLineStats, error)
 	err := inOrder(
 		func() error { return a.NS.Do(func() error { return l.openTAP(a.Name) }) },
 		func() error { return b.NS.Do(func() error { return l.openTAP(b.Name) }) },
@@ -64,7 +64,7 @@ func NewLine(a, b Port, ab, ba Direction) (*Line, error) {
 	return l, nil
 }
 
-func (l *Line) openStop() error {
+func (l *DelayLine) openStop() error {
 	r, w, err := os.Pipe()
 	if err == nil {
 		l.files, l.stop = append(l.files, r), w
@@ -72,7 +72,7 @@ func (l *Line) openStop() error {
 	return err
 }
 
-func (l *Line) openTAP(name string) error {
+func (l *DelayLine) openTAP(name string) error {
 	// Opened blocking, the file stays out of Go's poller, which every frame
 	// would wake. The carrier makes it non-blocking.
 	fd, err := unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_CLOEXEC, 0)
@@ -101,7 +101,7 @@ func (l *Line) openTAP(name string) error {
 	return netlink.QdiscReplace(&netlink.GenericQdisc{QdiscAttrs: root, QdiscType: "noqueue"})
 }
 
-func (l *Line) closeFiles() error {
+func (l *DelayLine) closeFiles() error {
 	var errs []error
 	for _, f := range l.files {
 		errs = append(errs, f.Close())
@@ -110,13 +110,13 @@ func (l *Line) closeFiles() error {
 }
 
 // Begin makes now the zero of the Directions' schedules.
-func (l *Line) Begin() error {
+func (l *DelayLine) Begin() error {
 	_, err := l.stop.Write([]byte{0})
 	return err
 }
 
 // Close stops the line and removes its devices.
-func (l *Line) Close() error { return l.close() }
+func (l *DelayLine) Close() error { return l.close() }
 
 // Stats reports on the line's whole life, after Close.
-func (l *Line) Stats() LineStats { return l.stats }
+func (l *DelayLine) Stats() DelayLineStats { return l.stats }

@@ -8,9 +8,9 @@ import (
 
 const ms = time.Millisecond
 
-// playLane sends a frame every gap through l, on a thread that sleeps through
+// playQueue sends a frame every gap through l, on a thread that sleeps through
 // the given time, and returns when each frame left.
-func playLane(t *testing.T, l *lane, frames int, gap, sleepFrom, sleepTo time.Duration) []time.Duration {
+func playQueue(t *testing.T, l *delayQueue, frames int, gap, sleepFrom, sleepTo time.Duration) []time.Duration {
 	t.Helper()
 	var left []time.Duration
 	sent := 0
@@ -31,33 +31,33 @@ func playLane(t *testing.T, l *lane, frames int, gap, sleepFrom, sleepTo time.Du
 	return left
 }
 
-func TestLaneDelaysExactly(t *testing.T) {
+func TestDelayQueueDelaysExactly(t *testing.T) {
 	// More frames are in flight than the ring first holds.
-	for i, at := range playLane(t, &lane{Direction: Direction{Delay: 200 * ms}}, 1000, ms, 0, 0) {
+	for i, at := range playQueue(t, &delayQueue{Direction: Direction{Delay: 200 * ms}}, 1000, ms, 0, 0) {
 		if want := time.Duration(i)*ms + 200*ms; at != want {
 			t.Fatalf("frame %d left at %v, want %v", i, at, want)
 		}
 	}
 }
 
-func TestLaneMakesNoBurstOfAStall(t *testing.T) {
-	l := &lane{Direction: Direction{Delay: 20 * ms, Pace: 1_250_000}}
-	left := playLane(t, l, 400, ms, 100*ms, 110*ms)
+func TestDelayQueueMakesNoBurstOfAStall(t *testing.T) {
+	l := &delayQueue{Direction: Direction{Delay: 20 * ms, Pace: 1_250_000}}
+	left := playQueue(t, l, 400, ms, 100*ms, 110*ms)
 	for i := 1; i < len(left); i++ {
 		if gap := left[i] - left[i-1]; gap < ms/2-10*time.Microsecond {
 			t.Fatalf("frame %d left %v after the one before; they came 1ms apart", i, gap)
 		}
 	}
 	if last := left[399]; last != 419*ms {
-		t.Errorf("the last frame left at %v: the lane never caught up", last)
+		t.Errorf("the last frame left at %v: the queue never caught up", last)
 	}
 	if l.stats.WorstStall != 10*ms {
 		t.Errorf("the stall counts as %v, want 10ms", l.stats.WorstStall)
 	}
 }
 
-func TestLaneLosesItsShare(t *testing.T) {
-	if n := len(playLane(t, &lane{Direction: Direction{Loss: 0.1}}, 10_000, ms/100, 0, 0)); n < 8800 || n > 9200 {
+func TestDelayQueueLosesItsShare(t *testing.T) {
+	if n := len(playQueue(t, &delayQueue{Direction: Direction{Loss: 0.1}}, 10_000, ms/100, 0, 0)); n < 8800 || n > 9200 {
 		t.Errorf("%d of 10000 frames got through a loss of 10%%", n)
 	}
 }
