@@ -6,8 +6,11 @@ import (
 	"testing"
 	"time"
 
+	nfqueue "github.com/florianl/go-nfqueue/v2"
 	"golang.org/x/sys/unix"
 
+	"acns/config"
+	"acns/internal/lab/daemon"
 	"acns/internal/lab/network"
 	"acns/internal/lab/traffic"
 )
@@ -201,4 +204,21 @@ func TestRouterGivesUpADownloadRatherThanSkipAnEgressChain(t *testing.T) {
 		must(r, r.acnsd.Stop())
 		r.refused(rigBothWays, "give the LAN interface an entry")
 	})
+}
+
+func TestRouterCheckFindsAQueueThatAnotherProgramHolds(t *testing.T) {
+	r := nfqueueRig(t, network.PathConfig{})
+	must(t, r.path.Router.Do(func() error {
+		other, err := nfqueue.Open(&nfqueue.Config{NfQueue: config.DefaultRouter().QueueBase, Copymode: nfqueue.NfQnlCopyMeta})
+		if err != nil {
+			return err
+		}
+		closeAtEnd(t, other.Close)
+		return other.RegisterWithErrorFunc(t.Context(), func(nfqueue.Attribute) int { return 0 }, func(error) int { return 1 })
+	}))
+	d := newDaemon(t, r.path.Router.Namespace, daemon.Router, r.config(rigShaped))
+	if out, err := runByShell(t, d, `"$@"`, "check"); err == nil || !strings.Contains(out, "queue_base") {
+		t.Errorf("check ended with %v:\n%s", err, out)
+	}
+	r.refused(rigShaped, "queue_base")
 }

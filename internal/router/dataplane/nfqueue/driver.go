@@ -34,6 +34,9 @@ func (d Driver) Check(cfg config.Router) []status.Finding {
 		f.Level, f.Text, f.Remedy = status.Fault, err.Error(), shortage.Remedy(err, "install the modules nf_tables, nfnetlink_queue and nft_queue, or set dataplane: ebpf")
 		return []status.Finding{f}
 	}
+	if err := tryQueues(cfg); err != nil {
+		f.Level, f.Text, f.Remedy = status.Fault, err.Error(), shortage.Remedy(err, "set queue_base to numbers that are free")
+	}
 	findings := []status.Finding{f, writer.Check(writer.Marks(cfg.MarkMask))}
 	if tryTable(cfg, cfg.Bottlenecks, true) != nil {
 		f = d.ForPorts.Check(cfg)[0]
@@ -44,6 +47,23 @@ func (d Driver) Check(cfg config.Router) []status.Finding {
 		findings = append(findings, f)
 	}
 	return findings
+}
+
+// tryQueues binds each queue for a moment, unless an acnsd may be using them.
+func tryQueues(cfg config.Router) error {
+	if nft.Installed() {
+		return nil
+	}
+	for i := range len(cfg.Bottlenecks) * queuesEach(cfg) {
+		s, err := bind(cfg.QueueBase + uint16(i))
+		if err == nil {
+			err = s.close()
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // tryTable offers the kernel a table as large as the bottlenecks call for.

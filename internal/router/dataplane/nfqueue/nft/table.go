@@ -81,6 +81,16 @@ func Remove() error {
 	return nil
 }
 
+// Installed reports whether some run of acnsd has its table in the kernel.
+func Installed() (found bool) {
+	_ = ruleset.Once(func(c *ruleset.Conn) error { // a kernel that cannot be asked has none
+		tables, err := c.Dump(Spec{}.table(), unix.NFT_MSG_GETTABLE)
+		found = len(tables) > 0
+		return err
+	})
+	return found
+}
+
 // Try reports whether the kernel would take the rules of spec. It makes them
 // for a moment, in a table of their own and for an interface that cannot exist.
 func Try(spec Spec) error {
