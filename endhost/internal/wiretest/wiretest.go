@@ -16,10 +16,15 @@ import (
 
 // Short names for the scripts of the tests.
 const (
-	FIN, SYN, RST, ACK = protocol.FIN, protocol.SYN, protocol.RST, protocol.ACK
-	ECE, CWR, CMT      = protocol.ECE, protocol.CWR, protocol.TCPCMT
-	AE                 = protocol.TCPFlags(0x0100)
-	PSH                = protocol.TCPFlags(0x0008)
+	FIN = protocol.FIN
+	SYN = protocol.SYN
+	RST = protocol.RST
+	ACK = protocol.ACK
+	ECE = protocol.ECE
+	CWR = protocol.CWR
+	CMT = protocol.TCPCMT
+	AE  = protocol.TCPFlags(0x0100)
+	PSH = protocol.TCPFlags(0x0008)
 
 	Offer  = SYN | ECE | CWR | CMT
 	Accept = SYN | ACK | ECE | CMT

@@ -1,4 +1,4 @@
-# About one connection in a hundred loses its SYN or meets a burst of losses, and
+# Now and then a connection meets a burst of losses, and
 # backs off as CUBIC does. With two, the other then fills the link.
 version: 1
 description: Random loss does not empty the link, of which CUBIC would fill under half

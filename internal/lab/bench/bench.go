@@ -28,7 +28,7 @@ const (
 	Packets  Case = "packets"  // four TCP flows in 1500-byte packets
 	Latency  Case = "latency"  // one datagram at a time on an idle link
 	Flows    Case = "flows"    // datagrams spread over few and over many flows
-	Agent    Case = "agent"    // the agent against plain CUBIC, without acnsd
+	Agent    Case = "agent"    // the agent against plain CUBIC, alone and with the eBPF dataplane
 	Steered  Case = "steered"  // Offloads, Packets and Flows, for TCP without agents
 
 	steeredFlows Case = "steered flows" // the last part of Steered, in the progress
@@ -232,6 +232,11 @@ func (b bench) agent(ctx context.Context, res *Result) (err error) {
 		}
 	}
 	entrants := []entrant{{cubic, on(bare)}, {hostSide, on(b.rig)}}
+	for _, e := range b.routers(0, func(ctx context.Context) (load, error) { return startStreams(ctx, b.rig) }) {
+		if e.name == string(config.EBPF) {
+			entrants = append(entrants, entrant{hostSide + "+" + e.name, e.measure})
+		}
+	}
 	for _, offloads := range []bool{true, false} {
 		if err := errors.Join(bare.setOffloads(offloads), b.rig.setOffloads(offloads)); err != nil {
 			return err

@@ -1,8 +1,8 @@
 /* Negotiation, and the birth and death of table entries.
  *
- * An incoming SYN changes no connection: it may be
- * forged, or on its way through this host to another. Only TCP's own SYN-ACK
- * shows that a connection begins.
+ * An incoming SYN changes no connection: it may be forged, or on its way through
+ * this host to another. Only TCP's own SYN-ACK shows that a connection begins.
+ * offer.h has the client's choice of SYNs.
  */
 #pragma once
 
