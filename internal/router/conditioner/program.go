@@ -139,7 +139,7 @@ func (p *program) close() error {
 	for _, memory := range p.mapped {
 		err = errors.Join(err, unix.Munmap(memory))
 	}
-	return errors.Join(err, p.bpfObjects.Close())
+	return errors.Join(err, p.Close())
 }
 
 // Probe reports why this process cannot run a Conditioner on this kernel, or nil

@@ -39,7 +39,7 @@ func TestWindowsKeepTheRulesOfTCP(t *testing.T) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			random := rand.New(rand.NewPCG(seed, 0))
 			r.TB, r.hung = t, false
-			r.now = (r.now/tickWrap+2)*tickWrap - time.Duration(random.Int64N(int64(time.Second)))
+			r.now = r.now.Truncate(tickWrap) + 2*tickWrap - time.Duration(random.Int64N(int64(time.Second)))
 			// The second connection has the ports of the first, which may not have ended.
 			for _, steps := range []int{random.IntN(1000), 100_000} {
 				tr := &trial{
@@ -204,9 +204,7 @@ func (tr *trial) cross(dir direction, in segment) (out segment, passed bool) {
 	}
 	outstanding := after(tr.witnesses[dir.opposite()].sent, in.ack)
 	if !passed {
-		rule("thinned", true, !tr.hung && tr.peers[dir].sack && outstanding && after(in.ack, w.latest.ack) && isPlain(in) && isPlain(w.latest))
-		rule("thinned at the receiver's window", w.given == w.latest.window, in.window == w.latest.window)
-		rule("thinned below it", true, in.window >= w.latest.window)
+		rule("thinned", true, !tr.hung && tr.peers[dir].sack && outstanding && w.isNoNews(in))
 		return out, false
 	}
 
@@ -237,6 +235,13 @@ func (tr *trial) cross(dir direction, in segment) (out segment, passed bool) {
 	}
 	w.edge, w.latest, w.given = later(w.edge, in.ack+given), in, out.window
 	return out, true
+}
+
+// isNoNews reports whether an ACK only moves the number on. A receiver's
+// wider window is no news to a sender that is held below it.
+func (w *witness) isNoNews(s segment) bool {
+	sameWindow := s.window == w.latest.window || s.window > w.latest.window && w.given < w.latest.window
+	return after(s.ack, w.latest.ack) && sameWindow && isPlain(s) && isPlain(w.latest)
 }
 
 // isPlain reports whether an ACK says nothing but its number and its window.

@@ -1,0 +1,321 @@
+package integration
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net"
+	"net/netip"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"acns/internal/lab/network"
+	"acns/internal/lab/traffic"
+	"acns/internal/status"
+)
+
+const (
+	rigSteered = rigBothWays + "steer: true\n"
+	// steeringPatience covers a wide window, which must be used up before it shrinks.
+	steeringPatience = 20 * time.Second
+	// steeredWindow is three times what the rig's link holds.
+	steeredWindow = 75_000
+)
+
+// bottleneck returns the state of the upload, or of the download.
+func (r *rig) bottleneck(download bool) status.Bottleneck {
+	r.Helper()
+	if download {
+		return r.status().Bottlenecks[1]
+	}
+	return r.status().Bottlenecks[0]
+}
+
+// flowOf returns the flow to or from a port on one bottleneck, or the zero Flow.
+func (r *rig) flowOf(download bool, port uint16) status.Flow {
+	r.Helper()
+	name := r.bottleneck(download).Name
+	for _, f := range r.flows() {
+		if f.Bottleneck == name && (f.Destination.Port() == port || f.Source.Port() == port) {
+			return f
+		}
+	}
+	return status.Flow{}
+}
+
+// await is eventually for a check that says what is amiss, or "" if nothing is.
+func (r *rig) await(what string, amiss func() string) {
+	r.Helper()
+	for expired := expiry(steeringPatience); ; time.Sleep(20 * time.Millisecond) {
+		problem := amiss()
+		if problem == "" {
+			return
+		}
+		if expired() {
+			r.Fatalf("not within %v: %s: %s", steeringPatience, what, problem)
+		}
+	}
+}
+
+func unless(ok bool, format string, args ...any) string {
+	if ok {
+		return ""
+	}
+	return fmt.Sprintf(format, args...)
+}
+
+func isSteered(f status.Flow) bool {
+	return f.Mode == "steered" && f.WindowBytes > 0 && f.WindowBytes < steeredWindow && f.RTTMS > 18 && f.RTTMS < 60
+}
+
+// steered waits for a second in which its window alone keeps a transfer's queue
+// short and the link busy.
+func (r *rig) steered(tr *traffic.Transfer, download bool) {
+	r.Helper()
+	r.await("the transfer is steered", func() string {
+		before, resent, received := r.bottleneck(download), tr.Info().Retransmits, tr.Received()
+		delay := medianRTTOver(tr, time.Second) - rigRTT
+		resent, received = tr.Info().Retransmits-resent, tr.Received()-received
+		b, f := r.bottleneck(download), r.flowOf(download, tr.Port())
+		quiet := resent == 0 && b.Dropped+b.Marked+b.QueueDrops == before.Dropped+before.Marked+before.QueueDrops
+		return unless(isSteered(f) && b.Steering && b.WindowsLowered > before.WindowsLowered && quiet && delay < 15*time.Millisecond && received > 600_000,
+			"%v of queue, %d bytes, %d segments resent; %+v; %+v", delay, received, resent, f, b)
+	})
+}
+
+func TestSteeringGovernsUploadsAndDownloads(t *testing.T) {
+	t.Parallel()
+	home := network.PathConfig{NAT: true, Firewall: true}
+	for name, c := range map[string]struct {
+		path      network.PathConfig
+		ipv6, own bool
+		without   string // a sysctl of the client's
+	}{
+		"IPv4 behind NAT":          {path: home},
+		"IPv6 behind NAT":          {path: home, ipv6: true},
+		"no offloads":              {path: network.PathConfig{NoOffloads: true, Firewall: true}},
+		"no timestamps":            {ipv6: true, path: network.PathConfig{NoOffloads: true}, without: "net.ipv4.tcp_timestamps"},
+		"no window scaling":        {path: home, without: "net.ipv4.tcp_window_scaling"},
+		"the router's connections": {path: home, own: true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			eachRig(t, c.path, func(r *rig) {
+				ends := upload(r.path)
+				if ends.IPv6 = c.ipv6; c.own {
+					ends.Client = &network.Host{Namespace: r.path.Router.Namespace}
+				}
+				if c.without != "" {
+					must(r, r.path.Client.SetSysctl(c.without, "0"))
+				}
+				r.start(rigSteered)
+				for _, ends.Download = range []bool{false, true} {
+					r.load(ends)
+					r.steered(r.bulk, ends.Download)
+					r.finish()
+					// A noisy machine causes a few needless ones.
+					if info := r.bulk.Info(); info.Retransmits > 3+info.Sent/200 {
+						r.Errorf("download %v: %d of %d segments were sent again", ends.Download, info.Retransmits, info.Sent)
+					}
+				}
+				if c.path.Firewall {
+					if n, err := r.path.Router.InvalidDrops(); err != nil || n > 0 {
+						r.Errorf("the firewall found %d packets invalid (error %v)", n, err)
+					}
+				}
+			})
+		})
+	}
+}
+
+func TestSteeringSeesHostsBehindNAT(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct {
+		yaml   string  // with the favoured host's address
+		rivals int     // flows of the other host
+		least  float64 // of the link; by equal flows it would get a half, or a fifth
+	}{
+		"rules":    {rigSteered + "rules:\n  - {prefix: %v/32, priority: 46}\n", 1, 0.62},
+		"share_by": {rigBothWays + "    share_by: source # %v\nsteer: true\n", 4, 0.4},
+	} {
+		t.Run(name, func(t *testing.T) {
+			eachRig(t, network.PathConfig{NAT: true, Firewall: true, Clients: 2}, func(r *rig) {
+				r.start(fmt.Sprintf(c.yaml, r.path.Client.IPv4))
+				for _, download := range []bool{false, true} {
+					var all []*traffic.Transfer
+					for i := range 1 + c.rivals {
+						ends := traffic.Ends{Client: r.path.Clients[min(i, 1)], Server: r.path.Server, Download: download}
+						all = append(all, startTCP(r, traffic.TCP{Ends: ends, Congestion: "cubic"}))
+					}
+					time.Sleep(time.Second)
+					r.await("the first host gets its part", func() string {
+						part, f := partOfFirst(all, 2*time.Second), r.flowOf(download, all[0].Port())
+						return unless(part > c.least && isSteered(f), "it has %.2f; %+v", part, f)
+					})
+					for _, tr := range all {
+						must(r, tr.Close())
+					}
+				}
+			})
+		})
+	}
+}
+
+// partOfFirst watches transfers, and returns the first one's part of their bytes.
+func partOfFirst(all []*traffic.Transfer, d time.Duration) float64 {
+	count := func() (first, total int64) {
+		for _, tr := range all {
+			total += tr.Received()
+		}
+		return all[0].Received(), total
+	}
+	firstBefore, totalBefore := count()
+	time.Sleep(d)
+	first, total := count()
+	return float64(first-firstBefore) / float64(total-totalBefore)
+}
+
+// connect returns the client's and the server's end of a connection over IPv4.
+// prepare, if not nil, gets each socket and its peer's address beforehand.
+func (r *rig) connect(prepare func(fd int, peer netip.Addr) error) (ends [2]net.Conn, port uint16) {
+	r.Helper()
+	control := func(peer netip.Addr) func(string, string, syscall.RawConn) error {
+		return func(_, _ string, raw syscall.RawConn) (err error) {
+			if prepare != nil {
+				must(r, raw.Control(func(fd uintptr) { err = prepare(int(fd), peer) }))
+			}
+			return err
+		}
+	}
+	ctx, cancel := context.WithTimeout(r.Context(), steeringPatience)
+	defer cancel()
+	var listener net.Listener
+	must(r, r.path.Server.Do(func() (err error) {
+		lc := net.ListenConfig{Control: control(r.path.Client.IPv4)}
+		lc.SetMultipathTCP(false)
+		listener, err = lc.Listen(ctx, "tcp4", netip.AddrPortFrom(r.path.Server.IPv4, 0).String())
+		return err
+	}))
+	defer listener.Close()
+	must(r, r.path.Client.Do(func() (err error) {
+		ends[0], err = (&net.Dialer{Control: control(r.path.Server.IPv4)}).DialContext(ctx, "tcp4", listener.Addr().String())
+		return err
+	}))
+	r.Cleanup(func() { _ = ends[0].Close() })
+	var err error
+	ends[1], err = listener.Accept()
+	must(r, err)
+	r.Cleanup(func() { _ = ends[1].Close() })
+	return ends, netip.MustParseAddrPort(listener.Addr().String()).Port()
+}
+
+// exchange sends from both ends until the test ends, and waits until each has
+// received two megabytes.
+func (r *rig) exchange(ends [2]net.Conn) {
+	r.Helper()
+	var running sync.WaitGroup
+	var done atomic.Int32
+	for _, conn := range ends {
+		running.Go(func() {
+			for chunk := make([]byte, 1<<16); ; {
+				if _, err := conn.Write(chunk); err != nil {
+					return
+				}
+			}
+		})
+		running.Go(func() {
+			if _, err := io.CopyN(io.Discard, conn, 2e6); err == nil {
+				done.Add(1)
+				_, _ = io.Copy(io.Discard, conn) // until it is closed
+			}
+		})
+	}
+	r.Cleanup(func() {
+		_, _ = ends[0].Close(), ends[1].Close()
+		running.Wait()
+	})
+	eventually(r, steeringPatience, "data arrives at both ends", func() bool { return done.Load() == 2 })
+}
+
+func TestSteeringGovernsDataBothWays(t *testing.T) {
+	eachRig(t, network.PathConfig{NAT: true, Firewall: true}, func(r *rig) {
+		r.start(rigSteered)
+		ends, port := r.connect(nil)
+		r.exchange(ends)
+		for _, download := range []bool{false, true} {
+			r.await("each direction is steered", func() string {
+				before := r.bottleneck(download)
+				time.Sleep(time.Second)
+				b, f := r.bottleneck(download), r.flowOf(download, port)
+				busy := b.SentBytes > before.SentBytes+600_000
+				return unless(isSteered(f) && busy && b.DelayMS < 15 && b.Dropped+b.QueueDrops == before.Dropped+before.QueueDrops, "%+v; %+v", f, b)
+			})
+		}
+		if n, err := r.path.Router.InvalidDrops(); err != nil || n > 0 {
+			r.Errorf("the firewall found %d packets invalid (error %v)", n, err)
+		}
+	})
+}
+
+func TestSteeringLeavesSignedConnectionsAlone(t *testing.T) {
+	eachRig(t, network.PathConfig{}, func(r *rig) {
+		r.start(rigSteered)
+		ends, port := r.connect(func(fd int, peer netip.Addr) error {
+			key := unix.TCPMD5Sig{Addr: unix.SockaddrStorage{Family: unix.AF_INET}, Keylen: 4, Key: [80]byte{1, 2, 3, 4}}
+			copy(key.Addr.Data[2:], peer.AsSlice()) // after the port
+			return unix.SetsockoptTCPMD5Sig(fd, unix.IPPROTO_TCP, unix.TCP_MD5SIG, &key)
+		})
+		r.exchange(ends)
+		for _, download := range []bool{false, true} {
+			if b, f := r.bottleneck(download), r.flowOf(download, port); f.Mode == "steered" || !strings.Contains(f.NotSteered, "signed") || b.WindowsLowered > 0 {
+				r.Errorf("%+v; %+v", f, b)
+			}
+		}
+	})
+}
+
+func TestACallGoesExpressBesideALongBulkQueue(t *testing.T) {
+	eachRig(t, network.PathConfig{NAT: true}, func(r *rig) {
+		r.start(rigShaped + "    target: 40ms\n    download: {rate: 10mbit, target: 40ms}\nsteer: true\n")
+		ends := upload(r.path)
+		for _, ends.Download = range []bool{false, true} {
+			call := startUDP(r, traffic.UDP{Ends: ends, Size: 160, Interval: 20 * time.Millisecond})
+			eventually(r, rigRecovery, "the call has begun", func() bool { _, received := call.Counts(); return received > 5 })
+			r.load(ends)
+			r.await("the call passes the queue", func() string {
+				first := r.bulk.Info().RTT - rigRTT
+				delay := medianDelayOver(call, time.Second) - rigRTT/2
+				queue := min(first, r.bulk.Info().RTT-rigRTT)
+				lanes := [2]status.LaneName{r.flowOf(ends.Download, call.Port()).Lane, r.flowOf(ends.Download, r.bulk.Port()).Lane}
+				return unless(queue > 25*time.Millisecond && delay < 8*time.Millisecond && lanes == [2]status.LaneName{status.ExpressLane, status.BulkLane},
+					"it waits %v, and the bulk %v, in lanes %q", delay, queue, lanes)
+			})
+			call.Close()
+			must(r, r.bulk.Close())
+		}
+	})
+}
+
+func TestADownloadFloodTakesNoOtherHostsShare(t *testing.T) {
+	eachRig(t, network.PathConfig{NAT: true, Clients: 2}, func(r *rig) {
+		r.start(rigBothWays + "    share_by: source\nsteer: true\n")
+		ends := traffic.Ends{Client: r.path.Client, Server: r.path.Server, Download: true}
+		r.load(ends)
+		ends.Client = r.path.Clients[1]
+		flood := startUDP(r, traffic.UDP{Ends: ends, Size: 1400, Interval: 2 * time.Millisecond, Burst: 4})
+		time.Sleep(2 * time.Second)
+		r.await("the download has its half", func() string {
+			policed := r.bottleneck(true).Policed
+			mbps := goodputOver(r.bulk, 2*time.Second)
+			b, f := r.bottleneck(true), r.flowOf(true, flood.Port())
+			return unless(mbps > 3.5 && b.Policed > policed+1000 && f.Held, "%.1f Mbit/s; %+v; %+v", mbps, f, b)
+		})
+		flood.Stop()
+		r.finish()
+	})
+}
