@@ -20,6 +20,7 @@ import (
 	"github.com/cilium/ebpf/ringbuf"
 
 	"acns/flowtable"
+	"acns/internal/router/conditioner/capacity"
 	"acns/internal/router/dataplane/engine"
 	"acns/internal/router/qdisc"
 	"acns/internal/status"
@@ -66,6 +67,7 @@ type Conditioner struct {
 	mu        sync.Mutex // held for one turn of the loop
 	program   *program
 	sides     [2]side
+	bulk      capacity.FIFO // the upload's
 	conntrack conntrack
 
 	probers  probers
@@ -212,8 +214,8 @@ func (c *Conditioner) turn(now time.Duration) time.Duration {
 		default: // the loop took it, while Configure runs this turn
 		}
 	}
-	up.observe(now, &c.conntrack, up)
-	down.observe(now, &c.conntrack, up)
+	up.observe(now, &c.conntrack, &c.bulk)
+	down.observe(now, &c.conntrack, &c.bulk)
 	c.takeEchoes(now)
 	up.order(now, down.tcpRate)
 	down.order(now, up.tcpRate)

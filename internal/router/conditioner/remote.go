@@ -42,9 +42,9 @@ func newRemote(dir direction) remote {
 	return remote{Estimator: capacity.New(dir == ingress), probes: map[netip.Addr]*capacity.Gauge{}}
 }
 
-// time measures the round trip from the router to a flow's far end. wait is how
-// long a packet waits in the upload's bulk lane.
-func (r *remote) time(f *flow, now time.Duration, p *steer.Progress, wait time.Duration) {
+// time measures the round trip from the router to a flow's far end. bulk is the
+// upload's bulk lane.
+func (r *remote) time(f *flow, now time.Duration, p *steer.Progress, bulk *capacity.FIFO) {
 	peer := f.wire.Destination().Addr()
 	if f.dir == ingress {
 		peer = f.wire.Source().Addr()
@@ -69,8 +69,8 @@ func (r *remote) time(f *flow, now time.Duration, p *steer.Progress, wait time.D
 		f.gauge.Pause()
 		return
 	}
-	if !f.entry.Flows[egress].Express {
-		question.At += wait
+	if f.entry.Flows[egress].Express {
+		bulk = nil
 	}
 	var tsval stopwatch.Stamp
 	if far := &f.entry.Flows[ingress].Tsval; f.timestamps {
@@ -79,7 +79,7 @@ func (r *remote) time(f *flow, now time.Duration, p *steer.Progress, wait time.D
 	if f.dir == ingress && f.Silent() {
 		f.gauge.Pause()
 	}
-	if s, ok := r.Time(f.gauge, now, question, answer, tsval); ok {
+	if s, ok := r.Time(f.gauge, now, question, answer, tsval, bulk); ok {
 		r.Report(now, peer, s, false)
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"acns/config"
+	"acns/internal/router/conditioner/capacity"
 	"acns/internal/router/conditioner/steer"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/qdisc"
@@ -91,12 +92,15 @@ func (s *side) follow(id flowID, now time.Duration) {
 }
 
 // observe reads the queue and the flows, and lets go of those that have ended.
-// upload is the side that packets for the far ends leave by.
-func (s *side) observe(now time.Duration, ct *conntrack, upload *side) {
+// bulk is the lane that packets for the far ends leave by.
+func (s *side) observe(now time.Duration, ct *conntrack, bulk *capacity.FIFO) {
 	s.sample = qdisc.Sample{}
 	if s.bottleneck != nil {
 		if sample, at := s.bottleneck.Queue(); now-at < trustRateFor {
 			s.sample, s.readAt = sample, at
+			if s.dir == egress {
+				bulk.Read(at, sample.Bulk.Sent, sample.Bulk.Backlog)
+			}
 		}
 	}
 	s.flows = slices.DeleteFunc(s.flows, func(f *flow) bool {
@@ -110,7 +114,7 @@ func (s *side) observe(now time.Duration, ct *conntrack, upload *side) {
 		h.background, h.total = 0, 0
 	}
 	s.laws, s.tcpRate, s.lively, s.heavy = s.laws[:0], 0, false, false
-	lookups, delay, wait := lookupsPerTurn, s.delay(now), upload.delay(now)
+	lookups, delay := lookupsPerTurn, s.delay(now)
 	if s.bottleneck != nil && s.bottleneck.Auto {
 		delay += s.remote.Delay()
 	}
@@ -135,7 +139,7 @@ func (s *side) observe(now time.Duration, ct *conntrack, upload *side) {
 		s.laws = append(s.laws, f.Flow)
 		s.lively = s.lively || f.Silence() < restAfter && (f.Kind == steer.Steered || f.Rate() > s.sample.Rate/16)
 		s.heavy = s.heavy || f.Rate() > min(callRate, s.sample.Rate/callDivisor)
-		s.remote.time(f, now, &p, wait)
+		s.remote.time(f, now, &p, bulk)
 	}
 	s.lively = s.lively || s.heavy && s.bottleneck.Auto
 	s.countCrossed(arrived)

@@ -16,6 +16,7 @@ const (
 type drain struct {
 	until, judgeAt time.Duration // zero between drains
 	from, least    time.Duration // the delay before it, and the least since
+	previous       time.Duration
 	depth          time.Duration // of the queue that it would remove
 	latest         time.Duration // when the one before ended
 	// hidden is the queue that the one before found under what had been taken for none.
@@ -26,20 +27,21 @@ func (d *drain) running() bool { return d.judgeAt != 0 }
 
 func (d *drain) begin(now, delay, base time.Duration) {
 	d.from, d.least, d.depth = delay, delay, min(delay+2*d.hidden+drainMargin, maxDrain/2)
-	d.until, d.hidden = now+2*d.depth, 0
+	d.until, d.hidden, d.previous = now+2*d.depth, 0, delay
 	d.judgeAt = d.until + base + delay + filterSpan
 }
 
 // observe takes a delay. Once the drain's effect is known, it returns the delay
 // that belongs to the path.
 func (d *drain) observe(now, delay time.Duration) (leftover time.Duration, done bool) {
-	d.least = min(d.least, delay)
+	d.least = min(d.least, max(delay, d.previous))
+	d.previous = delay
 	if now < d.judgeAt {
 		return 0, false
 	}
 	d.judgeAt, d.latest = 0, now
 	switch {
-	case d.least < -drainMargin/2:
+	case d.least < -drainMargin:
 		d.hidden = -d.least
 	case delay > d.from*5/4+drainMargin+d.depth/4: // the link has slowed meanwhile
 	case d.depth >= d.from, d.from-d.least < d.depth/8:

@@ -50,7 +50,8 @@ type Estimator struct {
 	at       time.Duration
 
 	sent                 history
-	delivered            float64 // bytes ever
+	crossedAt            time.Duration // what was sent before this has crossed the link
+	delivered            float64       // bytes ever
 	deliveredAt          time.Duration
 	recentBytes, recentT float64 // decayed sums
 
@@ -77,6 +78,7 @@ func (e *Estimator) Report(now time.Duration, from netip.Addr, s Sample, trusted
 	p := e.peers.find(from)
 	p.trusted = trusted
 	p.add(now, s)
+	e.crossedAt = max(e.crossedAt, now-s.Base-max(s.Delay, 0))
 }
 
 // Carry notes the rate of a flow to or from a far address, for the next Step.
@@ -174,9 +176,11 @@ func (e *Estimator) Step(now time.Duration, bytes uint64, steering bool) {
 func (e *Estimator) deliver(now, elapsed time.Duration, bytes uint64) (delivered float64, out bool) {
 	total := float64(bytes)
 	if !e.download {
-		// What was sent a round trip ago has just been seen to arrive.
+		if !e.signal.ok {
+			e.crossedAt = max(e.crossedAt, now-e.base)
+		}
 		e.sent.add(now, bytes)
-		total = e.sent.at(now - e.base - e.Delay())
+		total = e.sent.at(e.crossedAt)
 	}
 	if e.deliveredAt != 0 {
 		delivered = max(total-e.delivered, 0)

@@ -1,6 +1,8 @@
 package capacity
 
 import (
+	"math"
+	"slices"
 	"time"
 
 	"acns/internal/router/conditioner/stopwatch"
@@ -28,13 +30,14 @@ type Sample struct {
 // beyond the least. With the far end's timestamps it tells the way out from the
 // way back. Without them it lays all delay to its own direction.
 type Gauge struct {
-	watch    stopwatch.Stopwatch
-	download bool
-	base     time.Duration // the least round trip
-	rtt      time.Duration // the latest
-	delay    time.Duration // the latest
-	at       time.Duration
-	epoch    int // of the Estimator's, as last seen
+	watch      stopwatch.Stopwatch
+	download   bool
+	base       time.Duration // the least round trip
+	rtt        time.Duration // the latest
+	delay      time.Duration // the latest
+	at         time.Duration
+	rtts, ways recent
+	epoch      int // of the Estimator's, as last seen
 
 	// One-way times have an unknown offset, which oneWayBase includes.
 	clocked    bool
@@ -42,6 +45,22 @@ type Gauge struct {
 	farTime    time.Duration // tsval, without wrapping
 	oneWayBase time.Duration
 	gain       time.Duration // by how much the far clock is ahead of what it may be
+}
+
+// recent is a gauge's last few samples. A base falls only to the highest of them,
+// since one that is too low would pass for a queue ever after.
+type recent struct {
+	samples [3]time.Duration
+	n       int
+}
+
+// add takes a sample, and returns the highest.
+func (r *recent) add(sample time.Duration) time.Duration {
+	r.samples[r.n%len(r.samples)] = sample
+	if r.n++; r.n < len(r.samples) {
+		return math.MaxInt64
+	}
+	return slices.Max(r.samples[:])
 }
 
 // NewGauge returns a Gauge for the direction that e estimates. handshake is a round
@@ -54,17 +73,21 @@ func (e *Estimator) NewGauge(handshake time.Duration) *Gauge {
 	return g
 }
 
-// Time follows a counter that the far end answers. question's time is when it
-// left the router's own queue. tsval is the far end's timestamp, or zero.
-func (e *Estimator) Time(g *Gauge, now time.Duration, question, answer, tsval stopwatch.Stamp) (s Sample, ok bool) {
-	rtt, ok := g.watch.Stop(now, answer)
+// Time follows a counter that the far end answers. via is the queue that questions
+// wait in before they leave, or nil. tsval is the far end's timestamp, or zero.
+func (e *Estimator) Time(g *Gauge, now time.Duration, question, answer, tsval stopwatch.Stamp, via *FIFO) (s Sample, ok bool) {
+	lap, ok := g.watch.Stop(now, answer)
 	if stopwatch.After(question.Value, answer.Value) {
 		g.watch.Start(question, g.rtt)
 	}
-	if !ok {
+	// A lap that is not exact will do while there is no other.
+	if !ok || !lap.Exact && now-g.at < max(g.base, filterSpan) {
 		return Sample{}, false
 	}
-	return e.Measure(g, now, rtt, tsval), true
+	if via != nil {
+		lap.Elapsed -= min(via.Wait(lap.Began), lap.Elapsed)
+	}
+	return e.Measure(g, now, lap.Elapsed, tsval), true
 }
 
 // Pause tells g that its sender has rested, which is no delay of the path's.
@@ -85,7 +108,7 @@ func (e *Estimator) Measure(g *Gauge, now, rtt time.Duration, tsval stopwatch.St
 	}
 	g.base, g.oneWayBase = g.base+rise, g.oneWayBase+rise
 	g.delay = rtt - g.base
-	g.base = min(g.base, rtt)
+	g.base = min(g.base, g.rtts.add(rtt))
 	if tsval != (stopwatch.Stamp{}) && g.gain < gainSlack {
 		g.delay = g.oneWay(now, rtt, tsval)
 	}
@@ -111,6 +134,6 @@ func (g *Gauge) oneWay(now, rtt time.Duration, tsval stopwatch.Stamp) time.Durat
 	g.clocked, g.tsval = true, tsval.Value
 	delay := way - g.oneWayBase
 	// A timestamp is coarse by a tick.
-	g.oneWayBase = min(max(g.oneWayBase, way-max(g.delay, 0)-timestampTick), way)
+	g.oneWayBase = min(max(g.oneWayBase, way-max(g.delay, 0)-timestampTick), g.ways.add(way))
 	return min(delay, max(g.delay, 0))
 }

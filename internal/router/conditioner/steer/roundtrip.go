@@ -50,8 +50,8 @@ func (r *roundTrip) total() float64 { return r.sender + r.receiver }
 
 func (r *roundTrip) observe(now time.Duration, p, last *Progress) {
 	rtt, acked := duration(r.total()), p.Acked.Value != last.Acked.Value
-	if sample, ok := r.receiverWatch.Stop(now, p.Acked); ok {
-		r.receiver = smooth(r.receiver, sample)
+	if lap, ok := r.receiverWatch.Stop(now, p.Acked); ok {
+		r.receiver = smooth(r.receiver, lap.Elapsed)
 	} else if acked && p.Acked.Value == p.Sent.Value && p.Acked.At >= p.Sent.At {
 		// The receiver is so near that it has answered already.
 		r.receiver = smooth(r.receiver, p.Acked.At-p.Sent.At)
@@ -65,8 +65,8 @@ func (r *roundTrip) observe(now time.Duration, p, last *Progress) {
 		// The data that passes an edge is sent once a later ACK has moved it on.
 		question, answer = stopwatch.Stamp{Value: last.Edge + 1, At: p.Acked.At}, p.Sent
 	}
-	if sample, ok := r.senderWatch.Stop(now, answer); ok && (r.timestamps || sample.Seconds() < r.sender) {
-		r.sender = smooth(r.sender, sample)
+	if lap, ok := r.senderWatch.Stop(now, answer); ok && (r.timestamps || lap.Elapsed.Seconds() < r.sender) {
+		r.sender = smooth(r.sender, lap.Elapsed)
 	}
 	switch {
 	case !acked || !r.timestamps && !stopwatch.After(p.Edge, last.Edge):

@@ -40,20 +40,28 @@ func (s *Stopwatch) Start(question Stamp, roundTrip time.Duration) {
 	s.size++
 }
 
-// Stop ends the laps that answer has reached, and returns the time of the latest.
-// It errs towards too long a time.
-func (s *Stopwatch) Stop(now time.Duration, answer Stamp) (elapsed time.Duration, ok bool) {
-	var lap Stamp
+// Lap is one measurement.
+type Lap struct {
+	Began, Elapsed time.Duration
+	// Exact is unset if the answer may be that to a later question, in which case
+	// Elapsed is too long.
+	Exact bool
+}
+
+// Stop ends the laps that answer has reached, and returns the latest.
+func (s *Stopwatch) Stop(now time.Duration, answer Stamp) (l Lap, ok bool) {
+	var question Stamp
 	for s.size > 0 && !After(s.laps[s.head].Value, answer.Value) {
-		lap, ok = s.laps[s.head], true
+		question, ok = s.laps[s.head], true
 		s.head, s.size = (s.head+1)%laps, s.size-1
 	}
-	at := answer.At
-	if from := s.answer; ok && s.seenAt-from.At < steadyGap && now-at < steadyGap && After(lap.Value, from.Value) {
-		at = from.At + time.Duration(float64(at-from.At)*float64(lap.Value-from.Value)/float64(answer.Value-from.Value))
+	l = Lap{question.At, answer.At - question.At, question.Value == answer.Value}
+	if from := s.answer; ok && s.seenAt-from.At < steadyGap && now-answer.At < steadyGap && After(question.Value, from.Value) {
+		l.Elapsed -= time.Duration(float64(answer.At-from.At) * float64(answer.Value-question.Value) / float64(answer.Value-from.Value))
+		l.Exact = true
 	}
 	s.answer, s.seenAt = answer, now
-	return at - lap.At, ok && at >= lap.At
+	return l, ok && l.Elapsed >= 0
 }
 
 // Abandon drops the laps under way.
