@@ -179,7 +179,21 @@ func (b *testbed) setRate(rate marker.Rate) error {
 	return b.shape(b.path.Router, rate)
 }
 
+// useStockBuffers gives a subscriber's hosts the largest receive buffer of a stock
+// kernel, which decides the unit of their windows.
+func (b *testbed) useStockBuffers() (err error) {
+	for _, h := range append(slices.Clone(b.path.Clients), b.path.Server) {
+		err = errors.Join(err, h.SetSysctl("net.ipv4.tcp_rmem", "4096 131072 33554432"))
+	}
+	return err
+}
+
 func (b *testbed) startHosts(ctx context.Context) error {
+	if b.HasModem() {
+		if err := b.useStockBuffers(); err != nil {
+			return err
+		}
+	}
 	for i, h := range b.hosts {
 		ns := b.path.Clients[i].Namespace
 		for _, s := range []struct {

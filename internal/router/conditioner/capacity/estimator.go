@@ -23,16 +23,18 @@ const (
 	// The remote queue is held at baseTarget, the time of targetPackets, and
 	// part of the samples' jitter.
 	baseTarget    = 3500 * time.Microsecond
-	targetPackets = 1.5
+	targetPackets = 0.6
 	maxJitter     = 20 * time.Millisecond
 	// An error in the delay is removed over correctionRounds round trips, and no
 	// faster than over minCorrection.
 	correctionRounds = 3
 	minCorrection    = 100 * time.Millisecond
-	minFactor        = 0.5
+	minFactor        = 0.3
 	// Without a queue the rate rises to maxGain times the capacity over gainRounds.
-	maxGain    = 1.5
-	gainRounds = 4
+	// On a slow link a round lasts gainPackets, since a queue shows only by packets.
+	maxGain     = 1.5
+	gainRounds  = 4
+	gainPackets = 8
 	// Deliveries are averaged over deliverySpan, and over deliveryPackets at least.
 	deliverySpan    = 30 * time.Millisecond
 	deliveryPackets = 5
@@ -153,8 +155,10 @@ func (e *Estimator) Step(now time.Duration, bytes uint64, steering bool) {
 		if e.capacity > 0 {
 			e.capacity = max(e.capacity, throughput)
 		}
-		growth := float64(now-e.queuedAt-round) / float64(gainRounds*round)
-		e.factor, e.episodeAt = max(e.factor, 1+(maxGain-1)*min(max(growth, 0), 1)), 0
+		pause := max(round, e.packets(gainPackets))
+		growth := float64(now-e.queuedAt-pause) / float64(gainRounds*pause)
+		e.factor = max(1+(e.factor-1)*float64(round)/float64(pause), 1+(maxGain-1)*min(max(growth, 0), 1))
+		e.episodeAt = 0
 		return
 	}
 	if e.capacity == 0 {

@@ -9,9 +9,10 @@ import (
 
 const (
 	// A peer's delay is the least of its samples in filterSpan, or of its last
-	// filterSamples if they are sparse. ACKs and bursts only ever add to a sample.
+	// filterSamples within filterReach. ACKs and bursts only ever add to a sample.
 	filterSpan    = 24 * time.Millisecond
 	filterSamples = 3
+	filterReach   = 50 * time.Millisecond
 	// A peer without a sample for this long, and a round trip, has no say.
 	sampleLife = 200 * time.Millisecond
 	// A peer is believed on its own only while it has this part of the traffic.
@@ -57,7 +58,7 @@ func (p *peer) delay(now time.Duration) (least, spread time.Duration, ok bool) {
 	}
 	least = latest.delay
 	for i, s := range p.samples {
-		if age := latest.at - s.at; s.at == 0 || age > filterSpan && (i >= filterSamples || age > sampleLife) {
+		if age := latest.at - s.at; s.at == 0 || age > filterSpan && (i >= filterSamples || age > filterReach) {
 			break
 		}
 		least = min(least, s.delay)
