@@ -11,7 +11,6 @@ import (
 	"acns/internal/router/conditioner"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/qdisc"
-	"acns/marker"
 )
 
 // errDown says that an interface is administratively down.
@@ -25,11 +24,11 @@ type bottleneck struct {
 	sampler  *sampler
 	state    atomic.Pointer[state]
 
-	index    int // of the interface; zero while it does not exist
-	class    *dataplane.Selector
-	audit    audit
-	bypass   string      // the finding of the latest audit
-	sizedFor marker.Rate // see sized
+	index  int // of the interface; zero while it does not exist
+	class  *dataplane.Selector
+	audit  audit
+	bypass string // the finding of the latest audit
+	sizing sizing
 }
 
 // state is what the last reconciliation found.
@@ -43,20 +42,6 @@ type state struct {
 }
 
 func (b *bottleneck) close() error { return errors.Join(b.sampler.close(), b.governor.Close()) }
-
-// sized returns conf with the rate that its shaper's buffer and bursts should
-// suit. For a rate that is followed, that moves in coarse steps.
-func (b *bottleneck) sized(conf config.Bottleneck) config.Bottleneck {
-	wanted := marker.Rate(b.sampler.wanted.Load())
-	if !conf.Auto || wanted == 0 {
-		return conf
-	}
-	if wanted > 3*b.sizedFor || wanted < b.sizedFor/3 {
-		b.sizedFor = wanted
-	}
-	conf.Rate = b.sizedFor
-	return conf
-}
 
 // shapes reports whether acnsd gives the bottleneck a qdisc of its own.
 func shapes(cfg config.Router, b config.Bottleneck) bool { return b.Rate != 0 && !cfg.WatchOnly }
@@ -151,7 +136,7 @@ func (d *Daemon) govern(b *bottleneck, cfg config.Router, conf config.Bottleneck
 	var src source
 	if err == nil {
 		b.index = link.Index
-		src, err = d.findSource(link, cfg, b.sized(conf))
+		src, err = d.findSource(link, cfg, b.sized(conf, link))
 	}
 	if err == nil {
 		err = d.attach(b, iface, src.queue)

@@ -191,6 +191,14 @@ func (c *Conditioner) takeEchoes(now time.Duration) {
 	}
 }
 
+// Floor returns the bytes that one direction's steered flows cannot be kept from
+// having under way, since no window is under a segment.
+func (c *Conditioner) Floor(download bool) uint32 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.sides[directionOf(download)].law.Floor
+}
+
 // Remote returns what is known of the link beyond one direction's bottleneck.
 func (c *Conditioner) Remote(download bool) (r status.Remote) {
 	c.mu.Lock()

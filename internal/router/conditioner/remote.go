@@ -76,7 +76,8 @@ func (r *remote) time(f *flow, now time.Duration, p *steer.Progress, bulk *capac
 	if far := &f.entry.Flows[ingress].Tsval; f.timestamps {
 		tsval = stopwatch.Stamp{Value: far.Value, At: timeOf(far.At, now)}
 	}
-	if f.dir == ingress && f.Silent() {
+	// While others' packets arrive, a silent flow's may be waiting behind them.
+	if f.dir == ingress && f.Silent() && r.Idle() {
 		f.gauge.Pause()
 	}
 	if s, ok := r.Time(f.gauge, now, question, answer, tsval, bulk); ok {

@@ -55,7 +55,7 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 	tick_t now = TICKS(clock);
 	struct header h = { .network_at = side->header_len };
 	if (!find_network(skb, &h.network_at) || !decode(skb, &h))
-		return in_lane(skb, side, skb->protocol == bpf_htons(ETH_P_ARP) && lane_has_room(side, skb->len, false, now));
+		return in_lane(skb, side, skb->protocol == bpf_htons(ETH_P_ARP) && lane_has_room(side, skb->len, 1, now));
 
 	struct key key = key_as_it_leaves(&h.key, dir);
 	struct connection *c = find_connection(&key, clock, &place);
@@ -99,7 +99,7 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 		side->policed++;
 		return TCX_DROP;
 	}
-	return in_lane(skb, side, goes_express(f, side, each, payload, gap, now));
+	return in_lane(skb, side, goes_express(f, side, each, h.segment && !payload, gap, now));
 }
 
 SEC("tcx/egress")

@@ -14,6 +14,8 @@
  * in the midst of a stream. So a crowd of light flows does not push out a call.
  */
 #define LANE_BURST (2 * MILLISECOND)
+#define ACK_BURSTS 3
+#define STREAM_BURSTS 5
 #define STREAM_GAP (100 * MILLISECOND)
 /* The same for a flow that is policed. Its small packets go on for longer. */
 #define POLICE_BURST (5 * MILLISECOND)
@@ -36,12 +38,12 @@ INLINE bool is_light(struct flow *f, const struct side *side, __u32 size, tick_t
 	return small ? before <= SMALL_BURST : debt <= LARGE_BURST;
 }
 
-INLINE bool lane_has_room(struct side *side, __u32 size, bool stream, tick_t now)
+INLINE bool lane_has_room(struct side *side, __u32 size, __u32 bursts, tick_t now)
 {
 	__u32 debt = repaid(side->lane_debt, now - side->lane_at);
 	__u32 burst = LANE_BURST + cost_of(SMALL_PACKET, side->lane_cost);
 
-	if (debt > (stream ? 4 * (__u64)burst : burst))
+	if (debt > (__u64)bursts * burst)
 		return false;
 	side->lane_debt = min((__u64)debt + cost_of(size, side->lane_cost), MAX_UINT32);
 	side->lane_at = now;
@@ -50,13 +52,16 @@ INLINE bool lane_has_room(struct side *side, __u32 size, bool stream, tick_t now
 
 /* The express lane is served first, so a flow that leaves it is not reordered.
  * One that enters it must have nothing waiting in the bulk lane.
+ *
+ * Bare ACKs count as light at any rate. Bunched up in the bulk lane, they would
+ * release their sender's data in bursts.
  */
-INLINE bool goes_express(struct flow *f, struct side *side, __u32 size, bool payload, tick_t gap, tick_t now)
+INLINE bool goes_express(struct flow *f, struct side *side, __u32 size, bool ack, tick_t gap, tick_t now)
 {
-	bool stream = payload && f->express && gap < TICKS(STREAM_GAP);
+	__u32 bursts = !f->express || gap >= TICKS(STREAM_GAP) ? 1 : ack ? ACK_BURSTS : STREAM_BURSTS;
 
-	f->express = side->lane_cost && is_light(f, side, size, gap) && !may_wait(side, f->bulk_at, now) &&
-		     lane_has_room(side, size, stream, now);
+	f->express = side->lane_cost && (is_light(f, side, size, gap) || ack) && !may_wait(side, f->bulk_at, now) &&
+		     lane_has_room(side, size, bursts, now);
 	/* A time that stood still would come round again when the ticks wrap. */
 	f->bulk_at = f->express ? side->drained - TICKS(SECOND) : now;
 	return f->express;

@@ -20,6 +20,7 @@ import (
 
 const (
 	fullPacket = 1514
+	slowest    = 8000 // bytes a second
 	// The remote queue is held at baseTarget, the time of targetPackets, and
 	// part of the samples' jitter.
 	baseTarget    = 3500 * time.Microsecond
@@ -106,6 +107,9 @@ func (e *Estimator) Delay() time.Duration {
 	return max(e.signal.Delay, 0)
 }
 
+// Idle reports whether the link carries too little to hold a queue.
+func (e *Estimator) Idle() bool { return e.throughput() < max(e.capacity/4, 2*slowest) }
+
 // Informed reports whether there are samples to go by.
 func (e *Estimator) Informed() bool { return e.signal.ok }
 
@@ -121,7 +125,6 @@ func (e *Estimator) throughput() float64 { return e.recentBytes / max(e.recentT,
 
 // packets returns the time that the link takes for n full packets.
 func (e *Estimator) packets(n float64) time.Duration {
-	const slowest = 8000 // bytes a second
 	return time.Duration(n * fullPacket / max(e.capacity, e.throughput(), slowest) * float64(time.Second))
 }
 

@@ -30,7 +30,8 @@ const (
 	maxMargin     = 0.025
 	// maxPressure is the most, in targets, by which steered flows lengthen the
 	// queue to keep their shares against a flow that takes more than its own.
-	maxPressure = 8
+	maxPressure    = 8
+	floorAllowance = 0.75
 	// minAvailable is the part of the link that flows too light to follow cannot
 	// take from the others.
 	minAvailable = 0.25
@@ -59,6 +60,8 @@ type Link struct {
 	FirstWindow uint32
 	// LeastShare is the lowest share of a flow that wants more, or the whole link.
 	LeastShare marker.Rate
+	// Floor is the bytes that the hungry flows have under way with the least windows.
+	Floor uint32
 	// Busy is set while some flow wants more than it gets.
 	Busy bool
 
@@ -121,6 +124,8 @@ type census struct {
 	// settled is the part of the link that is for hungry flows whose windows have opened.
 	settled   float64
 	unsettled float64
+	// floorDelay is the queue at which the least window would give every flow its share.
+	floorDelay float64
 }
 
 func (f *Flow) hungry() bool { return f.Kind == Steered && !f.modest && !f.Silent() }
@@ -142,6 +147,7 @@ func (l *Link) entitle(capacity float64, q Queue, flows []*Flow) (c census) {
 	}
 	spare := l.divide(flows, capacity)
 	least, stakes, loops := capacity, q.NewStake.Float(), 0.0
+	var floor float64
 	for _, f := range flows {
 		f.Share = marker.Rate(f.entitled)
 		if f.demand > f.granted {
@@ -153,6 +159,8 @@ func (l *Link) entitle(capacity float64, q Queue, flows []*Flow) (c census) {
 		switch ratio := f.rate() / max(f.entitled, 1); {
 		case f.hungry():
 			c.hungry, stakes, loops = c.hungry+1, stakes+f.stake, loops+f.loop
+			floor += f.least()
+			c.floorDelay = max(c.floorDelay, f.least()/max(f.entitled, 1)-f.loop)
 			if f.opening {
 				c.opening++
 			}
@@ -170,7 +178,7 @@ func (l *Link) entitle(capacity float64, q Queue, flows []*Flow) (c census) {
 			c.excess = max(c.excess, ratio)
 		}
 	}
-	l.LeastShare, l.Busy = marker.Rate(least), spare < capacity/16
+	l.LeastShare, l.Floor, l.Busy = marker.Rate(least), uint32(floor), spare < capacity/16
 
 	first := min(max(capacity*idleBurst, initialSegments*fullSegment), maxFirstWindow)
 	if l.Busy {
@@ -201,7 +209,10 @@ func (l *Link) delayWanted(elapsed float64, q Queue, c census) float64 {
 		change = (1 - firmness) * (marginPerIdle*idle - min(l.delay-target, marginPerIdle*maxIdle/2))
 	}
 	l.margin = min(max(l.margin+change*elapsed/(elapsed+marginSpan), -maxMargin/4), maxMargin)
-	return target + l.margin + firmness*max(min(l.delay, maxPressure*target)-target-l.margin, 0)
+	wanted := target + l.margin + firmness*max(min(l.delay, maxPressure*target)-target-l.margin, 0)
+	// Flows whose least windows are too wide make a queue that the others must allow
+	// for, or lose their shares. Allowing for all of it would keep it for ever.
+	return max(wanted, min(c.floorDelay, floorAllowance*l.delay))
 }
 
 // cycle returns the time in which the flow should send one window.

@@ -24,6 +24,12 @@ type rounding struct {
 // grain is the size of a step.
 func (f *Flow) grain() float64 { return float64(max(f.path.Segment, f.path.WindowUnit)) }
 
+// least returns the smallest window that the flow can be given.
+func (f *Flow) least() float64 {
+	unit := max(f.path.WindowUnit, 1)
+	return float64((f.path.Segment + unit - 1) / unit * unit)
+}
+
 // stepRate is what one step adds to the flow's rate.
 func (f *Flow) stepRate() float64 { return f.grain() / (f.loop + f.queue) }
 
