@@ -30,19 +30,19 @@ type bpfConnection struct {
 		DstPort  uint16
 		Protocol uint32
 	}
-	Serial     uint32
-	Born       uint32
-	Seen       uint32
-	SideRtt    [2]uint32
-	State      uint8
-	Opener     uint8
-	Packets    uint8
-	Timestamps bool
-	Sack       bool
-	Closed     bool
-	Timed      bool
-	InCrowd    bool
-	Flows      [2]bpfFlow
+	Serial        uint32
+	Born          uint32
+	Seen          uint32
+	SideRtt       [2]uint32
+	State         uint8
+	Opener        uint8
+	Packets       uint8
+	Timestamps    bool
+	Sack          bool
+	Closed        bool
+	Timed         bool
+	FirstSegments uint8
+	Flows         [2]bpfFlow
 }
 
 type bpfFlow struct {
@@ -102,6 +102,7 @@ type bpfSide struct {
 	OrderedAt   uint32
 	FirstWindow uint32
 	AckStride   uint32
+	LinkCost    uint32
 	LaneCost    uint32
 	SmallCost   uint32
 	LargeCost   uint32
@@ -118,12 +119,13 @@ type bpfSide struct {
 	LaneAt      uint32
 	UntrackedAt uint32
 	OpenedAt    uint32
+	OpeningDebt uint32
 	Unlisted    uint32
 	Untracked   uint32
 	Lowered     uint32
 	Thinned     uint32
 	Policed     uint32
-	Padding     [12]uint32
+	Padding     [10]uint32
 }
 
 type bpfTableLock struct {

@@ -249,6 +249,7 @@ func (s *side) order(now time.Duration, acknowledged marker.Rate) {
 		}, s.laws)
 		if b.Steer {
 			first = s.law.FirstWindow
+			atomic.StoreUint32(&s.shared.LinkCost, costOf(rate))
 		}
 	}
 	s.steered = 0

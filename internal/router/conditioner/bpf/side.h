@@ -9,6 +9,7 @@ struct side {
 	tick_t ordered_at; /* past LEASE, windows open and nothing is dropped */
 	__u32 first_window; /* for this direction's data; zero steers none of it */
 	__u32 ack_stride;   /* bytes that an ACK in this direction should cover */
+	__u32 link_cost;
 	__u32 lane_cost;    /* of the express lane; zero if there is none */
 	__u32 small_cost, large_cost; /* of a light flow's packets */
 	tick_t drained; /* whatever entered the bulk lane before this has left */
@@ -20,9 +21,10 @@ struct side {
 	tick_t lane_at;
 	tick_t untracked_at; /* when a packet last found no room in the table */
 	tick_t opened_at; /* when a connection last began */
+	__u32 opening_debt; /* nanoseconds that the first flights of the latest will take */
 	__u32 unlisted;	     /* bytes of the flows that acnsd does not follow */
 	__u32 untracked, lowered, thinned, policed;
-	__u32 padding[12]; /* keeps the directions' cache lines apart */
+	__u32 padding[10]; /* keeps the directions' cache lines apart */
 };
 
 struct {

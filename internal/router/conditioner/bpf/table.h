@@ -65,7 +65,7 @@ struct connection {
 	__u8 state, opener, packets;
 	bool timestamps, sack, closed;
 	bool timed;    /* its opener has sent an ACK */
-	bool in_crowd; /* it began together with others */
+	__u8 first_segments; /* bounds its first windows, if it began with others */
 	struct flow flows[2];
 };
 

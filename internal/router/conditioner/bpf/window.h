@@ -14,10 +14,13 @@
  */
 #define OPENING_GAIN 2
 /* Connections that begin this close together all find the link idle. So all but
- * the first get no more than TCP's usual first flight.
+ * the first get no more than TCP's usual first flight, and once those would
+ * take the link CROWD_BURST, the rest get the least that needs no delayed ACK.
  */
 #define CROWD_GAP (30 * MILLISECOND)
+#define CROWD_BURST (50 * MILLISECOND)
 #define INITIAL_SEGMENTS 10
+#define CROWDED_SEGMENTS 2
 
 INLINE __u32 round_up(__u32 bytes, __u32 scale)
 {
@@ -31,14 +34,28 @@ INLINE __u32 next_allowed(const struct connection *c, const struct flow *f, __u3
 {
 	if (!first || f->window >= OPEN_WINDOW)
 		return offered;
-	if (c->in_crowd)
-		first = min(first, INITIAL_SEGMENTS * f->segment);
+	if (c->first_segments)
+		first = min(first, (__u32)c->first_segments * f->segment);
 	/* acnsd hears of a flow within milliseconds of its first flight. */
 	__u32 wanted = f->window ?: f->bytes > f->segment ? 2 * first : first;
 	/* It follows the receiver's window down, so that it opens by steps again. */
 	__u32 reach = max(min(f->allowed, f->offered) + OPENING_GAIN * min(newly_acked, 1U << 28), first);
 
 	return max(min(wanted, reach), f->segment);
+}
+
+/* Counts a SYN, and returns the bound on its connection's first windows, if any. */
+INLINE __u32 first_segments(struct side *side, const struct side *back, tick_t now)
+{
+	tick_t gap = now - side->opened_at;
+	__u32 debt = repaid(side->opening_debt, gap);
+
+	side->opened_at = now;
+	side->opening_debt = debt;
+	if (debt > CROWD_BURST)
+		return CROWDED_SEGMENTS;
+	side->opening_debt += cost_of(INITIAL_SEGMENTS * back->mtu, back->link_cost);
+	return gap < TICKS(CROWD_GAP) ? INITIAL_SEGMENTS : 0;
 }
 
 /* The window of a SYN has no ACK to count from, and is never scaled. */
@@ -135,8 +152,7 @@ INLINE __s32 steer(struct connection *c, enum direction dir, const struct header
 		if (!(h->flags & TCP_SYN))
 			return s->window;
 		take_syn(c, dir, s, side->mtu, clock);
-		c->in_crowd = now - side->opened_at < TICKS(CROWD_GAP);
-		side->opened_at = now;
+		c->first_segments = opaque(first_segments(side, back, now));
 		if (c->state == STATE_STEERABLE)
 			return min(s->window, f->given);
 		return c->state == STATE_OPENING ? steer_syn(c, f, h, s, first) : s->window;

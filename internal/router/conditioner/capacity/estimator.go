@@ -41,8 +41,9 @@ const (
 	deliveryPackets = 5
 	// A queue of fewer packets than this, on a link that is not busy, is not ours.
 	ownPackets = 4
-	// A link that delivers nothing for this long is out, which is not slow.
-	outageAfter = 100 * time.Millisecond
+	// One sample moves the estimate by this part at most, even after an outage.
+	maxSampleGain = 0.4
+	maxStep       = 100 * time.Millisecond
 )
 
 // Estimator follows one direction of a link.
@@ -55,7 +56,9 @@ type Estimator struct {
 	sent                 history
 	crossedAt            time.Duration // what was sent before this has crossed the link
 	delivered            float64       // bytes ever
-	deliveredAt          time.Duration
+	sampled              bool          // since the step before
+	sampledAt            time.Duration
+	deliveredThen        float64
 	recentBytes, recentT float64 // decayed sums
 
 	capacity float64       // bytes a second; zero until a queue has been seen
@@ -81,6 +84,7 @@ func (e *Estimator) Report(now time.Duration, from netip.Addr, s Sample, trusted
 	p := e.peers.find(from)
 	p.trusted = trusted
 	p.add(now, s)
+	e.sampled = true
 	e.crossedAt = max(e.crossedAt, now-s.Base-max(s.Delay, 0))
 }
 
@@ -132,7 +136,7 @@ func (e *Estimator) packets(n float64) time.Duration {
 // an upload after the router's queue, and for a download before it. steering says
 // that the caller follows Rate.
 func (e *Estimator) Step(now time.Duration, bytes uint64, steering bool) {
-	elapsed := min(now-e.at, outageAfter)
+	elapsed := min(now-e.at, maxStep)
 	e.at, e.signal = now, e.peers.consult(now)
 	if e.signal.ok {
 		if e.base == 0 {
@@ -141,7 +145,8 @@ func (e *Estimator) Step(now time.Duration, bytes uint64, steering bool) {
 		e.base += (e.signal.Base - e.base) / 32
 		e.jitter += (min(e.signal.spread, maxJitter) - e.jitter) / 64
 	}
-	delivered, out := e.deliver(now, elapsed, bytes)
+	e.deliver(now, elapsed, bytes)
+	delivered, gap := e.sinceSample(now)
 	throughput, delay, target := e.throughput(), e.Delay(), e.Target()
 	if throughput > e.capacity/2 {
 		e.busyAt = now
@@ -171,16 +176,26 @@ func (e *Estimator) Step(now time.Duration, bytes uint64, steering bool) {
 	if steering {
 		e.test(now, delay, target, round)
 	}
-	if !out {
+	// The link was busy since the sample before only if no pause can have emptied it.
+	if gap > 0 && gap <= max(2*deliverySpan, e.packets(deliveryPackets), delay) {
 		span := 2 * max(deliverySpan, e.packets(deliveryPackets))
-		e.capacity += (delivered - e.capacity*elapsed.Seconds()) / (span + elapsed).Seconds()
-		e.capacity = max(min(e.capacity, 2*throughput), 1)
+		e.capacity = max(e.capacity+(delivered/gap.Seconds()-e.capacity)*min(float64(gap)/float64(span+gap), maxSampleGain), 1)
 	}
 }
 
-// deliver returns the bytes that have crossed the link since the step before, and
-// whether it is out.
-func (e *Estimator) deliver(now, elapsed time.Duration, bytes uint64) (delivered float64, out bool) {
+// sinceSample returns what was delivered between a sample of this step and the one
+// before, and in what time. Without a new sample, that time is zero.
+func (e *Estimator) sinceSample(now time.Duration) (delivered float64, gap time.Duration) {
+	if !e.sampled {
+		return 0, 0
+	}
+	delivered, gap = e.delivered-e.deliveredThen, now-e.sampledAt
+	e.sampled, e.deliveredThen, e.sampledAt = false, e.delivered, now
+	return delivered, gap
+}
+
+// deliver counts the bytes that have crossed the link.
+func (e *Estimator) deliver(now, elapsed time.Duration, bytes uint64) {
 	total := float64(bytes)
 	if !e.download {
 		if !e.signal.ok {
@@ -189,17 +204,11 @@ func (e *Estimator) deliver(now, elapsed time.Duration, bytes uint64) (delivered
 		e.sent.add(now, bytes)
 		total = e.sent.at(e.crossedAt)
 	}
-	if e.deliveredAt != 0 {
-		delivered = max(total-e.delivered, 0)
-	}
-	if delivered > 0 || e.deliveredAt == 0 {
-		e.delivered, e.deliveredAt = total, now
-	}
-	out = now-e.deliveredAt > outageAfter+e.packets(2)
+	delivered := max(total-e.delivered, 0)
+	e.delivered += delivered
 	span := max(deliverySpan, min(e.packets(deliveryPackets), 10*deliverySpan))
 	keep := float64(span) / float64(span+elapsed)
 	e.recentBytes, e.recentT = e.recentBytes*keep+delivered, e.recentT*keep+elapsed.Seconds()
-	return delivered, out
 }
 
 // test begins a drain if one is due, or if the delay does not yield.

@@ -11,18 +11,17 @@ import (
 const (
 	// Two clocks drift apart by far less than 1/driftDivisor.
 	driftDivisor = 5000
-	// timestampTick is the tick of nearly every TCP's timestamps. A far end whose
-	// clock gains more than 1/gainDivisor on that, and gainSlack, has another.
+	// timestampTick is the tick of nearly every TCP's timestamps. A far end has
+	// another if its one-way time changes by more than a round trip and clockSlack.
 	timestampTick = time.Millisecond
-	gainDivisor   = 20
-	gainSlack     = 300 * time.Millisecond
+	clockSlack    = 50 * time.Millisecond
 )
 
 // Sample is one measurement of the queue beyond the router.
 type Sample struct {
 	// Delay is negative if the path has turned out shorter than was thought.
 	Delay time.Duration
-	// Base is the round trip to the far end without any queue.
+	// Base is the rest of the round trip to the far end.
 	Base time.Duration
 }
 
@@ -44,7 +43,9 @@ type Gauge struct {
 	tsval      uint32
 	farTime    time.Duration // tsval, without wrapping
 	oneWayBase time.Duration
-	gain       time.Duration // by how much the far clock is ahead of what it may be
+	firstWay   time.Duration // from the far end, less any drift since
+	longest    time.Duration // of the round trips
+	oddClock   bool
 }
 
 // recent is a gauge's last few samples. A base falls only to the highest of them,
@@ -85,7 +86,11 @@ func (e *Estimator) Time(g *Gauge, now time.Duration, question, answer, tsval st
 		return Sample{}, false
 	}
 	if via != nil {
-		lap.Elapsed -= min(via.Wait(lap.Began), lap.Elapsed)
+		wait, known := via.Wait(lap.Began)
+		if !known || wait >= lap.Elapsed {
+			return Sample{}, false
+		}
+		lap.Elapsed -= wait
 	}
 	return e.Measure(g, now, lap.Elapsed, tsval), true
 }
@@ -109,22 +114,28 @@ func (e *Estimator) Measure(g *Gauge, now, rtt time.Duration, tsval stopwatch.St
 	g.base, g.oneWayBase = g.base+rise, g.oneWayBase+rise
 	g.delay = rtt - g.base
 	g.base = min(g.base, g.rtts.add(rtt))
-	if tsval != (stopwatch.Stamp{}) && g.gain < gainSlack {
+	if tsval != (stopwatch.Stamp{}) && !g.oddClock {
 		g.delay = g.oneWay(now, rtt, tsval)
 	}
 	g.rtt, g.at = rtt, now
-	return Sample{Delay: g.delay, Base: g.base}
+	return Sample{Delay: g.delay, Base: rtt - max(g.delay, 0)}
 }
 
 // oneWay returns the part of the delay that lies in g's own direction. A clock
 // that lies can lower that, but cannot raise it beyond the round trip's.
 func (g *Gauge) oneWay(now, rtt time.Duration, tsval stopwatch.Stamp) time.Duration {
-	before := g.farTime
 	if g.clocked {
 		g.farTime += time.Duration(int32(tsval.Value-g.tsval)) * timestampTick
-		g.gain = max(g.gain+g.farTime-before-(now-g.at)-(now-g.at)/gainDivisor, -gainSlack)
 	}
 	way := tsval.At - g.farTime
+	if !g.clocked {
+		g.firstWay = way
+	}
+	g.longest = max(g.longest, rtt)
+	g.firstWay += min(max(way-g.firstWay, -(now-g.at)/driftDivisor), (now-g.at)/driftDivisor)
+	if g.oddClock = (way - g.firstWay).Abs() > g.longest+clockSlack; g.oddClock {
+		return g.delay
+	}
 	if !g.download {
 		way = rtt - way
 	}

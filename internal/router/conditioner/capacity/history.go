@@ -76,6 +76,15 @@ func (f *FIFO) Read(at time.Duration, sent uint64, backlog uint32) {
 }
 
 // Wait returns how long a packet waited that entered at some time, and has left.
-func (f *FIFO) Wait(entered time.Duration) time.Duration {
-	return max(f.left.when(f.entered.at(entered))-entered, 0)
+// It cannot tell if the queue went unread for long meanwhile.
+func (f *FIFO) Wait(entered time.Duration) (wait time.Duration, known bool) {
+	const maxGap = 16 * time.Millisecond
+	position := f.entered.at(entered)
+	before, after := f.entered.around(func(p point) bool { return p.at > entered })
+	first, last := f.left.around(func(p point) bool { return float64(p.bytes) >= position })
+	if f.left.at(before.at) == float64(before.bytes) && f.left.at(after.at) == float64(after.bytes) {
+		return 0, true // it was empty at both readings
+	}
+	known = after.at > entered && after.at-before.at < maxGap && float64(last.bytes) >= position && last.at-first.at < maxGap
+	return max(f.left.when(position)-entered, 0), known
 }

@@ -43,8 +43,8 @@ const (
 	// A rate is averaged over a round trip, within these bounds.
 	minRateSpan = 0.040
 	maxRateSpan = 0.400
-	// A flow is silent after two round trips and this long without a packet.
-	silentAfter = 20 * time.Millisecond
+	// A flow is silent after two round trips and a delayed ACK's time without a packet.
+	silentAfter = 50 * time.Millisecond
 	// startRounds take slow start from ten segments to thousands.
 	startRounds = 10
 	// lossMemory is how long a retransmission makes a path count as lossy.
@@ -78,6 +78,7 @@ type Flow struct {
 	roundTrip            roundTrip
 	round                round   // under way
 	loop                 float64 // the loop time less the queue
+	latestLoop           float64 // as measured, queue included
 	scatter              float64 // of its samples
 	// modest is set while something else than its window limits the flow.
 	modest bool
@@ -172,10 +173,12 @@ func (f *Flow) Observe(now time.Duration, p Progress, queue time.Duration) {
 		if p.Resent != f.last.Resent && !f.unread {
 			f.lostAt = now
 		}
-		f.roundTrip.observe(now, &p, &f.last)
+		f.roundTrip.observe(now, &p, &f.last, f.queue)
 		f.timeLoop(now, &p)
 		f.reach += float64(p.Acked.Value - f.last.Acked.Value)
-		f.roundTrip.probe(now, f.modest, f.rate())
+		if f.roundTrip.probe(now, f.modest && !f.unread, f.rate(), f.latestLoop) {
+			f.loop = max(f.roundTrip.total()-f.queue, minLoop)
+		}
 	}
 	f.last, f.seenAt = p, now
 }

@@ -60,7 +60,7 @@ type Link struct {
 	FirstWindow uint32
 	// LeastShare is the lowest share of a flow that wants more, or the whole link.
 	LeastShare marker.Rate
-	// Floor is the bytes that the hungry flows have under way with the least windows.
+	// Floor is the bytes that the steered flows have under way with the least windows.
 	Floor uint32
 	// Busy is set while some flow wants more than it gets.
 	Busy bool
@@ -150,6 +150,10 @@ func (l *Link) entitle(capacity float64, q Queue, flows []*Flow) (c census) {
 	var floor float64
 	for _, f := range flows {
 		f.Share = marker.Rate(f.entitled)
+		if f.Kind == Steered && !f.last.Finished && (!f.Silent() || f.last.Sent.Value != f.last.Acked.Value) {
+			floor += f.least()
+			c.floorDelay = max(c.floorDelay, f.least()/max(f.entitled, 1)-f.loop)
+		}
 		if f.demand > f.granted {
 			least = min(least, f.entitled)
 		}
@@ -159,8 +163,6 @@ func (l *Link) entitle(capacity float64, q Queue, flows []*Flow) (c census) {
 		switch ratio := f.rate() / max(f.entitled, 1); {
 		case f.hungry():
 			c.hungry, stakes, loops = c.hungry+1, stakes+f.stake, loops+f.loop
-			floor += f.least()
-			c.floorDelay = max(c.floorDelay, f.least()/max(f.entitled, 1)-f.loop)
 			if f.opening {
 				c.opening++
 			}
@@ -178,7 +180,7 @@ func (l *Link) entitle(capacity float64, q Queue, flows []*Flow) (c census) {
 			c.excess = max(c.excess, ratio)
 		}
 	}
-	l.LeastShare, l.Floor, l.Busy = marker.Rate(least), uint32(floor), spare < capacity/16
+	l.LeastShare, l.Floor, l.Busy = marker.Rate(least), uint32(floor), spare < capacity/16 || l.delay > maxPressure*q.Target.Seconds()
 
 	first := min(max(capacity*idleBurst, initialSegments*fullSegment), maxFirstWindow)
 	if l.Busy {

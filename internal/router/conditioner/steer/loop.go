@@ -47,7 +47,7 @@ func (f *Flow) timeLoop(now time.Duration, p *Progress) {
 		if f.unread || wasUnread {
 			f.startedAt = now
 		}
-		f.modest = loop > longest || f.unread
+		f.modest, f.latestLoop = loop > longest || f.unread, loop
 		f.learnLoop(loop-f.queue, windows)
 		*r = round{}
 	}
@@ -58,7 +58,8 @@ func (f *Flow) timeLoop(now time.Duration, p *Progress) {
 
 // learnLoop moves the loop time towards a sample that spans some windows.
 func (f *Flow) learnLoop(sample, windows float64) {
-	switch rtt := f.roundTrip.total(); {
+	rtt := f.roundTrip.total()
+	switch {
 	case f.starting(): // it does not fill its window yet, and its bursts stretch the round trip
 		sample = min(f.loop, rtt)
 	case f.modest:
@@ -68,5 +69,5 @@ func (f *Flow) learnLoop(sample, windows float64) {
 	// One stall is no reason to open the window. A lasting change widens the bound.
 	miss := min(sample-f.loop, 3*f.scatter+f.loop/16)
 	f.scatter += (math.Abs(miss) - f.scatter) * gain
-	f.loop = max(f.loop+miss*gain, minLoop)
+	f.loop = max(f.loop+miss*gain, (rtt-f.queue)/2, minLoop)
 }

@@ -9,14 +9,14 @@ import (
 const (
 	// maxHandshake bounds a first estimate, which a lost SYN may have stretched.
 	maxHandshake = 0.7
-	// A sample counts as twice the estimate and outlierMargin at most, since
+	// A sample counts as a round trip and outlierMargin too long at most, since
 	// any pause of the sender's looks like a long round trip.
 	outlierMargin = 0.005
 	// A probe widens the estimate by probeFactor, and has paid if the flow's
 	// rate rises by probeYield within probeRounds.
-	probeFactor = 1.5
+	probeFactor = 1.6
 	probeYield  = 1.2
-	probeRounds = 4
+	probeRounds = 3
 	minProbeGap = 500 * time.Millisecond
 	maxProbeGap = 4 * time.Second
 )
@@ -29,7 +29,8 @@ const (
 // limits the sender. So there a shorter sample is believed, and a longer one is
 // put to the test: if a wider window raises the rate, the path has grown longer.
 type roundTrip struct {
-	sender, receiver           float64
+	sender, receiver           float64 // less the queue
+	queue                      float64
 	senderWatch, receiverWatch stopwatch.Stopwatch
 	timestamps                 bool
 
@@ -46,15 +47,16 @@ func newRoundTrip(p Path) roundTrip {
 	}
 }
 
-func (r *roundTrip) total() float64 { return r.sender + r.receiver }
+func (r *roundTrip) total() float64 { return max(r.sender+r.receiver+r.queue, minLoop) }
 
-func (r *roundTrip) observe(now time.Duration, p, last *Progress) {
+func (r *roundTrip) observe(now time.Duration, p, last *Progress, queue float64) {
+	r.queue = queue
 	rtt, acked := duration(r.total()), p.Acked.Value != last.Acked.Value
 	if lap, ok := r.receiverWatch.Stop(now, p.Acked); ok {
-		r.receiver = smooth(r.receiver, lap.Elapsed)
+		r.receiver = r.smooth(r.receiver, lap.Elapsed-duration(queue))
 	} else if acked && p.Acked.Value == p.Sent.Value && p.Acked.At >= p.Sent.At {
 		// The receiver is so near that it has answered already.
-		r.receiver = smooth(r.receiver, p.Acked.At-p.Sent.At)
+		r.receiver = r.smooth(r.receiver, p.Acked.At-p.Sent.At-duration(queue))
 	}
 	if stopwatch.After(p.Sent.Value, p.Acked.Value) {
 		r.receiverWatch.Start(p.Sent, rtt)
@@ -66,34 +68,43 @@ func (r *roundTrip) observe(now time.Duration, p, last *Progress) {
 		question, answer = stopwatch.Stamp{Value: last.Edge + 1, At: p.Acked.At}, p.Sent
 	}
 	if lap, ok := r.senderWatch.Stop(now, answer); ok && (r.timestamps || lap.Elapsed.Seconds() < r.sender) {
-		r.sender = smooth(r.sender, lap.Elapsed)
+		r.sender = r.smooth(r.sender, lap.Elapsed)
 	}
 	switch {
 	case !acked || !r.timestamps && !stopwatch.After(p.Edge, last.Edge):
 	case stopwatch.After(question.Value, answer.Value):
 		r.senderWatch.Start(question, rtt)
 	case answer.At >= question.At: // so is the sender
-		r.sender = min(r.sender, smooth(r.sender, answer.At-question.At))
+		r.sender = min(r.sender, r.smooth(r.sender, answer.At-question.At))
 	}
 }
 
-func smooth(estimate float64, sample time.Duration) float64 {
+func (r *roundTrip) smooth(estimate float64, sample time.Duration) float64 {
 	const gain = 1.0 / 8
-	return estimate + (min(sample.Seconds(), 2*estimate+outlierMargin)-estimate)*gain
+	return estimate + (min(sample.Seconds(), estimate+r.total()+outlierMargin)-estimate)*gain
 }
 
 // probe tests whether a flow without timestamps is modest or has a longer path.
-func (r *roundTrip) probe(now time.Duration, modest bool, rate float64) {
+// loop is the flow's latest loop time. It reports whether it changed the estimate.
+func (r *roundTrip) probe(now time.Duration, modest bool, rate, loop float64) bool {
+	wait := duration(min(max(loop, r.total(), minRateSpan), maxHandshake))
 	switch {
-	case r.timestamps || now < r.probeAt:
+	case r.timestamps:
+	case !r.probing && !modest:
+		// The rate has to settle before it can be compared.
+		r.probeAt = max(r.probeAt, now+probeRounds*wait)
+	case now < r.probeAt:
 	case r.probing && rate > probeYield*r.before:
 		r.probing, r.probeGap = false, minProbeGap
 	case r.probing:
 		r.sender = min(r.sender, r.unprobed)
 		r.probing, r.probeAt, r.probeGap = false, now+r.probeGap, min(2*r.probeGap, maxProbeGap)
-	case modest && rate > 0 && r.sender < maxHandshake:
+		return true
+	case rate > 0 && r.sender < maxHandshake:
 		r.probing, r.unprobed, r.before = true, r.sender, rate
 		r.sender += (probeFactor - 1) * r.total()
-		r.probeAt = now + duration(probeRounds*r.total()*slackFactor)
+		r.probeAt = now + probeRounds*wait
+		return true
 	}
+	return false
 }
