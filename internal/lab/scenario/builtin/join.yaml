@@ -6,7 +6,5 @@ flows:
   - {name: new, start: 6s}
 targets:
   - {metric: converge, flow: new, from: 6s, level: 0.2, max: 2}
-  # Its boost for youth ends after 1.25 s.
-  - {metric: converge, flow: new, from: 7.25s, level: 0.2, max: 1}
   - {metric: delay_max, from: 6s, max: 30}
   - {metric: converge, flow: new, from: 7250ms, level: 0.2, max: 1} # once its boost for youth is over
