@@ -6,6 +6,7 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"slices"
 
 	"golang.org/x/net/ipv4"
 
@@ -47,6 +48,10 @@ func listenRawTCP(ns *network.Namespace) (conn *ipv4.PacketConn, err error) {
 }
 
 func (e *exchange) visit(stops []stop) error {
+	// A few flows come round again within one batch. Their handshakes must end first.
+	if data := slices.IndexFunc(stops, func(s stop) bool { return s.lap > 0 }); data > 0 {
+		return errors.Join(e.visit(stops[:data]), e.visit(stops[data:]))
+	}
 	if err := e.pass(e.sender, e.receiver, receiverAddr, stops, false); err != nil {
 		return err
 	}
@@ -59,7 +64,7 @@ func (e *exchange) pass(from, to *ipv4.PacketConn, addr netip.Addr, stops []stop
 	for i, s := range stops {
 		e.out[i].Addr, e.out[i].Buffers[0] = destination, appendSegment(e.out[i].Buffers[0][:0], s, answer)
 	}
-	return passBatch(from, to, e.out, e.in)
+	return passBatch(from, to, e.out[:len(stops)], e.in[:len(stops)])
 }
 
 const tcpHeader = 20
