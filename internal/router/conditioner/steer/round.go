@@ -54,7 +54,7 @@ func roundWindows(elapsed float64, flows []*Flow) {
 			f.owed = min(max(f.owed-f.offset()*elapsed/(f.loop+f.queue), -tradeFrom), tradeFrom)
 			excess += f.offset() * f.stepRate()
 		case f.Kind == Steered:
-			f.steps = max(math.Round(f.window/f.grain()), 1)
+			f.steps = max(math.Floor(f.window/f.grain()+0.5), 1)
 		}
 	}
 	// Each move is a search, so a turn makes only a few.

@@ -1,0 +1,102 @@
+package integration
+
+import (
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"acns/internal/lab/capacity"
+	"acns/internal/lab/network"
+	"acns/internal/lab/traffic"
+	"acns/marker"
+)
+
+// modems returns a path whose modem holds half a second each way.
+func modems(up, down marker.Rate) network.PathConfig {
+	return network.PathConfig{
+		NAT:       true,
+		UpModem:   &network.Modem{Capacity: capacity.Steady(up), Buffer: uint32(up / 2)},
+		DownModem: &network.Modem{Capacity: capacity.Steady(down), Buffer: uint32(down / 2), AfterDelay: true},
+	}
+}
+
+// estimated waits until a direction's estimate is near a rate.
+func (r *rig) estimated(download bool, rate marker.Rate) {
+	r.Helper()
+	r.await("the capacity is found", func() string {
+		b := r.bottleneck(download)
+		ratio := float64(b.EstimateBPS) / 8 / float64(rate)
+		return unless(b.Auto && ratio > 0.7 && ratio < 1.3, "%+v", b)
+	})
+}
+
+// echoRequests returns how many pings the server has had.
+func (r *rig) echoRequests() int {
+	r.Helper()
+	fields := strings.Fields(feedTool(r, r.path.Server.Namespace, "nstat -asz IcmpInEchos"))
+	n, err := strconv.Atoi(fields[len(fields)-2])
+	must(r, err)
+	return n
+}
+
+func TestRouterFollowsALinkOfUnknownSpeed(t *testing.T) {
+	rates := map[bool]marker.Rate{false: 4 * mbit, true: 8 * mbit}
+	eachRig(t, modems(rates[false], rates[true]), func(r *rig) {
+		r.start("bottlenecks: [{interface: wan, rate: auto, download: auto}]\nsteer: true\n")
+		for download, rate := range rates {
+			ends := upload(r.path)
+			ends.Download = download
+			r.load(ends)
+			r.estimated(download, rate)
+			// By now CUBIC alone would have put hundreds of milliseconds in the modem.
+			time.Sleep(2 * time.Second)
+			r.await("the link is full and its queue short", func() string {
+				before, began := r.bulk.Received(), time.Now()
+				queue := medianRTTOver(r.bulk, time.Second) - rigRTT
+				use := float64(r.bulk.Received()-before) / time.Since(began).Seconds() / float64(rate)
+				return unless(use > 0.75 && queue < 50*time.Millisecond, "%.0f%% used with %v of queue", 100*use, queue)
+			})
+			r.finish()
+		}
+		if n := r.echoRequests(); n != 0 {
+			r.Errorf("acnsd sent %d pings although it has no probe", n)
+		}
+	})
+}
+
+func TestRouterAdvisesAProbeAndThenUsesIt(t *testing.T) {
+	const config = "bottlenecks:\n  - interface: wan\n    rate: auto\n"
+	eachRig(t, modems(2*mbit, 8*mbit), func(r *rig) {
+		r.start(config)
+		flood := traffic.UDP{Ends: upload(r.path), Size: 1200, Interval: 4 * time.Millisecond}
+		first := startUDP(r, flood)
+		r.await("a probe is advised", func() string {
+			b := r.bottleneck(false)
+			return unless(b.FewSamples && b.EstimateBPS == 0, "%+v", b)
+		})
+		first.Close()
+		must(r, r.acnsd.Reload(r.config(config+"    probe: ["+r.path.Server.IPv4.String()+"]\n")))
+		r.await("the idle link is timed", func() string { return unless(r.echoRequests() >= 2, "it is not") })
+		startUDP(r, flood)
+		r.estimated(false, 2*mbit)
+		r.await("the advice is withdrawn", func() string { return unless(!r.bottleneck(false).FewSamples, "it stands") })
+	})
+}
+
+func TestRouterWarnsOfARateThatIsTooHigh(t *testing.T) {
+	eachRig(t, modems(4*mbit, 8*mbit), func(r *rig) {
+		r.start(rigShaped + "steer: true\n")
+		r.load(upload(r.path))
+		r.await("a rate is suggested", func() string {
+			b := r.bottleneck(false)
+			return unless(b.SuggestedRateBPS > 3e6 && b.SuggestedRateBPS < 4.2e6, "%+v", b)
+		})
+		must(r, r.acnsd.Reload(r.config("bottlenecks: [{interface: wan, rate: 3500kbit}]\nsteer: true\n")))
+		r.await("the warning is withdrawn", func() string {
+			b := r.bottleneck(false)
+			return unless(b.SuggestedRateBPS == 0, "%+v", b)
+		})
+		r.finish()
+	})
+}
