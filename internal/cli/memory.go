@@ -7,7 +7,7 @@ import (
 )
 
 // garbageAllowance is how many bytes of garbage may gather between collections.
-const garbageAllowance = 2 << 20
+const garbageAllowance = 1 << 20
 
 // boundGarbage keeps a daemon's memory near what it really uses. Go lets garbage
 // grow as large as the heap, and counts a flow table as full from the start,

@@ -29,10 +29,19 @@ func Load(before, after *status.Router, b *status.Bottleneck) string {
 	return sending + " of " + Capacity(b)
 }
 
+// CapacityBPS returns what b can carry, or zero if that is not known. Under rate:
+// auto it is the estimate, since the shaper's own rate swings around that.
+func CapacityBPS(b *status.Bottleneck) uint64 {
+	if b.Auto {
+		return b.EstimateBPS
+	}
+	return b.RateBPS
+}
+
 // Capacity words what b can carry.
 func Capacity(b *status.Bottleneck) string {
 	switch {
-	case b.RateBPS == 0, b.Auto && b.EstimateBPS == 0:
+	case CapacityBPS(b) == 0:
 		return "a rate not yet known"
 	case b.Auto:
 		return "about " + Rate(b.EstimateBPS)

@@ -26,6 +26,7 @@ type point struct {
 	Capacity  uint64  `json:"capacity"` // both in bits a second
 	DelayMS   float32 `json:"delay"`    // in the bulk lane, or the only one
 	ExpressMS float32 `json:"express"`
+	RemoteMS  float32 `json:"remote"` // beyond the router
 }
 
 // history keeps the latest points of each bottleneck, by name.
@@ -48,8 +49,9 @@ func (h *history) add(now status.Router) {
 		if sent, ok := view.Throughput(&h.readings[0], &now, b); ok {
 			points = append(points[max(len(points)-maxPoints+1, 0):], point{
 				Second: uint32(math.Round(now.UptimeSeconds)), Sent: sent,
-				Capacity: uint64(h.mean(b.Name, func(b *status.Bottleneck) float64 { return float64(b.RateBPS) })),
+				Capacity: uint64(h.mean(b.Name, func(b *status.Bottleneck) float64 { return float64(view.CapacityBPS(b)) })),
 				DelayMS:  hundredths(h.mean(b.Name, bulkDelay)), ExpressMS: hundredths(h.mean(b.Name, expressDelay)),
+				RemoteMS: hundredths(h.mean(b.Name, func(b *status.Bottleneck) float64 { return b.RemoteDelayMS })),
 			})
 		}
 		series[b.Name] = points

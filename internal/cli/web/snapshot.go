@@ -74,6 +74,9 @@ func warnings(state *status.Router) []status.Finding {
 			Remedy: "correct the file and reload; until then the configuration before it runs",
 		})
 	}
+	if state.Warning != "" {
+		all = append(all, status.Finding{Level: status.Warning, Subject: "acnsd", Text: state.Warning})
+	}
 	if state.WatchOnly {
 		all = append(all, status.Finding{
 			Level: status.Warning, Subject: "watching only", Text: "no packet is changed",
@@ -112,7 +115,7 @@ type host struct {
 // busiest lists a bottleneck's hosts and flows, out of flows sorted by rate.
 func busiest(b *status.Bottleneck, flows []status.Flow, c conditions) (hostRows, flowRows []row) {
 	newRow := func(name string, bps uint64, why string) row {
-		return row{Name: name, Rate: view.Rate(bps), Part: min(float64(bps)/float64(max(b.RateBPS, 1)), 1), Why: why}
+		return row{Name: name, Rate: view.Rate(bps), Part: min(float64(bps)/float64(max(cmp.Or(view.CapacityBPS(b), b.RateBPS), 1)), 1), Why: why}
 	}
 	hosts := map[netip.Addr]host{}
 	for i := range flows {

@@ -110,7 +110,7 @@ func TestHistoryKeepsTenMinutesOfMeans(t *testing.T) {
 	var early []point
 	for i := range 2 * maxPoints * readingsPerPoint {
 		state := status.Router{UptimeSeconds: float64(i) / readingsPerPoint, Bottlenecks: []status.Bottleneck{
-			{Name: "wan", RateBPS: 10000, SentBytes: uint64(i) * 200, DelayMS: float64(i % readingsPerPoint)},
+			{Name: "wan", RateBPS: 1e10, Remote: status.Remote{Auto: true, EstimateBPS: 10000}, SentBytes: uint64(i) * 200, DelayMS: float64(i % readingsPerPoint)},
 		}}
 		if i < 100 {
 			state.Bottlenecks = append(state.Bottlenecks, status.Bottleneck{Name: "gone"})
@@ -165,7 +165,7 @@ func TestHostsAreTheNearEndsOfTheirFlows(t *testing.T) {
 		flow("wan:download", "[2001:db8::1]:80", "[2001:db8:1::5]:1", 7),
 		flow("lan", "192.0.2.1:80", "10.0.0.4:1", 5),
 	}
-	state := status.Router{ReloadError: "bad", Bottlenecks: []status.Bottleneck{{Name: "wan"}, {Name: "wan:download"}, {Name: "lan", Problem: "down"}}}
+	state := status.Router{ReloadError: "bad", Warning: "no writer", Bottlenecks: []status.Bottleneck{{Name: "wan"}, {Name: "wan:download"}, {Name: "lan", Problem: "down"}}}
 	s := describe(state, flows, nil)
 	var got []string
 	for _, l := range s.Links {
@@ -176,7 +176,7 @@ func TestHostsAreTheNearEndsOfTheirFlows(t *testing.T) {
 	if want := []string{"10.0.0.2 40 bit/s", "10.0.0.1 30 bit/s", "2001:db8:1::5 7 bit/s", "10.0.0.4 5 bit/s"}; !slices.Equal(got, want) {
 		t.Errorf("got %q, want %q", got, want)
 	}
-	if len(s.Warnings) != 2 || s.Warnings[0].Text != "bad" || s.Warnings[1].Text != "down" {
+	if len(s.Warnings) != 3 || s.Warnings[0].Text != "bad" || s.Warnings[1].Text != "no writer" || s.Warnings[2].Text != "down" {
 		t.Errorf("got the warnings %+v", s.Warnings)
 	}
 }

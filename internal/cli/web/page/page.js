@@ -82,6 +82,7 @@ function showLink(section, link, now) {
 
   const delays = [{ name: "bulk", label: link.two_lanes ? "bulk lane" : "queue", value: (p) => p.delay }];
   if (link.two_lanes) delays.push({ name: "express", label: "express lane", value: (p) => p.express });
+  if (points.some((p) => p.remote >= 1)) delays.push({ name: "remote", label: "modem and beyond", value: (p) => p.remote });
   if (link.target) delays.push({ name: "target", label: "target", value: () => link.target });
   plot($(".delay", section), points, now, delays, "ms");
 
