@@ -14,7 +14,7 @@ import (
 // Error is one mistake in a configuration file. The loaders report all the
 // mistakes of a stage at once, joined with errors.Join.
 type Error struct {
-	File    string
+	File    string // or the Source of an Override
 	Line    int    // from 1; zero when the mistake has no place
 	Key     string // such as "bottlenecks[0].rate"; empty when it has none
 	Message string // what is wrong, and what would be right
@@ -47,7 +47,11 @@ func (r *report) fail(at value, format string, args ...any) {
 		r.omitted++
 		return
 	}
-	r.errors = append(r.errors, &Error{File: r.file, Line: at.line, Key: at.key, Message: fmt.Sprintf(format, args...)})
+	e := &Error{File: r.file, Line: at.line, Key: at.key, Message: fmt.Sprintf(format, args...)}
+	if at.source != "" {
+		e.File, e.Line = at.source, 0
+	}
+	r.errors = append(r.errors, e)
 }
 
 func (r *report) failed() bool { return len(r.errors) > 0 }

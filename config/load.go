@@ -21,9 +21,10 @@ import (
 
 // value is a scalar of the file, and its place. The zero value is absent.
 type value struct {
-	text string
-	key  string
-	line int
+	text   string
+	key    string
+	line   int
+	source string // of an Override
 }
 
 func (v value) given() bool { return v.line > 0 }

@@ -64,10 +64,15 @@ func LoadRouter(path string) (Router, error) {
 }
 
 // ParseRouter is LoadRouter for the contents of the file at path.
-func ParseRouter(path string, data []byte) (Router, error) {
+func ParseRouter(path string, data []byte) (Router, error) { return parseRouter(path, data, nil) }
+
+func parseRouter(path string, data []byte, overrides []Override) (Router, error) {
 	r := &report{file: path}
 	var file routerFile
 	if decode(r, data, &file); r.failed() {
+		return Router{}, r.err()
+	}
+	if file.override(r, overrides); r.failed() {
 		return Router{}, r.err()
 	}
 	cfg := file.router(r)

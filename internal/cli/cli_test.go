@@ -340,3 +340,16 @@ func TestWhatPackagesAreMadeFrom(t *testing.T) {
 	must(t, err)
 	contains(t, string(page), "SIGHUP", "watch-only", "acnsd-check(8)")
 }
+
+func TestFlagsGoBeforeVariablesAndBothBeforeTheFile(t *testing.T) {
+	t.Setenv("ACNS_RATE", "2mbit")
+	t.Setenv("ACNS_DOWNLOAD", "3mbit")
+	t.Setenv("ACNS_LAW", "paper")
+	f := startFixture(t, "law: share", "--rate", "4mbit")
+	contains(t, acnsd(t, 0, "check", "--file-only", "-c", f.file, "--rate", "4mbit"), "wan: shape to 4 Mbit/s", "download: shape to 3 Mbit/s")
+	if state := f.reload(t); state.Law != "paper" || f.cfg.Bottlenecks[0].Rate != 4e6/8 {
+		t.Errorf("a reload gave %+v", f.cfg)
+	}
+	t.Setenv("ACNS_DOWNLOAD", "3")
+	contains(t, acnsd(t, 1, "-c", f.file, "--rate", "4"), `ACNS_DOWNLOAD: "3" has no unit`, `--rate: "4" has no unit`)
+}

@@ -44,7 +44,8 @@ func Host[D HostDaemon](
 	p := &program[config.Host]{
 		name:        root.Use,
 		defaultPath: "/etc/acns/host.yaml",
-		defaults:    config.DefaultHost,
+		withoutFile: func() (config.Host, error) { return config.DefaultHost(), nil },
+		control:     func() string { return config.DefaultHost().Control },
 		parse:       config.LoadHost,
 		endpoints:   func(cfg config.Host) endpoints { return endpoints{control: cfg.Control, metrics: cfg.Metrics} },
 		needs:       func(config.Host) check.Capabilities { return check.HostNeeds },

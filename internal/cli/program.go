@@ -10,6 +10,7 @@ import (
 	"os"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"acns/internal/cli/check"
 	"acns/internal/cli/top"
@@ -22,12 +23,17 @@ import (
 type program[Config any] struct {
 	name        string
 	defaultPath string // of the configuration file
-	needsFile   bool   // the defaults alone are not enough to run
-	defaults    func() Config
-	parse       func(path string) (Config, error)
-	endpoints   func(Config) endpoints
-	needs       func(Config) check.Capabilities
-	start       func(ctx context.Context, cfg Config, log *slog.Logger, reloadError func() string) (service[Config], error)
+	// settings are the flags that override the file, if there are any.
+	settings *pflag.FlagSet
+	parse    func(path string) (Config, error)
+	// withoutFile returns the configuration where the default file is absent. It
+	// returns fs.ErrNotExist if that will not do.
+	withoutFile func() (Config, error)
+	// control returns the daemon's socket where no file names it.
+	control   func() string
+	endpoints func(Config) endpoints
+	needs     func(Config) check.Capabilities
+	start     func(ctx context.Context, cfg Config, log *slog.Logger, reloadError func() string) (service[Config], error)
 
 	checkFile    func(Config) []status.Finding
 	checkMachine func(Config, check.Machine) []status.Finding
@@ -62,19 +68,28 @@ func (p *program[Config]) command(root, initCommand *cobra.Command) *cobra.Comma
 		}
 		return p.serve(cmd.Context(), log)
 	}
-	root.AddCommand(initCommand, p.checkCommand(), p.statusCommand(), p.flowsCommand(), p.topCommand())
+	checkCommand := p.checkCommand()
+	root.Flags().AddFlagSet(p.settings)
+	checkCommand.Flags().AddFlagSet(p.settings)
+	root.AddCommand(initCommand, checkCommand, p.statusCommand(), p.flowsCommand(), p.topCommand())
 	return root
 }
 
 // load reads the configuration. Only the default file may be missing, and only
-// where the defaults will do.
+// where the rest will do.
 func (p *program[Config]) load() (Config, error) {
+	if p.path == "" {
+		var none Config
+		return none, errors.New("--config is empty; name a file")
+	}
 	cfg, err := p.parse(p.path)
 	if !errors.Is(err, fs.ErrNotExist) {
 		return cfg, err
 	}
-	if _, absent := os.Lstat(p.path); absent != nil && p.path == p.defaultPath && !p.needsFile {
-		return p.defaults(), nil
+	if _, absent := os.Lstat(p.path); absent != nil && p.path == p.defaultPath {
+		if cfg, err := p.withoutFile(); !errors.Is(err, fs.ErrNotExist) {
+			return cfg, err
+		}
 	}
 	return cfg, fmt.Errorf(`%w; name the file with --config, or start one with "%s init"`, err, p.name)
 }

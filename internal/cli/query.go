@@ -33,10 +33,10 @@ func (p *program[Config]) query(cmd *cobra.Command, run func(*cobra.Command, con
 			return fmt.Errorf("%w\nthe file does not say where the daemon is; name its socket with --control", err)
 		}
 		if err != nil {
-			cfg = p.defaults()
 			if !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fs.ErrPermission) {
 				cmd.PrintErrf("%s: %s has mistakes (see \"%[1]s check\"); trying the default socket\n", p.name, p.path)
 			}
+			return run(cmd, control.Client{Path: p.control()})
 		}
 		return run(cmd, control.Client{Path: p.endpoints(cfg).control})
 	}

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"io/fs"
 	"log/slog"
 	"time"
 
@@ -39,26 +40,37 @@ func Router[D RouterDaemon](
 		Long: "acnsd governs the queues of a router's slow links. It commands the senders that\n" +
 			"run acns-agent, and slows the others by ECN marks or drops.\n\n" +
 			"Without a command it runs in the foreground. SIGHUP reloads the configuration.\n" +
-			"SIGTERM and SIGINT put back all that it changed, and stop it.",
-		Example: "  acnsd init --rate 19mbit --download 95mbit > router.yaml\n" +
+			"SIGTERM and SIGINT put back all that it changed, and stop it.\n\n" +
+			"Variables such as ACNS_RATE and ACNS_DATAPLANE override the file, and flags\n" +
+			"override both.",
+		Example: "  acnsd --interface wan\n" +
+			"  acnsd init --rate 19mbit --download 95mbit > router.yaml\n" +
 			"  acnsd check --config router.yaml\n" +
 			"  acnsd --config router.yaml",
 	}
 	var watchOnly bool
 	root.Flags().BoolVar(&watchOnly, "watch-only", false, "compute and report, but change no packet and no qdisc")
 
+	outside := newOverrides()
+	parse := func(path string) (config.Router, error) {
+		cfg, err := outside.load(path)
+		if watchOnly {
+			cfg = cfg.Watching()
+		}
+		return cfg, err
+	}
 	p := &program[config.Router]{
 		name:        root.Use,
 		defaultPath: "/etc/acns/router.yaml",
-		needsFile:   true,
-		defaults:    config.DefaultRouter,
-		parse: func(path string) (config.Router, error) {
-			cfg, err := config.LoadRouter(path)
-			if watchOnly {
-				cfg = cfg.Watching()
+		settings:    outside.flags,
+		parse:       parse,
+		withoutFile: func() (config.Router, error) {
+			if !outside.suffice() {
+				return config.Router{}, fs.ErrNotExist
 			}
-			return cfg, err
+			return parse("")
 		},
+		control:   outside.control,
 		endpoints: func(cfg config.Router) endpoints { return endpoints{cfg.Control, cfg.Metrics, cfg.Web} },
 		needs:     check.RouterNeeds,
 		start: func(ctx context.Context, cfg config.Router, log *slog.Logger, reloadError func() string) (service[config.Router], error) {

@@ -119,38 +119,36 @@ func TestEndpoints(t *testing.T) {
 func TestRouterDrafts(t *testing.T) {
 	const mbit = 125_000
 	for _, c := range []struct {
-		wishes  Wishes
-		want    []config.Bottleneck
-		guessed bool
+		wishes Wishes
+		want   []config.Bottleneck
 	}{
-		{Wishes{}, []config.Bottleneck{{Interface: "eth0.2", Rate: 1000 * mbit, Steer: true, Express: true}}, true},
-		{Wishes{Interface: "htb0"}, []config.Bottleneck{{Interface: "htb0", Steer: true}}, false},
+		{Wishes{}, routerConfig(t, "bottlenecks: [{interface: eth0.2, rate: auto, download: auto}]").Bottlenecks},
+		{Wishes{Interface: "htb0"}, []config.Bottleneck{{Interface: "htb0", Steer: true}}},
 		{
 			Wishes{Rate: "19 Mbit/s", Download: "95mbit"},
 			[]config.Bottleneck{
 				{Interface: "eth0.2", Rate: 19 * mbit, Steer: true, Express: true},
 				{Interface: "eth0.2", Ingress: true, Rate: 95 * mbit, Steer: true, Express: true},
 			},
-			false,
 		},
 	} {
-		draft, note, err := DraftRouter(homeRouter(), c.wishes)
+		draft, err := DraftRouter(homeRouter(), c.wishes)
 		must(t, err)
-		if got := routerConfig(t, draft).Bottlenecks; !slices.Equal(got, c.want) || (note != "") != c.guessed {
-			t.Errorf("%+v gave %+v and the note %q", c.wishes, got, note)
+		if got := routerConfig(t, draft).Bottlenecks; !slices.Equal(got, c.want) {
+			t.Errorf("%+v gave %+v", c.wishes, got)
 		}
 	}
-	if _, _, err := DraftRouter(homeRouter(), Wishes{Interface: "ppp0"}); err == nil || !strings.Contains(err.Error(), "eth0.2") {
+	if _, err := DraftRouter(homeRouter(), Wishes{Interface: "ppp0"}); err == nil || !strings.Contains(err.Error(), "eth0.2") {
 		t.Errorf("an absent interface gave %v", err)
 	}
-	if _, _, err := DraftRouter(Machine{Links: homeRouter().Links[:1]}, Wishes{}); err == nil {
+	if _, err := DraftRouter(Machine{Links: homeRouter().Links[:1]}, Wishes{}); err == nil {
 		t.Error("loopback was taken for the uplink")
 	}
 }
 
 func TestDraftsLoadWithTheirExamplesSwitchedOn(t *testing.T) {
 	uncomment := strings.NewReplacer("# rules", "rules", "#   -", "  -", "# metrics", "metrics", "# download", "download", "# interfaces", "interfaces", "# peers", "peers")
-	draft, _, err := DraftRouter(homeRouter(), Wishes{})
+	draft, err := DraftRouter(homeRouter(), Wishes{Rate: "1mbit"})
 	must(t, err)
 	if cfg := routerConfig(t, uncomment.Replace(draft)); len(cfg.Rules) != 2 || len(cfg.Bottlenecks) != 2 || cfg.Metrics == "" {
 		t.Errorf("got %+v", cfg)

@@ -15,33 +15,26 @@ type Wishes struct {
 	Rate, Download string // as they are to stand in the file
 }
 
-// placeholderRate keeps a draft harmless until the real rate is filled in.
-const placeholderRate = "1gbit"
-
-// DraftRouter returns a starting router.yaml for m, and a note for the user if
-// something in it is a guess.
-func DraftRouter(m Machine, w Wishes) (draft, note string, err error) {
+// DraftRouter returns a starting router.yaml for m. What the wishes leave open
+// is found from the traffic, unless there is a shaper to watch.
+func DraftRouter(m Machine, w Wishes) (string, error) {
 	link, err := m.uplink(w.Interface)
 	if err != nil {
-		return "", "", err
+		return "", err
 	}
-	rate := "rate: " + strings.TrimSpace(w.Rate)
+	rate, download := "rate: "+strings.TrimSpace(w.Rate), "# download: 100mbit"
 	switch {
 	case w.Rate == "" && link.Shaper:
 		rate = "# rate: 20mbit  # Left out, so acnsd watches the shaper that is there."
 	case w.Rate == "":
-		rate = "rate: " + placeholderRate + "  # CHANGE THIS: it is a guess."
-		note = fmt.Sprintf("The rate of %s is a guess: edit it, or run init again with --rate.", link.Name)
+		rate, download = "rate: auto", "download: auto"
 	}
-	download := "# download: 100mbit"
 	if w.Download != "" {
 		download = "download: " + strings.TrimSpace(w.Download)
 	}
-	draft = fmt.Sprintf(routerDraft, strconv.Quote(link.Name), rate, download)
-	if _, err := config.ParseRouter("the draft", []byte(draft)); err != nil {
-		return "", "", err
-	}
-	return draft, note, nil
+	draft := fmt.Sprintf(routerDraft, strconv.Quote(link.Name), rate, download)
+	_, err = config.ParseRouter("the draft", []byte(draft))
+	return draft, err
 }
 
 // uplink returns the interface that is asked for, or else the likeliest.
@@ -69,8 +62,8 @@ version: 1
 bottlenecks:
   # The interface that faces the slow link.
   - interface: %s
-    # About 95%% of the speed measured in each direction, so that the queue
-    # forms here and not in the modem.
+    # With auto, acnsd follows the link's speed. On a steady line, about 95%% of
+    # the speed measured in each direction keeps the modem's queue shorter.
     %s
     %s
 

@@ -39,6 +39,10 @@ func (c *conversion) applyCAKE(d *direction, options setting, near string) {
 		if c.applyFraming(&d.framing, s) || c.applySharing(d, s, near) {
 			continue
 		}
+		if s.key == "autorate-ingress" {
+			d.rate = "auto"
+			continue
+		}
 		// To tc, "bps" means bytes.
 		if _, err := config.ParseRate(s.value); s.key == "bandwidth" && err == nil && strings.HasSuffix(strings.ToLower(s.value), "bit") {
 			d.rate = s.value

@@ -108,6 +108,9 @@ func TestSettingsKeepTheirMeaning(t *testing.T) {
 			want(t, write(t, dir, "eth1.iface.conf", settings), options, does)
 		})
 	}
+	if draft, _, err := Import(write(t, t.TempDir(), "eth1.iface.conf", "DOWNLINK=99 IQDISC_OPTS=autorate-ingress"), options); !strings.Contains(draft, "rate: auto") {
+		t.Errorf("got %q, %v", draft, err)
+	}
 	for _, link := range cakeLinks {
 		outcome(t, write(t, t.TempDir(), "eth1.iface.conf", "UPLINK=1000 EQDISC_OPTS="+link), options)
 	}
