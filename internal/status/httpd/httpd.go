@@ -1,10 +1,17 @@
 // Package httpd runs the daemons' small HTTP servers, with a bound on
 // everything that a client could make them hold.
+//
+// A connection carries one request, since an idle client would hold one of the
+// few places. net/http parses and routes it. Its Server is left out because that
+// links all of TLS, a seventh of acnsd on a small router.
 package httpd
 
 import (
+	"bufio"
 	"context"
 	"errors"
+	"fmt"
+	"io"
 	"log/slog"
 	"net"
 	"net/http"
@@ -17,10 +24,11 @@ import (
 )
 
 const (
-	maxClients     = 32
-	maxHeaderBytes = 8 << 10
-	readTimeout    = 5 * time.Second
-	writeTimeout   = 30 * time.Second
+	maxClients      = 32
+	maxRequestBytes = 12 << 10
+	readTimeout     = 5 * time.Second
+	writeTimeout    = 30 * time.Second
+	acceptAgain     = 100 * time.Millisecond // after a shortage
 )
 
 // Listen opens a TCP port. Its address need not be on an interface yet, as at
@@ -39,32 +47,86 @@ func Listen(ctx context.Context, address string) (net.Listener, error) {
 func Serve(listener net.Listener, handler http.Handler, log *slog.Logger) (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
-	server := &http.Server{
-		Handler:           handler,
-		MaxHeaderBytes:    maxHeaderBytes,
-		ReadHeaderTimeout: readTimeout,
-		ReadTimeout:       readTimeout,
-		WriteTimeout:      writeTimeout,
-		ErrorLog:          slog.NewLogLogger(log.Handler(), slog.LevelWarn),
-		BaseContext:       func(net.Listener) context.Context { return ctx },
-		ConnState: func(_ net.Conn, state http.ConnState) {
-			switch state {
-			case http.StateNew:
-				running.Add(1)
-			case http.StateClosed:
-				running.Done()
-			}
-		},
-	}
-	server.SetKeepAlivesEnabled(false) // An idle client would hold one of the few places.
+	listener = netutil.LimitListener(listener, maxClients)
 	running.Go(func() {
-		if err := server.Serve(netutil.LimitListener(listener, maxClients)); !errors.Is(err, http.ErrServerClosed) {
-			log.Error("stopped answering requests", "address", listener.Addr().String(), "error", err)
+		for failing := false; ; {
+			conn, err := listener.Accept()
+			switch {
+			case errors.Is(err, net.ErrClosed):
+				return
+			case err == nil:
+				running.Go(func() { answer(ctx, conn, handler, log) })
+			case !failing:
+				log.Warn("cannot accept a request", "address", listener.Addr().String(), "error", err)
+			default:
+				time.Sleep(acceptAgain)
+			}
+			failing = err != nil
 		}
 	})
 	return func() {
 		cancel()
-		_ = server.Close() // It can only fail to close a listener that has failed.
+		_ = listener.Close() // It can only fail if it is closed already.
 		running.Wait()
 	}
+}
+
+// answer serves a connection's request, and closes it.
+func answer(ctx context.Context, conn net.Conn, handler http.Handler, log *slog.Logger) {
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	defer func() {
+		if cause := recover(); cause != nil {
+			log.Error("a request failed", "error", cause)
+		}
+	}()
+	// A connection that refuses a deadline is closed, and fails what follows.
+	_ = conn.SetReadDeadline(time.Now().Add(readTimeout))
+	allowed := &io.LimitedReader{R: conn, N: maxRequestBytes}
+	request, err := http.ReadRequest(bufio.NewReader(allowed))
+	if err == nil {
+		// No handler reads a body, but closing on unread bytes would reset the answer.
+		_, err = io.Copy(io.Discard, request.Body)
+	}
+	_ = conn.SetWriteDeadline(time.Now().Add(writeTimeout))
+	w := &response{out: bufio.NewWriter(conn), header: http.Header{"Content-Type": {"text/plain; charset=utf-8"}}}
+	switch {
+	case err != nil && allowed.N == 0:
+		http.Error(w, "the request is too long", http.StatusRequestHeaderFieldsTooLarge)
+	case err != nil:
+		http.Error(w, "the request is malformed or too slow", http.StatusBadRequest)
+	default:
+		ctx, cancel := context.WithTimeout(context.WithValue(ctx, http.LocalAddrContextKey, conn.LocalAddr()), writeTimeout)
+		defer cancel()
+		w.headOnly = request.Method == http.MethodHead
+		handler.ServeHTTP(w, request.WithContext(ctx))
+	}
+	w.WriteHeader(http.StatusOK)
+	_ = w.out.Flush() // The client may have left.
+}
+
+// response is an answer whose body ends with its connection.
+type response struct {
+	out             *bufio.Writer // remembers a failure
+	header          http.Header
+	headOnly, begun bool
+}
+
+func (r *response) Header() http.Header { return r.header }
+
+func (r *response) WriteHeader(code int) {
+	if r.begun {
+		return
+	}
+	r.begun = true
+	fmt.Fprintf(r.out, "HTTP/1.1 %d %s\r\nConnection: close\r\n", code, http.StatusText(code))
+	_ = r.header.Write(r.out)
+	_, _ = r.out.WriteString("\r\n")
+}
+
+func (r *response) Write(body []byte) (int, error) {
+	if r.WriteHeader(http.StatusOK); r.headOnly {
+		return len(body), nil
+	}
+	return r.out.Write(body)
 }
