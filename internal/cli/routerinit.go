@@ -49,7 +49,7 @@ func routerInit() *cobra.Command {
 			for _, note := range notes {
 				cmd.PrintErrln(note)
 			}
-			_, err = io.WriteString(cmd.OutOrStdout(), draft)
+			_, err = io.WriteString(cmd.OutOrStdout(), draft+machine.Limits())
 			return outputError(err)
 		},
 	}

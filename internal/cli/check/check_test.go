@@ -160,3 +160,11 @@ func TestDraftsLoadWithTheirExamplesSwitchedOn(t *testing.T) {
 		t.Errorf("got %+v, %v", cfg, err)
 	}
 }
+
+func TestOnlyASmallMachineGetsSmallerTables(t *testing.T) {
+	for memory, want := range map[uint64]int{0: 131072, 120 << 20: 16384, 900 << 20: 131072} {
+		if got := routerConfig(t, "bottlenecks: [{interface: a}]"+Machine{MemoryBytes: memory}.Limits()).MaxFlows; got != want {
+			t.Errorf("%d bytes gave max_flows %d, want %d", memory, got, want)
+		}
+	}
+}

@@ -37,6 +37,15 @@ func DraftRouter(m Machine, w Wishes) (string, error) {
 	return draft, err
 }
 
+// Limits returns the lines that fit a router.yaml to m's memory, if it needs any.
+func (m Machine) Limits() string {
+	const smallMemory = 512 << 20
+	if m.MemoryBytes == 0 || m.MemoryBytes > smallMemory {
+		return ""
+	}
+	return "\n# The default's tables are too large for this machine's memory.\nmax_flows: 16384\n"
+}
+
 // uplink returns the interface that is asked for, or else the likeliest.
 func (m Machine) uplink(name string) (Interface, error) {
 	if name != "" {

@@ -19,6 +19,7 @@ type Machine struct {
 	Links        []Interface
 	Forwarding   bool // of IPv4 or IPv6, on any interface
 	Capabilities Capabilities
+	MemoryBytes  uint64 // zero if unknown
 }
 
 // Interface is a network interface.
@@ -71,6 +72,9 @@ func Inspect() (Machine, error) {
 	var err error
 	if m.Capabilities, err = OwnCapabilities(); err != nil {
 		return m, err
+	}
+	if info := new(unix.Sysinfo_t); unix.Sysinfo(info) == nil {
+		m.MemoryBytes = uint64(info.Totalram) * uint64(info.Unit) //nolint:unconvert // 32 bits on some processors
 	}
 	links, err := netlink.LinkList()
 	if err != nil {
