@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"acns/internal/sys/shortage"
+	"acns/internal/sys/tcx"
 )
 
 // program is the BPF programs, with their maps in this process's memory.
@@ -46,6 +47,9 @@ func loadProgram(maxFlows int, scriptedClock bool) (*program, error) {
 	var parts bpfSpecs
 	if err := errors.Join(spec.Assign(&parts), shortage.RoomFor(spec)); err != nil {
 		return nil, err
+	}
+	if err := tcx.Probe(); err != nil {
+		return nil, explain(err)
 	}
 	sets := uint32(places(maxFlows) / ways)
 	parts.Connections.MaxEntries = sets
@@ -87,7 +91,7 @@ func mapArray[T bpfConnection | bpfSide](p *program, m *ebpf.Map) ([]T, error) {
 // They go nearest to the wire, where packets have the ACNS bits of an agent on
 // the same machine.
 func (p *program) attach(index int) (repaired bool, err error) {
-	if index == p.index && attachedTo(p.links[egress]) == index && attachedTo(p.links[ingress]) == index {
+	if index == p.index && tcx.Device(p.links[egress]) == index && tcx.Device(p.links[ingress]) == index {
 		return false, nil
 	}
 	repaired = index == p.index
@@ -108,18 +112,6 @@ func (p *program) attach(index int) (repaired bool, err error) {
 	}
 	p.index = index
 	return repaired, nil
-}
-
-// attachedTo returns the index of the link's device, or zero if it has none.
-func attachedTo(l link.Link) int {
-	if l == nil {
-		return 0
-	}
-	info, err := l.Info()
-	if err != nil || info.TCX() == nil {
-		return 0
-	}
-	return int(info.TCX().Ifindex)
 }
 
 func (p *program) detach() (err error) {
@@ -149,11 +141,7 @@ func Probe() error {
 	if err != nil {
 		return err
 	}
-	// No device has this index, and only a kernel with tcx gets as far as saying so.
-	if _, err = p.attach(1<<31 - 1); errors.Is(err, unix.ENODEV) {
-		err = nil
-	}
-	return errors.Join(err, p.close())
+	return p.close()
 }
 
 // explain says what is lacking.

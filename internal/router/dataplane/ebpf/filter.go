@@ -18,6 +18,7 @@ import (
 	"acns/internal/router/dataplane/engine"
 	"acns/internal/router/dataplane/packet"
 	"acns/internal/sys/shortage"
+	"acns/internal/sys/tcx"
 )
 
 // filter is the dataplane.Governor of one bottleneck: a program on its device.
@@ -182,7 +183,7 @@ func (f *filter) Attach(l dataplane.Device) (repaired bool, err error) {
 		}
 	}
 	if f.attached != nil {
-		if l.Index == f.index && attachedTo(f.attached) == l.Index {
+		if l.Index == f.index && tcx.Device(f.attached) == l.Index {
 			return false, nil
 		}
 		repaired = l.Index == f.index
@@ -198,15 +199,6 @@ func (f *filter) Attach(l dataplane.Device) (repaired bool, err error) {
 	}
 	f.index = l.Index
 	return repaired, nil
-}
-
-// attachedTo returns the index of the link's device, or zero if it has none.
-func attachedTo(l link.Link) int {
-	info, err := l.Info()
-	if err != nil || info.TCX() == nil {
-		return 0
-	}
-	return int(info.TCX().Ifindex)
 }
 
 func (f *filter) detach() error {

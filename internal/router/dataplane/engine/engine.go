@@ -38,6 +38,7 @@ type Engine struct {
 	law        *marker.Bottleneck
 	flows      *flowtable.Table[flow]
 	hosts      *flowtable.Table[marker.Host] // nil when sharing by flow
+	overloaded bool
 	// Those that find no room in a table are governed as one.
 	otherFlows marker.Flow
 	otherHosts marker.Host
@@ -71,6 +72,14 @@ func (e *Engine) Reconfigure(cfg Config) {
 	e.law.SetParams(cfg.Law)
 }
 
+// SetOverloaded says that the queue which Decide is shown is the processor's.
+// Windows know nothing of that one, so steered flows are not spared meanwhile.
+func (e *Engine) SetOverloaded(overloaded bool) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.overloaded = overloaded
+}
+
 // Decide returns what to do with a packet that finds the queue in state q. h
 // is nil for one that could not be decoded, which passes. In watch-only mode
 // the law's action is counted, and the packet passes.
@@ -97,7 +106,7 @@ func (e *Engine) Decide(now time.Duration, h *packet.Header, q marker.Queue) mar
 			age += HeadStart
 		}
 		entry.State.steered = entry.State.steered && h.Event() != flowtable.Open
-		p.Steered = entry.State.steered
+		p.Steered = entry.State.steered && !e.overloaded
 		p.Priority = e.classify(entry, h.DSCP)
 		action = e.law.Decide(now, age, &entry.State.law, e.host(now, &h.Key), p, q)
 		// The handshake speaks for a flow until its data does.

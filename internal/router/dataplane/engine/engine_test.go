@@ -325,3 +325,17 @@ func BenchmarkDecide(b *testing.B) {
 		})
 	}
 }
+
+func TestASteeredFlowIsSparedUnlessTheProcessorIsTheLimit(t *testing.T) {
+	r, h := newRig(testConfig()), request(1, 1)
+	h.Bits = protocol.Data{}
+	r.run(10*ms, idle, h)
+	r.SetSteered(r.now, &h.Key, true)
+	if n := r.run(time.Second, bloated, h)[marker.Drop]; n != 0 {
+		t.Errorf("it lost %d packets", n)
+	}
+	r.SetOverloaded(true)
+	if r.run(time.Second, bloated, h)[marker.Drop] == 0 {
+		t.Error("nothing slows it down while the processor is overloaded")
+	}
+}

@@ -152,6 +152,7 @@ func (w *worker) judge(packets []queued) (uint64, total) {
 	now, before := w.pool.now(), w.pool.backlog.Judged
 	w.pool.backlog.Advance(now)
 	own, overloaded := w.pool.overloaded()
+	w.pool.engine.SetOverloaded(overloaded)
 	w.pool.packets += uint64(len(packets))
 	for i := range packets {
 		p, action := &packets[i], marker.Pass

@@ -18,6 +18,7 @@ import (
 	"acns/internal/router/qdisc"
 	"acns/internal/router/ruleset"
 	"acns/internal/sys/shortage"
+	"acns/internal/sys/tcx"
 	"acns/protocol"
 )
 
@@ -124,7 +125,4 @@ func (p program) close() (err error) {
 
 type tcxLink struct{ link.Link }
 
-func (l tcxLink) intact() bool {
-	info, err := l.Info()
-	return err == nil && info.TCX() != nil && info.TCX().Ifindex != 0
-}
+func (l tcxLink) intact() bool { return tcx.Device(l.Link) != 0 }
