@@ -347,6 +347,7 @@ func TestFlagsGoBeforeVariablesAndBothBeforeTheFile(t *testing.T) {
 	t.Setenv("ACNS_LAW", "paper")
 	f := startFixture(t, "law: share", "--rate", "4mbit")
 	contains(t, acnsd(t, 0, "check", "--file-only", "-c", f.file, "--rate", "4mbit"), "wan: shape to 4 Mbit/s", "download: shape to 3 Mbit/s")
+	contains(t, acnsd(t, 0, "check", "--file-only", "-c", f.file, "--rate", "auto"), "wan: follow the link's rate, up to 10 Gbit/s")
 	if state := f.reload(t); state.Law != "paper" || f.cfg.Bottlenecks[0].Rate != 4e6/8 {
 		t.Errorf("a reload gave %+v", f.cfg)
 	}

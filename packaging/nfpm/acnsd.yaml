@@ -10,7 +10,7 @@ license: MIT
 description: |
   ACNS router daemon
   Keeps a bottleneck full and its queue short, and shares it by flow age and
-  priority, by commanding senders through their packets' headers.
+  priority, by steering TCP through its receive window. Hosts need no change.
 contents:
   - {src: root/usr, dst: /usr, type: tree}
   - {dst: /etc/acns, type: dir}

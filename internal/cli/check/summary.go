@@ -34,9 +34,12 @@ func RouterFile(cfg config.Router) []status.Finding {
 
 func describe(b config.Bottleneck) string {
 	parts := []string{"watch the qdisc that is there"}
-	if b.Rate != 0 {
+	switch {
+	case b.Auto:
+		parts[0] = "follow the link's rate, up to " + view.Rate(uint64(b.Rate)*8)
+	case b.Rate != 0:
 		parts[0] = "shape to " + view.Rate(uint64(b.Rate)*8)
-	} else if b.Class != 0 {
+	case b.Class != 0:
 		parts[0] = fmt.Sprintf("watch class %x:%x", b.Class>>16, b.Class&0xffff)
 	}
 	add := func(given bool, text string) {
