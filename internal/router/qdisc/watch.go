@@ -84,6 +84,7 @@ type Sample struct {
 	// Express and Bulk add up to Stats. Without lanes, all is Bulk.
 	Express, Bulk Stats
 	Rate          marker.Rate    // at which it drains; zero while unknown
+	Learned       bool           // Rate comes from what the queue has sent, and may have risen since
 	Burst         uint32         // bytes that pass an idle shaper at once
 	Framing       marker.Framing // what is charged for a frame
 }
@@ -133,6 +134,7 @@ func (m *Monitor) Sample(q Queue) (Sample, error) {
 	s := Sample{Stats: n.stats, Bulk: n.stats, Rate: linkRate(b.ceiling, q.Framing.Cells), Burst: b.burst, Framing: q.Framing}
 	if b.ceiling == 0 || b.assured < b.ceiling {
 		s.Rate = b.bound(m.learner.observe(time.Now(), n.stats))
+		s.Learned = b.ceiling == 0 || s.Rate < b.ceiling
 	}
 	return s, nil
 }

@@ -32,6 +32,7 @@ const (
 	// queue to keep their shares against a flow that takes more than its own.
 	maxPressure    = 8
 	floorAllowance = 0.75
+	learnedGain    = 1.5
 	// minAvailable is the part of the link that flows too light to follow cannot
 	// take from the others.
 	minAvailable = 0.25
@@ -40,9 +41,11 @@ const (
 
 // Queue is a bottleneck's queue at one moment.
 type Queue struct {
-	Rate   marker.Rate // at which it drains
-	Delay  time.Duration
-	Target time.Duration
+	Rate marker.Rate // at which it drains
+	// Learned says that Rate is only what the queue has been seen to send.
+	Learned bool
+	Delay   time.Duration
+	Target  time.Duration
 	// RemoteTarget is the delay wanted in a queue beyond this one, if Rate follows
 	// that. The flows' observed delays then include that queue's.
 	RemoteTarget time.Duration
@@ -79,6 +82,10 @@ func (l *Link) Allot(now time.Duration, q Queue, flows []*Flow) {
 	l.measure(elapsed, q, flows)
 	l.at = now
 	rate := float64(q.Rate)
+	// Held to a learned rate, flows would never show that the link has sped up.
+	if q.Learned && l.delay < q.Target.Seconds()/4 {
+		rate *= learnedGain
+	}
 	capacity := max(rate-l.light/l.span, minAvailable*rate)
 
 	census := l.entitle(capacity, q, flows)

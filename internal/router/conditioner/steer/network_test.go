@@ -52,7 +52,9 @@ type queued struct {
 // network is a download's bottleneck under the law.
 type network struct {
 	steer.Link
-	rate    float64
+	rate float64
+	// learned, if not zero, is what the law is told: the most that has been sent.
+	learned float64
 	senders []*sender
 	queue   []queued
 	tokens  float64
@@ -157,5 +159,9 @@ func (n *network) turn() {
 		flows[i] = s.Flow
 	}
 	rate := marker.Rate(n.rate)
-	n.Allot(n.now, steer.Queue{Rate: rate, Delay: delay, Target: marker.DefaultParams().TargetAt(rate), NewStake: marker.One, Police: true}, flows)
+	if n.learned != 0 {
+		n.learned = max(n.learned, min(float64(flows[0].Rate()), n.rate))
+		rate = marker.Rate(n.learned)
+	}
+	n.Allot(n.now, steer.Queue{Rate: rate, Learned: n.learned != 0, Delay: delay, Target: marker.DefaultParams().TargetAt(rate), NewStake: marker.One, Police: true}, flows)
 }

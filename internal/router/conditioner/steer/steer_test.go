@@ -145,3 +145,12 @@ func TestNoWindowIsUnderASegment(t *testing.T) {
 		t.Errorf("the floor is %d", n.Floor)
 	}
 }
+
+func TestALearnedRateDoesNotHoldAFlowBack(t *testing.T) {
+	n := &network{rate: 10 * mbit, learned: 10 * mbit}
+	n.add(&sender{rtt: 30 * ms}, 1)
+	n.run(3 * second)
+	n.rate = 100 * mbit
+	n.run(5 * second)
+	expect(t, n, 7*second, 5*ms)
+}
