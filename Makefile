@@ -40,7 +40,10 @@ test-package: build ## Try the .deb files, `make install` and the package for Op
 
 test-vm: vm-deps ## Run the integration tests on Debian's KERNELS under QEMU
 	scripts/install-deps test
-	failed=0; for kernel in $(KERNELS); do bin/acnslab vm test --kernel $$kernel $(ARGS) || failed=1; done; exit $$failed
+	failed=0; for kernel in $(KERNELS); do \
+		bin/acnslab vm test --kernel $$kernel $(ARGS) || failed=1; \
+		$(STATIC) ACNS_BIN_DIR="$(CURDIR)/bin" go test -tags guest -count=1 -v ./integration/small -kernel $$kernel || failed=1; \
+	done; exit $$failed
 
 compare: vm-deps ## Compare with CAKE, fq_codel and BBR under QEMU
 	bin/acnslab compare --vm $(ARGS)

@@ -3,24 +3,20 @@
 package integration
 
 import (
-	"os"
-	"slices"
-	"strings"
 	"testing"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"acns/internal/lab/network"
+	"acns/internal/lab/vm"
 )
 
 // stepClock moves the wall clock. No namespace confines that, so it refuses on
 // any kernel but one that `acnslab vm test` booted.
 func stepClock(t testing.TB, by time.Duration) {
 	t.Helper()
-	options, err := os.ReadFile("/proc/cmdline")
-	must(t, err)
-	if !slices.Contains(strings.Fields(string(options)), "ACNS_VM=1") {
+	if !vm.Inside() {
 		t.Fatal("this test sets the clock; run it with `acnslab vm test`")
 	}
 	to := unix.NsecToTimespec(time.Now().Add(by).UnixNano())

@@ -8,6 +8,8 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -50,6 +52,13 @@ func Init() {
 	for {
 		time.Sleep(time.Second)
 	}
+}
+
+// Inside reports whether this process runs in a guest that [Run] started, where
+// it may change what no namespace confines.
+func Inside() bool {
+	options, _ := os.ReadFile("/proc/cmdline") // unreadable means no
+	return slices.Contains(strings.Fields(string(options)), guestVariable+"=1")
 }
 
 func serve() error {
