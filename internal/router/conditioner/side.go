@@ -244,7 +244,7 @@ func (s *side) order(now time.Duration, acknowledged marker.Rate) {
 		}
 		s.law.Allot(now, steer.Queue{
 			RemoteTarget: remoteTarget,
-			Rate:         rate, Delay: s.delay(now), Target: s.target(),
+			Rate:         rate, Learned: s.sample.Learned, Delay: s.delay(now), Target: s.target(),
 			Unfollowed: atomic.LoadUint32(&s.shared.Unlisted), NewStake: b.Law.Stake(0, 0), Police: b.Police,
 		}, s.laws)
 		if b.Steer {
