@@ -13,7 +13,8 @@ import (
 
 // kernelPackages are the packages whose tests depend on the kernel.
 var kernelPackages = []string{
-	"./endhost/...", "./internal/agent", "./internal/router/dataplane/ebpf/...", "./internal/router/conditioner", "./internal/router/dataplane/nfqueue", "./internal/router/qdisc", "./internal/router/dataplane/nfqueue/nft",
+	"./endhost/...", "./internal/agent", "./internal/router/conditioner", "./internal/router/qdisc",
+	"./internal/router/dataplane/ebpf/...", "./internal/router/dataplane/nfqueue/...", "./internal/router/dataplane/writer",
 	"./integration",
 }
 
