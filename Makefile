@@ -19,7 +19,7 @@ export VERSION
 # The builds, vet and the linter use the same settings, and so share one cache.
 STATIC := CGO_ENABLED=0 GOFLAGS="$$(go env GOFLAGS) -trimpath"
 
-.PHONY: build demo test test-package test-vm compare vm-deps lint fuzz \
+.PHONY: build demo test test-package test-vm test-small compare vm-deps lint fuzz \
 	generate check-generated check-api cross install uninstall package clean help
 .NOTPARALLEL:
 
@@ -40,10 +40,10 @@ test-package: build ## Try the .deb files, `make install` and the package for Op
 
 test-vm: vm-deps ## Run the integration tests on Debian's KERNELS under QEMU
 	scripts/install-deps test
-	failed=0; for kernel in $(KERNELS); do \
-		bin/acnslab vm test --kernel $$kernel $(ARGS) || failed=1; \
-		$(STATIC) ACNS_BIN_DIR="$(CURDIR)/bin" go test -tags guest -count=1 -v ./integration/small -kernel $$kernel || failed=1; \
-	done; exit $$failed
+	failed=0; for kernel in $(KERNELS); do bin/acnslab vm test --kernel $$kernel $(ARGS) || failed=1; done; exit $$failed
+
+test-small: vm-deps ## Run acnsd in 128 MB and without BTF under QEMU
+	$(STATIC) ACNS_BIN_DIR="$(CURDIR)/bin" go test -tags guest -count=1 -v ./integration/small $(ARGS)
 
 compare: vm-deps ## Compare with CAKE, fq_codel and BBR under QEMU
 	bin/acnslab compare --vm $(ARGS)
