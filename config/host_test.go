@@ -106,10 +106,14 @@ func TestHostMistakes(t *testing.T) {
 	}
 }
 
-func TestAHostBuiltInGoIsCheckedAsAFileIs(t *testing.T) {
+func TestAHostBuiltInGoIsChecked(t *testing.T) {
 	edges, err := config.ParseHost("host.yaml", []byte("cdg: {scale: 10us}\nhtcp: {low_speed_period: 0s}\ndstar: {refresh: 600s}"))
 	if err != nil || edges.Check() != nil {
 		t.Errorf("the ends of the ranges gave %v and %v", err, edges.Check())
+	}
+	edges.Trend.DecreaseFrom, edges.CDG.Beta, edges.DStar.DrainWindow = 4, 1, 1
+	if err := edges.Check(); err != nil {
+		t.Errorf("what a program may set beyond a file's ranges gave %v", err)
 	}
 	for key, spoil := range map[string]func(*config.Host){
 		"max_connections":    func(h *config.Host) { h.MaxConnections = 0 },
@@ -118,7 +122,7 @@ func TestAHostBuiltInGoIsCheckedAsAFileIs(t *testing.T) {
 		"cdg.window":         func(h *config.Host) { h.CDG.Window = 0 },
 		"cdg.beta":           func(h *config.Host) { h.CDG.Beta = 1.5 },
 		"htcp.reference_rtt": func(h *config.Host) { h.HTCP.ReferenceRTT = 0 },
-		"beta_min":           func(h *config.Host) { h.HTCP.BetaMin = 0.9 },
+		"beta_min":           func(h *config.Host) { h.HTCP.BetaMin = 1.1 },
 		"dstar.refresh":      func(h *config.Host) { h.DStar.Refresh = 2 * time.Hour },
 	} {
 		h := config.DefaultHost()

@@ -1,7 +1,6 @@
 package config
 
 import (
-	"fmt"
 	"time"
 )
 
@@ -64,28 +63,8 @@ func (f *hostFile) host(r *report) Host {
 	return cfg
 }
 
-// Check holds the numbers and peers of a Host that did not come from a file to
-// the rules of the file's keys.
-func (h Host) Check() error {
-	r := &report{file: "host configuration"}
-	new(hostFile).readNumbers(r, &h)
-	for i := range h.Peers {
-		setOrCheck(r, "peers", &h.Peers[i], value{}, prefix)
-	}
-	return r.err()
-}
-
-// setOrCheck is set, but if the file lacks the key it checks what the field holds.
-func setOrCheck[T any](r *report, key string, field *T, v value, parse parser[T]) {
-	if v.given() {
-		set(r, field, v, parse)
-	} else if _, err := parse(fmt.Sprint(*field)); err != nil {
-		r.fail(value{key: key}, "%v", err)
-	}
-}
-
 func (f *hostFile) readNumbers(r *report, cfg *Host) {
-	setOrCheck(r, "max_connections", &cfg.MaxConnections, f.MaxConnections, integer(1, 1<<22))
+	set(r, &cfg.MaxConnections, f.MaxConnections, integer(1, 1<<22))
 	f.Trend.read(r, &cfg.Trend)
 	f.CDG.read(r, &cfg.CDG)
 	f.HTCP.read(r, &cfg.HTCP)
@@ -102,10 +81,10 @@ type trendSection struct {
 
 func (s *trendSection) read(r *report, t *Trend) {
 	// A trend is a mean of commands, so it lies between the first and the last.
-	setOrCheck(r, "trend.fallback_from", &t.FallbackFrom, s.FallbackFrom, number(1, 3))
-	setOrCheck(r, "trend.decrease_from", &t.DecreaseFrom, s.DecreaseFrom, number(1, 3))
-	setOrCheck(r, "trend.history", &t.History, s.History, integer(1, MaxTrendHistory))
-	setOrCheck(r, "trend.sigma", &t.Sigma, s.Sigma, number(0.1, 100))
+	set(r, &t.FallbackFrom, s.FallbackFrom, number(1, 3))
+	set(r, &t.DecreaseFrom, s.DecreaseFrom, number(1, 3))
+	set(r, &t.History, s.History, integer(1, MaxTrendHistory))
+	set(r, &t.Sigma, s.Sigma, number(0.1, 100))
 	if t.FallbackFrom > t.DecreaseFrom {
 		r.fail(later(s.FallbackFrom, s.DecreaseFrom), "fallback_from (%g) is above decrease_from (%g); falling back is the milder answer, so make it the lower",
 			t.FallbackFrom, t.DecreaseFrom)
@@ -133,12 +112,12 @@ func (s *cdgSection) read(r *report, p *CDGParams) {
 	background := *p
 	background.Beta, background.YieldOnLoss = 0.5, true
 	set(r, p, s.Preset, choice(map[string]CDGParams{"default": *p, "background": background}))
-	setOrCheck(r, "cdg.window", &p.Window, s.Window, integer(1, MaxCDGWindow))
-	setOrCheck(r, "cdg.scale", &p.Scale, s.Scale, duration(10*time.Microsecond, time.Second))
-	setOrCheck(r, "cdg.beta", &p.Beta, s.Beta, backoff)
-	setOrCheck(r, "cdg.loss_beta", &p.LossBeta, s.LossBeta, backoff)
-	setOrCheck(r, "cdg.ineffectual_after", &p.IneffectualAfter, s.IneffectualAfter, integer(0, 255))
-	setOrCheck(r, "cdg.ineffectual_skip", &p.IneffectualSkip, s.IneffectualSkip, integer(0, 255))
+	set(r, &p.Window, s.Window, integer(1, MaxCDGWindow))
+	set(r, &p.Scale, s.Scale, duration(10*time.Microsecond, time.Second))
+	set(r, &p.Beta, s.Beta, backoff)
+	set(r, &p.LossBeta, s.LossBeta, backoff)
+	set(r, &p.IneffectualAfter, s.IneffectualAfter, integer(0, 255))
+	set(r, &p.IneffectualSkip, s.IneffectualSkip, integer(0, 255))
 	set(r, &p.ShadowWindow, s.ShadowWindow, boolean)
 	set(r, &p.LossTolerance, s.LossTolerance, boolean)
 	set(r, &p.YieldOnLoss, s.YieldOnLoss, boolean)
@@ -155,12 +134,12 @@ type htcpSection struct {
 }
 
 func (s *htcpSection) read(r *report, p *HTCPParams) {
-	setOrCheck(r, "htcp.low_speed_period", &p.LowSpeedPeriod, s.LowSpeedPeriod, duration(0, time.Minute))
+	set(r, &p.LowSpeedPeriod, s.LowSpeedPeriod, duration(0, time.Minute))
 	set(r, &p.RTTScaling, s.RTTScaling, boolean)
-	setOrCheck(r, "htcp.reference_rtt", &p.ReferenceRTT, s.ReferenceRTT, duration(time.Millisecond, 10*time.Second))
+	set(r, &p.ReferenceRTT, s.ReferenceRTT, duration(time.Millisecond, 10*time.Second))
 	set(r, &p.AdaptiveBackoff, s.AdaptiveBackoff, boolean)
-	setOrCheck(r, "htcp.beta_min", &p.BetaMin, s.BetaMin, backoff)
-	setOrCheck(r, "htcp.beta_max", &p.BetaMax, s.BetaMax, backoff)
+	set(r, &p.BetaMin, s.BetaMin, backoff)
+	set(r, &p.BetaMax, s.BetaMax, backoff)
 	if p.BetaMin > p.BetaMax {
 		r.fail(later(s.BetaMin, s.BetaMax), "beta_min (%g) is above beta_max (%g); lower the one or raise the other", p.BetaMin, p.BetaMax)
 	}
@@ -174,7 +153,7 @@ type dstarSection struct {
 }
 
 func (s *dstarSection) read(r *report, p *DStarParams) {
-	setOrCheck(r, "dstar.min_gain", &p.MinGain, s.MinGain, integer(1, 1000))
-	setOrCheck(r, "dstar.drain_window", &p.DrainWindow, s.DrainWindow, integer(2, 1000))
-	setOrCheck(r, "dstar.refresh", &p.Refresh, s.Refresh, duration(100*time.Millisecond, 10*time.Minute))
+	set(r, &p.MinGain, s.MinGain, integer(1, 1000))
+	set(r, &p.DrainWindow, s.DrainWindow, integer(2, 1000))
+	set(r, &p.Refresh, s.Refresh, duration(100*time.Millisecond, 10*time.Minute))
 }
