@@ -115,7 +115,9 @@ func (s *side) observe(now time.Duration, ct *conntrack, bulk *capacity.FIFO) {
 	}
 	s.laws, s.tcpRate, s.lively, s.heavy = s.laws[:0], 0, false, false
 	lookups, delay := lookupsPerTurn, s.delay(now)
-	if s.bottleneck != nil && s.bottleneck.Auto {
+	// A download that is too fast queues in the modem first, and must not take that
+	// for a longer path. But a longer path must not cost a link its speed either.
+	if s.bottleneck != nil && s.bottleneck.Auto || s.dir == ingress && s.law.Overfull {
 		delay += s.remote.Delay()
 	}
 	arrived := s.unlisted.total

@@ -65,6 +65,8 @@ type Link struct {
 	LeastShare marker.Rate
 	// Floor is the bytes that the steered flows have under way with the least windows.
 	Floor uint32
+	// Overfull is set while the queue is longer than wanted, so the link is surely full.
+	Overfull bool
 	// Busy is set while some flow wants more than it gets.
 	Busy bool
 
@@ -90,6 +92,7 @@ func (l *Link) Allot(now time.Duration, q Queue, flows []*Flow) {
 
 	census := l.entitle(capacity, q, flows)
 	wanted := l.delayWanted(elapsed, q, census) + q.RemoteTarget.Seconds()
+	l.Overfull = l.delay > wanted+q.Target.Seconds()
 
 	// A window that opens at once is a burst, so a flow asks only for one step more.
 	for _, f := range flows {
