@@ -20,6 +20,7 @@ import (
 // Main gives root a version and a hidden "man" command, runs it with a context
 // that SIGINT and SIGTERM end, and returns the exit status.
 func Main(root *cobra.Command) int {
+	shareCores()
 	// The signals stay caught to the end: a second one must not cut short the
 	// restoring that the first began.
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)

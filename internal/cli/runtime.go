@@ -23,3 +23,15 @@ func boundGarbage() {
 	runtime.ReadMemStats(&m)
 	debug.SetGCPercent(int(min(max(100*garbageAllowance/m.HeapAlloc, 1), 100)))
 }
+
+// leastThreads covers the packet workers of a small router, and its loops.
+const leastThreads = 6
+
+// shareCores lets more goroutines run at once than a small machine has cores, so
+// that the kernel chooses among them. Go would keep a packet's worker waiting up to
+// 10 ms behind a report or a repair. It yields to GOMAXPROCS.
+func shareCores() {
+	if os.Getenv("GOMAXPROCS") == "" && runtime.GOMAXPROCS(0) < leastThreads {
+		runtime.GOMAXPROCS(leastThreads)
+	}
+}
