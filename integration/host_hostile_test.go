@@ -99,6 +99,7 @@ func TestAHostilePathCostsAtMostTheFirstConnection(t *testing.T) {
 		"ECT reset":                         {rules: ect4 + reset, event: "data_reset"},
 		"ECT reset on the way up":           {rules: up + ect6 + reset, ipv6: true, saved: true, event: "data_reset"},
 		"ECT reset on the way down":         {rules: down + ect4 + reset},
+		"ECT reset on the way down, unseen": {rules: down + "tcp flags & rst != 0 drop; " + down + ect4 + reset},
 		"ECT reset between agents":          {rules: ect4 + reset, agent: true, saved: true, event: "data_reset"},
 		"requests reset":                    {rules: "meta l4proto tcp ip frag-off & 0x8000 != 0 " + reset, agent: true, saved: true, event: "data_reset"},
 		"ECT dropped on the way down":       {rules: down + ect4 + drop, event: "peer_ect_missing"},

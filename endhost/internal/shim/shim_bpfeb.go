@@ -43,6 +43,7 @@ type bpfConnection struct {
 	_           [4]byte
 	Cookie      uint64
 	SentAt      uint64
+	WroteAt     uint64
 	Isn         uint32
 	SndUna      uint32
 	SndNxt      uint32

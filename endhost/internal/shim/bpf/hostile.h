@@ -9,6 +9,9 @@
 #define UNMARKED_PACKETS 3
 #define UNMARKED_TIME SECOND
 
+/* A program that closes after this long without an answer has given up. */
+#define VAIN_WAIT (500 * MILLISECOND)
+
 /* A reset after this much is not an answer to the first packets. */
 #define OPENING_BYTES 65536
 
@@ -59,6 +62,15 @@ static __always_inline void judge_reset(const struct wire_key *key, const struct
 	/* The peer's first data may have drawn it. */
 	if (ecn_by_offer(c) && !c->echoer.started && !c->fin_received && c->snd_nxt - c->isn < OPENING_BYTES)
 		report_finding(key, FOUND_FAILURE);
+}
+
+/* Handles a program's close. One that has asked and waited in vain may connect
+ * again at once, before the reset that its FIN draws could tell why.
+ */
+static __always_inline void judge_close(const struct wire_key *key, const struct connection *c)
+{
+	if (c->wrote_at && now() - c->wrote_at >= VAIN_WAIT)
+		judge_reset(key, c);
 }
 
 /* Handles data from a peer that sends ECT for our sake. TCP retransmits without

@@ -72,6 +72,8 @@ __noinline int send_segment(struct __sk_buff *skb, struct segment *s)
 	__u32 end = s->seq + s->length + (s->flags & TCP_FIN);
 	bool request = s->cmt;
 
+	if (s->flags & TCP_FIN && !s->length && !c->fin_sent)
+		judge_close(&s->key, c);
 	c->sent_at = now();
 	c->rcv_nxt = later(c->rcv_nxt, s->ack);
 	if (tp) {
@@ -81,6 +83,7 @@ __noinline int send_segment(struct __sk_buff *skb, struct segment *s)
 	}
 	if (after(end, c->snd_nxt)) {
 		c->snd_nxt = end;
+		c->wrote_at = c->sent_at;
 		c->ifindex = skb->ifindex;
 		/* Drag it along, or it would seem to lie ahead after 2 GB. */
 		c->asker.resent_to = later(c->asker.resent_to, c->snd_una);

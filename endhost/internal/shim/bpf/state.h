@@ -119,6 +119,7 @@ struct connection {
 	struct feedback feedback; /* first, where the congestion controls look */
 	__u64 cookie;  /* of the socket; 0 until it has sent */
 	__u64 sent_at; /* for the sweep */
+	__u64 wrote_at; /* when new data last left; 0 if none has */
 	__u32 isn;
 	__u32 snd_una, snd_nxt;
 	__u32 rcv_nxt, rcv_wnd; /* as last told to the peer */
