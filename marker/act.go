@@ -73,7 +73,11 @@ func (b *Bottleneck) act(s *standing, f *Flow, p Packet, q Queue) Action {
 		over = s.ratio >= overShare
 	}
 	pressed := over && s.weight >= signal
-	f.watch(s, over && s.weight >= max(signal, hold), b.delay)
+	if p.Conduct == Unjudged || q.Level == 0 {
+		f.watch(s, over && s.weight >= max(signal, hold), b.delay)
+	} else {
+		f.overdue, f.held = 0, p.Conduct == Unresponsive
+	}
 	f.held = f.held && !p.Watched
 
 	switch {

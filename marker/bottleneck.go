@@ -1,6 +1,7 @@
 package marker
 
 import (
+	"cmp"
 	"math"
 	"time"
 )
@@ -52,6 +53,11 @@ func (b *Bottleneck) Target(now time.Duration) time.Duration {
 // the given rate, while it has few flows.
 func (p Params) TargetAt(rate Rate) time.Duration { return p.target(rate, 0) }
 
+// TargetAmong is TargetAt for a link that so many ACNS flows share.
+func (p Params) TargetAmong(rate Rate, flows int) time.Duration {
+	return p.target(rate, crowd(min(max(flows, 0), maxFlows))<<16)
+}
+
 func (p *Params) target(rate Rate, c crowd) time.Duration {
 	if p.Target != 0 || rate == 0 {
 		return p.Target
@@ -100,6 +106,9 @@ func (b *Bottleneck) Decide(now, age time.Duration, f *Flow, h *Host, p Packet, 
 		return Pass
 	}
 
+	if b.params.Law == Paper {
+		q.Level = 0
+	}
 	f.spared.drain(s.gap)
 	b.spared.drain(max(now-b.last, 0))
 	q.Backlog = b.ownBacklog(now, q)
@@ -135,7 +144,9 @@ func (b *Bottleneck) weigh(s *standing, age time.Duration, f *Flow, h *Host, p P
 	b.smoothDelay(s.now, p.Size, q)
 	s.rate = f.meter.rate()
 	b.crowd.observe(f.mode == ACNS && !p.Control, s.rate, q.Rate)
-	s.target = b.params.target(q.Rate, b.crowd)
+	if s.target = b.params.target(q.Rate, b.crowd); q.Level != 0 && q.Target > 0 {
+		s.target = q.Target
+	}
 	b.target = s.target
 
 	c := claim{rate: s.rate, hostStake: One}
@@ -148,6 +159,9 @@ func (b *Bottleneck) weigh(s *standing, age time.Duration, f *Flow, h *Host, p P
 		if c.hostRate = max(h.meter.rate(), 1); b.params.Law == Share {
 			c.hostStake = HostStake(h.background.rate(), c.hostRate)
 		}
+	}
+	if q.Level != 0 {
+		c.allotted = max(min(cmp.Or(p.Share, min(q.Level, maxLevel)*Rate(c.stake)>>16), q.Rate), 1)
 	}
 	s.spared = b.entitle(&c, f, h, p, q.Rate)
 	s.ratio = min(ratioOf(uint64(s.rate), uint64(f.share)), maxRatio)

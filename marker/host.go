@@ -47,10 +47,14 @@ func (h *Host) remove(p Packet) {
 type claim struct {
 	rate, hostRate   Rate
 	stake, hostStake Ratio
+	allotted         Rate // the flow's share, if the caller has given one
 }
 
 // observe pulls the levels towards what a packet's flow and host are getting.
 func (b *Bottleneck) observe(c *claim, h *Host, size uint32, link Rate) {
+	if c.allotted != 0 {
+		return
+	}
 	if h == nil {
 		b.level.observe(perStake(c.rate, c.stake), size, link)
 		return
@@ -62,6 +66,9 @@ func (b *Bottleneck) observe(c *claim, h *Host, size uint32, link Rate) {
 // share returns the rate that the flow is entitled to, at least 1. Among hosts,
 // that is its part of what the host sends, applied to the host's own share.
 func (b *Bottleneck) share(c *claim, h *Host, link Rate) Rate {
+	if c.allotted != 0 {
+		return c.allotted
+	}
 	stake := c.stake
 	if h != nil {
 		part := min(ratioOf(uint64(h.level.worth(c.stake)), uint64(c.hostRate)), One)

@@ -10,6 +10,8 @@ const (
 	// maxRatio bounds how far over its share a flow is taken to be, and with
 	// that the gain of the control loop.
 	maxRatio = 2 * One
+	// maxLevel, two terabits a second, keeps the products of levels within 64 bits.
+	maxLevel = 1<<38 - 1
 )
 
 // level estimates the rate that one unit of stake is worth: the water level
@@ -52,6 +54,5 @@ func (l *level) observe(sample uint64, size uint32, total Rate) {
 // worth returns the rate that a stake is worth, at least 1.
 func (l *level) worth(stake Ratio) Rate { return Rate(max(l.value>>8*uint64(stake)>>16, 1)) }
 
-// perStake returns a rate for each unit of stake. The cap, two terabits a
-// second, keeps the products in level within 64 bits.
-func perStake(rate Rate, stake Ratio) uint64 { return min(uint64(rate)<<16/uint64(stake), 1<<38-1) }
+// perStake returns a rate for each unit of stake.
+func perStake(rate Rate, stake Ratio) uint64 { return min(uint64(rate)<<16/uint64(stake), maxLevel) }

@@ -5,7 +5,7 @@
 // so that the in-kernel dataplane can reach the very same decisions.
 package marker
 
-//go:generate go run acns/bpf/constgen -o bpf/constants_gen.h -rest Action Law=LAW_ Mode=MODE_
+//go:generate go run acns/bpf/constgen -o bpf/constants_gen.h -rest Action Law=LAW_ Mode=MODE_ Conduct=CONDUCT_
 
 import (
 	"time"
@@ -98,6 +98,11 @@ type Queue struct {
 	// Rate is how fast the queue drains. Zero means that there is no reading
 	// to trust, and every packet then passes.
 	Rate Rate
+	// Level, unless zero, says that the caller divides the link, so the Share law
+	// need not estimate shares. It is the rate that a stake of One is worth, for the
+	// packets that name no Share. Target is then the delay to hold.
+	Level  Rate
+	Target time.Duration
 }
 
 // Packet is what the law needs to know of one packet.
@@ -115,7 +120,21 @@ type Packet struct {
 	// The packet counts towards rates and shares, and passes unless the buffer
 	// is nearly full.
 	Steered bool
+	// Share and Conduct are the caller's word on the flow. They count only beside
+	// the Queue's Level.
+	Share   Rate
+	Conduct Conduct
 }
+
+// Conduct says whether a flow must be held to its share by drops.
+type Conduct uint8
+
+// The kinds of conduct.
+const (
+	Unjudged     Conduct = iota // the law finds out
+	Responsive                  // it is never held
+	Unresponsive                // it is held
+)
 
 // Action is what the dataplane must do with a packet.
 type Action uint8
@@ -142,7 +161,7 @@ const (
 	Plain   Mode = iota // drops
 	ECN                 // CE marks
 	ACNS                // commands
-	Steered             // its receive window; a dataplane reports this, and Flow never does
+	Steered             // its receive window; the router reports this, and Flow never does
 )
 
 func (m Mode) String() string { return [...]string{"plain", "ecn", "acns", "steered"}[m] }

@@ -34,16 +34,16 @@ type Daemon struct {
 	loop sync.WaitGroup
 
 	// mu serialises all changes to the kernel.
-	mu            sync.Mutex
-	closed        bool
-	instance      io.Closer
-	conn          *qdisc.Conn
-	shaper        *qdisc.Shaper
-	dataplane     dataplane.Dataplane
-	conditionings map[string]*conditioning // by interface
-	untidy        bool                     // shapers that are not wanted may exist
-	lastTidy      string
-	warning       string // the writer's, as last logged
+	mu        sync.Mutex
+	closed    bool
+	instance  io.Closer
+	conn      *qdisc.Conn
+	shaper    *qdisc.Shaper
+	dataplane dataplane.Dataplane
+	controls  map[string]*control // by interface
+	untidy    bool                // shapers that are not wanted may exist
+	lastTidy  string
+	warning   string // the writer's, as last logged
 }
 
 // setup is a configuration and the bottlenecks that it gave rise to.
@@ -62,7 +62,7 @@ func Start(ctx context.Context, cfg config.Router, log *slog.Logger) (*Daemon, e
 	if err := needNetAdmin(); err != nil {
 		return nil, err
 	}
-	d := &Daemon{log: log, started: time.Now(), conditionings: map[string]*conditioning{}}
+	d := &Daemon{log: log, started: time.Now(), controls: map[string]*control{}}
 	if err := d.open(cfg); err != nil {
 		return nil, errors.Join(err, d.release())
 	}
@@ -132,7 +132,7 @@ func (d *Daemon) Close() error {
 // rules that act on the answers.
 func (d *Daemon) dismantle() error {
 	s := d.setup.Load()
-	err := errors.Join(d.configureConditioners(&setup{}), d.dataplane.Bypass())
+	err := errors.Join(d.configureControls(&setup{}), d.dataplane.Bypass())
 	for _, b := range s.bottlenecks {
 		err = errors.Join(err, b.close())
 	}

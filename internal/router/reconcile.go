@@ -8,7 +8,6 @@ import (
 	"sync/atomic"
 
 	"acns/config"
-	"acns/internal/router/conditioner"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/qdisc"
 )
@@ -28,7 +27,6 @@ type bottleneck struct {
 	class  *dataplane.Selector
 	audit  audit
 	bypass string // the finding of the latest audit
-	sizing sizing
 }
 
 // state is what the last reconciliation found.
@@ -36,9 +34,10 @@ type state struct {
 	problem string
 	bypass  string // how traffic gets past a bottleneck that is set up well
 	shaped  bool
-	// conditioner is nil if it has none, and unconditioned then says why it should.
-	conditioner   *conditioner.Conditioner
+	// control is nil if it has none, and unconditioned then says why it should.
+	control       *control
 	unconditioned string
+	noProbe       error
 }
 
 func (b *bottleneck) close() error { return errors.Join(b.sampler.close(), b.governor.Close()) }
@@ -60,7 +59,7 @@ func (d *Daemon) reconcile(log *slog.Logger) error {
 	for i, b := range s.bottlenecks {
 		problems[i] = d.govern(b, s.cfg, s.cfg.Bottlenecks[i])
 	}
-	d.attachConditioners(s)
+	d.attachControls(s)
 	repaired, syncErr := d.dataplane.Sync()
 	d.noteRepair(repaired, "the dataplane's rules")
 	if _, warning := d.dataplane.Writer(); warning != d.warning {
@@ -70,10 +69,10 @@ func (d *Daemon) reconcile(log *slog.Logger) error {
 	}
 	for i, b := range s.bottlenecks {
 		now := state{bypass: b.bypass, shaped: shapes(s.cfg, s.cfg.Bottlenecks[i])}
-		if c := d.conditionings[s.cfg.Bottlenecks[i].Interface]; c != nil && c.problem != nil {
+		if c := d.controls[s.cfg.Bottlenecks[i].Interface]; c != nil && c.problem != nil {
 			now.unconditioned = c.problem.Error()
 		} else if c != nil {
-			now.conditioner = c.conditioner
+			now.control, now.noProbe = c, c.probeErr
 		}
 		if problems[i] != nil {
 			now.problem = problems[i].Error()
@@ -136,7 +135,7 @@ func (d *Daemon) govern(b *bottleneck, cfg config.Router, conf config.Bottleneck
 	var src source
 	if err == nil {
 		b.index = link.Index
-		src, err = d.findSource(link, cfg, b.sized(conf, link))
+		src, err = d.findSource(link, cfg, b.sampler.orders.Load().Sized(conf, link))
 	}
 	if err == nil {
 		err = d.attach(b, iface, src.queue)

@@ -93,7 +93,7 @@ func (d *Daemon) commit(next *setup) error {
 		}
 		err = errors.Join(err, b.governor.Configure(next.cfg, next.cfg.Bottlenecks[i]))
 	}
-	err = errors.Join(err, d.configureConditioners(next))
+	err = errors.Join(err, d.configureControls(next))
 	for _, b := range old.except(next) {
 		_, detachErr := b.governor.Attach(dataplane.Device{})
 		err = errors.Join(err, detachErr)

@@ -74,7 +74,7 @@ func TestOnlyMonotonicTimeIsUsed(t *testing.T) {
 		"Unix", "UnixMilli", "UnixMicro", "UnixNano", "Date", "AddDate", "Clock", "UTC", "Local", "In", "Round", "Truncate",
 		"ModTime", "Gettimeofday", "CLOCK_REALTIME", "CLOCK_REALTIME_COARSE", "CLOCK_TAI",
 	}
-	for _, dir := range []string{".", "conditioner", "conditioner/steer", "conditioner/capacity", "qdisc", "ruleset", "dataplane/writer", "dataplane/nfqueue/nft", "dataplane/nfqueue", "dataplane/engine", "dataplane/ebpf", "../../flowtable", "../../marker"} {
+	for _, dir := range []string{".", "conditioner", "loop", "share", "capacity", "probe", "qdisc", "ruleset", "dataplane/writer", "dataplane/nfqueue/nft", "dataplane/nfqueue", "dataplane/engine", "dataplane/ebpf", "../../flowtable", "../../marker"} {
 		for _, path := range sources(t, dir+"/*.go") {
 			fset := token.NewFileSet()
 			file, err := parser.ParseFile(fset, path, nil, parser.SkipObjectResolution)

@@ -4,7 +4,10 @@ import (
 	"sync/atomic"
 	"time"
 
+	"acns/flowtable"
+	"acns/internal/router/conditioner"
 	"acns/internal/router/dataplane"
+	"acns/internal/router/loop"
 	"acns/internal/router/qdisc"
 	"acns/marker"
 )
@@ -40,7 +43,7 @@ type observation struct {
 	at    time.Time
 }
 
-// sampler reads one queue for one dataplane. It has its own goroutine and
+// sampler reads one queue for one dataplane, and is the control loop's way to both. It has its own goroutine and
 // socket, because a reading waits for a lock that the whole kernel shares.
 type sampler struct {
 	governor dataplane.Governor
@@ -48,7 +51,7 @@ type sampler struct {
 	monitor  *qdisc.Monitor
 	source   atomic.Pointer[source]
 	latest   atomic.Pointer[observation]
-	wanted   atomic.Uint64 // a marker.Rate
+	orders   atomic.Pointer[loop.QueueOrders]
 	changed  chan chan struct{}
 	stop     chan struct{}
 	done     chan struct{}
@@ -68,6 +71,7 @@ func startSampler(g dataplane.Governor) (*sampler, error) {
 		changed: make(chan chan struct{}), stop: make(chan struct{}), done: make(chan struct{}),
 	}
 	s.latest.Store(&observation{})
+	s.Order(loop.QueueOrders{})
 	go s.run()
 	return s, nil
 }
@@ -116,13 +120,24 @@ func (s *sampler) interval() time.Duration {
 	return busyInterval
 }
 
-// want asks for a rate, which a variable shaper gets before its next reading.
-func (s *sampler) want(rate marker.Rate) { s.wanted.Store(uint64(rate)) }
+// Sample implements loop.Queue.
+func (s *sampler) Sample() (qdisc.Sample, time.Duration) {
+	o := s.latest.Load()
+	return o.Sample, conditioner.Now() - time.Since(o.at)
+}
+
+// Order implements loop.Queue. The orders are carried out with the next reading.
+func (s *sampler) Order(o loop.QueueOrders) { s.orders.Store(&o) }
+
+// OrderFlow implements loop.Queue.
+func (s *sampler) OrderFlow(wire, inside flowtable.Key, o dataplane.Order) {
+	s.governor.Order(wire, inside, o)
+}
 
 // setRate passes the wanted rate on, unless the shaper's is near enough.
 func (s *sampler) setRate(q qdisc.Queue, has marker.Rate, now time.Time) {
 	const nearDivisor = 100
-	want := marker.Rate(s.wanted.Load())
+	want := s.orders.Load().Rate
 	if want != 0 && max(want, has)-min(want, has) > want/nearDivisor && now.Sub(s.rateSetAt) >= busyInterval {
 		s.rateSetAt = now
 		_ = s.conn.SetRate(q, want) // a shaper that is gone fails the reading too
@@ -151,8 +166,9 @@ func (s *sampler) read() dataplane.Reading {
 	if now.busySince(last) || src.variable && now.Rate != last.Rate {
 		s.busyUntil = now.at.Add(busyFor)
 	}
+	orders := s.orders.Load()
 	return dataplane.Reading{
-		Queue: marker.Queue{Backlog: now.WireBacklog(now.Stats), Limit: now.limit, Rate: now.Rate},
+		Queue: marker.Queue{Backlog: now.WireBacklog(now.Stats), Limit: now.limit, Rate: now.Rate, Level: orders.Level, Target: orders.Target},
 		Burst: now.Burst, Framing: now.Framing,
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"acns/internal/router/dataplane"
+	"acns/internal/router/loop"
 	"acns/internal/router/qdisc"
 	"acns/internal/status"
 	"acns/marker"
@@ -29,7 +30,7 @@ func (d *Daemon) Status() status.Router {
 		}
 		r.Bottlenecks[i] = b.status(law)
 		b.describeLanes(&r.Bottlenecks[i], s.cfg.Bottlenecks[i].Express)
-		b.state.Load().describeConditioning(&r.Bottlenecks[i], s.cfg.Bottlenecks[i])
+		b.state.Load().describeControl(&r.Bottlenecks[i], s.cfg.Bottlenecks[i])
 	}
 	return r
 }
@@ -84,8 +85,8 @@ func (d *Daemon) Flows() []status.Flow {
 	s := d.setup.Load()
 	for i, b := range s.bottlenecks {
 		more := b.governor.Flows()
-		if c := b.state.Load().conditioner; c != nil {
-			c.Describe(s.cfg.Bottlenecks[i].Ingress, more)
+		if c := b.state.Load().control; c != nil {
+			c.describeFlows(loop.DirectionOf(s.cfg.Bottlenecks[i]), more)
 		}
 		if len(flows) == 0 && more != nil {
 			flows = more // a full table is too large to copy for nothing

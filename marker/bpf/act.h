@@ -127,7 +127,12 @@ INLINE enum action act(const struct params *params, duration_t delay, const stru
 		over = s->ratio >= OVER_SHARE;
 	}
 	bool pressed = over && s->weight >= signal;
-	flow_watch(f, s, over && s->weight >= max(signal, hold), delay);
+	if (p->conduct == CONDUCT_UNJUDGED || !q->level) {
+		flow_watch(f, s, over && s->weight >= max(signal, hold), delay);
+	} else {
+		f->overdue = 0;
+		f->held = p->conduct == CONDUCT_UNRESPONSIVE;
+	}
 	f->held = f->held && !p->watched;
 
 	if (f->held && over && s->weight >= hold && !s->spared) {

@@ -75,7 +75,8 @@ INLINE void bottleneck_weigh(struct bottleneck *b, struct standing *s, duration_
 	bottleneck_smooth_delay(b, s->now, p->size, q);
 	s->rate = meter_rate(&f->meter);
 	crowd_observe(&b->crowd, f->mode == MODE_ACNS && !p->control, s->rate, q->rate);
-	b->target = s->target = params_target(&b->params, q->rate, b->crowd);
+	s->target = params_target(&b->params, q->rate, b->crowd);
+	b->target = s->target = opaque(q->level && q->target > 0 ? q->target : s->target);
 
 	struct claim c = { .rate = s->rate, .host_stake = ONE };
 	if (b->params.law == LAW_PAPER)
@@ -87,6 +88,9 @@ INLINE void bottleneck_weigh(struct bottleneck *b, struct standing *s, duration_
 		if (b->params.law == LAW_SHARE)
 			c.host_stake = host_stake(meter_rate(&h->background), c.host_rate);
 	}
+	if (q->level)
+		c.allotted = max(min(p->share ?: min(q->level, MAX_LEVEL) * c.stake >> 16, q->rate), 1);
+	c.allotted = opaque(c.allotted);
 	s->spared = bottleneck_entitle(b, &c, f, h, p, q->rate);
 	s->ratio = min(ratio_of(s->rate, f->share), MAX_RATIO);
 
@@ -124,6 +128,7 @@ INLINE enum action bottleneck_decide(struct bottleneck *b, duration_t now, durat
 	allowance_drain(&f->spared, s.gap);
 	allowance_drain(&b->spared, max(now - b->last, 0));
 	struct queue own = *q;
+	own.level = opaque(b->params.law == LAW_PAPER ? 0 : q->level);
 	own.backlog = bottleneck_own_backlog(b, now, q);
 	bottleneck_weigh(b, &s, age, f, h, p, &own);
 	enum action action = act(&b->params, b->delay, &s, f, p, &own);

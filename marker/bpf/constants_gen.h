@@ -19,6 +19,11 @@ enum mode {
 	MODE_ACNS = 2,
 	MODE_STEERED = 3,
 };
+enum conduct {
+	CONDUCT_UNJUDGED = 0,
+	CONDUCT_RESPONSIVE = 1,
+	CONDUCT_UNRESPONSIVE = 2,
+};
 #define FREEZE_FROM 65536U
 #define FALLBACK_FROM 98304U
 #define HOLD_FROM 131072U
@@ -57,6 +62,7 @@ enum mode {
 #define LEVEL_PACKETS 16
 #define FULL_PACKET 1514
 #define MAX_RATIO 131072U
+#define MAX_LEVEL 274877906943
 #define ONE 65536U
 #define BACKGROUND (-1)
 #define MAX_PRIORITY 63

@@ -36,12 +36,14 @@ INLINE void host_remove(struct host *h, const struct packet *p)
 }
 
 struct claim {
-	rate_t rate, host_rate;
+	rate_t rate, host_rate, allotted;
 	ratio_t stake, host_stake;
 };
 
 INLINE void claim_observe(struct level *level, const struct claim *c, struct host *h, __u32 size, rate_t link)
 {
+	if (c->allotted)
+		return;
 	if (!h) {
 		level_observe(level, per_stake(c->rate, c->stake), size, link);
 		return;
@@ -52,6 +54,8 @@ INLINE void claim_observe(struct level *level, const struct claim *c, struct hos
 
 INLINE rate_t claim_share(const struct level *level, const struct claim *c, const struct host *h, rate_t link)
 {
+	if (c->allotted)
+		return c->allotted;
 	ratio_t stake = c->stake;
 	if (h) {
 		ratio_t part = min(ratio_of(level_worth(&h->level, c->stake), c->host_rate), ONE);

@@ -23,7 +23,8 @@ struct params {
 
 struct queue {
 	__u32 backlog, limit;
-	rate_t rate;
+	rate_t rate, level;
+	duration_t target;
 };
 
 struct packet {
@@ -33,6 +34,8 @@ struct packet {
 	bool control;
 	bool watched;
 	bool steered;
+	__u8 conduct;
+	rate_t share;
 };
 
 INLINE __s32 priority_of(__u8 dscp)

@@ -1,239 +1,152 @@
-// Package conditioner acts on an interface's packets before they are queued. It
-// steers TCP by its receive window, picks each packet's lane, thins out ACKs and
-// polices floods that arrive. It works alike under both dataplanes.
+// Package conditioner is the control loop's hand in the kernel. Its two BPF programs
+// see an interface's packets before they are queued. They count each flow, and carry
+// out the loop's orders: they lower TCP's receive windows, pick each packet's lane,
+// thin out ACKs and police floods. They work alike under both dataplanes, and need no
+// BTF of the kernel's.
 //
-// Two BPF programs count and rewrite, and need no BTF of the kernel's. Their table
-// is mapped into this process, where a loop reads the busy flows every few
-// milliseconds, applies the law of package steer and writes each flow's orders.
-//
-// The programs go when acnsd dies. If it hangs, its orders lapse. Either way the
-// next ACK carries the receiver's own window.
+// Their table is mapped into this process, so reading a flow and giving it orders
+// take no system call. The programs go when acnsd dies. If it hangs, its orders
+// lapse. Either way the next ACK carries the receiver's own window.
 package conditioner
 
 import (
 	"encoding/binary"
 	"errors"
-	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cilium/ebpf/ringbuf"
 
-	"acns/flowtable"
-	"acns/internal/router/conditioner/capacity"
-	"acns/internal/router/dataplane/engine"
+	"acns/internal/router/loop"
 	"acns/internal/router/qdisc"
 	"acns/internal/status"
-	"acns/marker"
 )
 
-const (
-	// The loop runs this often while flows send, while they rest, and without any.
-	busyInterval = 4 * time.Millisecond
-	restInterval = 20 * time.Millisecond
-	idleInterval = 50 * time.Millisecond
-	// With many flows it runs less often, so that it takes a small part of a core.
-	intervalPerFlow = 10 * time.Microsecond
-)
-
-// Bottleneck is one direction of the interface, and what to do there.
-type Bottleneck struct {
-	engine.Config
-	Steer, Express bool
-	// Police holds unresponsive flows to their shares.
-	Police bool
-	// Auto makes the rate follow the link's, between MinRate, if that is given,
-	// and MaxRate. SetRate passes it to the shaper, and must not block.
-	Auto             bool
-	MinRate, MaxRate marker.Rate
-	SetRate          func(marker.Rate)
-	// Probes are the hosts to time.
-	Probes []netip.Addr
-	// Queue returns the latest reading of the queue, and when it began, by Now.
-	// It must not block.
-	Queue func() (qdisc.Sample, time.Duration)
-	// SetSteered tells the dataplane's law which flows to leave alone.
-	SetSteered func(wire, inside flowtable.Key, steered bool)
-}
-
-// Conditioner serves one interface. Configure, Attach and Close are called from
-// one goroutine at a time, and the rest from any.
+// Conditioner serves one interface, and implements loop.Conditioner. Attach and Close
+// are called from one goroutine, AwaitListing and the loop's methods from another
+// and never after Close, and the rest from any.
 type Conditioner struct {
+	*program
 	listings *ringbuf.Reader
-	arrivals chan flowID
-	stop     chan struct{}
-	done     sync.WaitGroup
+	listing  ringbuf.Record
+	pending  bool // listing has been read, and not passed on
+	nat      nat
 
-	mu        sync.Mutex // held for one turn of the loop
-	program   *program
-	sides     [2]side
-	bulk      capacity.FIFO // the upload's
-	conntrack conntrack
-
-	probers  probers
-	probeErr error // under mu
-	reporter reporter
+	mu     sync.Mutex
+	counts [2]struct{ untracked, lowered, thinned, policed counter }
 }
 
 // New loads the programs, with a table that suits a flow table of maxFlows.
 // They see nothing until Attach.
-func New(maxFlows int) (*Conditioner, error) {
-	p, err := loadProgram(maxFlows, false)
+func New(maxFlows int) (*Conditioner, error) { return open(maxFlows, false) }
+
+func open(maxFlows int, scripted bool) (*Conditioner, error) {
+	p, err := loadProgram(maxFlows, scripted)
 	if err != nil {
 		return nil, err
 	}
-	c := &Conditioner{program: p, arrivals: make(chan flowID, maxArrivals), stop: make(chan struct{})}
+	c := &Conditioner{program: p}
 	if c.listings, err = ringbuf.NewReader(p.Listings); err != nil {
 		return nil, errors.Join(err, p.close())
 	}
-	c.probers.echoes = make(chan echo, maxEchoes)
-	for dir := range c.sides {
-		c.sides[dir] = newSide(direction(dir), p)
-	}
-	c.done.Go(c.listen)
-	c.done.Go(c.run)
 	return c, nil
-}
-
-// Configure says what to do in each direction. Nil is nothing. Flows keep their
-// state. The functions of the Bottlenecks before are not called again.
-func (c *Conditioner) Configure(upload, download *Bottleneck) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.sides[egress].configure(upload)
-	c.sides[ingress].configure(download)
-	c.turn(Now())
 }
 
 // Attach puts the programs on an interface, or with the zero Link on none. It is
 // called a few times a second, and reports whether something had removed them.
 func (c *Conditioner) Attach(link qdisc.Link) (repaired bool, err error) {
-	var hosts []netip.Addr
-	c.mu.Lock()
-	for dir := range c.sides {
-		c.sides[dir].setLink(link)
-		if b := c.sides[dir].bottleneck; b != nil {
-			hosts = append(hosts, b.Probes...)
-		}
+	c.setLink(link)
+	return c.attach(link.Index)
+}
+
+func (p *program) setLink(link qdisc.Link) {
+	for dir := range p.sides {
+		atomic.StoreUint32(&p.sides[dir].Mtu, uint32(link.MTU))
+		atomic.StoreUint32(&p.sides[dir].HeaderLen, uint32(link.HeaderLen))
 	}
-	c.probeErr = c.probers.keep(link.Name, link.Index, hosts)
-	c.mu.Unlock()
-	// This waits for a lock of the whole kernel's, so the loop must not.
-	return c.program.attach(link.Index)
 }
 
 // Close removes the programs.
 func (c *Conditioner) Close() error {
-	close(c.stop)
-	err := c.listings.Close()
-	c.done.Wait()
-	c.reporter.mu.Lock()
-	defer c.reporter.mu.Unlock()
+	return errors.Join(c.listings.Close(), c.close(), c.nat.close())
+}
+
+// AwaitListing returns once a flow is listed, or when the time is up.
+func (c *Conditioner) AwaitListing(timeout time.Duration) {
+	if !c.pending {
+		c.listings.SetDeadline(time.Now().Add(timeout))
+		c.pending = c.listings.ReadInto(&c.listing) == nil
+	}
+}
+
+// Listed implements loop.Conditioner.
+func (c *Conditioner) Listed() loop.Entry {
+	// A reader may report an earlier deadline before it looks at the ring again.
+	for try := 0; try < 2 && c.listings.AvailableBytes() > 0; try++ {
+		c.AwaitListing(0)
+	}
+	if !c.pending {
+		return nil
+	}
+	c.pending = false
+	id := binary.NativeEndian.Uint32(c.listing.RawSample) // twice the place, plus the direction
+	return c.entry(int(id/2), direction(id%2))
+}
+
+// Unlisted implements loop.Conditioner.
+func (c *Conditioner) Unlisted(dir loop.Direction) uint32 {
+	return atomic.LoadUint32(&c.sides[dir].Unlisted)
+}
+
+// Order implements loop.Conditioner.
+func (c *Conditioner) Order(now time.Duration, dir loop.Direction, o loop.Orders) {
+	to := &c.sides[dir]
+	to.order(o)
+	atomic.StoreUint32(&to.OrderedAt, ticks(now))
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for dir := range c.sides {
-		c.sides[dir].configure(nil)
-	}
-	return errors.Join(err, c.probers.keep("", 0, nil), c.program.close(), c.conntrack.close(), c.reporter.conntrack.close())
+	n := &c.counts[dir]
+	n.untracked.update(&to.Untracked)
+	n.lowered.update(&to.Lowered)
+	n.thinned.update(&to.Thinned)
+	n.policed.update(&to.Policed)
 }
 
-// How many new flows, and answers to probes, one turn takes on.
-const maxArrivals, maxEchoes = 256, 64
-
-// listen passes on the flows that the programs list.
-func (c *Conditioner) listen() {
-	var record ringbuf.Record
-	for c.listings.ReadInto(&record) == nil {
-		select {
-		case c.arrivals <- flowID(binary.NativeEndian.Uint32(record.RawSample)):
-		case <-c.stop:
-			return
-		}
+func (to *bpfSide) order(o loop.Orders) {
+	to.Framing.Overhead = int32(atomic.LoadUint32(&to.HeaderLen)) + o.Framing.Overhead
+	to.Framing.MinFrame, to.Framing.Cells = o.Framing.MinFrame, uint16(o.Framing.Cells)
+	atomic.StoreUint32(&to.LinkCost, costOf(o.Rate))
+	atomic.StoreUint32(&to.FirstWindow, o.FirstWindow)
+	atomic.StoreUint32(&to.AckStride, o.AckStride)
+	if o.Express != 0 { // else packets keep coming, and must find the rest as it was
+		atomic.StoreUint32(&to.Drained, ticks(o.Drained))
+		atomic.StoreUint32(&to.SmallCost, costOf(max(o.Small, 1)))
+		atomic.StoreUint32(&to.LargeCost, costOf(max(o.Large, 1)))
 	}
+	atomic.StoreUint32(&to.LaneCost, costOf(o.Express))
 }
 
-func (c *Conditioner) run() {
-	timer := time.NewTimer(0)
-	defer timer.Stop()
-	var wake <-chan flowID // nil while the next turn is near anyway
-	for {
-		select {
-		case <-c.stop:
-			return
-		case id := <-wake:
-			c.mu.Lock()
-			c.sides[id.direction()].follow(id, Now())
-			c.mu.Unlock()
-		case <-timer.C:
-		}
-		c.mu.Lock()
-		interval := c.turn(Now())
-		c.mu.Unlock()
-		if wake = nil; interval >= restInterval {
-			wake = c.arrivals
-		}
-		timer.Reset(interval)
-	}
-}
-
-// takeEchoes passes the probes' round trips to the directions that may have
-// caused their delay.
-func (c *Conditioner) takeEchoes(now time.Duration) {
-	busy := c.sides[egress].heavy || c.sides[ingress].heavy
-	c.probers.busy.Store(busy)
-	for range len(c.probers.echoes) {
-		e := <-c.probers.echoes
-		for dir := range c.sides {
-			if s := &c.sides[dir]; s.heavy || !busy {
-				s.remote.probed(now, e.host, e.rtt)
-			}
-		}
-	}
-}
-
-// Floor returns the bytes that one direction's steered flows cannot be kept from
-// having under way, since no window is under a segment.
-func (c *Conditioner) Floor(download bool) uint32 {
+// Status returns what the programs have done for one direction's bottleneck.
+func (c *Conditioner) Status(dir loop.Direction) status.Conditioning {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.sides[directionOf(download)].law.Floor
+	own, back := &c.counts[dir], &c.counts[dir^1]
+	return status.Conditioning{
+		WindowsLowered: back.lowered.total, ACKsThinned: own.thinned.total, Policed: own.policed.total, Untracked: own.untracked.total,
+	}
 }
 
-// Remote returns what is known of the link beyond one direction's bottleneck.
-func (c *Conditioner) Remote(download bool) (r status.Remote) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if s := &c.sides[directionOf(download)]; s.bottleneck != nil {
-		r = s.remote.status(s.bottleneck)
-	}
-	if c.probeErr != nil {
-		r.NoProbe = c.probeErr.Error()
-	}
-	return r
+// counter extends one of the program's, which wraps.
+type counter struct {
+	total uint64
+	last  uint32
 }
 
-// turn renews all orders, and returns when the next is due.
-func (c *Conditioner) turn(now time.Duration) time.Duration {
-	up, down := &c.sides[egress], &c.sides[ingress]
-	for range len(c.arrivals) {
-		select {
-		case id := <-c.arrivals:
-			c.sides[id.direction()].follow(id, now)
-		default: // the loop took it, while Configure runs this turn
-		}
-	}
-	up.observe(now, &c.conntrack, &c.bulk)
-	down.observe(now, &c.conntrack, &c.bulk)
-	c.takeEchoes(now)
-	up.order(now, down.tcpRate)
-	down.order(now, up.tcpRate)
-
-	switch n := len(up.flows) + len(down.flows); {
-	case n == 0:
-		return idleInterval
-	case !up.lively && !down.lively:
-		return restInterval
-	default:
-		return max(busyInterval, time.Duration(n)*intervalPerFlow)
+func (c *counter) update(from *uint32) {
+	n := atomic.LoadUint32(from)
+	// Two CPUs that count at once may take it a step back.
+	if int32(n-c.last) > 0 {
+		c.total, c.last = c.total+uint64(n-c.last), n
 	}
 }

@@ -54,8 +54,12 @@ func loadProgram(maxFlows int, scriptedClock bool) (*program, error) {
 	sets := uint32(places(maxFlows) / ways)
 	parts.Connections.MaxEntries = sets
 	keys := make([]uint64, parts.HashKeys.Size()/8)
+	random := rand.Uint64
+	if scriptedClock { // a script must be repeatable
+		random = rand.NewPCG(1, 1).Uint64
+	}
 	for i := range keys {
-		keys[i] = rand.Uint64()
+		keys[i] = random()
 	}
 	if err := errors.Join(parts.SetMask.Set(sets-1), parts.HashKeys.Set(keys), parts.ScriptedClock.Set(scriptedClock)); err != nil {
 		return nil, err

@@ -48,15 +48,6 @@ func requireRoot(t testing.TB) {
 	giveUp("this test needs root, to load BPF programs")
 }
 
-// skb is struct __sk_buff, with the fields that these tests use.
-type skb struct {
-	_        [8]uint32
-	Priority uint32
-	_        [3]uint32
-	CB       [5]uint32
-	_        [31]uint32
-}
-
 // rig runs the programs that ship on packets and times of the test's choosing,
 // and plays acnsd's part.
 type rig struct {

@@ -63,11 +63,10 @@ type Governor interface {
 	// Observe calls read once, which may block, and adopts the result. Packets
 	// that pass meanwhile may or may not be part of the backlog read.
 	Observe(read func() Reading)
-	// SetSteered says whether a flow is steered by its receive window, so that
-	// the law leaves it alone. wire is its key as on the interface, and inside
-	// its key before source NAT or after destination NAT. An unknown flow is
-	// ignored and a SYN clears the state, so repeat the call while it holds.
-	SetSteered(wire, inside flowtable.Key, steered bool)
+	// Order replaces a flow's order, and with the zero Order removes it. wire is the
+	// flow's key as on the interface, and inside its key before source NAT or after
+	// destination NAT. It must not block.
+	Order(wire, inside flowtable.Key, o Order)
 	Traffic() status.Traffic
 	// Overruns returns how often packets passed unseen for want of time.
 	Overruns() uint64
@@ -75,6 +74,18 @@ type Governor interface {
 	Target() time.Duration
 	Flows() []status.Flow
 	Close() error
+}
+
+// MaxOrders is how many flows of one bottleneck may have an Order. The control loop
+// renews that many in a tenth of a core, every 20 ms.
+const MaxOrders = 2048
+
+// Order is what the control loop has decided for a busy flow.
+type Order struct {
+	Share   marker.Rate
+	Conduct marker.Conduct
+	// Pass says that other means hold the flow to its share, such as its window.
+	Pass bool
 }
 
 // Interface is the network interface that a bottleneck's configuration names.

@@ -43,9 +43,9 @@ const (
 	creditsPerSecond = 500
 )
 
-// credit returns the bytes that an idle class may send before its last frame,
+// Credit returns the bytes that an idle class may send before its last frame,
 // which it sends in debt.
-func (s Shape) credit(link Link) uint32 {
+func (s Shape) Credit(link Link) uint32 {
 	return uint32(min(marker.Rate(s.burst(link)-max(link.frame(), standardFrame)), s.Rate/creditsPerSecond))
 }
 
@@ -65,7 +65,7 @@ func (s Shape) lanes(link Link) ([]node, error) {
 		putRate(ae, params[sizeofRateSpec:], htbCeil64, ceiling, s.Framing)
 		holdsRate := handle != bulkClass
 		if holdsRate {
-			ticks := uint32(uint64(s.credit(link)) * (1e9 / tickNanos) / uint64(s.Rate))
+			ticks := uint32(uint64(s.Credit(link)) * (1e9 / tickNanos) / uint64(s.Rate))
 			native.PutUint32(params[2*sizeofRateSpec:], ticks)
 			native.PutUint32(params[2*sizeofRateSpec+4:], ticks)
 		}
@@ -124,7 +124,7 @@ func (c *Conn) readLanes(link Link) (whole node, express, bulk Stats, err error)
 	if whole.Kind == "" {
 		return node{}, Stats{}, Stats{}, fmt.Errorf("%w: the shaper of %s is gone", ErrNoQueue, link.Name)
 	}
-	whole.stats = express.plus(bulk)
+	whole.stats = express.Plus(bulk)
 	return whole, express, bulk, nil
 }
 

@@ -48,7 +48,7 @@ type Stats struct {
 	Drops   uint32 // packets
 }
 
-func (s Stats) plus(t Stats) Stats {
+func (s Stats) Plus(t Stats) Stats {
 	return Stats{Sent: s.Sent + t.Sent, Backlog: s.Backlog + t.Backlog, Waiting: s.Waiting + t.Waiting, Drops: s.Drops + t.Drops}
 }
 

@@ -10,7 +10,9 @@ char _license[] SEC("license") = "Dual MIT/GPL";
 /* A flow that has sent this much payload is one for acnsd to follow. */
 #define LIST_FROM 2000
 
-/* Test runs give each packet's time in its control block. */
+/* Test runs give each packet's time in its control block. They may give its length
+ * there too, and leave out the payload.
+ */
 const volatile bool scripted_clock;
 
 /* The flows that acnsd should start to follow: 2 * place + direction. */
@@ -56,6 +58,9 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 	struct header h = { .network_at = side->header_len };
 	if (!find_network(skb, &h.network_at) || !decode(skb, &h))
 		return in_lane(skb, side, skb->protocol == bpf_htons(ETH_P_ARP) && lane_has_room(side, skb->len, 1, now));
+
+	if (scripted_clock && skb->cb[2])
+		h.length = skb->cb[2];
 
 	struct key key = key_as_it_leaves(&h.key, dir);
 	struct connection *c = find_connection(&key, clock, &place);

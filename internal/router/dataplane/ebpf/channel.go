@@ -8,16 +8,17 @@ import (
 
 	"github.com/cilium/ebpf"
 
+	"acns/flowtable"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/dataplane/packet"
 	"acns/internal/sys/shortage"
 	"acns/marker"
 )
 
-// channel is the two maps that outlive every reload: the one through which
-// orders reach the program, and the one that holds the program's state.
+// channel is the maps that outlive every reload: those through which orders reach
+// the program, and the one that holds the program's state.
 type channel struct {
-	controlMap, stateMap *ebpf.Map
+	controlMap, ordersMap, stateMap *ebpf.Map
 
 	mu      sync.Mutex
 	control bpfControl
@@ -42,12 +43,13 @@ func newChannel() (*channel, error) {
 	}
 	var maps struct {
 		Control *ebpf.Map `ebpf:"control"`
+		Orders  *ebpf.Map `ebpf:"flow_orders"`
 		State   *ebpf.Map `ebpf:"state"`
 	}
 	if err := spec.LoadAndAssign(&maps, nil); err != nil {
 		return nil, err
 	}
-	return &channel{controlMap: maps.Control, stateMap: maps.State}, nil
+	return &channel{controlMap: maps.Control, ordersMap: maps.Orders, stateMap: maps.State}, nil
 }
 
 func (c *channel) setLaw(p marker.Params) error {
@@ -80,6 +82,7 @@ func (c *channel) setReading(r dataplane.Reading, m moment) error {
 	to := &c.control.Orders.Reading
 	to.Began, to.Ended, to.Passed = int64(m.began), int64(m.ended), m.passed
 	to.Rate, to.Limit, to.Burst = uint64(r.Rate), r.Limit, r.Burst
+	to.Level, to.Target = uint64(r.Level), int64(r.Target)
 	// The qdisc counts its head packet whole until it leaves, and an empty
 	// one does not say how many tokens it has.
 	to.Most, to.Least = int64(r.Backlog), -int64(r.Burst)
@@ -89,6 +92,20 @@ func (c *channel) setReading(r dataplane.Reading, m moment) error {
 		to.Least = max(to.Least, to.Most-head)
 	}
 	return c.publish()
+}
+
+// order cannot fail while the maps are open, since theirs has room for all orders.
+func (c *channel) order(wire flowtable.Key, o dataplane.Order) {
+	key := bpfKey{
+		Src: addressOf(wire.Src), SrcPort: wire.SrcPort,
+		Dst: addressOf(wire.Dst), DstPort: wire.DstPort,
+		Protocol: uint32(wire.Protocol),
+	}
+	if o == (dataplane.Order{}) {
+		_ = c.ordersMap.Delete(&key)
+	} else {
+		_ = c.ordersMap.Put(&key, &bpfFlowOrder{Share: uint64(o.Share), Conduct: uint8(o.Conduct), Pass: o.Pass})
+	}
 }
 
 func (c *channel) publish() error {
@@ -111,4 +128,6 @@ func (c *channel) state() (bpfState, error) {
 	return s, nil
 }
 
-func (c *channel) close() error { return errors.Join(c.controlMap.Close(), c.stateMap.Close()) }
+func (c *channel) close() error {
+	return errors.Join(c.controlMap.Close(), c.ordersMap.Close(), c.stateMap.Close())
+}

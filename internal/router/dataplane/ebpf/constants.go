@@ -1,6 +1,6 @@
 package ebpf
 
-//go:generate go run acns/bpf/constgen -o bpf/constants_gen.h field staleAfter largestDecay headStart maxMatches maxWords byFlow bySource byDestination
+//go:generate go run acns/bpf/constgen -o bpf/constants_gen.h field staleAfter largestDecay headStart maxOrders maxMatches maxWords byFlow bySource byDestination
 //go:generate ../../../../scripts/bpf2go -target bpfel,bpfeb -output-stem governor bpf bpf/governor.c
 
 import (
@@ -16,6 +16,7 @@ const (
 	staleAfter    = dataplane.StaleAfter
 	largestDecay  = dataplane.LargestDecay
 	maxMatches    = dataplane.MaxMatches
+	maxOrders     = dataplane.MaxOrders
 	maxWords      = dataplane.MaxWords
 	headStart     = engine.HeadStart
 	byFlow        = config.ByFlow

@@ -19,6 +19,7 @@ import (
 	"acns/internal/router/dataplane/packet"
 	"acns/internal/sys/shortage"
 	"acns/internal/sys/tcx"
+	"acns/marker"
 )
 
 // filter is the dataplane.Governor of one bottleneck: a program on its device.
@@ -32,9 +33,6 @@ type filter struct {
 	program  *program
 	attached link.Link // nil while there is no device
 	index    int
-
-	// swap is held too while program changes, for readers that cannot wait for a walk.
-	swap sync.RWMutex
 
 	census census
 
@@ -101,7 +99,8 @@ func (f *filter) Configure(cfg config.Router, b config.Bottleneck) error {
 	if err := f.apply(settings{Config: engine.NewConfig(cfg, b, packet.Wire{}), Ingress: b.Ingress, Class: f.settings.Class}); err != nil {
 		return err
 	}
-	if f.program.limitation != nil {
+	// The control loop looks behind NAT in its place, except beside other classes.
+	if f.program.limitation != nil && (!b.Steer && !b.Express || b.Class != 0 || cfg.Law.Law == marker.Paper) {
 		f.log.Warn("the dataplane cannot see through NAT", "bottleneck", b.Name(), "err", f.program.limitation)
 	}
 	return nil
@@ -143,8 +142,6 @@ func (f *filter) replace(p *program) error {
 			return fmt.Errorf("replace the BPF program: %w", err)
 		}
 	}
-	f.swap.Lock()
-	defer f.swap.Unlock()
 	f.program = p
 	if old != nil {
 		old.close()
@@ -152,22 +149,8 @@ func (f *filter) replace(p *program) error {
 	return nil
 }
 
-// SetSteered implements dataplane.Governor. The entry is replaced whole, so
-// its meter may miss a packet; that happens only when the state changes.
-func (f *filter) SetSteered(wire, _ flowtable.Key, steered bool) {
-	f.swap.RLock()
-	defer f.swap.RUnlock()
-	key := bpfKey{
-		Src: addressOf(wire.Src), SrcPort: wire.SrcPort,
-		Dst: addressOf(wire.Dst), DstPort: wire.DstPort,
-		Protocol: uint32(wire.Protocol),
-	}
-	var e bpfEntry
-	if f.program.Flows.Lookup(&key, &e) == nil && e.Steered != steered {
-		e.Steered = steered
-		_ = f.program.Flows.Update(&key, &e, ebpf.UpdateExist) // fails if the flow has just gone
-	}
-}
+// Order implements dataplane.Governor.
+func (f *filter) Order(wire, _ flowtable.Key, o dataplane.Order) { f.channel.order(wire, o) }
 
 // Attach implements dataplane.Governor.
 func (f *filter) Attach(l dataplane.Device) (repaired bool, err error) {
@@ -231,8 +214,6 @@ func (f *filter) Close() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	err := f.detach()
-	f.swap.Lock()
-	defer f.swap.Unlock()
 	if f.program != nil {
 		f.program.close()
 	}

@@ -37,6 +37,8 @@ type bpfControl struct {
 			Began  int64
 			Ended  int64
 			Rate   uint64
+			Level  uint64
+			Target int64
 			Least  int64
 			Most   int64
 			Passed uint64
@@ -103,8 +105,15 @@ type bpfEntry struct {
 	Closing    bool
 	Midstream  bool
 	Acns       bool
-	Steered    bool
-	_          [1]byte
+	_          [2]byte
+}
+
+type bpfFlowOrder struct {
+	_       structs.HostLayout
+	Share   uint64
+	Conduct uint8
+	Pass    bool
+	_       [6]byte
 }
 
 type bpfHostEntry struct {
@@ -202,6 +211,8 @@ type bpfState struct {
 			Began  int64
 			Ended  int64
 			Rate   uint64
+			Level  uint64
+			Target int64
 			Least  int64
 			Most   int64
 			Passed uint64
@@ -306,6 +317,7 @@ type bpfState struct {
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	bpfMapControl        = "control"
+	bpfMapFlowOrders     = "flow_orders"
 	bpfMapFlows          = "flows"
 	bpfMapHosts          = "hosts"
 	bpfMapNewcomers      = "newcomers"
@@ -376,12 +388,13 @@ type bpfProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
-	Control   *ebpf.MapSpec `ebpf:"control"`
-	Flows     *ebpf.MapSpec `ebpf:"flows"`
-	Hosts     *ebpf.MapSpec `ebpf:"hosts"`
-	Newcomers *ebpf.MapSpec `ebpf:"newcomers"`
-	Rules     *ebpf.MapSpec `ebpf:"rules"`
-	State     *ebpf.MapSpec `ebpf:"state"`
+	Control    *ebpf.MapSpec `ebpf:"control"`
+	FlowOrders *ebpf.MapSpec `ebpf:"flow_orders"`
+	Flows      *ebpf.MapSpec `ebpf:"flows"`
+	Hosts      *ebpf.MapSpec `ebpf:"hosts"`
+	Newcomers  *ebpf.MapSpec `ebpf:"newcomers"`
+	Rules      *ebpf.MapSpec `ebpf:"rules"`
+	State      *ebpf.MapSpec `ebpf:"state"`
 }
 
 // bpfVariableSpecs contains global variables before they are loaded into the kernel.
@@ -419,17 +432,19 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
-	Control   *ebpf.Map `ebpf:"control"`
-	Flows     *ebpf.Map `ebpf:"flows"`
-	Hosts     *ebpf.Map `ebpf:"hosts"`
-	Newcomers *ebpf.Map `ebpf:"newcomers"`
-	Rules     *ebpf.Map `ebpf:"rules"`
-	State     *ebpf.Map `ebpf:"state"`
+	Control    *ebpf.Map `ebpf:"control"`
+	FlowOrders *ebpf.Map `ebpf:"flow_orders"`
+	Flows      *ebpf.Map `ebpf:"flows"`
+	Hosts      *ebpf.Map `ebpf:"hosts"`
+	Newcomers  *ebpf.Map `ebpf:"newcomers"`
+	Rules      *ebpf.Map `ebpf:"rules"`
+	State      *ebpf.Map `ebpf:"state"`
 }
 
 func (m *bpfMaps) Close() error {
 	return _BpfClose(
 		m.Control,
+		m.FlowOrders,
 		m.Flows,
 		m.Hosts,
 		m.Newcomers,

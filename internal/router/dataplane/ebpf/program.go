@@ -82,7 +82,7 @@ func load(s settings, ch *channel, old *program, scriptedClock bool) (*program, 
 	if err != nil {
 		return nil, explain(err)
 	}
-	keep := map[string]*ebpf.Map{bpfMapControl: ch.controlMap, bpfMapState: ch.stateMap}
+	keep := map[string]*ebpf.Map{bpfMapControl: ch.controlMap, bpfMapFlowOrders: ch.ordersMap, bpfMapState: ch.stateMap}
 	if old != nil {
 		for name, m := range old.byName() {
 			if m.MaxEntries() == spec.Maps[name].MaxEntries {

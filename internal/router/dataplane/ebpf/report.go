@@ -98,9 +98,6 @@ func (e *bpfEntry) report(now time.Duration) marker.Report {
 	if e.Acns {
 		r.Mode = marker.ACNS
 	}
-	if e.Steered {
-		r.Mode = marker.Steered
-	}
 	silence := uint64(max(now-time.Duration(f.Meter.Last), 0))
 	if f.Meter.Span != 0 && silence <= uint64(marker.MaxGap)+f.Meter.Span {
 		r.Rate = marker.Rate((f.Meter.Bytes >> 8) * uint64(time.Second) / max(f.Meter.Span, silence))

@@ -63,6 +63,14 @@ func (c *Config) Priority(key *flowtable.Key, dscp uint8) marker.Priority {
 	return marker.PriorityOf(dscp)
 }
 
+// Host returns the address of the host that a flow shares with.
+func (c *Config) Host(key *flowtable.Key) [16]byte {
+	if c.ShareBy == config.ByDestination {
+		return key.Dst
+	}
+	return key.Src
+}
+
 func matches(r *config.Rule, key *flowtable.Key, dscp uint8) bool {
 	hasPort := func(p config.PortRange) bool {
 		within := func(port uint16) bool { return port != 0 && p.First <= port && port <= p.Last }

@@ -1,14 +1,15 @@
-// Package engine judges each packet at one bottleneck: it finds
-// the packet's flow, host and priority, asks the law, and keeps count.
-// Package ebpf does the same in the kernel.
+// Package engine judges each packet at one bottleneck: it finds the packet's flow
+// and the control loop's order for it, asks the law, and keeps count. Where there
+// is no loop, the law estimates shares itself, by the priority and the host that
+// the engine finds. Package ebpf does the same in the kernel.
 package engine
 
 import (
 	"sync"
 	"time"
 
-	"acns/config"
 	"acns/flowtable"
+	"acns/internal/router/dataplane"
 	"acns/internal/router/dataplane/packet"
 	"acns/internal/status"
 	"acns/marker"
@@ -26,7 +27,6 @@ type flow struct {
 	generation uint32
 	dscp       uint8
 	midstream  bool // its SYN was not seen
-	steered    bool
 }
 
 // Engine governs one bottleneck. It is safe for concurrent use. Times are
@@ -38,6 +38,7 @@ type Engine struct {
 	law        *marker.Bottleneck
 	flows      *flowtable.Table[flow]
 	hosts      *flowtable.Table[marker.Host] // nil when sharing by flow
+	orders     map[flowtable.Key]dataplane.Order
 	overloaded bool
 	// Those that find no room in a table are governed as one.
 	otherFlows marker.Flow
@@ -48,7 +49,7 @@ type Engine struct {
 
 // New returns an Engine that knows no flows.
 func New(cfg Config) *Engine {
-	e := &Engine{law: marker.NewBottleneck(cfg.Law), flows: flowtable.New[flow](cfg.MaxFlows)}
+	e := &Engine{law: marker.NewBottleneck(cfg.Law), flows: flowtable.New[flow](cfg.MaxFlows), orders: map[flowtable.Key]dataplane.Order{}}
 	e.Reconfigure(cfg)
 	return e
 }
@@ -94,9 +95,16 @@ func (e *Engine) Decide(now time.Duration, h *packet.Header, q marker.Queue) mar
 	p := marker.Packet{Size: h.WireSize(e.cfg.Wire), Bits: h.Bits, Control: h.Control(), Watched: e.cfg.WatchOnly}
 	e.traffic.Bytes += uint64(p.Size)
 
+	order := e.orders[h.Key]
+	p.Steered = order.Pass && !e.overloaded
+	var host *marker.Host
+	if q.Level == 0 {
+		host = e.host(now, &h.Key)
+	}
+
 	var action marker.Action
 	if entry, created := e.flows.Touch(now, &h.Key, h.Event()); entry == nil {
-		action = e.law.Decide(now, HeadStart, &e.otherFlows, e.host(now, &h.Key), p, q)
+		action = e.law.Decide(now, HeadStart, &e.otherFlows, host, p, q)
 	} else {
 		if created {
 			entry.State.midstream = h.Segment && h.Flags&protocol.SYN == 0
@@ -105,10 +113,9 @@ func (e *Engine) Decide(now time.Duration, h *packet.Header, q marker.Queue) mar
 		if entry.State.midstream {
 			age += HeadStart
 		}
-		entry.State.steered = entry.State.steered && h.Event() != flowtable.Open
-		p.Steered = entry.State.steered && !e.overloaded
+		p.Share, p.Conduct = order.Share, order.Conduct
 		p.Priority = e.classify(entry, h.DSCP)
-		action = e.law.Decide(now, age, &entry.State.law, e.host(now, &h.Key), p, q)
+		action = e.law.Decide(now, age, &entry.State.law, host, p, q)
 		// The handshake speaks for a flow until its data does.
 		if !p.Control {
 			entry.ACNS = entry.State.law.Report(now).Mode == marker.ACNS
@@ -123,13 +130,12 @@ func (e *Engine) Decide(now time.Duration, h *packet.Header, q marker.Queue) mar
 	return action
 }
 
-// SetSteered says whether a flow is steered by its receive window, until its
-// next SYN. An unknown flow is ignored.
-func (e *Engine) SetSteered(now time.Duration, key *flowtable.Key, steered bool) {
+// Order replaces a flow's order, and with the zero Order removes it.
+func (e *Engine) Order(key flowtable.Key, o dataplane.Order) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if entry := e.flows.Lookup(now, key); entry != nil {
-		entry.State.steered = steered
+	if e.orders[key] = o; o == (dataplane.Order{}) {
+		delete(e.orders, key)
 	}
 }
 
@@ -148,10 +154,7 @@ func (e *Engine) host(now time.Duration, key *flowtable.Key) *marker.Host {
 	if e.hosts == nil {
 		return nil
 	}
-	host := flowtable.Key{Src: key.Src}
-	if e.cfg.ShareBy == config.ByDestination {
-		host.Src = key.Dst
-	}
+	host := flowtable.Key{Src: e.cfg.Host(key)}
 	if entry, _ := e.hosts.Touch(now, &host, flowtable.Data); entry != nil {
 		return &entry.State
 	}

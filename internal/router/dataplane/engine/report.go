@@ -59,9 +59,6 @@ func (e *Engine) Flows(now time.Duration) []status.Flow {
 		if entry.ACNS {
 			report.Mode = marker.ACNS
 		}
-		if entry.State.steered {
-			report.Mode = marker.Steered
-		}
 		flows = append(flows, Describe(name, entry.Key, entry.Age(now), entry.Priority, report))
 		if len(flows)%stride == 0 {
 			e.mu.Unlock()

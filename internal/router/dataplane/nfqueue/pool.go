@@ -117,15 +117,15 @@ func (p *pool) Observe(read func() dataplane.Reading) {
 	}
 }
 
-// SetSteered goes by the key that the hooks see. A bridge's see no NAT.
-func (p *pool) SetSteered(wire, inside flowtable.Key, steered bool) {
+// Order goes by the key that the hooks see. A bridge's see no NAT.
+func (p *pool) Order(wire, inside flowtable.Key, o dataplane.Order) {
 	p.mu.Lock()
 	port := p.device.Interface.BridgePort
 	p.mu.Unlock()
 	if port {
 		inside = wire
 	}
-	p.engine.SetSteered(p.now(), &inside, steered)
+	p.engine.Order(inside, o)
 }
 
 // Target returns the delay that the law is holding.

@@ -13,6 +13,8 @@
 struct reading {
 	duration_t began, ended;
 	rate_t rate; /* zero if there is no reading */
+	rate_t level;
+	duration_t target;
 	__s64 least, most;
 	__u64 passed; /* the backlog's own count, when the reading began */
 	__u32 limit, burst;
@@ -64,6 +66,8 @@ INLINE struct queue backlog_queue(struct backlog *b, duration_t now)
 		.backlog = (__u64)max(b->level, 0) / SECOND,
 		.limit = r->limit,
 		.rate = fresh ? r->rate : 0,
+		.level = r->level,
+		.target = r->target,
 	};
 }
 

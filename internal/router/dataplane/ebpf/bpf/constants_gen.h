@@ -11,6 +11,7 @@ enum field {
 #define STALE_AFTER 200000000LL
 #define LARGEST_DECAY 32
 #define HEAD_START 2000000000LL
+#define MAX_ORDERS 2048
 #define MAX_MATCHES 64
 #define MAX_WORDS 12
 #define BY_FLOW 0

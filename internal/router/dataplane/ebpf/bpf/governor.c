@@ -1,8 +1,8 @@
 /* The in-kernel dataplane: the twin of package engine, run on the egress of
  * a bottleneck's device, just before its qdisc.
  *
- * acnsd writes only the control map. The program adopts it into its own state
- * when its version changes, so a packet takes one lock, and never waits for
+ * acnsd writes only the flows' orders and the control map. The program adopts that
+ * into its own state when its version changes, so a packet takes one lock, and never waits for
  * acnsd. Settings that are constants here change by loading the program anew
  * over the same maps.
  */
@@ -99,21 +99,23 @@ INLINE struct end near_end(const struct header *h)
 
 /* Brings the flow's inside end and priority up to date. It looks again at each
  * of a flow's first packets, since conntrack may not know the very first.
+ * While the control loop gives a level, that looks behind NAT instead.
  */
-INLINE void classify(struct __sk_buff *skb, const struct header *h, struct entry *e, enum nat nat)
+INLINE void classify(struct __sk_buff *skb, const struct header *h, struct entry *e, enum nat nat, bool ordered)
 {
 	__u8 dscp = ignore_dscp ? 0 : h->dscp;
+	__u32 settings = 2 * generation + ordered;
 
 	if (e->packets < PROVEN_AFTER)
 		e->packets++;
-	else if (e->generation == generation && e->dscp == dscp)
+	else if (e->generation == settings && e->dscp == dscp)
 		return;
-	e->generation = generation;
+	e->generation = settings;
 	e->dscp = dscp;
 	/* An offloaded packet has no conntrack entry, and must not undo what earlier ones told. */
 	if (e->packets == 1)
 		e->inside = near_end(h);
-	bool known = nat != NAT_IGNORED && !ingress && source_before_nat(skb, h, &e->inside);
+	bool known = ordered || (nat != NAT_IGNORED && !ingress && source_before_nat(skb, h, &e->inside));
 	if (!known && nat == NAT_LOOKUP)
 		look_up_inside(skb, h, ingress, &e->inside);
 	e->priority = priority_by_rules(&e->inside.address, e->inside.port, ingress ? &h->key.src : &h->key.dst,
@@ -155,14 +157,17 @@ INLINE enum action decide(struct __sk_buff *skb, struct state *s, duration_t now
 	struct churn churn = {};
 	struct entry *e = touch_flow(now, h, &churn);
 	if (e)
-		classify(skb, h, e, nat);
-	struct host *host = host_of(s, now, h, e, &churn);
+		classify(skb, h, e, nat, s->backlog.reading.level);
+	struct host *host = s->backlog.reading.level ? NULL : host_of(s, now, h, e, &churn);
+	const struct flow_order *found = bpf_map_lookup_elem(&flow_orders, &h->key);
+	struct flow_order order = found ? *found : (struct flow_order){};
 
 	struct packet p = {
 		.size = wire_size(skb, h, s->link.mtu, &s->link.framing),
 		.bits = h->bits,
 		.control = is_control(h),
 		.watched = watch_only,
+		.steered = opaque((__u8)order.pass) & 1,
 	};
 	struct flow *f = &s->other_flows;
 	duration_t age = HEAD_START;
@@ -170,7 +175,8 @@ INLINE enum action decide(struct __sk_buff *skb, struct state *s, duration_t now
 		f = &e->law;
 		age = now - e->first_seen + e->midstream * HEAD_START;
 		p.priority = e->priority;
-		p.steered = e->steered;
+		p.share = opaque(order.share);
+		p.conduct = opaque(order.conduct);
 	}
 
 	bpf_spin_lock(&s->lock);

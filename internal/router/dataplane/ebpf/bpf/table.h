@@ -12,6 +12,7 @@
 
 #include <linux/errno.h>
 
+#include "constants_gen.h"
 #include "marker/bpf/flow.h"
 #include "internal/router/dataplane/packet/bpf/packet.h"
 
@@ -34,7 +35,6 @@ struct entry {
 	__s8 priority;
 	__u8 packets; /* stops at PROVEN_AFTER */
 	bool closing, midstream, acns;
-	bool steered; /* set by acnsd */
 };
 
 struct host_entry {
@@ -67,6 +67,20 @@ struct {
 	__type(value, struct host_entry);
 	__uint(max_entries, 1);
 } hosts SEC(".maps");
+
+/* The twin of dataplane.Order. */
+struct flow_order {
+	rate_t share;
+	__u8 conduct;
+	bool pass;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__type(key, struct key);
+	__type(value, struct flow_order);
+	__uint(max_entries, MAX_ORDERS);
+} flow_orders SEC(".maps");
 
 static const struct entry blank_entry;
 static const struct host_entry blank_host;
@@ -118,7 +132,6 @@ INLINE struct entry *touch_flow(duration_t now, const struct header *h, struct c
 		e->first_seen = now;
 		e->midstream = h->segment && !(h->flags & TCP_SYN);
 	}
-	e->steered &= event != EVENT_OPEN;
 	e->last_seen = max(e->last_seen, now);
 	e->closing = event == EVENT_CLOSE || (e->closing && event != EVENT_DATA);
 	return e;

@@ -1,0 +1,108 @@
+package sim
+
+import (
+	"time"
+
+	"acns/flowtable"
+)
+
+// sendDatagram sends one packet, and calls arrived if it does.
+func (s *source) sendDatagram(key flowtable.Key, payload int, arrived stage) {
+	p := &packet{direction: s.Direction, to: arrived, data: true, sent: &transmission{at: s.now}}
+	p.Key = key
+	p.setPayload(uint32(payload))
+	// It counts as lost in the second in which it was sent, until it has arrived.
+	second := s.record.at(s.now)
+	second.Sent, second.Lost = second.Sent+1, second.Lost+1
+	s.send(p)
+}
+
+func (s *source) receiveDatagram(p *packet) {
+	s.record.at(p.sent.at).Lost--
+	s.record.at(s.now).Delivered += uint64(p.Length - p.HeaderLen)
+}
+
+// sendDatagrams begins a stream that heeds nothing.
+func (s *source) sendDatagrams() {
+	key, burst, arrived := s.newKey(), max(s.Burst, 1), stageFunc(s.receiveDatagram)
+	interval := seconds(float64(s.Payload*burst) / float64(s.Rate))
+	s.repeat(s.now, func() time.Duration {
+		if s.stopped() {
+			return 0
+		}
+		for range burst {
+			s.sendDatagram(key, s.Payload, arrived)
+		}
+		return interval
+	})
+}
+
+// A video call goes by what its receiver reports, as WebRTC's does. It backs off
+// when the delay grows, shrugs off a little loss, and otherwise creeps up.
+const (
+	videoPayload     = 1200
+	videoLeast       = 150_000 / 8
+	videoFrame       = time.Second / 30
+	videoPace        = 2.5 // a frame is sent at this many times the rate
+	videoReportEvery = 100 * time.Millisecond
+	videoOveruse     = 10 * time.Millisecond // of growth between two reports
+	videoBackOff     = 0.85
+	videoLossFrom    = 0.10
+	videoHoldFrom    = 0.02
+	videoGrowth      = 1.008 // for each report: 8% a second
+)
+
+type videoCall struct {
+	*source
+	rate float64
+	// Since the latest report.
+	sent, arrived  int
+	waited, before time.Duration
+}
+
+func (s *source) sendVideo() {
+	v, key := &videoCall{source: s, rate: float64(s.Rate)}, s.newKey()
+	var owed float64
+	var frameAt time.Duration
+	s.repeat(s.now, func() time.Duration {
+		if s.now >= frameAt {
+			owed, frameAt = owed+v.rate*videoFrame.Seconds(), s.now+videoFrame
+		}
+		switch {
+		case s.stopped():
+			return 0
+		case owed < videoPayload:
+			return frameAt - s.now
+		}
+		owed -= videoPayload
+		s.timer(func() { v.sent++ }).set(s.now + s.RTT/2)
+		s.sendDatagram(key, videoPayload, v)
+		return min(seconds(videoPayload/(videoPace*v.rate)), frameAt-s.now)
+	})
+	s.repeat(s.now+s.RTT, v.report)
+}
+
+func (v *videoCall) take(p *packet) {
+	v.receiveDatagram(p)
+	v.arrived, v.waited = v.arrived+1, v.waited+p.waited
+}
+
+func (v *videoCall) report() time.Duration {
+	const enough = 10 // packets, to tell a loss of a tenth
+	if v.sent < enough {
+		return videoReportEvery
+	}
+	loss, delay := 1-float64(v.arrived)/float64(v.sent), v.waited/time.Duration(max(v.arrived, 1))
+	factor := videoGrowth
+	switch {
+	case delay > v.before+videoOveruse:
+		factor = videoBackOff
+	case loss > videoLossFrom:
+		factor = 1 - loss/2
+	case loss > videoHoldFrom:
+		factor = 1
+	}
+	v.timer(func() { v.rate = min(max(v.rate*factor, videoLeast), float64(v.Rate)) }).set(v.now + v.RTT/2)
+	v.sent, v.arrived, v.waited, v.before = 0, 0, 0, delay
+	return videoReportEvery
+}

@@ -1,0 +1,149 @@
+package sim
+
+import (
+	"log/slog"
+	"math/rand/v2"
+	"net/netip"
+	"time"
+
+	"acns/flowtable"
+	"acns/internal/router/conditioner"
+	headers "acns/internal/router/dataplane/packet"
+	"acns/internal/router/loop"
+	"acns/internal/status"
+)
+
+// Simulator runs households, one at a time.
+type Simulator struct {
+	// Log gets the router's trace. Nil discards it.
+	Log    *slog.Logger
+	script *conditioner.Script
+}
+
+// New loads the conditioner's programs.
+func New() (*Simulator, error) {
+	script, err := conditioner.NewScript(maxFlows, ethernet)
+	if err != nil {
+		return nil, err
+	}
+	return &Simulator{script: script}, nil
+}
+
+// Close unloads them.
+func (s *Simulator) Close() error { return s.script.Close() }
+
+// Run simulates a household for whole seconds.
+func (s *Simulator) Run(h Household) (*Run, error) {
+	log := s.Log
+	if log == nil {
+		log = slog.New(slog.DiscardHandler)
+	}
+	n := newNetwork(&h, s.script, log)
+	for end := time.Second; end <= h.Duration && n.router.err == nil; end += time.Second {
+		n.run.beginSecond()
+		n.runUntil(end)
+		for dir := range n.run.Lines {
+			var b status.Bottleneck
+			n.router.loop.Status(loop.Direction(dir), &b)
+			n.run.Lines[dir][end/time.Second-1].Target = seconds(b.TargetMS / 1000)
+		}
+	}
+	return n.run, n.router.err
+}
+
+// network is all that lies between the ends of flows.
+type network struct {
+	clock
+	household *Household
+	router    *router
+	// fromHosts and fromServers are where the ends' packets join the shared path.
+	fromHosts, fromServers stage
+	wifis                  map[uint8]*[2]wifi
+	ports                  uint16 // used so far
+	run                    *Run
+}
+
+// stageFunc is a stage that needs no state of its own.
+type stageFunc func(*packet)
+
+func (f stageFunc) take(p *packet) { f(p) }
+
+func newNetwork(h *Household, script *conditioner.Script, log *slog.Logger) *network {
+	n := &network{clock: clock{random: rand.New(rand.NewPCG(h.Seed, 1))}, household: h, wifis: map[uint8]*[2]wifi{}, run: newRun(h)}
+	c, path := &n.clock, &stall{clock: &n.clock}
+	toServer := stageFunc(func(p *packet) {
+		n.run.carry(p)
+		c.deliver(c.now+p.source.RTT/2, p.to, p)
+	})
+	toHost := stageFunc(func(p *packet) {
+		n.run.carry(p)
+		c.deliver(p.source.wifi[loop.Download].delivery(), p.to, p)
+	})
+	n.router = newRouter(c, script, h, log, [2]stage{
+		loop.Upload: newModem(c, h.Lines[loop.Upload], &gate{path, toServer}), loop.Download: toHost,
+	})
+	n.fromHosts = &gate{&n.router.stall, n.router.ports[loop.Upload]}
+	n.fromServers = &gate{path, newModem(c, h.Lines[loop.Download], &gate{&n.router.stall, n.router.ports[loop.Download]})}
+	if s := h.Stalls; s.Every > 0 && s.OfPath {
+		path.begin(s.Every, s.For)
+	} else if s.Every > 0 {
+		n.router.stall.begin(s.Every, s.For)
+	}
+	for i := range h.Flows {
+		n.addSource(&h.Flows[i], &n.run.Flows[i])
+	}
+	return n
+}
+
+// source is a Flow under way.
+type source struct {
+	*Flow
+	*network
+	record *FlowRecord
+	wifi   *[2]wifi
+}
+
+func (n *network) addSource(f *Flow, record *FlowRecord) {
+	if n.wifis[f.Host] == nil {
+		n.wifis[f.Host] = &[2]wifi{{clock: &n.clock, jitter: f.WiFi}, {clock: &n.clock, jitter: f.WiFi}}
+	}
+	s, begin := &source{f, n, record, n.wifis[f.Host]}, (*source).sendDatagrams
+	switch {
+	case f.Kind.isReliable():
+		begin = (*source).connect
+	case f.Kind == Video:
+		begin = (*source).sendVideo
+	}
+	// The router has had its first turn by then.
+	const settle = 60 * time.Millisecond
+	n.timer(func() { begin(s) }).set(max(f.Start, settle) + n.within(time.Millisecond))
+}
+
+// newKey returns the key of a new flow of the source's data.
+func (s *source) newKey() flowtable.Key {
+	const firstPort, serverPort = 1024, 443
+	s.ports++
+	k := flowtable.Key{
+		Src: netip.AddrFrom4([4]byte{10, 0, 0, s.Host}).As16(), SrcPort: firstPort + s.ports,
+		Dst: netip.AddrFrom4([4]byte{192, 0, 2, s.Server}).As16(), DstPort: serverPort, Protocol: headers.UDP,
+	}
+	if s.Kind.isTCP() {
+		k.Protocol = headers.TCP
+	}
+	if s.Direction == loop.Download {
+		return reversed(k)
+	}
+	return k
+}
+
+func (s *source) stopped() bool { return s.Stop != 0 && s.now >= s.Stop }
+
+// send puts a packet on its way.
+func (s *source) send(p *packet) {
+	p.source, p.DSCP = s, s.DSCP
+	if p.direction == loop.Upload {
+		s.deliver(s.wifi[loop.Upload].delivery(), s.fromHosts, p)
+	} else {
+		s.deliver(s.now+s.RTT/2, s.fromServers, p)
+	}
+}

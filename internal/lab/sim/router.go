@@ -1,0 +1,193 @@
+package sim
+
+import (
+	"encoding/binary"
+	"log/slog"
+	"time"
+
+	"acns/config"
+	"acns/flowtable"
+	"acns/internal/router/conditioner"
+	"acns/internal/router/dataplane"
+	"acns/internal/router/dataplane/engine"
+	"acns/internal/router/loop"
+	"acns/internal/router/qdisc"
+	"acns/marker"
+	"acns/protocol"
+)
+
+const (
+	// epoch is the router's uptime when a run begins.
+	epoch = time.Hour
+	// maxFlows gives the conditioner 4,096 places, which is ample and quick to clear.
+	maxFlows = 1 << 15
+	// openRate is what a rate that is followed starts with.
+	openRate marker.Rate = 10e9 / 8
+	// As acnsd reads a busy upload's queue, and a download's, and resizes a shaper.
+	readUploadEvery   = 4 * time.Millisecond
+	readDownloadEvery = 2 * time.Millisecond
+	resizeEvery       = 200 * time.Millisecond
+	// lateness is the most by which acnsd's timers are late on an idle machine.
+	lateness = 600 * time.Microsecond
+)
+
+var (
+	ethernet = qdisc.Link{MTU: mtu, HeaderLen: ethernetLen}
+	framing  marker.Framing
+)
+
+// router is acnsd on one interface.
+type router struct {
+	clock  *clock
+	stall  stall
+	script *conditioner.Script
+	loop   *loop.Loop
+	turn   *timer
+	rests  bool
+	ports  [2]*port
+	frame  []byte
+	err    error
+}
+
+// port is the router's work in one direction. It implements loop.Queue.
+type port struct {
+	*router
+	conf    config.Bottleneck
+	engine  *engine.Engine // nil if the direction is no bottleneck
+	backlog engine.Backlog
+	// judgesFirst is set if the dataplane comes before the conditioner.
+	judgesFirst bool
+	shaper      shaper
+	orders      loop.QueueOrders
+	sample      qdisc.Sample
+	sampledAt   time.Duration
+	next        stage
+}
+
+func newRouter(c *clock, script *conditioner.Script, h *Household, log *slog.Logger, next [2]stage) *router {
+	script.Reset()
+	r := &router{clock: c, stall: stall{clock: c}, script: script, loop: loop.New(script, log)}
+	cfg := config.DefaultRouter()
+	cfg.MaxFlows = maxFlows
+	var bottlenecks [2]*loop.Bottleneck
+	for i, line := range h.Lines {
+		dir := loop.Direction(i)
+		p := &port{router: r, next: next[dir], judgesFirst: dir == loop.Upload, conf: config.Bottleneck{
+			Interface: "wan", Ingress: dir == loop.Download, Rate: line.Shaped, Auto: line.Auto, Buffer: line.Queue,
+			Steer: !h.NoSteering, Express: true,
+		}}
+		if r.ports[dir] = p; line.Auto {
+			p.conf.Rate = openRate
+		}
+		if h.ByHost {
+			p.conf.ShareBy = [...]config.ShareBy{loop.Upload: config.BySource, loop.Download: config.ByDestination}[dir]
+		}
+		if p.conf.Rate != 0 {
+			p.backlog = engine.Backlog{Downstream: p.conf.Ingress && h.Dataplane != config.EBPF, Frame: fullFrame}
+			p.start(cfg)
+			bottlenecks[dir] = loop.NewBottleneck(cfg, p.conf, p)
+		}
+	}
+	r.loop.Configure(bottlenecks[loop.Upload], bottlenecks[loop.Download])
+	r.turn = r.every(func() time.Duration {
+		interval := r.loop.Turn(epoch + c.now)
+		r.rests = interval >= loop.RestInterval
+		return interval
+	})
+	return r
+}
+
+// every repeats one of acnsd's tasks, which waits out a stall.
+func (r *router) every(task func() time.Duration) *timer {
+	return r.clock.repeat(0, func() time.Duration {
+		if wait := r.stall.until - r.clock.now; wait > 0 {
+			return wait
+		}
+		return task() + r.clock.within(lateness)
+	})
+}
+
+func (p *port) start(cfg config.Router) {
+	p.engine = engine.New(engine.NewConfig(cfg, p.conf, wire))
+	p.shaper.start(&p.stall, p.conf.Rate, p.leave)
+	p.every(func() time.Duration {
+		sized := p.orders.Sized(p.conf, ethernet)
+		p.shaper.limit = qdisc.Shape{Rate: sized.Rate, Buffer: sized.Buffer}.Limit(ethernet)
+		return resizeEvery
+	})
+	p.every(func() time.Duration {
+		if p.read(); p.conf.Ingress {
+			return readDownloadEvery
+		}
+		return readUploadEvery
+	})
+}
+
+// read is the work of acnsd's sampler.
+func (p *port) read() {
+	if p.orders.Rate != 0 {
+		p.shaper.setRate(p.orders.Rate)
+	}
+	p.sample, p.sampledAt = p.shaper.sample(), epoch+p.clock.now
+	q := marker.Queue{Backlog: p.sample.Backlog, Limit: p.shaper.limit, Rate: p.sample.Rate, Level: p.orders.Level, Target: p.orders.Target}
+	p.backlog.Correct(dataplane.Reading{Queue: q, Burst: p.sample.Burst}, p.sampledAt, p.sampledAt, p.backlog.Judged)
+}
+
+func (p *port) Sample() (qdisc.Sample, time.Duration) { return p.sample, p.sampledAt }
+func (p *port) Order(o loop.QueueOrders)              { p.orders = o }
+
+func (p *port) OrderFlow(wire, _ flowtable.Key, o dataplane.Order) { p.engine.Order(wire, o) }
+
+func (p *port) take(pk *packet) {
+	if p.engine != nil && p.judgesFirst && !p.judge(pk) {
+		return
+	}
+	passes, express := p.condition(pk)
+	switch {
+	case !passes:
+	case p.engine == nil:
+		p.next.take(pk)
+	case p.judgesFirst || p.backlog.Downstream || p.judge(pk):
+		p.shaper.enqueue(pk, express)
+	}
+}
+
+func (p *port) leave(pk *packet) {
+	if !p.backlog.Downstream || p.judge(pk) {
+		p.next.take(pk)
+	}
+}
+
+// condition runs the conditioner's program.
+func (r *router) condition(p *packet) (passes, express bool) {
+	r.frame = p.appendHeaders(r.frame[:0])
+	passes, express, err := r.script.Run(epoch+r.clock.now, p.direction, r.frame, p.Length)
+	if err != nil {
+		r.err = err
+	}
+	if p.Segment {
+		p.window = binary.BigEndian.Uint16(r.frame[windowAt:])
+	}
+	if r.rests && r.script.HasListing() {
+		r.rests = false
+		r.turn.set(r.clock.now + r.clock.within(lateness))
+	}
+	return passes, express
+}
+
+// judge is the dataplane's work. It reports whether the packet goes on.
+func (p *port) judge(pk *packet) bool {
+	now := epoch + p.clock.now
+	p.backlog.Advance(now)
+	switch p.engine.Decide(now, &pk.Header, p.backlog.Queue()) {
+	case marker.Drop:
+		return false
+	case marker.Freeze, marker.Mark:
+		pk.Bits.ECN = protocol.CE
+	case marker.Fallback:
+		pk.Bits = pk.Bits.Raise(protocol.Fallback)
+	case marker.Pass, marker.Normal:
+	}
+	p.backlog.Accept(pk.size)
+	return true
+}

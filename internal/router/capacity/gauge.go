@@ -1,0 +1,131 @@
+package capacity
+
+import (
+	"math"
+	"slices"
+	"time"
+)
+
+const (
+	// Two clocks drift apart by far less than 1/driftDivisor.
+	driftDivisor = 5000
+	// timestampTick is the tick of nearly every TCP's timestamps. A far end has
+	// another if its one-way time changes by more than a round trip and clockSlack.
+	timestampTick = time.Millisecond
+	clockSlack    = 50 * time.Millisecond
+)
+
+// Timestamp is a far end's TCP timestamp, and when it arrived. The zero Timestamp is none.
+type Timestamp struct {
+	Value uint32
+	At    time.Duration
+}
+
+// Sample is one measurement of the queue beyond the router.
+type Sample struct {
+	// Delay is negative if the path has turned out shorter than was thought.
+	Delay time.Duration
+	// Base is the rest of the round trip to the far end.
+	Base time.Duration
+}
+
+// Gauge finds the queueing delay in the round trips to one far end: what they take
+// beyond the least. With the far end's timestamps it tells the way out from the
+// way back. Without them it lays all delay to its own direction.
+type Gauge struct {
+	download   bool
+	base       time.Duration // the least round trip
+	delay      time.Duration // the latest
+	at         time.Duration
+	rtts, ways recent
+	epoch      int // of the Estimator's, as last seen
+
+	// One-way times have an unknown offset, which oneWayBase includes.
+	clocked    bool
+	tsval      uint32
+	farTime    time.Duration // tsval, without wrapping
+	oneWayBase time.Duration
+	firstWay   time.Duration // from the far end, less any drift since
+	longest    time.Duration // of the round trips
+	oddClock   bool
+}
+
+// recent is a gauge's last few samples. A base falls only to the highest of them,
+// since one that is too low would pass for a queue ever after.
+type recent struct {
+	samples [3]time.Duration
+	n       int
+}
+
+// add takes a sample, and returns the highest.
+func (r *recent) add(sample time.Duration) time.Duration {
+	r.samples[r.n%len(r.samples)] = sample
+	if r.n++; r.n < len(r.samples) {
+		return math.MaxInt64
+	}
+	return slices.Max(r.samples[:])
+}
+
+// NewGauge returns a Gauge for the direction that e estimates. handshake is a round
+// trip that was just measured, or zero.
+func (e *Estimator) NewGauge(handshake time.Duration) *Gauge {
+	g := &Gauge{download: e.download, epoch: e.epoch}
+	if handshake > 0 {
+		g.base = max(handshake-e.Delay(), handshake/2)
+	}
+	return g
+}
+
+// Fresh reports whether g has a sample that is recent enough to go by.
+func (g *Gauge) Fresh(now time.Duration) bool { return now-g.at < max(g.base, filterSpan) }
+
+// Measure takes one round trip.
+func (e *Estimator) Measure(g *Gauge, now, rtt time.Duration, tsval Timestamp) Sample {
+	if g.base == 0 {
+		g.base = max(rtt-e.Delay(), rtt/2)
+	}
+	// What a drain has left of the delay belongs to the path.
+	rise := (now - g.at) / driftDivisor
+	if g.at == 0 {
+		rise = 0
+	}
+	if g.epoch != e.epoch {
+		g.epoch, rise = e.epoch, min(max(g.delay, 0), e.leftover)
+	}
+	g.base, g.oneWayBase = g.base+rise, g.oneWayBase+rise
+	g.delay = rtt - g.base
+	g.base = min(g.base, g.rtts.add(rtt))
+	if tsval != (Timestamp{}) && !g.oddClock {
+		g.delay = g.oneWay(now, rtt, tsval)
+	}
+	g.at = now
+	return Sample{Delay: g.delay, Base: rtt - max(g.delay, 0)}
+}
+
+// oneWay returns the part of the delay that lies in g's own direction. A clock
+// that lies can lower that, but cannot raise it beyond the round trip's.
+func (g *Gauge) oneWay(now, rtt time.Duration, tsval Timestamp) time.Duration {
+	if g.clocked {
+		g.farTime += time.Duration(int32(tsval.Value-g.tsval)) * timestampTick
+	}
+	way := tsval.At - g.farTime
+	if !g.clocked {
+		g.firstWay = way
+	}
+	g.longest = max(g.longest, rtt)
+	g.firstWay += min(max(way-g.firstWay, -(now-g.at)/driftDivisor), (now-g.at)/driftDivisor)
+	if g.oddClock = (way - g.firstWay).Abs() > g.longest+clockSlack; g.oddClock {
+		return g.delay
+	}
+	if !g.download {
+		way = rtt - way
+	}
+	if !g.clocked {
+		g.oneWayBase = way - max(g.delay, 0)
+	}
+	g.clocked, g.tsval = true, tsval.Value
+	delay := way - g.oneWayBase
+	// A timestamp is coarse by a tick.
+	g.oneWayBase = min(max(g.oneWayBase, way-max(g.delay, 0)-timestampTick), g.ways.add(way))
+	return min(delay, max(g.delay, 0))
+}

@@ -1,0 +1,120 @@
+package conditioner
+
+import (
+	"cmp"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"acns/flowtable"
+	"acns/internal/router/dataplane/engine"
+	"acns/internal/router/loop"
+	"acns/marker"
+)
+
+// entry is one flow of a connection in the table. It implements loop.Entry.
+//
+// The programs write the table while this file reads it. Each word is whole, but
+// two may be a packet apart, which the loop takes for noise.
+type entry struct {
+	of     *Conditioner
+	place  int
+	serial uint32 // the place is another connection's once this differs
+	dir    direction
+}
+
+func (c *Conditioner) entry(place int, dir direction) entry {
+	return entry{c, place, c.table[place].Serial, dir}
+}
+
+// Entries returns one direction's flow of each live connection, the latest last.
+func (c *Conditioner) Entries(now time.Duration, dir loop.Direction) (entries []loop.Entry) {
+	type seen struct {
+		entry
+		ago time.Duration
+	}
+	var live []seen
+	for place := range c.table {
+		if ago := since(c.table[place].Seen, now); c.table[place].Hash != 0 && ago <= flowtable.IdleTimeout {
+			live = append(live, seen{c.entry(place, direction(dir)), ago})
+		}
+	}
+	slices.SortFunc(live, func(a, b seen) int { return cmp.Compare(b.ago, a.ago) })
+	for _, s := range live {
+		entries = append(entries, s.entry)
+	}
+	return entries
+}
+
+func (e entry) connection() *bpfConnection { return &e.of.table[e.place] }
+
+func (e entry) Connection(now time.Duration) loop.Connection {
+	// What a segment is taken to hold if the handshake was not seen, and what
+	// timestamps take of any.
+	const usualSegment, timestampsLen = 1460, 12
+	c := e.connection()
+	out := loop.Connection{Direction: loop.Direction(e.dir), Wire: c.wireKey(e.dir), Born: now - since(c.Born, now)}
+	switch state(c.State) {
+	case notTCP:
+		return out
+	case midstream:
+		out.Born -= engine.HeadStart
+	}
+	f := &c.Flows[e.dir]
+	out.SenderSide, out.ReceiverSide = time.Duration(c.SideRtt[e.dir])<<tickShift, time.Duration(c.SideRtt[e.dir.opposite()])<<tickShift
+	out.Segment, out.WindowUnit = cmp.Or(uint32(f.Segment), usualSegment), 1<<f.Scale
+	if out.Timestamps = f.Tsval.At != 0 && c.Flows[e.dir.opposite()].Tsval.At != 0; out.Timestamps {
+		out.Segment -= timestampsLen
+	}
+	return out
+}
+
+func (e entry) Counters(now time.Duration) (loop.Counters, bool) {
+	c := e.connection()
+	f, back, far := &c.Flows[e.dir], &c.Flows[e.dir.opposite()], &c.Flows[ingress]
+	stamp := func(value, at uint32) loop.Stamp { return loop.Stamp{Value: value, At: timeOf(at, now)} }
+	out := loop.Counters{
+		Bytes: f.Bytes, DSCP: f.Dscp, Express: f.Express, LeftExpress: c.Flows[egress].Express,
+		ACNS: state(c.State) == acns, NotSteerable: notSteerable[c.State], Resent: f.Resent, Finished: f.Finished || c.Closed,
+		Sent: stamp(f.Sent.Value, f.Sent.At), Acked: stamp(f.Acked.Value, f.Acked.At),
+		TSval: stamp(back.Tsval.Value, back.Tsval.At), TSecr: stamp(f.Tsecr.Value, f.Tsecr.At), FarTSval: stamp(far.Tsval.Value, far.Tsval.At),
+	}
+	if state(c.State) == steerable {
+		out.Given, out.Offered, out.Allowed = f.Given, f.Offered, f.Allowed
+	}
+	if f.IgnoresWindow {
+		out.NotSteerable = "the sender ignores its window"
+	}
+	return out, c.Serial == e.serial
+}
+
+var notSteerable = [...]string{
+	notTCP:    "it is not TCP",
+	midstream: "its handshake was not seen",
+	opening:   "its handshake is not complete",
+	acns:      "it began as ACNS",
+	signed:    "its segments are signed",
+	multipath: "it is MPTCP with a second path",
+	oneWay:    "some of its packets take another way",
+	malformed: "its handshake has malformed options",
+}
+
+func (e entry) Inside() (flowtable.Key, bool) {
+	inside, certain := e.of.nat.inside(e.place, e.connection())
+	return withInside(e.connection().wireKey(e.dir), e.dir, inside), certain
+}
+
+func (e entry) Order(window uint32, limit marker.Rate) {
+	f := &e.connection().Flows[e.dir]
+	atomic.StoreUint32(&f.Window, cmp.Or(window, openWindow))
+	atomic.StoreUint32(&f.PoliceCost, costOf(limit))
+}
+
+func (e entry) Release() {
+	if c := e.connection(); c.Serial == e.serial {
+		f := &c.Flows[e.dir]
+		atomic.StoreUint32(&f.Window, 0)
+		atomic.StoreUint32(&f.PoliceCost, 0)
+		f.Unlisted = 0
+	}
+}

@@ -1,0 +1,88 @@
+package conditioner
+
+import (
+	"fmt"
+	"runtime"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"acns/internal/router/loop"
+	"acns/internal/router/qdisc"
+)
+
+// Script is a Conditioner on no interface. The kernel runs its programs on packets
+// and at times of the caller's choosing, with the same result each time.
+type Script struct {
+	*Conditioner
+	link qdisc.Link
+	// The kernel finds these by their addresses, which hold on the heap.
+	frame   [128]byte
+	context skb
+}
+
+// skb is struct __sk_buff, as far as a test run uses it.
+type skb struct {
+	_        [8]uint32
+	Priority uint32
+	_        [3]uint32
+	CB       [5]uint32
+	_        [31]uint32
+}
+
+// testRun is the part of union bpf_attr for BPF_PROG_TEST_RUN. The library's own
+// call takes several times as long as the program does.
+type testRun struct {
+	program, verdict, sizeIn, sizeOut uint32
+	in, out                           uint64
+	_                                 [2]uint32
+	contextSizeIn, contextSizeOut     uint32
+	contextIn, contextOut             uint64
+}
+
+// NewScript is New for a Script, whose packets cross link.
+func NewScript(maxFlows int, link qdisc.Link) (*Script, error) {
+	c, err := open(maxFlows, true)
+	if err != nil {
+		return nil, err
+	}
+	s := &Script{Conditioner: c, link: link}
+	s.Reset()
+	return s, nil
+}
+
+// Reset forgets all packets and orders.
+func (s *Script) Reset() {
+	for s.Listed() != nil {
+	}
+	clear(s.table)
+	clear(s.sides)
+	s.setLink(s.link)
+	s.nat.absent = true
+}
+
+// Run passes the headers of a frame whose IP packet has length bytes, and changes
+// them in place. It reports whether the packet goes on, and whether it goes express.
+func (s *Script) Run(now time.Duration, dir loop.Direction, headers []byte, length uint32) (passes, express bool, err error) {
+	const tcxDrop = 2
+	n, code := uint32(copy(s.frame[:], headers)), s.AcnsCondOut
+	if direction(dir) == ingress {
+		code = s.AcnsCondIn
+	}
+	s.context = skb{CB: [5]uint32{uint32(now >> 32), uint32(now), length}}
+	frame, context, size := uint64(uintptr(unsafe.Pointer(&s.frame))), uint64(uintptr(unsafe.Pointer(&s.context))), uint32(unsafe.Sizeof(s.context))
+	run := testRun{
+		program: uint32(code.FD()), sizeIn: n, sizeOut: n, in: frame, out: frame,
+		contextSizeIn: size, contextSizeOut: size, contextIn: context, contextOut: context,
+	}
+	_, _, errno := unix.RawSyscall(unix.SYS_BPF, unix.BPF_PROG_TEST_RUN, uintptr(unsafe.Pointer(&run)), unsafe.Sizeof(run))
+	if runtime.KeepAlive(s); errno != 0 {
+		return false, false, fmt.Errorf("run the conditioner's program: %w", errno)
+	}
+	copy(headers, s.frame[:n])
+	return run.verdict != tcxDrop, s.context.Priority == expressPriority, nil
+}
+
+// HasListing reports whether AwaitListing would return at once.
+func (s *Script) HasListing() bool { return s.listings.AvailableBytes() > 0 }

@@ -1,0 +1,176 @@
+package router
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"acns/config"
+	"acns/internal/router/conditioner"
+	"acns/internal/router/loop"
+	"acns/internal/router/probe"
+	"acns/internal/router/qdisc"
+	"acns/internal/status"
+	"acns/internal/sys/shortage"
+)
+
+// errSharedInterface says why a class among others has no conditioner.
+var errSharedInterface = errors.New("the bottleneck is one HTB class among others, and the interface's other flows must not be slowed")
+
+// control runs an interface's control loop over its conditioner, for both of its
+// bottlenecks. Without one, the dataplane goes on with commands, marks and drops.
+type control struct {
+	*loop.Loop  // nil if the conditioner could not be loaded
+	conditioner *conditioner.Conditioner
+	probes      probe.Set
+	stop        chan struct{}
+	done        sync.WaitGroup
+	reporting   sync.RWMutex // keeps the conditioner open for a report
+
+	bottlenecks       [2]*loop.Bottleneck
+	loadErr, probeErr error
+	problem           error // why it is not at work
+}
+
+func (d *Daemon) startControl(cfg config.Router) *control {
+	c := &control{stop: make(chan struct{})}
+	if c.conditioner, c.loadErr = conditioner.New(cfg.MaxFlows); c.loadErr == nil {
+		c.Loop = loop.New(c.conditioner, d.log)
+		c.done.Go(c.run)
+	}
+	return c
+}
+
+func (c *control) run() {
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	for {
+		select {
+		case <-c.stop:
+			return
+		case <-timer.C:
+		}
+		interval := c.Turn(conditioner.Now())
+		if interval >= loop.RestInterval {
+			c.conditioner.AwaitListing(interval)
+			interval = 0
+		}
+		timer.Reset(interval)
+	}
+}
+
+// Probed implements probe.Listener.
+func (c *control) Probed(host netip.Addr, rtt time.Duration) {
+	c.Loop.Probed(conditioner.Now(), host, rtt)
+}
+
+func (c *control) close() error {
+	if c.Loop == nil {
+		return nil
+	}
+	close(c.stop)
+	c.done.Wait()
+	c.reporting.Lock()
+	defer c.reporting.Unlock()
+	c.Configure(nil, nil)
+	return errors.Join(c.probes.Keep("", 0, nil, c), c.conditioner.Close())
+}
+
+// configureControls gives each interface of the setup the control that it needs,
+// and closes the others.
+func (d *Daemon) configureControls(s *setup) (err error) {
+	wanted := map[string][2]*loop.Bottleneck{}
+	for i, conf := range s.cfg.Bottlenecks {
+		if b := loop.NewBottleneck(s.cfg, conf, s.bottlenecks[i].sampler); b != nil {
+			both := wanted[conf.Interface]
+			both[loop.DirectionOf(conf)] = b
+			wanted[conf.Interface] = both
+		}
+	}
+	maps.DeleteFunc(d.controls, func(name string, c *control) bool {
+		if _, stays := wanted[name]; stays && c.Loop != nil {
+			return false
+		}
+		err = errors.Join(err, c.close())
+		return true
+	})
+	for name, both := range wanted {
+		if d.controls[name] == nil {
+			d.controls[name] = d.startControl(s.cfg)
+		}
+		d.controls[name].bottlenecks = both
+	}
+	return err
+}
+
+// attachControls keeps each conditioner on its interface.
+func (d *Daemon) attachControls(s *setup) {
+	for name, c := range d.controls {
+		was := c.problem
+		if c.problem = c.loadErr; c.Loop != nil {
+			link, _ := qdisc.LinkByName(name) // the zero Link detaches it
+			for i, b := range s.bottlenecks {
+				if s.cfg.Bottlenecks[i].Interface == name && b.class != nil {
+					link, c.problem = qdisc.Link{}, errSharedInterface
+				}
+			}
+			repaired, err := c.conditioner.Attach(link)
+			d.noteRepair(repaired, "the conditioner of "+name)
+			c.probeErr = c.probes.Keep(link.Name, link.Index, s.cfg.Probes[name], c)
+			// A loop that sees no flow must leave the shares to the dataplane.
+			if c.problem = errors.Join(c.problem, err); c.problem != nil {
+				c.Configure(nil, nil)
+			} else {
+				c.Configure(c.bottlenecks[loop.Upload], c.bottlenecks[loop.Download])
+			}
+		}
+		if c.problem != nil && (was == nil || was.Error() != c.problem.Error()) {
+			d.log.Warn("no steering and no express lane; flows without ACNS get marks and drops", "interface", name, "problem", c.problem)
+		}
+	}
+}
+
+// describeControl adds what the loop has done to s, or why it cannot.
+func (st *state) describeControl(s *status.Bottleneck, conf config.Bottleneck) {
+	switch {
+	case st.unconditioned != "":
+		if conf.Steer {
+			s.NoSteering = st.unconditioned
+		}
+		if conf.Express {
+			s.NoExpress = st.unconditioned
+		}
+		if conf.Auto {
+			s.NoAuto = st.unconditioned
+		}
+	case st.control != nil:
+		s.Conditioning = st.control.conditioner.Status(loop.DirectionOf(conf))
+		if st.control.Status(loop.DirectionOf(conf), s); st.noProbe != nil {
+			s.NoProbe = st.noProbe.Error()
+		}
+	}
+}
+
+func (c *control) describeFlows(dir loop.Direction, flows []status.Flow) {
+	c.reporting.RLock()
+	defer c.reporting.RUnlock()
+	now := conditioner.Now()
+	c.Describe(now, dir, flows, c.conditioner.Entries(now, dir))
+}
+
+// checkConditioner reports whether the kernel can run a conditioner, if one is wanted.
+func checkConditioner(cfg config.Router) []status.Finding {
+	if !slices.ContainsFunc(cfg.Bottlenecks, func(b config.Bottleneck) bool { return loop.NewBottleneck(cfg, b, nil) != nil }) {
+		return nil
+	}
+	f := status.Finding{Level: status.OK, Subject: "steering", Text: "the kernel can steer TCP and pick each packet's lane"}
+	if err := conditioner.Probe(); err != nil {
+		f.Level, f.Text = status.Warning, fmt.Sprintf("no steering and no express lane, so flows without ACNS get only marks and drops: %v", err)
+		f.Remedy = shortage.Remedy(err, "run acnsd on Linux 6.6 or later, with CAP_BPF and CAP_PERFMON")
+	}
+	return []status.Finding{f}
+}

@@ -1,0 +1,73 @@
+package loop
+
+import "acns/marker"
+
+// conduct is how a flow answers marks, drops and commands.
+//
+//	responsive ──over its share, in a long queue──▶ suspect ──patience──▶ unresponsive
+//	     ▲◀──────────── the queue halves ─────────────┘                        │
+//	     └───────────────────────── under its share ◀──────────────────────────┘
+type conduct uint8
+
+const (
+	responsive conduct = iota
+	suspect
+	unresponsive // drops hold it to its share
+)
+
+func (c conduct) String() string { return [...]string{"responsive", "suspect", "unresponsive"}[c] }
+
+const (
+	// A flow is suspect from the weight at which the dataplane tells it to back off.
+	suspectWeight = 4
+	// patience is the seconds that it has to do so: two round trips of a long path.
+	// An ACNS flow gets longer, since it must not lose packets.
+	patience          = 0.600
+	commandedPatience = 2.0
+	// overShare is the part of its share from which a flow counts as over it. The
+	// dataplane holds a flood at that, or above.
+	overShare = 15.0 / 16
+	// A limit is lowered so as to drain a standing queue within drainSpan, by half at most.
+	drainSpan = 0.200
+)
+
+// flood is the router's flood detector, for one flow.
+type flood struct {
+	conduct conduct
+	overdue float64 // the time for which it has been pressed
+	peak    float64 // the longest delay meanwhile
+}
+
+// watch judges the conduct of a flow whose window does not hold it.
+func (s *side) watch(f *flow, spared bool) {
+	d, l, wait := &f.flood, &s.link, patience
+	if f.means == commanded {
+		wait = commandedPatience
+	}
+	ratio, load := f.rate()/max(f.Share, 1), l.delay/s.target.base
+	over := !spared && ratio > overShare && f.rate() > float64(callRate(l.sample.Rate))
+	switch {
+	case d.conduct == unresponsive && over:
+		d.overdue = wait
+	case d.conduct == unresponsive:
+		if d.overdue -= 2 * l.elapsed; d.overdue <= 0 {
+			*d = flood{}
+		}
+	case !over || load < 1 || load*min(ratio*ratio*ratio*ratio, suspectWeight/2) < suspectWeight:
+		if d.overdue -= l.elapsed; d.overdue <= 0 {
+			*d = flood{}
+		}
+	case l.delay < d.peak/2:
+		*d = flood{}
+	case d.overdue > wait+2*l.delay:
+		d.conduct = unresponsive
+	default:
+		*d = flood{suspect, d.overdue + l.elapsed, max(d.peak, l.delay)}
+	}
+}
+
+// limitFor returns the rate to police an unresponsive flow to.
+func (s *side) limitFor(f *flow) marker.Rate {
+	excess := min(max(s.link.delay-s.target.base, 0), drainSpan/2)
+	return max(marker.Rate(f.Share*(1-excess/drainSpan)), callRate(s.link.sample.Rate))
+}

@@ -1,0 +1,143 @@
+package loop
+
+import (
+	"time"
+
+	"acns/flowtable"
+	"acns/internal/router/capacity"
+	"acns/internal/router/dataplane"
+	"acns/internal/router/share"
+	"acns/marker"
+)
+
+const (
+	// A rate is averaged over a round trip, which evens out a window's bursts. The
+	// least span covers ten turns, and the most keeps a stalled flow's from freezing.
+	minRateSpan = 0.040
+	maxRateSpan = 0.400
+	// segmentHeaders is the bytes of Ethernet, IPv4 and TCP with timestamps.
+	segmentHeaders = 66
+	// minEfficiency keeps retransmissions from closing a window.
+	minEfficiency = 0.5
+)
+
+// means is how a flow can be held to its share.
+type means uint8
+
+const (
+	signalled means = iota // by marks and drops
+	commanded              // by ACNS
+	steered                // by its receive window
+)
+
+func (m means) String() string { return [...]string{"signalled", "commanded", "steered"}[m] }
+
+func (b *Bottleneck) meansFor(c *Connection, counters *Counters) means {
+	switch {
+	case counters.ACNS:
+		return commanded
+	case b.Config.Steer && c.Segment != 0 && counters.NotSteerable == "":
+		return steered
+	}
+	return signalled
+}
+
+// flow is the record of one direction of a conversation. Each stage of a turn
+// writes its own part, and reads those before.
+type flow struct {
+	// Who it is.
+	entry Entry
+	Connection
+	inside     flowtable.Key
+	lookups    int // of inside
+	lookUpAt   time.Duration
+	followedAt time.Duration
+	priority   marker.Priority
+	ranked     bool // priority holds
+	means      means
+
+	// How it fares.
+	last                 Counters
+	seenAt, heardAt      time.Duration // when it was last read, and last sent
+	bytes, payload, span float64       // decayed sums
+	queue                float64       // the mean delay that its packets have met
+	roundTrip            roundTrip
+	sender
+
+	gauge *capacity.Gauge // what it shows of the link
+	share.Claim
+
+	// Its orders.
+	window  window
+	flood   flood
+	ordered dataplane.Order // as the dataplane was last told
+}
+
+func newFlow(now time.Duration, e Entry, c Connection, counters Counters) *flow {
+	f := &flow{entry: e, inside: c.Wire, last: counters, followedAt: now, seenAt: now, heardAt: now}
+	f.setConnection(c)
+	return f
+}
+
+func (f *flow) setConnection(c Connection) {
+	f.Connection, f.roundTrip = c, newRoundTrip(&c)
+	f.sender = sender{startedAt: f.seenAt, lostAt: -lossMemory, loop: f.roundTrip.total()}
+	f.window = window{exact: float64(f.last.Allowed), reach: float64(f.last.Allowed), opening: true}
+}
+
+// observe takes the flow's counters, and the delay that waits for its packets.
+func (f *flow) observe(now time.Duration, c *Counters, queue float64, linkIdle bool) {
+	elapsed, rtt := (now - f.seenAt).Seconds(), f.roundTrip.total()
+	keep := 1 - part(elapsed, min(max(rtt, minRateSpan), maxRateSpan))
+	f.bytes = f.bytes*keep + float64(c.Bytes-f.last.Bytes)
+	f.payload = f.payload*keep + float64(c.Sent.Value-f.last.Sent.Value)
+	f.span = f.span*keep + elapsed
+	// Half a round trip back is the middle of the span that a loop time covers.
+	if f.queue += (queue - f.queue) * part(elapsed, rtt/2); now == f.followedAt {
+		f.queue = queue
+	}
+	if c.Bytes != f.last.Bytes {
+		f.heardAt = now
+	}
+	if f.Segment != 0 {
+		// While others' packets arrive, a silent flow's may be waiting behind them.
+		if f.limit == idle && linkIdle {
+			f.roundTrip.senderWatch.abandon()
+		}
+		f.roundTrip.observe(now, c, &f.last, f.queue, f.limit == idle)
+		f.window.reach += float64(c.Acked.Value - f.last.Acked.Value)
+	}
+	f.findLimit(now, c)
+	f.last, f.seenAt = *c, now
+}
+
+func (f *flow) rate() float64 {
+	if f.span == 0 {
+		return 0
+	}
+	return f.bytes / f.span
+}
+
+// efficiency is the part of a TCP flow's bytes that is new payload.
+func (f *flow) efficiency() float64 {
+	full := float64(f.Segment) / float64(f.Segment+segmentHeaders)
+	if f.bytes < float64(f.Segment) {
+		return full
+	}
+	return min(max(f.payload/f.bytes, minEfficiency), full)
+}
+
+func (f *flow) silence() time.Duration { return f.seenAt - f.heardAt }
+
+// over reports whether the flow has been silent for so long that it needs no record.
+func (f *flow) over() bool {
+	if f.last.Finished {
+		return f.silence() >= restAfter
+	}
+	return f.silence() >= forgetAfter+2*duration(f.roundTrip.total())
+}
+
+// part returns how far an average over span moves towards a sample that covers elapsed.
+func part(elapsed, span float64) float64 { return elapsed / (elapsed + span) }
+
+func duration(seconds float64) time.Duration { return time.Duration(seconds * float64(time.Second)) }

@@ -1,0 +1,141 @@
+package loop
+
+import (
+	"time"
+
+	"acns/config"
+	"acns/flowtable"
+	"acns/internal/router/dataplane"
+	"acns/internal/router/qdisc"
+	"acns/marker"
+)
+
+// This file is all that the loop knows of the kernel: where its counters come
+// from, and where its orders go. None of the methods may block.
+
+// Direction is the way that packets cross the interface.
+type Direction uint8
+
+// The directions.
+const (
+	Upload Direction = iota
+	Download
+)
+
+// DirectionOf returns the direction of a bottleneck.
+func DirectionOf(b config.Bottleneck) Direction {
+	if b.Ingress {
+		return Download
+	}
+	return Upload
+}
+
+// Conditioner sees each of the interface's packets before it is queued.
+type Conditioner interface {
+	// Listed returns the next flow that has become busy, or nil. A flow is listed
+	// once, and again if it goes on after its Release.
+	Listed() Entry
+	// Unlisted returns the bytes of all other flows. The count wraps.
+	Unlisted(Direction) uint32
+	Order(now time.Duration, d Direction, o Orders)
+}
+
+// Entry is one flow in the Conditioner's table. Two of the same flow are equal.
+type Entry interface {
+	Connection(now time.Duration) Connection
+	// Counters returns false once the flow's place is another's.
+	Counters(now time.Duration) (Counters, bool)
+	// Inside returns the flow's key as it is behind NAT, and whether that is
+	// certain. It asks the kernel, which may also complete the Connection.
+	Inside() (flowtable.Key, bool)
+	// Order sets the flow's window, and the rate beyond which its packets are
+	// dropped. Zero is none of either.
+	Order(window uint32, limit marker.Rate)
+	Release()
+}
+
+// Connection is what a flow's first packets showed.
+type Connection struct {
+	Direction Direction
+	Wire      flowtable.Key // as on the interface
+	Born      time.Duration
+	// The rest is for TCP, and Segment is zero for any other flow.
+	SenderSide, ReceiverSide time.Duration // round trips from the router; zero if unknown
+	Segment                  uint32        // bytes of payload, at most
+	WindowUnit               uint32        // bytes
+	Timestamps               bool
+}
+
+// Counters are a flow's progress. They wrap.
+type Counters struct {
+	Bytes   uint32 // of the link
+	DSCP    uint8
+	Express bool // the lane of its latest packet
+	// The rest is for TCP.
+	ACNS bool
+	// NotSteerable says why its window must be left alone. It is empty if it need not.
+	NotSteerable string
+	Sent, Acked  Stamp
+	Given        uint32 // the window in the latest ACK
+	Offered      uint32 // the receiver's own
+	Allowed      uint32 // what Given would be, but for rounding and a right edge that may not retreat
+	Resent       uint8  // segments
+	// TSval is the receiver's TCP timestamp, and TSecr the sender's echo of it.
+	TSval, TSecr Stamp
+	FarTSval     Stamp // that of the end beyond the link
+	LeftExpress  bool  // the lane of the latest packet to that end
+	Finished     bool  // the sender has closed
+}
+
+// Orders are the Conditioner's for all flows of one direction. The zero Orders
+// leave every packet as it is.
+type Orders struct {
+	Rate    marker.Rate
+	Framing marker.Framing
+	// FirstWindow is for flows that have no order of their own yet. Zero steers none.
+	FirstWindow uint32
+	Lanes
+}
+
+// Lanes tell the Conditioner how to pick a packet's lane.
+type Lanes struct {
+	// Express is the most that the express lane carries, and zero if there is none.
+	// A flow may use it up to Small with small packets, and Large with others.
+	Express, Small, Large marker.Rate
+	// Drained is a time before which whatever entered the bulk lane has left.
+	Drained time.Duration
+	// AckStride is the bytes that an ACK should cover, so that ACKs leave room for data.
+	AckStride uint32
+}
+
+// Queue is a bottleneck's shaper, with the dataplane that commands, marks and
+// drops its packets.
+type Queue interface {
+	// Sample returns the latest reading, and when it began.
+	Sample() (qdisc.Sample, time.Duration)
+	Order(QueueOrders)
+	// OrderFlow is dataplane.Governor's Order.
+	OrderFlow(wire, inside flowtable.Key, o dataplane.Order)
+}
+
+// QueueOrders are a Queue's. The zero QueueOrders leave it to its configuration.
+type QueueOrders struct {
+	// Rate is for a shaper that follows the link. Its bursts and its buffer should
+	// suit SizedFor, and any shaper's buffer should hold Room bytes.
+	Rate, SizedFor marker.Rate
+	Room           uint32
+	// Level and Target are marker.Queue's.
+	Level  marker.Rate
+	Target time.Duration
+}
+
+// Sized returns a bottleneck with the rate and the buffer to size its shaper for.
+func (o *QueueOrders) Sized(b config.Bottleneck, link qdisc.Link) config.Bottleneck {
+	if b.Auto && o.SizedFor != 0 {
+		b.Rate = o.SizedFor
+	}
+	if b.Buffer == 0 && o.Room > (qdisc.Shape{Rate: b.Rate}).Limit(link) {
+		b.Buffer = o.Room
+	}
+	return b
+}

@@ -1,0 +1,121 @@
+package loop
+
+import (
+	"time"
+
+	"acns/internal/router/capacity"
+	"acns/internal/router/dataplane"
+	"acns/internal/router/qdisc"
+	"acns/marker"
+)
+
+const (
+	// A reading waits for a lock that a firewall's reload can hold for seconds.
+	// Windows need only the rate meanwhile, so that is trusted for longer.
+	trustRateFor = 5 * time.Second
+	// loadSpan is the time over which the link's load is averaged: five packets of a call.
+	loadSpan = 0.100
+	// minAvailable is the part of the link that flows without a record cannot take
+	// from the others.
+	minAvailable = 0.25
+	// learnedGain lets flows show that a link has sped up, if its rate is only what
+	// it has been seen to send.
+	learnedGain = 1.5
+)
+
+// link is the bottleneck as the latest turn found it.
+type link struct {
+	sample qdisc.Sample // zero without a reading to trust
+	readAt time.Duration
+	queued float64 // the delay that waits for a packet now
+	delay  float64 // the same, smoothed
+
+	at                time.Duration
+	elapsed           float64 // since the turn before
+	load, light, span float64 // decayed sums of all bytes, of those without a record, and of time
+	rate              float64
+	available         float64 // to the flows that have records
+}
+
+// readQueue takes the latest reading of the queue.
+func (s *side) readQueue(now time.Duration, bulk *capacity.FIFO) {
+	l := &s.link
+	if l.sample, l.queued = (qdisc.Sample{}), 0; s.bottleneck == nil {
+		return
+	}
+	sample, at := s.bottleneck.Queue.Sample()
+	if now-at >= trustRateFor || sample.Rate == 0 {
+		return
+	}
+	l.sample, l.readAt = sample, at
+	if l.queued = float64(sample.WireBacklog(sample.Stats)) / float64(sample.Rate); now-at > dataplane.StaleAfter/2 {
+		l.queued = s.target.base // so that no window moves for an old reading
+	}
+	if s.dir == Upload {
+		bulk.Read(at, sample.Bulk.Sent, sample.Bulk.Backlog)
+	}
+}
+
+// delayMet returns the part of the flows' round trips that is queue.
+//
+// A download that is too fast queues in the modem first, and must not take that
+// for a longer path. But a longer path must not cost a link its speed either. So
+// under a fixed rate the modem's delay counts only while the link is surely full.
+func (s *side) delayMet() float64 {
+	if s.bottleneck != nil && s.bottleneck.Config.Auto || s.dir == Download && s.link.delay > s.target.wanted+s.target.base {
+		return s.link.queued + s.remote.Delay().Seconds()
+	}
+	return s.link.queued
+}
+
+// judgeLink finds the rate that there is to share, and the delay to hold.
+func (s *side) judgeLink(now time.Duration, bulk *capacity.FIFO) {
+	l := &s.link
+	l.at, l.elapsed = now, min((now-l.at).Seconds(), loadSpan)
+	keep := 1 - part(l.elapsed, loadSpan)
+	l.load, l.light, l.span = l.load*keep+s.listed+s.light, l.light*keep+s.light, l.span*keep+l.elapsed+1e-9
+	l.delay += (l.queued - l.delay) * part(l.elapsed, minRateSpan)
+
+	s.watchRemote(now, bulk)
+	if l.rate = float64(l.sample.Rate); s.bottleneck.Config.Auto {
+		l.rate = float64(s.remote.rate)
+	}
+	s.chooseTarget()
+	if l.sample.Learned && l.delay < s.target.base/4 {
+		l.rate *= learnedGain
+	}
+	l.available = max(l.rate-l.light/l.span, minAvailable*l.rate)
+}
+
+// sizing is what a shaper's buffer and bursts were last chosen for. It moves in
+// coarse steps, since each change rewrites the shaper.
+type sizing struct {
+	rate  marker.Rate
+	floor float64
+}
+
+const (
+	// A buffer of 100 ms at one rate is still between 33 and 300 at the next step.
+	rateStep = 3
+	// The dataplane keeps the last quarter of a buffer free, and the floor may grow
+	// by a quarter before the next step.
+	floorRoom = 1.5 * floorStep
+	floorStep = 1.25
+	// A buffer shrinks once the floor is under this part of what it was chosen for.
+	floorRelease = 0.2
+	// maxRoom, in seconds, bounds the delay that a crowd can cause.
+	maxRoom = 0.5
+)
+
+// fit takes the link's rate, and the bytes that steered flows have under way with
+// the least windows. A buffer that cannot hold those loses packets although every
+// sender obeys. It returns the rate to size for, and the bytes to make room for.
+func (s *sizing) fit(rate marker.Rate, floor float64) (marker.Rate, uint32) {
+	if rate > rateStep*s.rate || rate < s.rate/rateStep {
+		s.rate = rate
+	}
+	if floor > floorStep*s.floor || floor < floorRelease*s.floor {
+		s.floor = floor
+	}
+	return s.rate, uint32(min(floorRoom*s.floor, maxRoom*float64(s.rate)))
+}

@@ -1,0 +1,179 @@
+// Package loop is the router's control loop for one interface. Every few
+// milliseconds it takes a turn, in which data flows one way:
+//
+//	counters ─▶ flows ─▶ link ─▶ shares ─▶ orders ─▶ kernel
+//
+//	flows   one record of each busy flow: who it is, how fast, its round trip
+//	        and what limits it (table.go, flow.go, roundtrip.go, limit.go)
+//	link    the capacity, the queue, and the delay to hold (link.go, remote.go,
+//	        target.go, and package capacity)
+//	shares  what each flow may have (shares.go, and package share)
+//	orders  the means that hold it to that (orders.go, window.go, rounding.go,
+//	        flood.go, lanes.go)
+//
+// The loop is pure: time is an argument, and the kernel is behind the interfaces of
+// kernel.go. So acnsd and the lab's simulator run the same code.
+//
+// Plain numbers are seconds, bytes, and bytes a second. Rates count the link's
+// bytes, and windows those of the payload.
+package loop
+
+import (
+	"log/slog"
+	"net/netip"
+	"sync"
+	"time"
+
+	"acns/config"
+	"acns/internal/router/capacity"
+	"acns/internal/router/dataplane/engine"
+	"acns/internal/router/dataplane/packet"
+	"acns/internal/router/share"
+	"acns/marker"
+)
+
+const (
+	// busyInterval is the time between turns. A window needs renewing a few times
+	// a round trip, and few paths beyond a modem take under 10 ms.
+	busyInterval = 4 * time.Millisecond
+	// RestInterval is that while no flow needs the full pace. A flow that is listed
+	// meanwhile should bring the turn forward.
+	RestInterval = 20 * time.Millisecond
+	// idleInterval is that without any flow. It renews orders long before they lapse.
+	idleInterval = 50 * time.Millisecond
+	// A turn takes about a microsecond for each flow, so intervalPerFlow keeps the
+	// loop within a tenth of a core.
+	intervalPerFlow = 10 * time.Microsecond
+	// arrivalsPerTurn keeps a flood of new flows from making one turn long.
+	arrivalsPerTurn = 256
+)
+
+// Bottleneck is one direction of the interface, and what to do there.
+type Bottleneck struct {
+	Config config.Bottleneck
+	Queue  Queue
+
+	policy engine.Config
+	// polices is set if floods are dropped before the queue. A download's have to
+	// be, since the dataplane may see them only after it.
+	polices bool
+}
+
+// NewBottleneck returns the Bottleneck for one of cfg's, or nil if that has no work
+// for a loop.
+func NewBottleneck(cfg config.Router, b config.Bottleneck, q Queue) *Bottleneck {
+	shaped := b.Rate != 0 && !cfg.WatchOnly
+	polices := b.Ingress && shaped && cfg.Law.Law == marker.Share
+	if !b.Steer && !b.Express && !polices && (!b.Auto || !shaped) {
+		return nil
+	}
+	return &Bottleneck{Config: b, Queue: q, policy: engine.NewConfig(cfg, b, packet.Wire{}), polices: polices}
+}
+
+// side is all that the loop knows of one direction.
+type side struct {
+	dir Direction
+	// bottleneck is nil if this direction is none. Its flows are followed even so,
+	// since their ACKs travel in the other.
+	bottleneck *Bottleneck
+	trace      *tracer
+
+	table
+	link      link
+	remote    remote
+	target    target
+	allocator share.Allocator
+	claims    []*share.Claim
+	division  division
+	lanes     lanes
+	sizing    sizing
+}
+
+// Loop serves one interface. It is safe for concurrent use.
+type Loop struct {
+	mu          sync.Mutex
+	conditioner Conditioner
+	sides       [2]side
+	bulk        capacity.FIFO // the upload's bulk lane, by which all packets for the far ends leave
+}
+
+// New returns a Loop that governs neither direction yet. It traces changes of state
+// at log's debug level.
+func New(c Conditioner, log *slog.Logger) *Loop {
+	l, trace := &Loop{conditioner: c}, &tracer{log: log}
+	for _, dir := range []Direction{Upload, Download} {
+		l.sides[dir] = side{dir: dir, trace: trace, table: newTable(), remote: newRemote(dir)}
+	}
+	return l
+}
+
+// Configure says what to do in each direction. Nil is nothing. Flows keep their
+// state. The Queues before have their orders taken back, and are not called again.
+func (l *Loop) Configure(upload, download *Bottleneck) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for dir, b := range []*Bottleneck{Upload: upload, Download: download} {
+		s := &l.sides[dir]
+		if old := s.bottleneck; old != nil && (b == nil || b.Queue != old.Queue) {
+			s.revoke()
+		}
+		for _, f := range s.flows {
+			f.ranked = f.ranked && b == s.bottleneck
+		}
+		s.bottleneck = b
+	}
+}
+
+// Probed takes the round trip to a host that the user has named. It counts for the
+// directions that may have caused its delay.
+func (l *Loop) Probed(now time.Duration, host netip.Addr, rtt time.Duration) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for dir := range l.sides {
+		if s := &l.sides[dir]; s.heavy || !l.sides[dir^1].heavy {
+			s.remote.probed(now, host, rtt)
+		}
+	}
+}
+
+// InUse reports whether more than calls cross the link.
+func (l *Loop) InUse() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.sides[Upload].heavy || l.sides[Download].heavy
+}
+
+// Turn renews all orders, and returns when the next turn is due.
+func (l *Loop) Turn(now time.Duration) time.Duration {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for range arrivalsPerTurn {
+		e := l.conditioner.Listed()
+		if e == nil {
+			break
+		}
+		c := e.Connection(now)
+		l.sides[c.Direction].follow(now, e, c)
+	}
+	up, down := &l.sides[Upload], &l.sides[Download]
+	for _, s := range []*side{up, down} {
+		s.readQueue(now, &l.bulk)
+		s.readFlows(now, l.conditioner.Unlisted(s.dir))
+	}
+	for _, s := range []*side{up, down} {
+		if s.link.sample.Rate != 0 {
+			s.judgeLink(now, &l.bulk)
+			s.divide(now)
+		}
+		l.conditioner.Order(now, s.dir, s.order(now, l.sides[s.dir^1].tcpRate))
+	}
+
+	switch n := len(up.flows) + len(down.flows); {
+	case n == 0:
+		return idleInterval
+	case !up.lively && !down.lively:
+		return RestInterval
+	default:
+		return max(busyInterval, time.Duration(n)*intervalPerFlow)
+	}
+}

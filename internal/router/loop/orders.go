@@ -1,0 +1,95 @@
+package loop
+
+import (
+	"time"
+
+	"acns/internal/router/dataplane"
+	"acns/marker"
+)
+
+// A flow's order goes to the dataplane again when its share has moved by
+// 1/reorderDivisor. That changes its weight by 6%, which is well within the band
+// in which ACNS flows rest, and spares most turns a system call for each flow.
+const reorderDivisor = 64
+
+// order turns the shares into orders, and returns the Conditioner's. acknowledged
+// is the rate of the data whose ACKs travel in this direction.
+func (s *side) order(now time.Duration, acknowledged float64) Orders {
+	b, l := s.bottleneck, &s.link
+	if l.sample.Rate == 0 {
+		for _, f := range s.flows {
+			f.entry.Order(0, 0)
+			s.orderFlow(f, dataplane.Order{})
+		}
+		return Orders{}
+	}
+	first := s.firstWindow()
+	for _, f := range s.flows {
+		if f.means == steered {
+			s.setWindow(now, f, first)
+		}
+	}
+	roundWindows(l.elapsed, s.flows)
+	for _, f := range s.flows {
+		s.enforce(now, f)
+	}
+
+	q := QueueOrders{}
+	if b.policy.Law.Law == marker.Share {
+		q.Level, q.Target = max(marker.Rate(s.division.level), 1), duration(s.target.base)
+	}
+	if q.SizedFor, q.Room = s.sizing.fit(marker.Rate(l.rate), s.division.floor); b.Config.Auto {
+		q.Rate = s.remote.shaperRate(&b.Config)
+	}
+	b.Queue.Order(q)
+
+	o := Orders{Rate: marker.Rate(l.rate), Framing: l.sample.Framing}
+	if b.Config.Steer {
+		o.FirstWindow = uint32(first)
+	}
+	if b.Config.Express {
+		o.Lanes = s.lanes.order(&l.sample, l.readAt, marker.Rate(s.division.least), marker.Rate(acknowledged))
+	}
+	return o
+}
+
+// enforce holds a flow to its share, by one means at a time: its window, else the
+// dataplane's commands, marks and drops, or the Conditioner's drops in their place.
+func (s *side) enforce(now time.Duration, f *flow) {
+	var window uint32
+	var limit marker.Rate
+	o := dataplane.Order{Share: max(marker.Rate(f.Share), 1), Conduct: marker.Responsive}
+	if f.means == steered {
+		window, o.Pass = uint32(f.rounded()), f.obeys()
+	}
+	was := f.flood.conduct
+	s.watch(f, o.Pass)
+	change(s, now, f, "conduct", was, f.flood.conduct)
+	switch {
+	case f.flood.conduct != unresponsive || o.Pass:
+	case s.bottleneck.polices:
+		limit, o.Pass = s.limitFor(f), true
+	default:
+		o.Conduct = marker.Unresponsive
+	}
+	f.entry.Order(window, limit)
+	if old := f.ordered.Share; max(o.Share, old)-min(o.Share, old) <= old/reorderDivisor {
+		o.Share = old
+	}
+	s.orderFlow(f, o)
+}
+
+func (s *side) orderFlow(f *flow, o dataplane.Order) {
+	if o != f.ordered {
+		f.ordered = o
+		s.bottleneck.Queue.OrderFlow(f.Wire, f.inside, o)
+	}
+}
+
+// revoke takes back all that the Queue has been told.
+func (s *side) revoke() {
+	for _, f := range s.flows {
+		s.orderFlow(f, dataplane.Order{})
+	}
+	s.bottleneck.Queue.Order(QueueOrders{})
+}

@@ -1,0 +1,113 @@
+package loop
+
+import (
+	"net/netip"
+	"time"
+
+	"acns/flowtable"
+	"acns/internal/router/dataplane/engine"
+	"acns/internal/status"
+	"acns/marker"
+)
+
+// Status adds to b what the loop knows of one direction's bottleneck.
+func (l *Loop) Status(dir Direction, b *status.Bottleneck) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	s := &l.sides[dir]
+	if s.bottleneck == nil {
+		return
+	}
+	b.Steering, b.Unfollowed, b.Remote = s.bottleneck.Config.Steer, s.turnedAway, s.remote.status(s.bottleneck.Config.Auto)
+	for _, f := range s.flows {
+		if f.means == steered && f.ordered.Pass {
+			b.SteeredFlows++
+		}
+	}
+	if s.link.sample.Rate != 0 && s.bottleneck.policy.Law.Law == marker.Share {
+		b.TargetMS = 1000 * s.target.held()
+	}
+}
+
+// ends is a flow as a report names it.
+type ends struct {
+	source, destination netip.AddrPort
+	protocol            string
+}
+
+func endsOf(k flowtable.Key) ends {
+	return ends{k.Source(), k.Destination(), engine.ProtocolName(k.Protocol)}
+}
+
+// Describe completes the dataplane's list of one direction's flows. entries are the
+// Conditioner's, the latest last. Going through them takes long, so the loop goes
+// on meanwhile.
+func (l *Loop) Describe(now time.Duration, dir Direction, flows []status.Flow, entries []Entry) {
+	b, records := l.records(dir)
+	if b == nil {
+		return
+	}
+	// A dataplane may know a flow by either of its keys.
+	known := make(map[ends]Entry, 2*len(entries))
+	for _, e := range entries {
+		inside, _ := e.Inside()
+		known[endsOf(inside)], known[endsOf(e.Connection(now).Wire)] = e, e
+	}
+	for i := range flows {
+		out := &flows[i]
+		if b.Config.Express {
+			out.Lane = status.BulkLane
+		}
+		if e := known[ends{out.Source, out.Destination, out.Protocol}]; e != nil {
+			b.describe(now, out, e, records[e])
+		} else if out.Protocol == "tcp" && out.Mode != marker.ACNS.String() && b.Config.Steer {
+			out.NotSteered = "the table of connections had no room for it"
+		}
+	}
+}
+
+// record is what a report needs of a flow's.
+type record struct {
+	share         marker.Rate
+	rtt           time.Duration
+	held, steered bool
+}
+
+func (l *Loop) records(dir Direction) (b *Bottleneck, records map[Entry]*record) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	s := &l.sides[dir]
+	records = make(map[Entry]*record, len(s.flows))
+	for _, f := range s.flows {
+		records[f.entry] = &record{
+			share: f.ordered.Share, rtt: duration(f.roundTrip.total()), held: f.flood.conduct == unresponsive, steered: f.obeys(),
+		}
+	}
+	return s.bottleneck, records
+}
+
+// describe fills in a flow that the Conditioner knows. r is nil unless it is busy.
+func (b *Bottleneck) describe(now time.Duration, out *status.Flow, e Entry, r *record) {
+	c := e.Connection(now)
+	counters, _ := e.Counters(now)
+	inside, _ := e.Inside()
+	out.Source, out.Destination, out.Priority = inside.Source(), inside.Destination(), int(b.policy.Priority(&inside, counters.DSCP))
+	if b.Config.Express && counters.Express {
+		out.Lane = status.ExpressLane
+	}
+	rtt := c.SenderSide + c.ReceiverSide
+	if r != nil {
+		if out.Held, rtt = r.held, r.rtt; b.policy.Law.Law == marker.Share {
+			out.ShareBPS = 8 * uint64(r.share)
+		}
+	}
+	switch m := b.meansFor(&c, &counters); {
+	case c.Segment == 0 || !b.Config.Steer || out.Mode == marker.ACNS.String():
+	case m != steered:
+		out.NotSteered = counters.NotSteerable
+	case r != nil && !r.steered:
+		out.NotSteered = "its window is too wide to shrink yet"
+	default:
+		out.Mode, out.WindowBytes, out.RTTMS = marker.Steered.String(), counters.Given, 1000*rtt.Seconds()
+	}
+}

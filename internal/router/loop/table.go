@@ -1,0 +1,181 @@
+package loop
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"acns/config"
+	"acns/internal/router/dataplane"
+	"acns/internal/router/share"
+	"acns/marker"
+)
+
+const (
+	// When a table is full, the slowest 1/displaceDivisor of its flows make room, so
+	// that a crowd costs one sort for many newcomers. They must have had probation
+	// to show their rate, which covers slow start on a long path.
+	displaceDivisor = 8
+	probation       = time.Second
+	// restAfter is the silence after which a flow needs less attention. It is longer
+	// than a delayed ACK takes.
+	restAfter = 200 * time.Millisecond
+	// forgetAfter is the silence after which a flow loses its record. It outlasts
+	// the first retransmission timeouts.
+	forgetAfter = 2 * time.Second
+	// A question about NAT takes some tens of microseconds, so lookupsPerTurn keep
+	// a turn under a millisecond.
+	lookupsPerTurn = 16
+	// A flow's first packets reach conntrack only after they have been queued. So it
+	// is asked lookupTries times, lookupGap apart, which outlasts a full buffer.
+	lookupTries = 4
+	lookupGap   = 50 * time.Millisecond
+)
+
+// table holds the records of one direction's busy flows. The bytes of all other
+// flows are counted together.
+type table struct {
+	flows   []*flow
+	byEntry map[Entry]*flow
+	hosts   map[[16]byte]*host
+
+	displaceAt time.Duration // no flow ends its probation before
+	turnedAway uint64        // flows, by the cap
+
+	// What the latest turn found.
+	unlisted      uint32  // the Conditioner's count
+	listed, light float64 // bytes since the turn before, of the flows and of all others
+	tcpRate       float64
+	lively        bool // some flow needs the loop's full pace
+	heavy         bool // some flow takes more than a call does
+}
+
+// host is one of those among which the link is shared first.
+type host struct {
+	share.Host
+	background, total float64 // rates
+	seenAt            time.Duration
+}
+
+func newTable() table { return table{byEntry: map[Entry]*flow{}, hosts: map[[16]byte]*host{}} }
+
+// follow gives a flow a record. One that finds no room is released, so its bytes
+// still count, and it is listed again the sooner the more it sends.
+func (s *side) follow(now time.Duration, e Entry, c Connection) {
+	if s.byEntry[e] != nil {
+		return // a place that was taken over in the meantime is listed twice
+	}
+	if len(s.flows) == dataplane.MaxOrders && now >= s.displaceAt {
+		s.displace(now)
+	}
+	counters, ok := e.Counters(now)
+	if !ok || len(s.flows) == dataplane.MaxOrders {
+		s.turnedAway++
+		e.Release()
+		return
+	}
+	f := newFlow(now, e, c, counters)
+	s.flows, s.byEntry[e] = append(s.flows, f), f
+}
+
+// displace lets the slowest flows go.
+func (s *side) displace(now time.Duration) {
+	slices.SortFunc(s.flows, func(a, b *flow) int { return cmp.Compare(a.rate(), b.rate()) })
+	room := len(s.flows) / displaceDivisor
+	slowest := slices.DeleteFunc(s.flows[:len(s.flows)/2], func(f *flow) bool {
+		if room == 0 || now-f.followedAt < probation {
+			return false
+		}
+		room--
+		s.turnedAway++
+		s.release(f)
+		return true
+	})
+	s.flows, s.displaceAt = append(slowest, s.flows[len(s.flows)/2:]...), now+probation/displaceDivisor
+}
+
+func (s *side) release(f *flow) {
+	s.orderFlow(f, dataplane.Order{})
+	f.entry.Release()
+	delete(s.byEntry, f.entry)
+}
+
+// readFlows brings the records up to date, and lets go of the flows that have ended.
+func (s *side) readFlows(now time.Duration, unlisted uint32) {
+	// Two processors that count at once may take the count a step back.
+	s.light, s.unlisted = float64(max(int32(unlisted-s.unlisted), 0)), unlisted
+	s.listed, s.tcpRate, s.lively, s.heavy = 0, 0, false, false
+	lookups, rate, delay, idle := lookupsPerTurn, float64(s.link.sample.Rate), s.delayMet(), s.remote.Idle()
+	s.flows = slices.DeleteFunc(s.flows, func(f *flow) bool {
+		c, ok := f.entry.Counters(now)
+		if !ok || f.over() && c.Bytes == f.last.Bytes {
+			s.release(f)
+			return true
+		}
+		s.listed += float64(c.Bytes - f.last.Bytes)
+		f.ranked = f.ranked && c.DSCP == f.last.DSCP
+		was := f.limit
+		f.observe(now, &c, delay, idle)
+		change(s, now, f, "limit", was, f.limit)
+		if f.Segment != 0 {
+			s.tcpRate += f.rate()
+		}
+		if s.bottleneck == nil {
+			return false
+		}
+		if f.lookups < lookupTries && now >= f.lookUpAt && lookups > 0 {
+			lookups--
+			s.lookUp(now, f)
+		}
+		s.rank(now, f)
+		s.heavy = s.heavy || f.rate() > float64(callRate(s.link.sample.Rate))
+		s.lively = s.lively || f.silence() < restAfter && (f.means == steered || f.rate() > rate/lightDivisor)
+		return false
+	})
+	s.lively = s.lively || s.heavy && s.bottleneck.Config.Auto
+	for address, h := range s.hosts {
+		if h.Stake = marker.HostStake(marker.Rate(h.background), marker.Rate(h.total)).Float(); h.seenAt != now {
+			delete(s.hosts, address)
+		}
+		h.background, h.total = 0, 0
+	}
+}
+
+// lookUp finds a flow's inside address.
+func (s *side) lookUp(now time.Duration, f *flow) {
+	inside, certain := f.entry.Inside()
+	if f.lookups, f.lookUpAt = f.lookups+1, now+lookupGap; certain {
+		f.lookups = lookupTries
+	}
+	if inside != f.inside {
+		s.orderFlow(f, dataplane.Order{})
+		f.inside, f.ranked = inside, false
+	}
+	if c := f.entry.Connection(now); c.WindowUnit != f.WindowUnit || c.Segment != f.Segment {
+		f.setConnection(c)
+	}
+}
+
+// rank gives a flow its priority, its stake, its host and the means that it obeys.
+func (s *side) rank(now time.Duration, f *flow) {
+	b, was := s.bottleneck, f.means
+	if !f.ranked {
+		f.ranked, f.priority = true, b.policy.Priority(&f.inside, f.last.DSCP)
+	}
+	f.means = b.meansFor(&f.Connection, &f.last)
+	change(s, now, f, "means", was, f.means)
+	f.Stake, f.Host = b.policy.Law.Stake(f.priority, now-f.Born).Float(), nil
+	if b.policy.ShareBy == config.ByFlow {
+		return
+	}
+	address := b.policy.Host(&f.inside)
+	h := s.hosts[address]
+	if h == nil {
+		h = &host{}
+		s.hosts[address] = h
+	}
+	if h.total += f.rate(); f.priority == marker.Background {
+		h.background += f.rate()
+	}
+	f.Host, h.seenAt = &h.Host, now
+}

@@ -1,0 +1,185 @@
+// Package probe times ICMP echoes from hosts beyond a link.
+package probe
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"net/netip"
+	"os"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// Each host is pinged this often while the link is in use, and otherwise only
+	// enough to know its round trip without a queue.
+	busyProbeInterval = 20 * time.Millisecond
+	idleProbeInterval = 2 * time.Second
+	// probesKept covers the requests of the longest queue that is worth timing.
+	probesKept = 256
+
+	echoRequest4, echoReply4 = 8, 0
+	echoRequest6, echoReply6 = 128, 129
+	echoLen                  = 16 // the header, and a token that only the host has seen
+)
+
+// Listener takes what the probes find.
+type Listener interface {
+	// InUse reports whether the link carries more than calls.
+	InUse() bool
+	Probed(host netip.Addr, rtt time.Duration)
+}
+
+// prober times ICMP echoes from one host.
+type prober struct {
+	host   netip.Addr
+	conn   net.PacketConn
+	raw    bool
+	to     Listener
+	cancel context.CancelFunc
+	done   sync.WaitGroup
+
+	mu   sync.Mutex
+	sent [probesKept]struct {
+		token uint64
+		at    time.Time
+	}
+}
+
+// startProber pings host through an interface, quickly while the link is in use.
+func startProber(iface string, host netip.Addr, to Listener) (*prober, error) {
+	p := &prober{host: host, to: to}
+	if err := p.open(iface); err != nil {
+		return nil, fmt.Errorf("probe %v, which needs CAP_NET_RAW or the sysctl net.ipv4.ping_group_range: %w", host, err)
+	}
+	var ctx context.Context
+	ctx, p.cancel = context.WithCancel(context.Background())
+	p.done.Go(func() { p.send(ctx) })
+	p.done.Go(p.receive)
+	return p, nil
+}
+
+// open prefers a ping socket, which needs no capability.
+func (p *prober) open(iface string) error {
+	family, protocol := unix.AF_INET6, unix.IPPROTO_ICMPV6
+	if p.host.Is4() {
+		family, protocol = unix.AF_INET, unix.IPPROTO_ICMP
+	}
+	fd, err := unix.Socket(family, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, protocol)
+	if p.raw = err != nil; p.raw {
+		if fd, err = unix.Socket(family, unix.SOCK_RAW|unix.SOCK_CLOEXEC, protocol); err != nil {
+			return err
+		}
+	}
+	file := os.NewFile(uintptr(fd), "icmp")
+	if err = unix.BindToDevice(fd, iface); err == nil {
+		p.conn, err = net.FilePacketConn(file)
+	}
+	return errors.Join(err, file.Close())
+}
+
+func (p *prober) send(ctx context.Context) {
+	var to net.Addr = &net.UDPAddr{IP: p.host.AsSlice()}
+	if p.raw {
+		to = &net.IPAddr{IP: p.host.AsSlice()}
+	}
+	tick := time.NewTicker(busyProbeInterval)
+	defer tick.Stop()
+	id, last := uint16(rand.Uint32()), time.Time{}
+	for seq := uint16(0); ; {
+		if now := time.Now(); p.to.InUse() || now.Sub(last) >= idleProbeInterval {
+			seq, last = seq+1, now
+			token := rand.Uint64()
+			p.mu.Lock()
+			p.sent[seq%probesKept].token, p.sent[seq%probesKept].at = token, now
+			p.mu.Unlock()
+			_, _ = p.conn.WriteTo(p.request(id, seq, token), to) // a host that is out of reach gives no samples
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-tick.C:
+		}
+	}
+}
+
+func (p *prober) request(id, seq uint16, token uint64) []byte {
+	b := []byte{echoRequest6, 0, 0, 0}
+	b = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint16(b, id), seq), token)
+	if p.host.Is4() { // the kernel sums only IPv6's
+		b[0] = echoRequest4
+		var sum uint32
+		for i := 0; i < len(b); i += 2 {
+			sum += uint32(binary.BigEndian.Uint16(b[i:]))
+		}
+		sum = sum&0xffff + sum>>16
+		binary.BigEndian.PutUint16(b[2:], ^uint16(sum+sum>>16))
+	}
+	return b
+}
+
+func (p *prober) receive() {
+	reply := byte(echoReply6)
+	if p.host.Is4() {
+		reply = echoReply4
+	}
+	b := make([]byte, 256)
+	for {
+		n, _, err := p.conn.ReadFrom(b)
+		if errors.Is(err, net.ErrClosed) {
+			return
+		} else if err != nil || n != echoLen || b[0] != reply {
+			continue
+		}
+		p.mu.Lock()
+		sent := &p.sent[binary.BigEndian.Uint16(b[6:])%probesKept]
+		at, ours := sent.at, !sent.at.IsZero() && sent.token == binary.BigEndian.Uint64(b[8:])
+		if ours {
+			sent.at = time.Time{}
+		}
+		p.mu.Unlock()
+		if ours {
+			p.to.Probed(p.host, time.Since(at))
+		}
+	}
+}
+
+func (p *prober) close() error {
+	p.cancel()
+	err := p.conn.Close()
+	p.done.Wait()
+	return err
+}
+
+// Set is an interface's probes. The zero Set sends none.
+type Set struct {
+	index int // of the interface
+	all   map[netip.Addr]*prober
+}
+
+// Keep makes hosts the ones that are probed through an interface.
+func (ps *Set) Keep(name string, index int, hosts []netip.Addr, to Listener) (err error) {
+	wanted := map[netip.Addr]*prober{}
+	for _, host := range hosts {
+		if p := ps.all[host]; p != nil && index == ps.index {
+			wanted[host] = p
+			delete(ps.all, host)
+		} else if index != 0 && wanted[host] == nil {
+			p, startErr := startProber(name, host, to)
+			if err = errors.Join(err, startErr); startErr == nil {
+				wanted[host] = p
+			}
+		}
+	}
+	for _, p := range ps.all {
+		err = errors.Join(err, p.close())
+	}
+	ps.all, ps.index = wanted, index
+	return err
+}
