@@ -50,8 +50,8 @@ func TestCompareCommand(t *testing.T) {
 	if acns.Delay.MedianMS.Median > cubic.Delay.MedianMS.Median/2 {
 		t.Errorf("the median delay is %v with ACNS and %v without", acns.Delay.MedianMS, cubic.Delay.MedianMS)
 	}
-	if cake.Runs == 0 && !strings.Contains(printed, "lacks the cake qdisc; --vm") {
-		t.Error("CAKE was left out without saying why")
+	if has := kernelHasQdisc(t, "cake"); has != (cake.Runs == 1) || has == strings.Contains(printed, "lacks the cake qdisc; --vm") {
+		t.Errorf("the kernel has CAKE: %v; it ran %d times, and compare printed:\n%s", has, cake.Runs, printed)
 	}
 	html, err := os.ReadFile(filepath.Join(dir, "compare.html"))
 	if err != nil || !strings.Contains(string(html), "<svg") {

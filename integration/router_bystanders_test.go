@@ -1,7 +1,9 @@
 package integration
 
 import (
+	"errors"
 	"net/netip"
+	"os"
 	"testing"
 	"time"
 
@@ -36,7 +38,9 @@ func TestRouterLeavesBridgedFramesAlone(t *testing.T) {
 		}
 		must(r, r.path.Router.Bridge("br0", "port2", "port3"))
 		r.ip("address add 172.17.0.1/16 dev br0")
-		must(r, r.path.Router.SetSysctl("net.bridge.bridge-nf-call-iptables", "1"))
+		if err := r.path.Router.SetSysctl("net.bridge.bridge-nf-call-iptables", "1"); !errors.Is(err, os.ErrNotExist) {
+			must(r, err)
+		}
 		r.start("bottlenecks:\n  - interface: br0\n    rate: 10mbit\n    download: {rate: 10mbit}\n")
 
 		seen := func(from *network.Host) (packets uint64) {

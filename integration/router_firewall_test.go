@@ -115,7 +115,7 @@ func TestRouterKeepsRoutingByMark(t *testing.T) {
 		r.start(rigBothWays)
 		// Where nftables cannot write a command, its mark lasts until the device.
 		mask := "0xffffffff"
-		if r.dataplane == "nfqueue" && r.status().Writer != "nftables" {
+		if r.dataplane == "nfqueue" && !kernelWrites(r, asRoot).nftCommands {
 			mask = "0xf0ffffff"
 		}
 		r.nft(`table inet marks {

@@ -53,11 +53,12 @@ func TestRouterRestoresQdiscsExactly(t *testing.T) {
 		},
 		"mq": {"qdisc add dev wan root handle 3: mq", "qdisc add dev wan parent 3:1 handle 4: pfifo limit 5"},
 	}
-	if network.HasNetem() { // a kernel with netem has the other usual qdiscs too
-		trees["cake"] = []string{"qdisc add dev wan root cake bandwidth 9mbit diffserv4 nat docsis ack-filter"}
-		trees["fq_codel"] = []string{"qdisc add dev wan root fq_codel target 7ms limit 500 noecn"}
-		for _, q := range []string{"fq_pie limit 300 target 9ms", "pie limit 200 ecn", "sfq limit 90 perturb 7", "fq limit 400", "prio bands 4"} {
-			trees[strings.Fields(q)[0]] = []string{"qdisc add dev wan root " + q}
+	for _, q := range []string{
+		"cake bandwidth 9mbit diffserv4 nat docsis ack-filter", "fq_codel target 7ms limit 500 noecn",
+		"fq_pie limit 300 target 9ms", "pie limit 200 ecn", "sfq limit 90 perturb 7", "fq limit 400", "prio bands 4",
+	} {
+		if kind := strings.Fields(q)[0]; kernelHasQdisc(t, kind) {
+			trees[kind] = []string{"qdisc add dev wan root " + q}
 		}
 	}
 	for name, tree := range trees {

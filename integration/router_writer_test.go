@@ -98,8 +98,12 @@ func (r *rig) everyCommandCrosses() {
 func TestRouterPutsEveryCommandOnTheWire(t *testing.T) {
 	eachRig(t, network.PathConfig{NAT: true}, func(r *rig) {
 		r.start(rigBothWays)
-		if s := r.status(); s.Writer == "none" || s.Warning != "" {
-			r.Errorf("the writer is %q: %s", s.Writer, s.Warning)
+		want := "bpf"
+		if r.dataplane == "nfqueue" && kernelWrites(r, asRoot).nftCommands {
+			want = "nftables"
+		}
+		if s := r.status(); s.Writer != want || s.Warning != "" {
+			r.Errorf("the writer is %q, want %s: %s", s.Writer, want, s.Warning)
 		}
 		r.everyCommandCrosses()
 	})
@@ -130,19 +134,39 @@ func TestRouterWritesCommandsByBPFWhereNFTablesCannot(t *testing.T) {
 	}
 }
 
-// Older kernels let nftables write, and Debian's newer ones have pedit.
-func TestRouterWritesCommandsWithoutBPF(t *testing.T) {
+// writerWithoutBPF returns the writer that acnsd must choose if it may not load
+// BPF programs, and what its check must say of that.
+func (w headerWrites) writerWithoutBPF() (name, finding string) {
+	switch {
+	case w.nftCommands:
+		return "nftables", "written by nftables"
+	case w.pedit:
+		return "tc", "written by tc"
+	case w.nftECN:
+		return "none", "cannot be written, so all flows are governed by ECN marks and drops"
+	}
+	return "none", "cannot be written, so all flows are governed by drops"
+}
+
+// Older kernels let nftables write. Newer ones need pedit, which not all have.
+func TestRouterWithoutBPFWritesWhatTheKernelAllows(t *testing.T) {
 	r := nfqueueRig(t, network.PathConfig{NoOffloads: true})
+	offered := kernelWrites(t, asRoot)
+	want, finding := offered.writerWithoutBPF()
+	t.Logf("the kernel offers %+v, so the writer must be %s", offered, want)
 	before := r.kernel() + r.tc("qdisc show")
 	r.startUnder(netAdminOnly, rigBothWays)
-	writer := r.status().Writer
-	if t.Logf("the writer is %s", writer); writer != "nftables" && writer != "tc" {
-		t.Fatalf("the writer is %q: %s", writer, r.status().Warning)
+	if s := r.status(); s.Writer != want || (s.Warning != "") != (want == "none") {
+		t.Fatalf("the writer is %q: %s", s.Writer, s.Warning)
 	}
-	if out, err := runByShell(r, r.acnsd, `"$@"`, "check"); err != nil || !strings.Contains(out, "written by "+writer) {
-		t.Errorf("check ended with %v:\n%s", err, out)
+	if out, err := runByShell(r, r.acnsd, `"$@"`, "check"); err != nil || !strings.Contains(out, finding) {
+		t.Errorf("want %q, but check ended with %v:\n%s", finding, err, out)
 	}
-	r.everyCommandCrosses()
+	if want == "none" {
+		r.saysSoAndDrops()
+	} else {
+		r.everyCommandCrosses()
+	}
 	must(r, r.acnsd.Stop())
 	if after := r.kernel() + r.tc("qdisc show"); after != before {
 		t.Errorf("before acnsd:\n%s\nafter it:\n%s", before, after)
@@ -153,15 +177,22 @@ func TestRouterThatCannotWriteSaysSoAndDrops(t *testing.T) {
 	r := nfqueueRig(t, network.PathConfig{})
 	r.failTrialsOnLoopback()
 	r.startUnder(netAdminOnly, rigShaped)
+	r.saysSoAndDrops()
+}
+
+// saysSoAndDrops checks that acnsd warns of having no writer, and governs an
+// ACNS flow without a command.
+func (r *rig) saysSoAndDrops() {
+	r.Helper()
 	if s := r.status(); s.Writer != "none" || !strings.Contains(s.Warning, "CAP_BPF") || !strings.Contains(r.acnsd.Log(), "cannot be written") {
-		t.Errorf("the writer is %q: %s", s.Writer, s.Warning)
+		r.Errorf("the writer is %q: %s", s.Writer, s.Warning)
 	}
 	r.loadACNS()
 	r.governed("by drops")
 	var c wireCounts
 	c.watchWire(r, r.path.Server)
 	if b := r.status().Bottlenecks[0]; c.data[protocol.Normal] == 0 || c.data[protocol.Freeze]+c.data[protocol.Fallback] > 0 || b.Freeze+b.Fallback > 0 || b.Dropped == 0 {
-		t.Errorf("the wire had %+v, and acnsd counts %+v", c, b.Traffic)
+		r.Errorf("the wire had %+v, and acnsd counts %+v", c, b.Traffic)
 	}
 	r.finish()
 }
@@ -172,8 +203,11 @@ func TestRouterStartsInAnUnprivilegedContainer(t *testing.T) {
 	d := newDaemon(t, newNamespace(t, "host"), daemon.Router, rigBothWays)
 	const script = `ip link set lo up && ip link add wan type veth peer name peer && ip link set wan up && "$@" check || exit
 		timeout 5 "$@" 2>&1 | { grep -m1 ready && "$@" status; }`
-	out, err := runByShell(t, d, `exec unshare --user --map-root-user --net sh -c '`+script+`' sh "$@"`)
-	if err != nil || !strings.Contains(out, "wan: ok") || !strings.Contains(out, "writer: ") {
-		t.Errorf("it ended with %v:\n%s", err, out)
+	offered := kernelWrites(t, inContainer)
+	want, finding := offered.writerWithoutBPF()
+	t.Logf("the kernel offers %+v, so the writer must be %s", offered, want)
+	out, err := runByShell(t, d, "exec "+inContainer+` sh -c '`+script+`' sh "$@"`)
+	if err != nil || !strings.Contains(out, "wan: ok") || !strings.Contains(out, "writer: "+want) || !strings.Contains(out, finding) {
+		t.Errorf("want %q, but it ended with %v:\n%s", finding, err, out)
 	}
 }
