@@ -68,7 +68,7 @@ check-generated: ## Check that the committed BPF objects match their source
 	scripts/install-deps bpf
 	$(STATIC) scripts/check-generated
 
-check-api: ## Check that the Go API is compatible with the last release
+check-api: ## Check that the Go API is compatible with every recorded release
 	$(STATIC) scripts/check-api
 
 cross: ## Build static binaries for ARCHES into dist/linux-ARCH/

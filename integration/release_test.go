@@ -18,6 +18,7 @@ import (
 	"acns/config"
 	"acns/internal/lab/bench"
 	"acns/internal/lab/compare"
+	"acns/internal/lab/daemon"
 	"acns/internal/lab/result"
 	"acns/internal/lab/result/comparison"
 	"acns/internal/lab/scenario"
@@ -26,26 +27,50 @@ import (
 	"acns/internal/status/metrics"
 )
 
-// release holds what a release printed, read and wrote. Users have scripts and
-// files like these, so the records are never edited to make a test pass.
-const release = "testdata/c43a5c7"
+// releases names the directories of testdata, oldest first, that hold what a
+// release printed, read and wrote. Users have scripts and files like these, so
+// the records are never edited to make a test pass.
+var releases = []string{"c43a5c7", "02b1c8c"}
 
-func releaseFile(t *testing.T, name string) []byte {
+func readRecord(t *testing.T, path string) []byte {
 	t.Helper()
-	data, err := os.ReadFile(filepath.Join(release, name))
+	data, err := os.ReadFile(path)
 	must(t, err)
 	return data
 }
 
-// eachReleaseFile runs a subtest for each record that matches pattern.
-func eachReleaseFile(t *testing.T, pattern string, test func(t *testing.T, name string)) {
+// eachRecord runs a subtest for each file of each release that matches pattern.
+// Only the releases before the first that has such a file may lack one.
+func eachRecord(t *testing.T, pattern string, test func(t *testing.T, path string)) {
 	t.Helper()
-	paths, err := filepath.Glob(filepath.Join(release, pattern))
-	if err != nil || len(paths) == 0 {
-		t.Fatalf("no record matches %s: %v", pattern, err)
+	required := false
+	for i, release := range releases {
+		paths, err := filepath.Glob(filepath.Join("testdata", release, pattern))
+		must(t, err)
+		required = required || len(paths) > 0 || i == len(releases)-1
+		if required && len(paths) == 0 {
+			t.Errorf("no record of %s matches %s", release, pattern)
+		}
+		for _, path := range paths {
+			t.Run(release+"/"+filepath.Base(path), func(t *testing.T) { test(t, path) })
+		}
 	}
-	for _, path := range paths {
-		t.Run(filepath.Base(path), func(t *testing.T) { test(t, strings.TrimPrefix(path, release+"/")) })
+}
+
+// sibling returns the path of the record whose name has ending in place of path's extension.
+func sibling(path, ending string) string {
+	return strings.TrimSuffix(path, filepath.Ext(path)) + ending
+}
+
+// scripts/check-api finds the releases by their api directories.
+func TestReleaseRecordsAreAllListed(t *testing.T) {
+	found, err := filepath.Glob("testdata/*/api")
+	must(t, err)
+	for i, path := range found {
+		found[i] = filepath.Base(filepath.Dir(path))
+	}
+	if !slices.Equal(found, slices.Sorted(slices.Values(releases))) {
+		t.Errorf("testdata has the API of %v, and the tests read %v", found, releases)
 	}
 }
 
@@ -92,15 +117,15 @@ func jsonLeaves(t *testing.T, text []byte) map[string]string {
 }
 
 // reopen reads a JSON record into today's type, and fails if anything is lost.
-func reopen[T any](t *testing.T, name string) (value T) {
+func reopen[T any](t *testing.T, path string) (value T) {
 	t.Helper()
-	old := releaseFile(t, name)
+	old := readRecord(t, path)
 	must(t, json.Unmarshal(old, &value))
 	wantWhole(t, old, value)
 	return value
 }
 
-func reopener[T any](t *testing.T, name string) { reopen[T](t, name) }
+func reopener[T any](t *testing.T, path string) { reopen[T](t, path) }
 
 // A record named *.full.json is the release's type with every field filled in,
 // which covers the fields that a real run leaves out.
@@ -117,42 +142,70 @@ func TestReleaseJSONOpensWhole(t *testing.T) {
 		"bench":         reopener[bench.Result],
 		"soak":          reopener[soak.Result],
 	} {
-		eachReleaseFile(t, "reports/"+pattern+"*.json", test)
+		eachRecord(t, "reports/"+pattern+".json", test)
+		eachRecord(t, "reports/"+pattern+".full.json", test)
 	}
-	run, err := result.Read(filepath.Join(release, "reports/run.json"))
-	must(t, err)
-	wantWhole(t, releaseFile(t, "reports/run.json"), run)
+}
+
+func TestReleaseResultsCanBeRead(t *testing.T) {
+	eachRecord(t, "reports/run.json", func(t *testing.T, path string) {
+		run, err := result.Read(path)
+		must(t, err)
+		wantWhole(t, readRecord(t, path), run)
+	})
 }
 
 // Beside each config lie the settings that the release read from it.
 func TestReleaseConfigsMeanTheSame(t *testing.T) {
-	settings := func(t *testing.T, name string) []byte {
-		return releaseFile(t, strings.TrimSuffix(name, ".yaml")+".json")
-	}
-	eachReleaseFile(t, "configs/router-*.yaml", func(t *testing.T, name string) {
-		cfg, err := config.LoadRouter(filepath.Join(release, name))
+	eachRecord(t, "configs/router-*.yaml", func(t *testing.T, path string) {
+		cfg, err := config.LoadRouter(path)
 		must(t, err)
-		wantWhole(t, settings(t, name), cfg)
+		wantWhole(t, readRecord(t, sibling(path, ".json")), cfg)
 	})
-	eachReleaseFile(t, "configs/host-*.yaml", func(t *testing.T, name string) {
-		cfg, err := config.LoadHost(filepath.Join(release, name))
+	eachRecord(t, "configs/host-*.yaml", func(t *testing.T, path string) {
+		cfg, err := config.LoadHost(path)
 		must(t, err)
-		wantWhole(t, settings(t, name), cfg)
+		wantWhole(t, readRecord(t, sibling(path, ".json")), cfg)
+	})
+	eachRecord(t, "configs/*.env", func(t *testing.T, path string) {
+		var overrides []config.Override
+		for line := range strings.Lines(string(readRecord(t, path))) {
+			name, value, _ := strings.Cut(line, "=")
+			overrides = append(overrides, config.Override{Key: strings.ToLower(strings.TrimPrefix(name, "ACNS_")), Text: value, Source: name})
+		}
+		cfg, err := config.LoadRouterWith("", overrides...)
+		must(t, err)
+		wantWhole(t, readRecord(t, sibling(path, ".json")), cfg)
 	})
 }
 
 // An unknown key is an error, so a scenario that loads has had all its keys read.
 func TestReleaseScenariosOpenWhole(t *testing.T) {
-	eachReleaseFile(t, "scenarios/*.yaml", func(t *testing.T, name string) {
+	opensWhole := func(t *testing.T, path string) {
 		var written struct{ Cases, Targets []yaml.Node }
-		must(t, yaml.Unmarshal(releaseFile(t, name), &written))
-		s, err := scenario.Load(filepath.Join(release, name))
+		must(t, yaml.Unmarshal(readRecord(t, path), &written))
+		s, err := scenario.Load(path)
 		must(t, err)
 		if len(s.Cases) != max(len(written.Cases), 1) || len(s.Targets) < len(written.Targets) {
 			t.Errorf("got %d cases and %d targets, of %d and %d", len(s.Cases), len(s.Targets), len(written.Cases), len(written.Targets))
 		}
-		if builtin := strings.TrimSuffix(filepath.Base(name), ".yaml"); !slices.Contains(scenario.Names(), builtin) {
+	}
+	eachRecord(t, "own/*.yaml", opensWhole)
+	eachRecord(t, "scenarios/*.yaml", func(t *testing.T, path string) {
+		opensWhole(t, path)
+		if builtin := strings.TrimSuffix(filepath.Base(path), ".yaml"); !slices.Contains(scenario.Names(), builtin) {
 			t.Errorf("%s is not built in", builtin)
+		}
+	})
+}
+
+// eachCommand runs a subtest for each line "COMMAND: WORD..." of the records with a name.
+func eachCommand(t *testing.T, name string, test func(t *testing.T, command string, words []string)) {
+	t.Helper()
+	eachRecord(t, name, func(t *testing.T, path string) {
+		for line := range strings.Lines(string(readRecord(t, path))) {
+			command, words, _ := strings.Cut(line, ": ")
+			t.Run(command, func(t *testing.T) { test(t, command, strings.Fields(words)) })
 		}
 	})
 }
@@ -162,8 +215,7 @@ func TestReleaseScenariosOpenWhole(t *testing.T) {
 var flagLine = regexp.MustCompile(`(?m)^ +((?:-\w, )?--[\w-]+)( \S)?`)
 
 func TestReleaseFlagsRemain(t *testing.T) {
-	for line := range strings.Lines(string(releaseFile(t, "flags.txt"))) {
-		command, flags, _ := strings.Cut(strings.TrimSpace(line), ": ")
+	eachCommand(t, "flags.txt", func(t *testing.T, command string, flags []string) {
 		words := strings.Fields(command)
 		help, err := exec.CommandContext(t.Context(), binaryPath(t, words[0]), append(words[1:], "--help")...).Output()
 		must(t, err)
@@ -179,12 +231,51 @@ func TestReleaseFlagsRemain(t *testing.T) {
 			_, long, _ := strings.Cut(name, "/")
 			have = append(have, name, long)
 		}
-		for flag := range strings.FieldsSeq(flags) {
+		for _, flag := range flags {
 			if !slices.Contains(have, flag) {
 				t.Errorf("%s has lost %s", command, flag)
 			}
 		}
+	})
+}
+
+func TestReleaseVariablesAreRead(t *testing.T) {
+	reads := map[string]func(t *testing.T, variable string) bool{
+		daemon.Router: routerRefusesNonsenseIn, daemon.Agent: agentKeepsItsStateIn, "acnslab": labLooksForDaemonsIn,
 	}
+	eachCommand(t, "variables.txt", func(t *testing.T, program string, variables []string) {
+		for _, variable := range variables {
+			if !reads[program](t, variable) {
+				t.Errorf("%s does not read %s", program, variable)
+			}
+		}
+	})
+}
+
+func routerRefusesNonsenseIn(t *testing.T, variable string) bool {
+	file := filepath.Join(t.TempDir(), "router.yaml")
+	must(t, os.WriteFile(file, []byte(shapeWAN("1mbit")), 0o600))
+	check := exec.CommandContext(t.Context(), binaryPath(t, daemon.Router), "check", "--file-only", "--config", file)
+	check.Env = []string{variable + "=" + strings.Repeat("?", 200)} // too long even for a socket's path
+	out, err := check.Output()
+	return err != nil && strings.Contains(string(out), variable+": ")
+}
+
+func agentKeepsItsStateIn(t *testing.T, variable string) bool {
+	dir := t.TempDir()
+	t.Setenv(variable, dir)
+	startAgent(t, newNamespace(t, "host"), "")
+	kept, err := os.ReadDir(dir)
+	must(t, err)
+	return len(kept) > 0
+}
+
+func labLooksForDaemonsIn(t *testing.T, variable string) bool {
+	want := filepath.Join(t.TempDir(), daemon.Router)
+	must(t, os.WriteFile(want, nil, 0o700))
+	t.Setenv(variable, filepath.Dir(want))
+	found, err := daemon.Find(daemon.Router)
+	return err == nil && found == want
 }
 
 var (
@@ -193,19 +284,30 @@ var (
 	metricSeries = regexp.MustCompile(`(?m)^acns_\w+(\{.*\})? `)
 )
 
+// Beside each scrape lies the status of the same daemon.
 func TestReleaseMetricsRemain(t *testing.T) {
-	router, host := reopen[status.Router](t, "reports/router-status.json"), reopen[status.Host](t, "reports/host-status.json")
-	for name, handler := range map[string]http.Handler{
-		"reports/router.metrics": metrics.Router(func() status.Router { return router }),
-		"reports/host.metrics":   metrics.Host(func() status.Host { return host }),
-	} {
-		scrape := httptest.NewRecorder()
-		handler.ServeHTTP(scrape, httptest.NewRequestWithContext(t.Context(), http.MethodGet, "/metrics", http.NoBody))
-		old := string(releaseFile(t, name))
-		for _, want := range slices.Concat(metricType.FindAllString(old, -1), metricSeries.FindAllString(old, -1)) {
-			if !strings.Contains(scrape.Body.String(), "\n"+want) {
-				t.Errorf("%s has %q, which is gone", name, want)
-			}
+	eachRecord(t, "reports/router.metrics", func(t *testing.T, path string) {
+		state := reopen[status.Router](t, sibling(path, "-status.json"))
+		wantSeries(t, readRecord(t, path), metrics.Router(func() status.Router { return state }))
+	})
+	eachRecord(t, "reports/host.metrics", func(t *testing.T, path string) {
+		state := reopen[status.Host](t, sibling(path, "-status.json"))
+		wantSeries(t, readRecord(t, path), metrics.Host(func() status.Host { return state }))
+	})
+}
+
+// wantSeries fails unless now serves every type and series of an old scrape.
+func wantSeries(t *testing.T, old []byte, now http.Handler) {
+	t.Helper()
+	scrape := httptest.NewRecorder()
+	now.ServeHTTP(scrape, httptest.NewRequestWithContext(t.Context(), http.MethodGet, "/metrics", http.NoBody))
+	series := metricSeries.FindAllString(string(old), -1)
+	if len(series) == 0 {
+		t.Error("the record is empty")
+	}
+	for _, want := range slices.Concat(metricType.FindAllString(string(old), -1), series) {
+		if !strings.Contains(scrape.Body.String(), "\n"+want) {
+			t.Errorf("%q is gone", want)
 		}
 	}
 }

@@ -1,0 +1,2 @@
+variant: cdg
+cdg: {preset: background}

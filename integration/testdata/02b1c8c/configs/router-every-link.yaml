@@ -1,0 +1,19 @@
+bottlenecks:
+  - {interface: eth0, rate: 10mbit, link: ethernet}
+  - {interface: eth1, rate: 10mbit, link: pppoe-ethernet}
+  - {interface: eth2, rate: 10mbit, link: docsis}
+  - {interface: eth3, rate: 10mbit, link: pppoe-ptm}
+  - {interface: eth4, rate: 10mbit, link: bridged-ptm}
+  - {interface: eth5, rate: 10mbit, link: pppoe-atm}
+  - {interface: eth6, rate: 10mbit, link: pppoe-llcsnap}
+  - {interface: eth7, rate: 10mbit, link: pppoe-vcmux}
+  - {interface: eth8, rate: 10mbit, link: bridged-atm}
+  - {interface: eth9, rate: 10mbit, link: bridged-llcsnap}
+  - {interface: eth10, rate: 10mbit, link: bridged-vcmux}
+  - {interface: eth11, rate: 10mbit, link: pppoa-atm}
+  - {interface: eth12, rate: 10mbit, link: pppoa-llc}
+  - {interface: eth13, rate: 10mbit, link: pppoa-vcmux}
+  - {interface: eth14, rate: 10mbit, link: ipoa-llcsnap}
+  - {interface: eth15, rate: 10mbit, link: ipoa-vcmux}
+  - {interface: eth16, rate: 10mbit, link: conservative}
+  - {interface: eth17, rate: 10mbit, link: ethernet vlan vlan}

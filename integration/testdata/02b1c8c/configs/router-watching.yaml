@@ -1,0 +1,3 @@
+bottlenecks: [{interface: wan, rate: 10mbit}]
+law: paper
+watch_only: true
