@@ -162,10 +162,13 @@ func TestRouterWithoutBPFWritesWhatTheKernelAllows(t *testing.T) {
 	if out, err := runByShell(r, r.acnsd, `"$@"`, "check"); err != nil || !strings.Contains(out, finding) {
 		t.Errorf("want %q, but check ended with %v:\n%s", finding, err, out)
 	}
-	if want == "none" {
-		r.saysSoAndDrops()
-	} else {
+	switch {
+	case want != "none":
 		r.everyCommandCrosses()
+	case offered.nftECN:
+		r.saysSoAndMarks()
+	default:
+		r.saysSoAndDrops()
 	}
 	must(r, r.acnsd.Stop())
 	if after := r.kernel() + r.tc("qdisc show"); after != before {
@@ -180,18 +183,37 @@ func TestRouterThatCannotWriteSaysSoAndDrops(t *testing.T) {
 	r.saysSoAndDrops()
 }
 
-// saysSoAndDrops checks that acnsd warns of having no writer, and governs an
-// ACNS flow without a command.
-func (r *rig) saysSoAndDrops() {
+// governsWithoutWriter checks that acnsd warns of having no writer, and governs an
+// ACNS flow all the same.
+func (r *rig) governsWithoutWriter(how string) {
 	r.Helper()
 	if s := r.status(); s.Writer != "none" || !strings.Contains(s.Warning, "CAP_BPF") || !strings.Contains(r.acnsd.Log(), "cannot be written") {
 		r.Errorf("the writer is %q: %s", s.Writer, s.Warning)
 	}
 	r.loadACNS()
-	r.governed("by drops")
+	r.governed(how)
+}
+
+func (r *rig) saysSoAndDrops() {
+	r.Helper()
+	r.governsWithoutWriter("by drops")
 	var c wireCounts
 	c.watchWire(r, r.path.Server)
 	if b := r.status().Bottlenecks[0]; c.data[protocol.Normal] == 0 || c.data[protocol.Freeze]+c.data[protocol.Fallback] > 0 || b.Freeze+b.Fallback > 0 || b.Dropped == 0 {
+		r.Errorf("the wire had %+v, and acnsd counts %+v", c, b.Traffic)
+	}
+	r.finish()
+}
+
+// On the wire a CE mark reads as a fallback, so only acnsd's counters tell them apart.
+func (r *rig) saysSoAndMarks() {
+	r.Helper()
+	r.governsWithoutWriter("by marks")
+	var c wireCounts
+	for expired := expiry(4 * rigRecovery); c.echoes[protocol.Fallback] == 0 && !expired(); {
+		c.watchWire(r, r.path.Server)
+	}
+	if b := r.status().Bottlenecks[0]; c.echoes[protocol.Fallback] == 0 || c.data[protocol.Freeze] > 0 || b.Freeze+b.Fallback > 0 || b.Marked <= b.Dropped {
 		r.Errorf("the wire had %+v, and acnsd counts %+v", c, b.Traffic)
 	}
 	r.finish()
