@@ -1,0 +1,146 @@
+// Package judge decides whether a controller held a link well for the whole of
+// a run. It reads no clock and no network: the caller measures the intervals.
+//
+//	settling, for a bounded time | the run: eight intervals
+//	 bad  good  bad   bad        | good good  .  .  .  .  .  .
+//
+// The run begins with the first two good intervals in a row, and there is no
+// second run. One of its intervals may miss the standard, since a shared machine
+// stalls now and then. None may miss it grossly, and the mean use must meet it.
+package judge
+
+import (
+	"errors"
+	"fmt"
+	"iter"
+	"strings"
+	"time"
+)
+
+const (
+	// Span is the length of an interval. It is 25 round trips of the tests' usual
+	// path, so the bytes that wait behind one lost segment are 4% of it.
+	Span = 500 * time.Millisecond
+	// RunLength is the intervals of a run. Six follow the two that open it, so a
+	// swing with a period of up to 4 s shows its bad half twice or more.
+	RunLength = 8
+	// opening is the good intervals that begin a run. A single one is often a
+	// sender on its way from too slow to too fast.
+	opening = 2
+	// maxMisses is the stalls of the machine that a run may meet.
+	maxMisses = 1
+
+	// dip is how far an interval's use may lie under the mean that is wanted: a
+	// stall of a tenth of the interval.
+	dip = 0.1
+	// A gross miss is more than a stall of 150 ms explains: half of the use,
+	// three times the delay, or a further tenth of the packets.
+	grossUse, grossDelay, grossLoss = 0.5, 3, 0.1
+)
+
+// Interval is what was measured in one Span.
+type Interval struct {
+	// Use is the part of its link that the traffic used, over the part that a
+	// plain flow used of a link of its own meanwhile.
+	Use        float64
+	Delay      time.Duration // in queues
+	Sent, Lost int           // packets
+	// Amiss says what else was wrong, if anything. It makes the interval a miss.
+	Amiss string
+}
+
+// Standard is what a run must meet.
+type Standard struct {
+	Settle   time.Duration // by when the run must begin
+	MinUse   float64       // in the mean
+	MaxDelay time.Duration // in each interval
+	MaxLoss  float64       // the part of each interval's packets
+}
+
+// The ways to fail.
+var (
+	ErrUnsettled = errors.New("it did not settle")
+	ErrUnsteady  = errors.New("it settled, but did not hold")
+	ErrUnderused = errors.New("it left too much of the link idle")
+	ErrShort     = errors.New("the intervals ended before the run did")
+)
+
+// Judge takes as many intervals as it needs. It returns a table of them, and why
+// they fail the standard, if they do.
+func (s Standard) Judge(intervals iter.Seq[Interval]) (table string, err error) {
+	var seen []Interval
+	start := 0 // of the run, for all that is known yet
+	err = ErrShort
+	for in := range intervals {
+		seen = append(seen, in)
+		if len(seen)-start <= opening && s.miss(in) != "" {
+			start = len(seen)
+		}
+		if time.Duration(start)*Span > s.Settle {
+			err = fmt.Errorf("%w within %v: %s", ErrUnsettled, s.Settle, s.miss(in))
+			break
+		}
+		if len(seen)-start == RunLength {
+			err = s.judgeRun(seen[start:])
+			break
+		}
+	}
+	return s.table(seen, start), err
+}
+
+func (s Standard) judgeRun(run []Interval) error {
+	gross := Standard{MinUse: s.MinUse * grossUse, MaxDelay: s.MaxDelay * grossDelay, MaxLoss: s.MaxLoss + grossLoss}
+	var misses []string
+	var use float64
+	for _, in := range run {
+		if excess := gross.excess(in); excess != "" {
+			return fmt.Errorf("%w: %s", ErrUnsteady, excess)
+		}
+		if miss := s.miss(in); miss != "" {
+			misses = append(misses, miss)
+		}
+		use += in.Use
+	}
+	if len(misses) > maxMisses {
+		return fmt.Errorf("%w: %s", ErrUnsteady, strings.Join(misses, "; "))
+	}
+	if use /= float64(len(run)); use < s.MinUse {
+		return fmt.Errorf("%w: the mean use is %.2f, want %.2f", ErrUnderused, use, s.MinUse)
+	}
+	return nil
+}
+
+// miss says how an interval misses the standard, or is empty.
+func (s Standard) miss(in Interval) string {
+	if in.Amiss != "" {
+		return in.Amiss
+	}
+	s.MinUse -= dip
+	return s.excess(in)
+}
+
+// excess names a figure that is beyond its bound, or is empty.
+func (s Standard) excess(in Interval) string {
+	switch {
+	case !(in.Use >= s.MinUse): // true of NaN too
+		return fmt.Sprintf("a use of %.2f is under %.2f", in.Use, s.MinUse)
+	case in.Delay > s.MaxDelay:
+		return fmt.Sprintf("a delay of %v is over %v", in.Delay, s.MaxDelay)
+	case float64(in.Lost) > s.MaxLoss*float64(in.Sent):
+		return fmt.Sprintf("a loss of %d in %d is over %.1f%%", in.Lost, in.Sent, 100*s.MaxLoss)
+	}
+	return ""
+}
+
+func (s Standard) table(seen []Interval, start int) string {
+	var b strings.Builder
+	for i, in := range seen {
+		phase := "run"
+		if i < start {
+			phase = "settling"
+		}
+		fmt.Fprintf(&b, "%4.1f s  %-8s  use %.2f  delay %5.1f ms  lost %d of %d  %s\n",
+			(time.Duration(i) * Span).Seconds(), phase, in.Use, in.Delay.Seconds()*1000, in.Lost, in.Sent, s.miss(in))
+	}
+	return b.String()
+}
