@@ -1,34 +1,28 @@
-// Retest runs the tests, and repeats one that failed only if the machine was
-// starved of processors while it ran.
+// Retest runs the tests, and repeats one that failed only if it is marked as
+// timed, and something outside the suite took the processors while it ran.
 //
 //	retest EVENTS PACKAGES COMMAND...
 //
-// COMMAND is a gotestsum that writes go test's JSON to the file EVENTS. Retest
-// appends the packages, or a pattern and a package. With CI=true a skipped test
-// is a failure.
+// COMMAND is a gotestsum, to which retest appends the packages, or a pattern and
+// a package. The first run's JSON goes to the file EVENTS, and the repeats' to
+// EVENTS.1, EVENTS.2 and so on. With CI=true a skipped test is a failure.
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io"
 	"os"
-	"os/exec"
-	"slices"
 	"strings"
 	"time"
-
-	"acns/internal/lab/usage"
 )
 
 const (
 	// starvedShare of a test's time must have been starved for it to be repeated.
-	// A test alone on an idle machine has a few hundredths.
+	// On two cores that is half of one. An idle machine has a hundredth or so.
 	starvedShare = 0.25
 	maxRepeats   = 2
 	maxFailures  = 12 // more than these are no bad luck
-	sampleEvery  = 250 * time.Millisecond
 )
 
 func main() {
@@ -36,8 +30,8 @@ func main() {
 		fmt.Fprintln(os.Stderr, "usage: retest EVENTS PACKAGES COMMAND...")
 		os.Exit(2)
 	}
-	run := func(args ...string) (outcome, error) { return runTests(os.Args[1], slices.Concat(os.Args[3:], args)) }
-	if err := retest(os.Stdout, run, strings.Fields(os.Args[2]), os.Getenv("CI") == "true"); err != nil {
+	r := runner{events: os.Args[1], command: os.Args[3:]}
+	if err := retest(os.Stdout, r.run, strings.Fields(os.Args[2]), os.Getenv("CI") == "true"); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
@@ -60,8 +54,8 @@ func retest(out io.Writer, run func(args ...string) (outcome, error), args []str
 		var errs []error
 		for _, f := range o.failures {
 			what := fmt.Sprintf("%s failed with the machine starved for %.0f%% of its %v", f.test, 100*f.starved, f.took.Round(time.Millisecond))
-			if f.starved < starvedShare || repeats == maxRepeats {
-				errs = append(errs, errors.New(what+", and is not repeated"))
+			if bar := barToRepeat(f, repeats); bar != "" {
+				errs = append(errs, errors.New(what+", and is not repeated: "+bar))
 				continue
 			}
 			fmt.Fprintf(out, "%s, so it runs again alone\n", what)
@@ -72,33 +66,17 @@ func retest(out io.Writer, run func(args ...string) (outcome, error), args []str
 	return judge(args, 0)
 }
 
-// runTests runs the command while it samples the machine's starvation.
-func runTests(events string, command []string) (outcome, error) {
-	if err := os.Remove(events); err != nil && !errors.Is(err, os.ErrNotExist) {
-		return outcome{}, err
+// barToRepeat says why a failure stands, or is empty if the test may run again.
+func barToRepeat(f failure, repeats int) string {
+	switch {
+	case !f.timed:
+		return "it is not marked as timed"
+	case !f.leakFree:
+		return "its package leaked a goroutine, or did not call timed.CheckLeaks"
+	case f.starved < starvedShare:
+		return "that is too little to be the cause"
+	case repeats == maxRepeats:
+		return "it has had its repeats"
 	}
-	cmd := exec.CommandContext(context.Background(), command[0], command[1:]...)
-	cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
-	done := make(chan error)
-	go func() { done <- cmd.Run() }()
-
-	var exit error
-	samples := []sample{{time.Now(), usage.Starvation()}}
-	for running := true; running; samples = append(samples, sample{time.Now(), usage.Starvation()}) {
-		select {
-		case exit = <-done:
-			running = false
-		case <-time.After(sampleEvery):
-		}
-	}
-	file, err := os.Open(events)
-	if err != nil {
-		return outcome{}, errors.Join(exit, err)
-	}
-	defer file.Close()
-	o, err := readOutcome(file, samples)
-	if err == nil && len(o.failures) == 0 {
-		err = exit
-	}
-	return o, err
+	return ""
 }

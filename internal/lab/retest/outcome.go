@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"acns/internal/lab/timed"
 )
 
 // sample is a reading of usage.Starvation.
@@ -44,6 +46,8 @@ type failure struct {
 	pkg, test string
 	took      time.Duration
 	starved   float64 // the share of that time
+	timed     bool    // it or a test around it had the mark
+	leakFree  bool    // its package looked for leaked goroutines, and found none
 }
 
 // pattern selects the test for -run.
@@ -55,10 +59,11 @@ func (f failure) pattern() string {
 type event struct {
 	Time                          time.Time
 	Action, Package, Test, Output string
+	Key                           string // of an attribute
 }
 
 func readOutcome(r io.Reader, samples []sample) (o outcome, err error) {
-	running := map[[2]string]time.Time{}
+	running, marked := map[[2]string]time.Time{}, map[[2]string]bool{}
 	for decoder := json.NewDecoder(r); ; {
 		var e event
 		if err := decoder.Decode(&e); errors.Is(err, io.EOF) {
@@ -72,6 +77,12 @@ func readOutcome(r io.Reader, samples []sample) (o outcome, err error) {
 			o.broken = e.Package + " has a data race"
 		case strings.HasPrefix(e.Output, "panic: "):
 			o.broken = e.Package + " panicked"
+		case e.Output == timed.NoLeak:
+			for i, f := range o.failures {
+				o.failures[i].leakFree = f.leakFree || f.pkg == e.Package
+			}
+		case e.Action == "attr" && e.Key == timed.Attribute:
+			marked[key] = true
 		case e.Action == "run" || e.Action == "cont":
 			running[key] = e.Time
 		case e.Action == "skip" && e.Test != "":
@@ -80,10 +91,23 @@ func readOutcome(r io.Reader, samples []sample) (o outcome, err error) {
 		case e.Test == "":
 			o.broken = e.Package + " failed outside its tests"
 		default:
-			o.failures = append(o.failures, failure{e.Package, e.Test, e.Time.Sub(running[key]), starvedBetween(samples, running[key], e.Time)})
+			o.failures = append(o.failures, failure{
+				pkg: e.Package, test: e.Test, timed: withinMarked(marked, e),
+				took: e.Time.Sub(running[key]), starved: starvedBetween(samples, running[key], e.Time),
+			})
 		}
 	}
 	return o, nil
+}
+
+// withinMarked reports whether the event's test, or one around it, is marked.
+func withinMarked(marked map[[2]string]bool, e event) bool {
+	for key := range marked {
+		if key[0] == e.Package && strings.HasPrefix(e.Test+"/", key[1]+"/") {
+			return true
+		}
+	}
+	return false
 }
 
 // failedWithin reports whether a part of the event's package or test has failed.
