@@ -15,6 +15,7 @@ import (
 	"acns/internal/lab/daemon"
 	"acns/internal/lab/result/comparison"
 	"acns/internal/lab/soak"
+	"acns/internal/lab/timed"
 )
 
 // measureCommand runs one of acnslab's measuring commands, and returns what it
@@ -36,6 +37,7 @@ func measureCommand[Result any](t *testing.T, dir, command, flags string) (res R
 }
 
 func TestCompareCommand(t *testing.T) {
+	timed.Mark(t)
 	dir := t.TempDir()
 	res, printed, err := measureCommand[comparison.Comparison](t, dir, "compare",
 		"--scenario s4 --contender acns,cubic,cake --repeats 1 --duration 4500ms")
@@ -61,6 +63,7 @@ func TestCompareCommand(t *testing.T) {
 
 func TestSweepCommand(t *testing.T) {
 	t.Parallel()
+	timed.Mark(t)
 	res, _, err := measureCommand[compare.Sweep](t, t.TempDir(), "sweep", "--rates 4mbit --rtts 10ms --flows 2 --duration 1s")
 	must(t, err)
 	if len(res.Cells) != 1 || res.Cells[0].Utilization < 0.3 || res.Cells[0].MedianMS <= 0 {

@@ -16,11 +16,10 @@ import (
 	"testing"
 	"time"
 
-	"go.uber.org/goleak"
-
 	"acns/internal/lab/capture"
 	"acns/internal/lab/daemon"
 	"acns/internal/lab/network"
+	"acns/internal/lab/timed"
 	"acns/internal/lab/traffic"
 	"acns/marker"
 )
@@ -48,10 +47,9 @@ func TestMain(m *testing.M) {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
-	goleak.VerifyTestMain(m, goleak.Cleanup(func(code int) {
-		_ = os.RemoveAll(buildDir)
-		os.Exit(code)
-	}))
+	status := timed.CheckLeaks(os.Stdout, m.Run())
+	_ = os.RemoveAll(buildDir)
+	os.Exit(status)
 }
 
 // skipOrFail skips a test that this machine cannot run. In CI that is a failure.
@@ -201,7 +199,7 @@ func startRouter(t testing.TB, ns *network.Namespace, config string) *daemon.Dae
 		config += "\ndataplane: " + defaultDataplane()
 	}
 	d := newDaemon(t, ns, daemon.Router, config)
-	must(t, d.Start(t.Context()))
+	startDaemon(t, d)
 	return d
 }
 
@@ -209,7 +207,7 @@ func startRouter(t testing.TB, ns *network.Namespace, config string) *daemon.Dae
 func startAgent(t testing.TB, ns *network.Namespace, config string) *daemon.Daemon {
 	t.Helper()
 	d := newDaemon(t, ns, daemon.Agent, config)
-	must(t, d.Start(t.Context()))
+	startDaemon(t, d)
 	return d
 }
 
@@ -240,7 +238,12 @@ func transferAll(t testing.TB, cfg traffic.TCP) time.Duration {
 func goodputOver(tr *traffic.Transfer, d time.Duration) float64 {
 	start, before := time.Now(), tr.Received()
 	time.Sleep(d)
-	return float64(tr.Received()-before) * 8 / 1e6 / time.Since(start).Seconds()
+	return megabits(tr.Received()-before, time.Since(start))
+}
+
+// megabits returns the Mbit/s of so many bytes in a time.
+func megabits(bytes int64, took time.Duration) float64 {
+	return float64(bytes) * 8 / 1e6 / took.Seconds()
 }
 
 // startUDP starts a stream that lasts as long as the test.

@@ -38,10 +38,10 @@ func hostPrograms(t *testing.T, h *network.Host) (n [2]int) {
 	return n
 }
 
-// hostWantSpeed waits for a second in which the transfer does about as well as a plain one.
+// hostWantSpeed checks that the transfer does about as well as a plain one, for a whole run.
 func hostWantSpeed(t *testing.T, tr *traffic.Transfer, when string) {
 	t.Helper()
-	eventually(t, 10*time.Second, "the transfer fills the link "+when, func() bool { return useOver(t, tr, hostRate, time.Second) >= 0.75 })
+	holds(t, "the transfer fills the link "+when, fullLink, use(t, hostRate, tr))
 }
 
 // The agent goes while it holds the flow at a small window.
@@ -74,7 +74,7 @@ func TestAgentEndsInAFreeze(t *testing.T) {
 				}
 				transferAll(t, traffic.TCP{Ends: upload(p), Size: 20_000})
 
-				must(t, victim.Start(t.Context()))
+				startDaemon(t, victim)
 				hostWantSpeed(t, tr, "after the restart")
 				if side == "sender" && tr.Info().Congestion != hostStatus(t, victim).Algorithms["cubic"] {
 					t.Errorf("the transfer still has %s", tr.Info().Congestion)
@@ -107,11 +107,8 @@ func TestAgentEndsBehindARouter(t *testing.T) {
 			hostWantEvent(t, sender, "freeze_received", 100)
 			victim.Kill()
 			hostWantSpeed(t, tr, "without the agent")
-			must(t, victim.Start(t.Context()))
-			eventually(t, 5*time.Second, "the delay is low again", func() bool {
-				return medianRTTOver(tr, time.Second) < hostRTT+15*time.Millisecond
-			})
-			hostWantSpeed(t, tr, "after the restart")
+			startDaemon(t, victim)
+			holds(t, "after the restart", byAnyMeans, use(t, hostRate, tr), senderDelay(tr, hostRTT), resent(tr))
 			must(t, tr.Finish())
 		})
 	}
@@ -205,8 +202,8 @@ func TestAgentBesideOtherPrograms(t *testing.T) {
 	}
 }
 
+// Its many starts take both cores, so this test runs alone.
 func TestAgentFailsToLoad(t *testing.T) {
-	t.Parallel()
 	// fails runs the agent by a shell command, in which "$@" is the agent.
 	fails := func(t *testing.T, h *network.Host, shell string, want ...string) string {
 		t.Helper()

@@ -16,6 +16,7 @@ import (
 
 	"acns/internal/lab/frame"
 	"acns/internal/lab/network"
+	"acns/internal/lab/timed"
 	"acns/internal/lab/traffic"
 	"acns/internal/status"
 	"acns/protocol"
@@ -79,8 +80,9 @@ const (
 	patient   = 3500 * time.Millisecond
 )
 
+// Its many agents take both cores to start, so this test runs alone.
 func TestAHostilePathCostsAtMostTheFirstConnection(t *testing.T) {
-	t.Parallel()
+	timed.Mark(t)
 	const (
 		up, down    = `iifname "lan" `, `iifname "wan" `
 		syn         = "meta l4proto tcp tcp flags & syn != 0 "

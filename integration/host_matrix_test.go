@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"acns/internal/lab/network"
+	"acns/internal/lab/timed"
 )
 
 // tcpFeature is a way to open connections.
@@ -75,6 +76,7 @@ func timeEcho(conn net.Conn) (time.Duration, error) {
 // Noise only slows a transfer, so the fastest of each path are compared.
 func TestAgentAtOneEndCostsNothing(t *testing.T) {
 	t.Parallel()
+	timed.Mark(t)
 	for _, role := range []string{"client", "server"} {
 		t.Run(role, func(t *testing.T) {
 			t.Parallel()

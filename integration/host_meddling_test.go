@@ -7,6 +7,7 @@ import (
 
 	"acns/internal/lab/frame"
 	"acns/internal/lab/network"
+	"acns/internal/lab/timed"
 	"acns/internal/lab/traffic"
 	"acns/protocol"
 )
@@ -93,6 +94,7 @@ func TestAgentKeepsACNSUnderLoss(t *testing.T) {
 
 func TestAgentYieldsAtAPlainECNBottleneck(t *testing.T) {
 	t.Parallel()
+	timed.Mark(t)
 	p := hostPath(t, network.PathConfig{Clients: 2, WANHop: network.Hop{Up: network.MarkCE(hostRate*mbit, 10*time.Millisecond, 100_000)}})
 	sender, _ := hostAgents(t, p)
 	must(t, p.Clients[1].SetSysctl("net.ipv4.tcp_ecn", "1"))

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"acns/internal/lab/result"
+	"acns/internal/lab/timed"
 )
 
 // acnslabCommand returns a run of acnslab, and the directory that it gets for
@@ -60,6 +61,7 @@ func childrenOf(t *testing.T, pid int) []int {
 
 func TestDemoShowsItsRunsSideBySide(t *testing.T) {
 	t.Parallel()
+	timed.Mark(t)
 	requireRoot(t)
 	cmd, _ := acnslabCommand(t, "demo", "--duration", "4s", "--dataplane", defaultDataplane())
 	out, err := cmd.CombinedOutput()
@@ -81,8 +83,8 @@ func TestDemoShowsItsRunsSideBySide(t *testing.T) {
 	}
 }
 
+// The lab's daemons do not take turns to start, so this test runs alone.
 func TestLabLeavesNothingBehind(t *testing.T) {
-	t.Parallel()
 	for name, signal := range map[string]syscall.Signal{"ctrl-c": syscall.SIGINT, "kill": syscall.SIGKILL} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -140,6 +142,7 @@ func TestLabWithoutRootSaysSo(t *testing.T) {
 
 func TestRunWritesResultsAndJudgesTargets(t *testing.T) {
 	t.Parallel()
+	timed.Mark(t)
 	requireRoot(t)
 	dir := t.TempDir()
 	file := filepath.Join(dir, "mine.yaml")

@@ -11,6 +11,7 @@ import (
 	"acns/internal/lab/network"
 	"acns/internal/lab/result"
 	"acns/internal/lab/result/comparison"
+	"acns/internal/lab/timed"
 	"acns/internal/lab/traffic"
 	"acns/protocol"
 )
@@ -30,6 +31,7 @@ func wantChart(t *testing.T, path string, words ...string) {
 
 func TestALineGivesAcnsdBothRatesAndChartsThem(t *testing.T) {
 	t.Parallel()
+	timed.Mark(t)
 	requireRoot(t)
 	dir := t.TempDir()
 	cmd, _ := acnslabCommand(t, "run", "home-both-ways", "--duration", "3s", "--set", "modem={down: 4mbit, up: 2mbit}",
@@ -55,6 +57,7 @@ func TestALineGivesAcnsdBothRatesAndChartsThem(t *testing.T) {
 
 func TestCompareOnALine(t *testing.T) {
 	t.Parallel()
+	timed.Mark(t)
 	dir := t.TempDir()
 	res, _, err := measureCommand[comparison.Comparison](t, dir, "compare",
 		"--scenario bulk-flows/up-cubic-4 --contender acns,fifo --repeats 1 --duration 4500ms --set modem.up=4mbit")

@@ -7,6 +7,7 @@ import (
 
 	"acns/internal/lab/frame"
 	"acns/internal/lab/network"
+	"acns/internal/lab/timed"
 	"acns/internal/lab/traffic"
 )
 
@@ -14,6 +15,7 @@ import (
 
 func TestLabPathHasItsRateAndRTTs(t *testing.T) {
 	t.Parallel()
+	timed.Mark(t)
 	for _, shaper := range []network.Shaper{network.TBF, network.HTB} {
 		t.Run(string(shaper), func(t *testing.T) {
 			t.Parallel()
@@ -48,6 +50,7 @@ func TestLabPathHasItsRateAndRTTs(t *testing.T) {
 
 func TestLabOffloadsAndNAT(t *testing.T) {
 	t.Parallel()
+	timed.Mark(t)
 	for _, on := range []bool{true, false} {
 		t.Run(fmt.Sprint(on), func(t *testing.T) {
 			t.Parallel()

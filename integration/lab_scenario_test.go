@@ -10,6 +10,7 @@ import (
 	"acns/internal/lab"
 	"acns/internal/lab/console"
 	"acns/internal/lab/scenario"
+	"acns/internal/lab/timed"
 )
 
 // These are short forms of the built-in scenarios. Their targets tell working
@@ -18,8 +19,9 @@ import (
 //go:embed testdata/scenarios/*.yaml
 var shortScenarios embed.FS
 
+// The lab's daemons do not take turns to start, so this test runs alone.
 func TestScenarios(t *testing.T) {
-	t.Parallel()
+	timed.Mark(t)
 	files, err := fs.Glob(shortScenarios, "testdata/scenarios/*.yaml")
 	must(t, err)
 	for _, file := range files {

@@ -93,7 +93,7 @@ func TestOperatorInitGivesAConfigThatRuns(t *testing.T) {
 		if after := operatorState(t, c.ns); after != before {
 			t.Errorf("%s check changed %q to %q", name, before, after)
 		}
-		must(t, d.Start(t.Context()))
+		startDaemon(t, d)
 		operatorSees(t, operatorRun(t, c.ns, nil, 0, name, "check", "--config", d.ConfigPath), "a daemon is running")
 		if name == daemon.Router {
 			operatorSees(t, operatorRun(t, c.ns, nil, 0, name, "status", "--config", d.ConfigPath), "wan: ok", "of 5 Mbit/s", "wan:download: ok")
@@ -177,7 +177,7 @@ func TestOperatorSocketAdmitsTheDaemonsGroupOnly(t *testing.T) {
 	operatorSees(t, operatorRun(t, d.NS, nil, 1, daemon.Router, "--config", d.ConfigPath), "another daemon")
 	d.Kill()
 	operatorSees(t, operatorRun(t, d.NS, nil, 1, daemon.Router, "status", "--control", d.Control), "has died")
-	must(t, d.Start(t.Context()))
+	startDaemon(t, d)
 	must(t, d.Signal(syscall.SIGINT))
 	must(t, d.Wait())
 	d.Kill() // tells the harness that the end was meant

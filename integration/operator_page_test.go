@@ -57,7 +57,7 @@ func browse(r *rig, name string, width, height int, dark bool) (document string,
 // The browser takes both cores for a moment, so this test runs alone.
 func TestLivePageShowsARouterUnderLoad(t *testing.T) {
 	r := &rig{T: t, path: newPath(t, network.PathConfig{RTT: rigRTT, NAT: true}), dataplane: defaultDataplane()}
-	settings := rigBothWays + "steer: true\nweb: " + pageAddress + "\n"
+	settings := rigBothWays + "web: " + pageAddress + "\n"
 	r.start(settings)
 	r.load(upload(r.path))
 	down := upload(r.path)

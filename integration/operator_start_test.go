@@ -42,7 +42,7 @@ func TestOperatorMovesFromSQM(t *testing.T) {
 	if found := operatorRun(t, ns, nil, 0, daemon.Router, "check", "--config", d.ConfigPath); strings.Contains(found, "SQM") {
 		t.Errorf("SQM is gone, yet:\n%s", found)
 	}
-	must(t, d.Start(t.Context()))
+	startDaemon(t, d)
 }
 
 func TestOperatorNeedsNoFile(t *testing.T) {

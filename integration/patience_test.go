@@ -8,7 +8,7 @@ import (
 )
 
 // expiry returns a function that reports whether the timeout has run out. Time
-// in which the machine was starved does not count, up to a bound.
+// that went to programs outside the suite does not count, up to a bound.
 func expiry(timeout time.Duration) (expired func() bool) {
 	start, starved := time.Now(), usage.Starvation()
 	return func() bool {

@@ -7,7 +7,9 @@ import (
 	"time"
 
 	"acns/internal/lab/capacity"
+	"acns/internal/lab/judge"
 	"acns/internal/lab/network"
+	"acns/internal/lab/timed"
 	"acns/internal/lab/traffic"
 	"acns/marker"
 )
@@ -41,22 +43,19 @@ func (r *rig) echoRequests() int {
 }
 
 func TestRouterFollowsALinkOfUnknownSpeed(t *testing.T) {
+	timed.Mark(t)
 	rates := map[bool]marker.Rate{false: 4 * mbit, true: 8 * mbit}
 	eachRig(t, modems(rates[false], rates[true]), func(r *rig) {
-		r.start("bottlenecks: [{interface: wan, rate: auto, download: auto}]\nsteer: true\n")
+		r.start("bottlenecks: [{interface: wan, rate: auto, download: auto}]\n")
 		for download, rate := range rates {
 			ends := upload(r.path)
 			ends.Download = download
 			r.load(ends)
 			r.estimated(download, rate)
-			// By now CUBIC alone would have put hundreds of milliseconds in the modem.
-			time.Sleep(2 * time.Second)
-			r.await("the link is full and its queue short", func() string {
-				before, began := r.bulk.Received(), time.Now()
-				queue := medianRTTOver(r.bulk, time.Second) - rigRTT
-				use := float64(r.bulk.Received()-before) / time.Since(began).Seconds() / float64(rate)
-				return unless(use > 0.75 && queue < 50*time.Millisecond, "%.0f%% used with %v of queue", 100*use, queue)
-			})
+			// Every 5 s acnsd halves the rate for a moment, and CUBIC alone would put
+			// hundreds of milliseconds in the modem.
+			standard := judge.Standard{Settle: 10 * time.Second, MinUse: 0.8, MaxDelay: 50 * time.Millisecond}
+			holds(r, "the link is full and its queue short", standard, use(r, float64(rate)/float64(mbit), r.bulk), senderDelay(r.bulk, rigRTT))
 			r.finish()
 		}
 		if n := r.echoRequests(); n != 0 {
@@ -66,6 +65,7 @@ func TestRouterFollowsALinkOfUnknownSpeed(t *testing.T) {
 }
 
 func TestRouterAdvisesAProbeAndThenUsesIt(t *testing.T) {
+	timed.Mark(t)
 	const config = "bottlenecks:\n  - interface: wan\n    rate: auto\n"
 	eachRig(t, modems(2*mbit, 8*mbit), func(r *rig) {
 		r.start(config)
@@ -85,14 +85,15 @@ func TestRouterAdvisesAProbeAndThenUsesIt(t *testing.T) {
 }
 
 func TestRouterWarnsOfARateThatIsTooHigh(t *testing.T) {
+	timed.Mark(t)
 	eachRig(t, modems(4*mbit, 8*mbit), func(r *rig) {
-		r.start(rigShaped + "steer: true\n")
+		r.start(rigShaped)
 		r.load(upload(r.path))
 		r.await("a rate is suggested", func() string {
 			b := r.bottleneck(false)
 			return unless(b.SuggestedRateBPS > 3e6 && b.SuggestedRateBPS < 4.2e6, "%+v", b)
 		})
-		must(r, r.acnsd.Reload(r.config("bottlenecks: [{interface: wan, rate: 3500kbit}]\nsteer: true\n")))
+		must(r, r.acnsd.Reload(r.config("bottlenecks: [{interface: wan, rate: 3500kbit}]\n")))
 		r.await("the warning is withdrawn", func() string {
 			b := r.bottleneck(false)
 			return unless(b.SuggestedRateBPS == 0, "%+v", b)

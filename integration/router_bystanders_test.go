@@ -19,10 +19,7 @@ func TestRouterSparesVoiceBesideAFloodThatTheFirewallDrops(t *testing.T) {
 		voice := startUDP(r, traffic.UDP{Ends: inwards, Size: 200, Interval: 20 * time.Millisecond})
 		inwards.Port = 9
 		startUDP(r, traffic.UDP{Ends: inwards, Size: 1400, Interval: time.Millisecond})
-		time.Sleep(3 * time.Second)
-		if sent, received := voice.Counts(); received < sent*3/4 {
-			r.Errorf("%d of %d voice packets arrived; status %+v", received, sent, r.status())
-		}
+		holds(r, "the voice is spared", clearCall, datagrams(voice, rigRTT))
 	})
 }
 

@@ -94,7 +94,7 @@ func TestRouterKeepsAFirewallClosed(t *testing.T) {
 		r.governed("behind the firewall")
 		r.acnsd.Kill()
 		r.flowing("after a crash")
-		must(r, r.acnsd.Start(r.Context()))
+		startDaemon(r, r.acnsd)
 		r.stopRestores(before)
 		r.flowing("after a stop")
 		for i, s := range closed {

@@ -14,12 +14,14 @@ import (
 
 	"acns/config"
 	"acns/internal/lab/network"
+	"acns/internal/lab/timed"
 	"acns/internal/lab/traffic"
 )
 
 // The flood takes up to a ninth of the link and most of a core, so this test
 // runs alone.
 func TestRouterWithstandsAMillionFlows(t *testing.T) {
+	timed.Mark(t)
 	for _, dataplane := range []string{"nfqueue", "ebpf"} {
 		t.Run(dataplane, func(t *testing.T) {
 			const flows, perSecond = 1_000_000, 125_000

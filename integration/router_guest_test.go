@@ -58,7 +58,7 @@ func TestRouterBesideFlowOffload(t *testing.T) {
 		r.flowing("after a reload")
 		inside("after a reload")
 		must(r, r.acnsd.Stop())
-		must(r, r.acnsd.Start(r.Context()))
+		startDaemon(r, r.acnsd)
 		r.flowing("after a restart")
 		inside("older than acnsd")
 	})

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"acns/internal/lab/network"
+	"acns/internal/lab/timed"
 	"acns/internal/router/qdisc"
 	"acns/marker"
 )
@@ -196,6 +197,7 @@ func TestLanesComeAndGoWithTheShape(t *testing.T) {
 // It may send less on a busy machine, so the lower bound is loose.
 func TestTheShaperChargesTheLinksFraming(t *testing.T) {
 	t.Parallel()
+	timed.Mark(t)
 	for name, c := range map[string]struct {
 		framing        marker.Framing
 		size, segments int

@@ -62,7 +62,7 @@ func TestRouterLetsIngressChainsSeeDownloadsFirst(t *testing.T) {
 		if closed("after a crash", 7002); r.arrivals(7003) == 0 {
 			r.Error("nothing arrives after a crash")
 		}
-		must(r, r.acnsd.Start(r.Context()))
+		startDaemon(r, r.acnsd)
 		r.nft("delete table inet late")
 		r.stopRestores(before)
 	})

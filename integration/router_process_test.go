@@ -16,8 +16,9 @@ import (
 	"acns/internal/lab/network"
 )
 
+// The starts take both cores, so this test runs alone.
 func TestRouterSurvivesKillsAndRestoresTheQdisc(t *testing.T) {
-	eachRig(t, network.PathConfig{}, func(r *rig) {
+	eachRigAlone(t, network.PathConfig{}, func(r *rig) {
 		r.tc("qdisc add dev wan root handle 5: tbf rate 20mbit burst 9000 limit 77000")
 		before := r.kernel()
 		// An eBPF program takes a while to load, so that dataplane gets only one.
@@ -33,7 +34,7 @@ func TestRouterSurvivesKillsAndRestoresTheQdisc(t *testing.T) {
 			must(r, r.acnsd.Start(r.Context()))
 			r.acnsd.Kill()
 		}
-		must(r, r.acnsd.Start(r.Context()))
+		startDaemon(r, r.acnsd)
 		r.governed("after the restarts")
 		if now := r.kernel(); now != running {
 			r.Errorf("after one start:\n%s\nafter many:\n%s", running, now)
@@ -54,7 +55,7 @@ func TestRouterCleansUpAfterACrashedRunWithAnotherConfig(t *testing.T) {
 		r.acnsd.Kill()
 		other := map[string]string{"nfqueue": "ebpf", "ebpf": "nfqueue"}[r.dataplane]
 		must(r, r.acnsd.WriteConfig(rigWatched+"dataplane: "+other))
-		must(r, r.acnsd.Start(r.Context()))
+		startDaemon(r, r.acnsd)
 		if b := r.status().Bottlenecks[0]; b.Problem != "" || b.Shaped || b.LimitBytes != 125_000 {
 			r.Errorf("not watching the user's qdisc: %+v", b)
 		}
@@ -72,17 +73,16 @@ func TestRouterStoppedBySignalStallsNothing(t *testing.T) {
 		r.Cleanup(func() { _ = r.acnsd.Signal(syscall.SIGCONT) })
 		var longest time.Duration
 		start, first := time.Now(), r.bulk.Received()
-		for moved, seen := start, first; time.Since(start) < 10*time.Second; time.Sleep(10 * time.Millisecond) {
+		for moved, seen := start, first; time.Since(start) < 6*time.Second; time.Sleep(10 * time.Millisecond) {
 			if n := r.bulk.Received(); n != seen {
 				moved, seen = time.Now(), n
 			}
 			longest = max(longest, time.Since(moved))
 		}
-		mbps := float64(r.bulk.Received()-first) * 8 / 1e6 / time.Since(start).Seconds()
-		r.Logf("longest stall %v, %.1f Mbit/s", longest, mbps)
-		if longest > time.Second || mbps < 6 {
-			r.Errorf("while acnsd was stopped: a stall of %v, and %.1f Mbit/s", longest, mbps)
+		if r.Logf("longest stall %v", longest); longest > time.Second {
+			r.Errorf("while acnsd was stopped: a stall of %v", longest)
 		}
+		r.fills(r.bulk, rigRate, "while acnsd is stopped")
 
 		must(r, r.acnsd.Signal(syscall.SIGCONT))
 		r.governed("after SIGCONT")

@@ -15,7 +15,8 @@ import (
 )
 
 const (
-	rigRTT = 20 * time.Millisecond
+	rigRTT  = 20 * time.Millisecond
+	rigRate = 10 // Mbit/s, in the configs below
 	// rigShaped leaves room for 100 ms of queue, and rigWatched finds as much.
 	rigShaped   = "bottlenecks:\n  - interface: wan\n    rate: 10mbit\n"
 	rigBothWays = rigShaped + "    download: {rate: 10mbit}\n"
@@ -38,20 +39,20 @@ type rig struct {
 func eachRig(t *testing.T, cfg network.PathConfig, test func(r *rig)) {
 	t.Helper()
 	t.Parallel()
+	eachRigAlone(t, cfg, test)
+}
+
+// eachRigAlone is eachRig while no other test runs.
+func eachRigAlone(t *testing.T, cfg network.PathConfig, test func(r *rig)) {
+	t.Helper()
 	cfg.RTT = rigRTT
 	eachDataplane(t, func(t *testing.T, dataplane string) {
 		test(&rig{T: t, path: newPath(t, cfg), dataplane: dataplane})
 	})
 }
 
-// config leaves steering off unless yaml speaks of it, since steering would keep
-// the queue short although the dataplane had stopped working.
-func (r *rig) config(yaml string) string {
-	if !strings.Contains(yaml, "steer:") {
-		yaml += "steer: false\n"
-	}
-	return yaml + "dataplane: " + r.dataplane + "\n"
-}
+// config adds the rig's dataplane.
+func (r *rig) config(yaml string) string { return yaml + "dataplane: " + r.dataplane + "\n" }
 
 func (r *rig) start(yaml string) {
 	r.Helper()
@@ -113,25 +114,36 @@ func (r *rig) signals() (n uint64) {
 	return n
 }
 
-// governed waits until acnsd is signalling, and the link is busy with a short
-// queue.
+// governed checks that the transfer keeps a link of rigRate full and its queue
+// short for a whole run, that acnsd is the cause, and that its dataplane works.
 func (r *rig) governed(when string) {
 	r.Helper()
-	const window = 400 * time.Millisecond
-	before, expired := r.signals(), expiry(rigRecovery)
-	for {
-		pace := startPace(r)
-		received := r.bulk.Received()
-		delay := medianRTTOver(r.bulk, window) - rigRTT
-		mbps := float64(r.bulk.Received()-received) * 8 / 1e6 / window.Seconds()
-		signals := r.signals() - before
-		if signals > 0 && delay < 20*time.Millisecond && mbps > 3*pace() {
-			return
-		}
-		if expired() {
-			r.Fatalf("%s: %d signals, %v of queue, %.1f Mbit/s; status %+v", when, signals, delay, mbps, r.status())
-		}
+	before := r.signals()
+	if err := verdict(r, when, byAnyMeans, r.governance()...); err != nil || r.signals() == before {
+		r.Fatalf("%s: the verdict is %v, after %d signals; status %+v", when, err, r.signals()-before, r.status())
 	}
+}
+
+func (r *rig) governance() []gauge {
+	r.Helper()
+	return []gauge{use(r, rigRate, r.bulk), senderDelay(r.bulk, rigRTT), resent(r.bulk), r.dataplaneSees(r.bulk)}
+}
+
+// dataplaneSees gauges whether the dataplane counts a transfer's bytes. Steering
+// would keep the queue short although the dataplane had stopped working.
+func (r *rig) dataplaneSees(tr *traffic.Transfer) gauge {
+	type counts struct{ seen, received int64 }
+	return change(func() (c counts) {
+		for _, b := range r.status().Bottlenecks {
+			c.seen += int64(b.Bytes)
+		}
+		c.received = tr.Received()
+		return c
+	}, func(before, after counts) string {
+		// Headers count too. A queue that drains delivers up to a fifth more than enters.
+		seen, received := after.seen-before.seen, after.received-before.received
+		return unless(seen >= received*3/4, "the dataplane saw %d bytes, and %d arrived", seen, received)
+	})
 }
 
 // flowing checks that the transfer moves, whatever the delay.

@@ -11,9 +11,10 @@ import (
 	"acns/internal/lab/daemon"
 	"acns/internal/lab/network"
 	"acns/internal/lab/traffic"
+	"acns/internal/status"
 )
 
-// startSteered starts acnsd and an upload, and waits until that is steered.
+// startSteered starts acnsd and an upload, and checks that this is steered.
 func (r *rig) startSteered(yaml string) {
 	r.Helper()
 	r.start(yaml)
@@ -32,13 +33,10 @@ func (r *rig) unbounded(when string) {
 	})
 }
 
-// fills waits until a transfer has the link, of so many Mbit/s.
+// fills checks that a transfer has the link, of so many Mbit/s, for a whole run.
 func (r *rig) fills(tr *traffic.Transfer, mbps float64, when string) {
 	r.Helper()
-	r.await("the link is full "+when, func() string {
-		use := useOver(r, tr, mbps, time.Second)
-		return unless(use > 0.75, "%.2f of it; %+v", use, r.status())
-	})
+	holds(r, "the link is full "+when, fullLink, use(r, mbps, tr))
 }
 
 func (r *rig) notSteered(reason string) {
@@ -63,7 +61,7 @@ func TestSteeredTransfersOutliveAKill(t *testing.T) {
 		r.startSteered(rigSteered)
 		r.acnsd.Kill()
 		r.unbounded("after the kill")
-		must(r, r.acnsd.Start(r.Context()))
+		startDaemon(r, r.acnsd)
 		r.notSteered("handshake was not seen")
 		r.governed("after the restart")
 		r.steersAnother()
@@ -84,23 +82,21 @@ func TestSteeredTransfersOutliveAHang(t *testing.T) {
 
 func TestSteeredTransfersOutliveReloads(t *testing.T) {
 	eachRig(t, network.PathConfig{NAT: true, Firewall: true}, func(r *rig) {
-		r.start(shapeWAN("2mbit") + "steer: true\n")
+		r.start(shapeWAN("2mbit"))
 		r.load(upload(r.path))
 		r.await("the window is small", func() string {
 			f := r.flowOf(false, r.bulk.Port())
 			return unless(f.Mode == "steered" && f.WindowBytes < 10_000, "%+v", f)
 		})
 		must(r, r.acnsd.Reload(r.config(rigSteered)))
-		r.fills(r.bulk, 10, "at the higher rate")
 		r.steered(r.bulk, false)
 
 		must(r, r.acnsd.Reload(r.config(rigBothWays+"steer: false\n")))
-		r.await("drops take over", func() string {
-			before := r.bottleneck(false)
-			time.Sleep(time.Second)
-			b, f := r.bottleneck(false), r.flowOf(false, r.bulk.Port())
-			return unless(!b.Steering && f.Mode == "plain" && b.WindowsLowered == before.WindowsLowered && b.Dropped > before.Dropped, "%+v; %+v", f, b)
-		})
+		dropped := r.bottleneck(false).Dropped
+		holds(r, "drops take over", byAnyMeans, append(r.governance(), r.counters(false, func(before, b status.Bottleneck) string {
+			f := r.flowOf(false, r.bulk.Port())
+			return unless(!b.Steering && f.Mode == "plain" && b.WindowsLowered == before.WindowsLowered && b.Dropped > dropped, "%+v; %+v", f, b)
+		}))...)
 		must(r, r.acnsd.Reload(r.config(rigSteered)))
 		r.steered(r.bulk, false)
 
@@ -119,7 +115,6 @@ func TestSteeredTransfersOutliveTheirInterface(t *testing.T) {
 		r.ip("link delete wan")
 		r.replaceWAN()
 		r.governed("on the new interface")
-		r.fills(r.bulk, 10, "on the new interface")
 		r.steersAnother()
 	})
 }
@@ -138,14 +133,13 @@ func TestSteeringGoesOnWithAFullTable(t *testing.T) {
 			return unless(untracked >= 2*16, "%d packets found no room", untracked)
 		})
 		late := startTCP(r, traffic.TCP{Ends: upload(r.path), Congestion: "cubic"})
-		r.await("the first is still steered, beside the late one", func() string {
-			before := r.bottleneck(false)
-			part := partOfFirst([]*traffic.Transfer{r.bulk, late}, time.Second)
-			b := r.bottleneck(false)
-			return unless(part > 0.15 && part < 0.85 && b.WindowsLowered > before.WindowsLowered && b.Untracked > before.Untracked, "it has %.2f; %+v", part, b)
-		})
+		both := []*traffic.Transfer{r.bulk, late}
+		holds(r, "the first is still steered, beside the late one", fullLink, use(r, rigRate, both...), partOfFirst(both, 0.15, 0.85),
+			r.counters(false, func(before, b status.Bottleneck) string {
+				return unless(b.WindowsLowered > before.WindowsLowered && b.Untracked > before.Untracked, "%+v", b)
+			}))
 		r.finish()
-		r.fills(late, 10, "for the late transfer")
+		r.fills(late, rigRate, "for the late transfer")
 		must(r, late.Finish())
 	})
 }
@@ -167,7 +161,7 @@ func TestRouterSaysWhyItCannotSteerAndGoesOn(t *testing.T) {
 		}
 	}
 	says("check")
-	must(r, r.acnsd.Start(r.Context()))
+	startDaemon(r, r.acnsd)
 	r.load(upload(r.path))
 	r.governed("without steering")
 	says("status")

@@ -18,11 +18,13 @@ import (
 	"acns/internal/lab/network"
 	"acns/internal/lab/traffic"
 	"acns/internal/status"
+	"acns/internal/status/control"
 )
 
 const (
-	rigSteered = rigBothWays + "steer: true\n"
-	// steeringPatience covers a wide window, which must be used up before it shrinks.
+	rigSteered = rigBothWays
+	// steeringPatience covers a wide window, which must be used up before it shrinks,
+	// and an estimate, which must first fill the link.
 	steeringPatience = 20 * time.Second
 	// steeredWindow is three times what the rig's link holds.
 	steeredWindow = 75_000
@@ -49,7 +51,8 @@ func (r *rig) flowOf(download bool, port uint16) status.Flow {
 	return status.Flow{}
 }
 
-// await is eventually for a check that says what is amiss, or "" if nothing is.
+// await is eventually for a check that says what is amiss, or "" if nothing is. It
+// is for reaching a state. How well a controller keeps one is for holds to judge.
 func (r *rig) await(what string, amiss func() string) {
 	r.Helper()
 	for expired := expiry(steeringPatience); ; time.Sleep(20 * time.Millisecond) {
@@ -63,30 +66,29 @@ func (r *rig) await(what string, amiss func() string) {
 	}
 }
 
-func unless(ok bool, format string, args ...any) string {
-	if ok {
-		return ""
-	}
-	return fmt.Sprintf(format, args...)
-}
-
 func isSteered(f status.Flow) bool {
 	return f.Mode == "steered" && f.WindowBytes > 0 && f.WindowBytes < steeredWindow && f.RTTMS > 18 && f.RTTMS < 60
 }
 
-// steered waits for a second in which its window alone keeps a transfer's queue
-// short and the link busy.
+// steered checks that its window alone keeps a transfer's queue short and the link
+// full, for a whole run.
 func (r *rig) steered(tr *traffic.Transfer, download bool) {
 	r.Helper()
-	r.await("the transfer is steered", func() string {
-		before, resent, received := r.bottleneck(download), tr.Info().Retransmits, tr.Received()
-		delay := medianRTTOver(tr, time.Second) - rigRTT
-		resent, received = tr.Info().Retransmits-resent, tr.Received()-received
-		b, f := r.bottleneck(download), r.flowOf(download, tr.Port())
-		quiet := resent == 0 && b.Dropped+b.Marked+b.QueueDrops == before.Dropped+before.Marked+before.QueueDrops
-		return unless(isSteered(f) && b.Steering && b.WindowsLowered > before.WindowsLowered && quiet && delay < 15*time.Millisecond && received > 600_000,
-			"%v of queue, %d bytes, %d segments resent; %+v; %+v", delay, received, resent, f, b)
+	holds(r, "the transfer is steered", byWindow,
+		use(r, rigRate, tr), senderDelay(tr, rigRTT), resent(tr), r.dataplaneSees(tr), r.windowAlone(download, tr.Port()))
+}
+
+// windowAlone gauges whether a flow is steered, and nothing beside it is marked or dropped.
+func (r *rig) windowAlone(download bool, port uint16) gauge {
+	return r.counters(download, func(before, b status.Bottleneck) string {
+		f, quiet := r.flowOf(download, port), b.Dropped+b.Marked+b.QueueDrops == before.Dropped+before.Marked+before.QueueDrops
+		return unless(isSteered(f) && b.Steering && b.WindowsLowered > before.WindowsLowered && quiet, "not by its window alone: %+v; %+v", f, b)
 	})
+}
+
+// counters is change for the state of the upload, or of the download.
+func (r *rig) counters(download bool, amiss func(before, after status.Bottleneck) string) gauge {
+	return change(func() status.Bottleneck { return r.bottleneck(download) }, amiss)
 }
 
 func TestSteeringGovernsUploadsAndDownloads(t *testing.T) {
@@ -136,12 +138,12 @@ func TestSteeringGovernsUploadsAndDownloads(t *testing.T) {
 func TestSteeringSeesHostsBehindNAT(t *testing.T) {
 	t.Parallel()
 	for name, c := range map[string]struct {
-		yaml   string  // with the favoured host's address
-		rivals int     // flows of the other host
-		least  float64 // of the link; by equal flows it would get a half, or a fifth
+		yaml        string  // with the favoured host's address
+		rivals      int     // flows of the other host
+		least, most float64 // of the link. Its due is 0.8 or a half, and by equal flows a half or a fifth.
 	}{
-		"rules":    {rigSteered + "rules:\n  - {prefix: %v/32, priority: 46}\n", 1, 0.62},
-		"share_by": {rigBothWays + "    share_by: source # %v\nsteer: true\n", 4, 0.4},
+		"rules":    {rigSteered + "rules:\n  - {prefix: %v/32, priority: 46}\n", 1, 0.68, 0.9},
+		"share_by": {rigBothWays + "    share_by: source # %v\n", 4, 0.4, 0.6},
 	} {
 		t.Run(name, func(t *testing.T) {
 			eachRig(t, network.PathConfig{NAT: true, Firewall: true, Clients: 2}, func(r *rig) {
@@ -152,11 +154,8 @@ func TestSteeringSeesHostsBehindNAT(t *testing.T) {
 						ends := traffic.Ends{Client: r.path.Clients[min(i, 1)], Server: r.path.Server, Download: download}
 						all = append(all, startTCP(r, traffic.TCP{Ends: ends, Congestion: "cubic"}))
 					}
-					time.Sleep(time.Second)
-					r.await("the first host gets its part", func() string {
-						part, f := partOfFirst(all, 2*time.Second), r.flowOf(download, all[0].Port())
-						return unless(part > c.least && isSteered(f), "it has %.2f; %+v", part, f)
-					})
+					holds(r, "the first host gets its part", byWindow,
+						use(r, rigRate, all...), senderDelay(all[0], rigRTT), partOfFirst(all, c.least, c.most), r.windowAlone(download, all[0].Port()))
 					for _, tr := range all {
 						must(r, tr.Close())
 					}
@@ -164,20 +163,6 @@ func TestSteeringSeesHostsBehindNAT(t *testing.T) {
 			})
 		})
 	}
-}
-
-// partOfFirst watches transfers, and returns the first one's part of their bytes.
-func partOfFirst(all []*traffic.Transfer, d time.Duration) float64 {
-	count := func() (first, total int64) {
-		for _, tr := range all {
-			total += tr.Received()
-		}
-		return all[0].Received(), total
-	}
-	firstBefore, totalBefore := count()
-	time.Sleep(d)
-	first, total := count()
-	return float64(first-firstBefore) / float64(total-totalBefore)
 }
 
 // connect returns the client's and the server's end of a connection over IPv4.
@@ -242,19 +227,31 @@ func (r *rig) exchange(ends [2]net.Conn) {
 	eventually(r, steeringPatience, "data arrives at both ends", func() bool { return done.Load() == 2 })
 }
 
+// queueDelay returns a function that any goroutine may call for the delay that
+// acnsd reports.
+func (r *rig) queueDelay(download bool) func() time.Duration {
+	return func() time.Duration {
+		s, err := control.Client{Path: r.acnsd.Control}.Router(r.Context())
+		if err != nil {
+			r.Error(err)
+			return 0
+		}
+		return time.Duration(s.Bottlenecks[map[bool]int{true: 1}[download]].DelayMS * float64(time.Millisecond))
+	}
+}
+
 func TestSteeringGovernsDataBothWays(t *testing.T) {
 	eachRig(t, network.PathConfig{NAT: true, Firewall: true}, func(r *rig) {
 		r.start(rigSteered)
 		ends, port := r.connect(nil)
 		r.exchange(ends)
+		// Each direction's ACKs wait in the other's queue, so both queues swing, up to 30 ms.
+		standard := byWindow
+		standard.MaxDelay = 40 * time.Millisecond
 		for _, download := range []bool{false, true} {
-			r.await("each direction is steered", func() string {
-				before := r.bottleneck(download)
-				time.Sleep(time.Second)
-				b, f := r.bottleneck(download), r.flowOf(download, port)
-				busy := b.SentBytes > before.SentBytes+600_000
-				return unless(isSteered(f) && busy && b.DelayMS < 15 && b.Dropped+b.QueueDrops == before.Dropped+before.QueueDrops, "%+v; %+v", f, b)
-			})
+			holds(r, "each direction is steered", standard,
+				useBy(r, rigRate, func() int64 { return int64(r.bottleneck(download).SentBytes) }),
+				sampledDelay(r.queueDelay(download)), r.windowAlone(download, port))
 		}
 		if n, err := r.path.Router.InvalidDrops(); err != nil || n > 0 {
 			r.Errorf("the firewall found %d packets invalid (error %v)", n, err)
@@ -281,20 +278,17 @@ func TestSteeringLeavesSignedConnectionsAlone(t *testing.T) {
 
 func TestACallGoesExpressBesideALongBulkQueue(t *testing.T) {
 	eachRig(t, network.PathConfig{NAT: true}, func(r *rig) {
-		r.start(rigShaped + "    target: 40ms\n    download: {rate: 10mbit, target: 40ms}\nsteer: true\n")
+		r.start(rigShaped + "    target: 40ms\n    download: {rate: 10mbit, target: 40ms}\n")
 		ends := upload(r.path)
 		for _, ends.Download = range []bool{false, true} {
 			call := startUDP(r, traffic.UDP{Ends: ends, Size: 160, Interval: 20 * time.Millisecond})
 			eventually(r, rigRecovery, "the call has begun", func() bool { _, received := call.Counts(); return received > 5 })
 			r.load(ends)
-			r.await("the call passes the queue", func() string {
-				first := r.bulk.Info().RTT - rigRTT
-				delay := medianDelayOver(call, time.Second) - rigRTT/2
-				queue := min(first, r.bulk.Info().RTT-rigRTT)
+			holds(r, "the call passes the queue", clearCall, datagrams(call, rigRTT), state(func() string {
+				queue := r.bulk.Info().RTT - rigRTT
 				lanes := [2]status.LaneName{r.flowOf(ends.Download, call.Port()).Lane, r.flowOf(ends.Download, r.bulk.Port()).Lane}
-				return unless(queue > 25*time.Millisecond && delay < 8*time.Millisecond && lanes == [2]status.LaneName{status.ExpressLane, status.BulkLane},
-					"it waits %v, and the bulk %v, in lanes %q", delay, queue, lanes)
-			})
+				return unless(queue > 25*time.Millisecond && lanes == [2]status.LaneName{status.ExpressLane, status.BulkLane}, "the bulk waits %v, and the lanes are %q", queue, lanes)
+			}))
 			call.Close()
 			must(r, r.bulk.Close())
 		}
@@ -303,18 +297,15 @@ func TestACallGoesExpressBesideALongBulkQueue(t *testing.T) {
 
 func TestADownloadFloodTakesNoOtherHostsShare(t *testing.T) {
 	eachRig(t, network.PathConfig{NAT: true, Clients: 2}, func(r *rig) {
-		r.start(rigBothWays + "    share_by: source\nsteer: true\n")
+		r.start(rigBothWays + "    share_by: source\n")
 		ends := traffic.Ends{Client: r.path.Client, Server: r.path.Server, Download: true}
 		r.load(ends)
 		ends.Client = r.path.Clients[1]
 		flood := startUDP(r, traffic.UDP{Ends: ends, Size: 1400, Interval: 2 * time.Millisecond, Burst: 4})
-		time.Sleep(2 * time.Second)
-		r.await("the download has its half", func() string {
-			policed := r.bottleneck(true).Policed
-			mbps := goodputOver(r.bulk, 2*time.Second)
-			b, f := r.bottleneck(true), r.flowOf(true, flood.Port())
-			return unless(mbps > 3.5 && b.Policed > policed+1000 && f.Held, "%.1f Mbit/s; %+v; %+v", mbps, f, b)
-		})
+		holds(r, "the download has its half", fullLink, use(r, rigRate/2, r.bulk), r.counters(true, func(before, b status.Bottleneck) string {
+			f := r.flowOf(true, flood.Port()) // which sends 1000 packets an interval
+			return unless(b.Policed > before.Policed+250 && f.Held, "the flood is not policed: %+v; %+v", f, b)
+		}))
 		flood.Stop()
 		r.finish()
 	})

@@ -7,6 +7,7 @@ import (
 
 	"acns/internal/lab/frame"
 	"acns/internal/lab/network"
+	"acns/internal/lab/timed"
 	"acns/internal/lab/traffic"
 )
 
@@ -26,11 +27,7 @@ func TestVariantsFillTheLinkAndObey(t *testing.T) {
 			startAgent(t, p.Server.Namespace, "")
 			agent := startAgent(t, p.Client.Namespace, "variant: "+variant)
 			transfer := startTCP(t, traffic.TCP{Ends: upload(p)})
-			time.Sleep(2 * time.Second)
-
-			eventually(t, 5*time.Second, "a busy link with a short queue", func() bool {
-				return medianRTTOver(transfer, time.Second)-rtt < 15*time.Millisecond && useOver(t, transfer, 5, time.Second) >= 0.75
-			})
+			holds(t, "a full link with a short queue", byCommands, use(t, 5, transfer), senderDelay(transfer, rtt), resent(transfer))
 			connections := hostConnections(t, agent)
 			if len(connections) != 1 || connections[0].Variant != variant || connections[0].Freeze == 0 {
 				t.Errorf("want one %s connection that was frozen, have %+v", variant, connections)
@@ -47,14 +44,15 @@ func TestTrendHoldsThroughRandomLoss(t *testing.T) {
 	agent := startAgent(t, p.Client.Namespace, "")
 	transfer := startTCP(t, traffic.TCP{Ends: upload(p)})
 	// CUBIC alone averages a third of the link here.
-	eventually(t, 30*time.Second, "losses count as random, and the link is full for 3 s", func() bool {
-		use, events := useOver(t, transfer, 10, 3*time.Second), hostStatus(t, agent).Events
-		return use >= 0.75 && events["loss_held"]+events["loss_fallback"] > events["loss_decrease"]
-	})
+	holds(t, "the link is full", fullLink, use(t, 10, transfer))
+	if events := hostStatus(t, agent).Events; events["loss_held"]+events["loss_fallback"] <= events["loss_decrease"] {
+		t.Errorf("most losses did not count as random: %v", events)
+	}
 }
 
 func TestTrendBacksOffAtAForeignQueue(t *testing.T) {
 	t.Parallel()
+	timed.Mark(t)
 	p := newPath(t, network.PathConfig{RTT: 20 * time.Millisecond})
 	must(t, p.ISP.WAN().Shape(network.Queue{Rate: 5 * mbit, Buffer: 15_000}))
 	startRouter(t, p.Router.Namespace, shapeWAN("100mbit"))

@@ -23,8 +23,9 @@ var yardstick struct {
 
 const (
 	yardstickRate = 4 // Mbit/s
-	// A machine that carries less than this much excuses nothing further.
-	leastPace = 0.5
+	// A machine that carries less than this much excuses nothing further. So 60% of
+	// a link, which is 0.57 without headers, never counts as more than 0.72.
+	leastPace = 0.8
 )
 
 func useYardstick(t testing.TB) *traffic.Transfer {
@@ -58,23 +59,7 @@ func useYardstick(t testing.TB) *traffic.Transfer {
 	return transfer
 }
 
-// startPace returns a function that tells what part of its link the yardstick
-// has used since.
-func startPace(t testing.TB) (pace func() float64) {
-	t.Helper()
-	plain := useYardstick(t)
-	start, before := time.Now(), plain.Received()
-	return func() float64 {
-		return min(1, max(leastPace, float64(plain.Received()-before)*8/1e6/time.Since(start).Seconds()/yardstickRate))
-	}
-}
-
-// useOver watches a transfer for a while. It returns the part of a link of so
-// many Mbit/s that it used, over the part that the yardstick used of its own.
-func useOver(t testing.TB, tr *traffic.Transfer, mbps float64, d time.Duration) float64 {
-	t.Helper()
-	pace := startPace(t)
-	use := goodputOver(tr, d) / mbps / pace()
-	t.Logf("the transfer gets %.2f of what a plain flow does", use)
-	return use
+// pace returns the part of its link that the yardstick used, from its bytes in a time.
+func pace(bytes int64, took time.Duration) float64 {
+	return min(1, max(leastPace, megabits(bytes, took)/yardstickRate))
 }
