@@ -168,6 +168,24 @@ func partOfFirst(all []*traffic.Transfer, least, most float64) gauge {
 	})
 }
 
+// fairness gauges whether each of some transfers gets an equal part, give or take a third.
+func fairness(all []*traffic.Transfer) gauge {
+	return change(func() (received []int64) {
+		for _, tr := range all {
+			received = append(received, tr.Received())
+		}
+		return received
+	}, func(before, after []int64) string {
+		var got []int64
+		var sum int64
+		for i := range all {
+			got, sum = append(got, after[i]-before[i]), sum+after[i]-before[i]
+		}
+		even := sum / int64(len(all))
+		return unless(slices.Min(got) >= even*2/3 && slices.Max(got) <= even*4/3, "the transfers got %d bytes", got)
+	})
+}
+
 // change gauges whatever can be read at both ends of an interval. Amiss says what
 // is wrong with the two readings, or "" if nothing is.
 func change[Reading any](read func() Reading, amiss func(before, after Reading) string) gauge {

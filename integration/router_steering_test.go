@@ -81,8 +81,11 @@ func (r *rig) steered(tr *traffic.Transfer, download bool) {
 // windowAlone gauges whether a flow is steered, and nothing beside it is marked or dropped.
 func (r *rig) windowAlone(download bool, port uint16) gauge {
 	return r.counters(download, func(before, b status.Bottleneck) string {
-		f, quiet := r.flowOf(download, port), b.Dropped+b.Marked+b.QueueDrops == before.Dropped+before.Marked+before.QueueDrops
-		return unless(isSteered(f) && b.Steering && b.WindowsLowered > before.WindowsLowered && quiet, "not by its window alone: %+v; %+v", f, b)
+		f, lowered := r.flowOf(download, port), b.WindowsLowered-before.WindowsLowered
+		signals := b.Dropped + b.Marked + b.QueueDrops - (before.Dropped + before.Marked + before.QueueDrops)
+		return unless(isSteered(f) && b.Steering && lowered > 0 && signals == 0,
+			"not by its window alone: mode %q %s, window %d, RTT %.1f ms; steering %v, %d windows lowered, %d marks and drops",
+			f.Mode, f.NotSteered, f.WindowBytes, f.RTTMS, b.Steering, lowered, signals)
 	})
 }
 
@@ -302,10 +305,16 @@ func TestADownloadFloodTakesNoOtherHostsShare(t *testing.T) {
 		r.load(ends)
 		ends.Client = r.path.Clients[1]
 		flood := startUDP(r, traffic.UDP{Ends: ends, Size: 1400, Interval: 2 * time.Millisecond, Burst: 4})
-		holds(r, "the download has its half", fullLink, use(r, rigRate/2, r.bulk), r.counters(true, func(before, b status.Bottleneck) string {
-			f := r.flowOf(true, flood.Port()) // which sends 1000 packets an interval
-			return unless(b.Policed > before.Policed+250 && f.Held, "the flood is not policed: %+v; %+v", f, b)
-		}))
+		type counts struct{ sent, policed int64 }
+		policed := change(func() counts {
+			sent, _ := flood.Counts()
+			return counts{sent, int64(r.bottleneck(true).Policed)}
+		}, func(before, after counts) string {
+			// Its share is a fifth of what it sends.
+			sent, policed, held := after.sent-before.sent, after.policed-before.policed, r.flowOf(true, flood.Port()).Held
+			return unless(policed > sent/2 && held, "%d of the flood's %d packets are policed; held: %v", policed, sent, held)
+		})
+		holds(r, "the download has its half", fullLink, use(r, rigRate/2, r.bulk), policed)
 		flood.Stop()
 		r.finish()
 	})

@@ -66,7 +66,8 @@ type Daemon struct {
 	NS         *network.Namespace
 	Binary     string
 	ConfigPath string
-	Control    string // path of the control socket
+	Control    string   // path of the control socket
+	Flags      []string // besides --config
 
 	dir     string
 	running atomic.Bool // started, and not told to end since
@@ -132,7 +133,7 @@ func (d *Daemon) Start(ctx context.Context) error {
 		return err
 	}
 	// The daemon outlives ctx, so that it can be stopped in order.
-	cmd := exec.CommandContext(context.WithoutCancel(ctx), d.Binary, "--config", d.ConfigPath)
+	cmd := exec.CommandContext(context.WithoutCancel(ctx), d.Binary, append([]string{"--config", d.ConfigPath}, d.Flags...)...)
 	cmd.Stdout, cmd.Stderr = log, log
 	cmd.Env = append([]string{RunDirectory + "=" + d.dir}, cmd.Environ()...) // The caller's own setting wins.
 	process, err := d.NS.Start(cmd)

@@ -1,0 +1,105 @@
+package integration
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"testing"
+	"time"
+
+	"acns/internal/lab/judge"
+	"acns/internal/lab/network"
+	"acns/internal/lab/traffic"
+)
+
+// These tests hold what acnsd reports against what the hosts measure.
+
+// payloadPart is the payload of a full segment, over its frame.
+const payloadPart = 1448.0 / 1514
+
+func near(got, want, tolerance float64) bool { return math.Abs(got-want) <= tolerance*want }
+
+// getsItsShare gauges whether flows shows a transfer's mode and its due, in
+// Mbit/s, and whether the transfer gets what is shown.
+func (r *rig) getsItsShare(tr *traffic.Transfer, download bool, mode string, due float64) gauge {
+	const tolerance = 0.2 // the dues of neighbouring priorities differ by a half
+	return func() func(*judge.Interval) {
+		first := r.flowOf(download, tr.Port())
+		start, before := time.Now(), tr.Received()
+		return func(in *judge.Interval) {
+			got := megabits(tr.Received()-before, time.Since(start)) / payloadPart
+			last := r.flowOf(download, tr.Port())
+			shown := float64(first.ShareBPS+last.ShareBPS) / 2 / 1e6
+			note(in, unless(last.Mode == mode && near(shown, due, tolerance) && near(got, shown, tolerance),
+				"priority %d, %s, is due %.2f Mbit/s, is shown %.2f and gets %.2f", last.Priority, last.Mode, due, shown, got))
+		}
+	}
+}
+
+func TestTheShareShownIsTheOneEnforced(t *testing.T) {
+	t.Parallel()
+	const allStakes = 0.2 + 0.53 + 0.78
+	stakes := map[uint8]float64{0: 0.2, 26: 0.53, 46: 0.78} // by DSCP, as in the manual
+	for name, c := range map[string]struct {
+		download bool
+		modes    map[uint8]string
+	}{
+		"steered downloads":            {true, map[uint8]string{0: "steered", 26: "steered", 46: "steered"}},
+		"uploads, one of them by ACNS": {false, map[uint8]string{0: "steered", 26: "acns", 46: "steered"}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			eachRig(t, network.PathConfig{NAT: true, Clients: 2}, func(r *rig) {
+				hosts := map[string]*network.Host{"steered": r.path.Clients[0], "acns": r.path.Clients[1]}
+				if !c.download {
+					startAgent(r, hosts["acns"].Namespace, "")
+					startAgent(r, r.path.Server.Namespace, "")
+				}
+				r.start(rigSteered)
+				var all []*traffic.Transfer
+				var gauges []gauge
+				for dscp, mode := range c.modes {
+					tr := startTCP(r, traffic.TCP{Ends: traffic.Ends{Client: hosts[mode], Server: r.path.Server, Download: c.download, DSCP: dscp}})
+					all = append(all, tr)
+					gauges = append(gauges, senderDelay(tr, rigRTT), resent(tr), r.getsItsShare(tr, c.download, mode, rigRate*stakes[dscp]/allStakes))
+				}
+				holds(r, "each flow gets the share shown", byWindow, append(gauges, use(r, rigRate, all...))...)
+			})
+		})
+	}
+}
+
+// holdsItsTarget gauges whether the transfer's sender meets the target that status
+// shows, and whether that is at least the one asked for.
+func (r *rig) holdsItsTarget(download bool, asked time.Duration) gauge {
+	// A sender's round trip also has its segments' own time on the link, and the
+	// queue moves by two segments as ACKs come.
+	const slack = 4 * time.Millisecond
+	shown := func() time.Duration {
+		return time.Duration(r.bottleneck(download).TargetMS * float64(time.Millisecond))
+	}
+	return func() func(*judge.Interval) {
+		first, measured := shown(), make(chan time.Duration, 1)
+		go func() { measured <- medianRTTOver(r.bulk, judge.Span*9/10) - rigRTT }()
+		return func(in *judge.Interval) {
+			met, both := <-measured, []time.Duration{first, shown()}
+			low, high := slices.Min(both), slices.Max(both)
+			note(in, unless(low >= asked && met >= low-slack && met <= high+slack, "the target is %v to %v, and the sender meets %v", low, high, met))
+		}
+	}
+}
+
+func TestTheTargetShownIsTheOneHeld(t *testing.T) {
+	eachRig(t, network.PathConfig{NAT: true}, func(r *rig) {
+		const asked = 25 * time.Millisecond
+		r.start(rigShaped + fmt.Sprintf("    download: {rate: 10mbit, target: %v}\n", asked))
+		ends := upload(r.path)
+		for download, target := range map[bool]time.Duration{false: 0, true: asked} {
+			ends.Download = download
+			r.load(ends)
+			standard := byWindow
+			standard.MaxDelay += target
+			holds(r, fmt.Sprintf("download %v", download), standard, append(r.governance(), r.holdsItsTarget(download, target))...)
+			r.finish()
+		}
+	})
+}
