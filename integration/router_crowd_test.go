@@ -26,9 +26,6 @@ const (
 	// and thinCrowdRate with thin ones.
 	loudDatagram, thinDatagram = 1000, 32
 	thinCrowdRate              = 1.2
-
-	crowdedRate = 20 // Mbit/s
-	rigCrowded  = "bottlenecks:\n  - interface: wan\n    rate: 20mbit\n    download: {rate: 20mbit}\n"
 )
 
 // udpSockets opens one end of a crowd.
@@ -110,18 +107,18 @@ func TestDownloadsThatBeginInACrowdAreSteered(t *testing.T) {
 	for name, fromInside := range map[string]bool{"from outside": false, "from inside": true} {
 		t.Run(name, func(t *testing.T) {
 			eachRigAlone(t, network.PathConfig{NAT: true, Firewall: true}, func(r *rig) {
-				r.start(rigCrowded)
+				r.start(rigFast)
 				stopCrowd := r.startCrowd(fromInside)
 				ends := traffic.Ends{Client: r.path.Client, Server: r.path.Server, Download: true}
 				var all []*traffic.Transfer
 				var steered []gauge
 				for _, congestion := range []string{bbrOrReno(r), "cubic", "cubic"} {
 					tr := startTCP(r, traffic.TCP{Ends: ends, Congestion: congestion})
-					all, steered = append(all, tr), append(steered, senderDelay(tr, rigRTT), resent(tr), r.windowAlone(true, tr.Port()))
+					all, steered = append(all, tr), append(steered, senderDelay(tr, rigRTT), resent(tr), r.windowAlone(true, tr.Port(), isSteered))
 				}
-				holds(r, "in the crowd", byWindow, append(steered, use(r, crowdedRate-thinCrowdRate, all...), fairness(all))...)
+				holds(r, "in the crowd", byWindow, append(steered, use(r, rigFastRate-thinCrowdRate, all...), fairness(all))...)
 				stopCrowd()
-				holds(r, "after the crowd", byWindow, append(steered, use(r, crowdedRate, all...), fairness(all))...)
+				holds(r, "after the crowd", byWindow, append(steered, use(r, rigFastRate, all...), fairness(all))...)
 				for _, tr := range all {
 					must(r, tr.Finish())
 					// A noisy machine causes a few needless ones.

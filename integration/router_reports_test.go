@@ -23,17 +23,26 @@ func near(got, want, tolerance float64) bool { return math.Abs(got-want) <= tole
 // Mbit/s, and whether the transfer gets what is shown.
 func (r *rig) getsItsShare(tr *traffic.Transfer, download bool, mode string, due float64) gauge {
 	const tolerance = 0.2 // the dues of neighbouring priorities differ by a half
-	return func() func(*judge.Interval) {
-		first := r.flowOf(download, tr.Port())
-		start, before := time.Now(), tr.Received()
-		return func(in *judge.Interval) {
-			got := megabits(tr.Received()-before, time.Since(start)) / payloadPart
-			last := r.flowOf(download, tr.Port())
-			shown := float64(first.ShareBPS+last.ShareBPS) / 2 / 1e6
-			note(in, unless(last.Mode == mode && near(shown, due, tolerance) && near(got, shown, tolerance),
-				"priority %d, %s, is due %.2f Mbit/s, is shown %.2f and gets %.2f", last.Priority, last.Mode, due, shown, got))
-		}
+	// Flows take turns at rounding their windows up, which evens out in so many intervals.
+	const turns = 3
+	type reading struct {
+		at       time.Time
+		received int64
+		shown    float64
 	}
+	readings := []reading{{at: time.Now(), received: tr.Received()}}
+	return state(func() string {
+		f := r.flowOf(download, tr.Port())
+		now := reading{time.Now(), tr.Received(), float64(f.ShareBPS) / 1e6}
+		readings = append(readings[max(0, len(readings)-turns):], now)
+		var shown float64
+		for _, later := range readings[1:] {
+			shown += later.shown / float64(len(readings)-1)
+		}
+		got := megabits(now.received-readings[0].received, now.at.Sub(readings[0].at)) / payloadPart
+		return unless(f.Mode == mode && near(shown, due, tolerance) && near(got, shown, tolerance),
+			"priority %d, %s, is due %.2f Mbit/s, is shown %.2f and gets %.2f", f.Priority, f.Mode, due, shown, got)
+	})
 }
 
 func TestTheShareShownIsTheOneEnforced(t *testing.T) {
@@ -54,15 +63,15 @@ func TestTheShareShownIsTheOneEnforced(t *testing.T) {
 					startAgent(r, hosts["acns"].Namespace, "")
 					startAgent(r, r.path.Server.Namespace, "")
 				}
-				r.start(rigSteered)
+				r.start(rigFast)
 				var all []*traffic.Transfer
 				var gauges []gauge
 				for dscp, mode := range c.modes {
 					tr := startTCP(r, traffic.TCP{Ends: traffic.Ends{Client: hosts[mode], Server: r.path.Server, Download: c.download, DSCP: dscp}})
 					all = append(all, tr)
-					gauges = append(gauges, senderDelay(tr, rigRTT), resent(tr), r.getsItsShare(tr, c.download, mode, rigRate*stakes[dscp]/allStakes))
+					gauges = append(gauges, senderDelay(tr, rigRTT), resent(tr), r.getsItsShare(tr, c.download, mode, rigFastRate*stakes[dscp]/allStakes))
 				}
-				holds(r, "each flow gets the share shown", byWindow, append(gauges, use(r, rigRate, all...))...)
+				holds(r, "each flow gets the share shown", byWindow, append(gauges, use(r, rigFastRate, all...))...)
 			})
 		})
 	}

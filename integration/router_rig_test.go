@@ -22,6 +22,9 @@ const (
 	rigBothWays = rigShaped + "    download: {rate: 10mbit}\n"
 	rigWatched  = "bottlenecks:\n  - interface: wan\n"
 	rigUserTBF  = "qdisc add dev wan root handle 5: tbf rate 10mbit burst 4000 limit 125000"
+	// rigFast has room for several flows, each with a window of several segments.
+	rigFast     = "bottlenecks:\n  - interface: wan\n    rate: 20mbit\n    download: {rate: 20mbit}\n"
+	rigFastRate = 20
 	// rigRecovery is the promised 3 s, and the time that it takes to see.
 	rigRecovery = 4 * time.Second
 )

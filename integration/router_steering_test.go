@@ -66,8 +66,11 @@ func (r *rig) await(what string, amiss func() string) {
 	}
 }
 
+func hasWindow(f status.Flow) bool { return f.Mode == "steered" && f.WindowBytes > 0 }
+
+// isSteered reports whether a flow has the window and the round trip of a short queue.
 func isSteered(f status.Flow) bool {
-	return f.Mode == "steered" && f.WindowBytes > 0 && f.WindowBytes < steeredWindow && f.RTTMS > 18 && f.RTTMS < 60
+	return hasWindow(f) && f.WindowBytes < steeredWindow && f.RTTMS > 18 && f.RTTMS < 60
 }
 
 // steered checks that its window alone keeps a transfer's queue short and the link
@@ -75,15 +78,15 @@ func isSteered(f status.Flow) bool {
 func (r *rig) steered(tr *traffic.Transfer, download bool) {
 	r.Helper()
 	holds(r, "the transfer is steered", byWindow,
-		use(r, rigRate, tr), senderDelay(tr, rigRTT), resent(tr), r.dataplaneSees(tr), r.windowAlone(download, tr.Port()))
+		use(r, rigRate, tr), senderDelay(tr, rigRTT), resent(tr), r.dataplaneSees(tr), r.windowAlone(download, tr.Port(), isSteered))
 }
 
 // windowAlone gauges whether a flow is steered, and nothing beside it is marked or dropped.
-func (r *rig) windowAlone(download bool, port uint16) gauge {
+func (r *rig) windowAlone(download bool, port uint16, steered func(status.Flow) bool) gauge {
 	return r.counters(download, func(before, b status.Bottleneck) string {
 		f, lowered := r.flowOf(download, port), b.WindowsLowered-before.WindowsLowered
 		signals := b.Dropped + b.Marked + b.QueueDrops - (before.Dropped + before.Marked + before.QueueDrops)
-		return unless(isSteered(f) && b.Steering && lowered > 0 && signals == 0,
+		return unless(steered(f) && b.Steering && lowered > 0 && signals == 0,
 			"not by its window alone: mode %q %s, window %d, RTT %.1f ms; steering %v, %d windows lowered, %d marks and drops",
 			f.Mode, f.NotSteered, f.WindowBytes, f.RTTMS, b.Steering, lowered, signals)
 	})
@@ -158,7 +161,7 @@ func TestSteeringSeesHostsBehindNAT(t *testing.T) {
 						all = append(all, startTCP(r, traffic.TCP{Ends: ends, Congestion: "cubic"}))
 					}
 					holds(r, "the first host gets its part", byWindow,
-						use(r, rigRate, all...), senderDelay(all[0], rigRTT), partOfFirst(all, c.least, c.most), r.windowAlone(download, all[0].Port()))
+						use(r, rigRate, all...), senderDelay(all[0], rigRTT), partOfFirst(all, c.least, c.most), r.windowAlone(download, all[0].Port(), isSteered))
 					for _, tr := range all {
 						must(r, tr.Close())
 					}
@@ -249,12 +252,13 @@ func TestSteeringGovernsDataBothWays(t *testing.T) {
 		ends, port := r.connect(nil)
 		r.exchange(ends)
 		// Each direction's ACKs wait in the other's queue, so both queues swing, up to 30 ms.
+		// The round trip has both, and the window grows with it.
 		standard := byWindow
 		standard.MaxDelay = 40 * time.Millisecond
 		for _, download := range []bool{false, true} {
 			holds(r, "each direction is steered", standard,
 				useBy(r, rigRate, func() int64 { return int64(r.bottleneck(download).SentBytes) }),
-				sampledDelay(r.queueDelay(download)), r.windowAlone(download, port))
+				sampledDelay(r.queueDelay(download)), r.windowAlone(download, port, hasWindow))
 		}
 		if n, err := r.path.Router.InvalidDrops(); err != nil || n > 0 {
 			r.Errorf("the firewall found %d packets invalid (error %v)", n, err)

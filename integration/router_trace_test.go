@@ -16,7 +16,7 @@ import (
 func TestDebugLogTracesChangesOfStateAtABoundedRate(t *testing.T) {
 	const linesPerSecond = 20
 	eachRigAlone(t, network.PathConfig{NAT: true}, func(r *rig) {
-		r.acnsd = newDaemon(r, r.path.Router.Namespace, daemon.Router, r.config(rigCrowded))
+		r.acnsd = newDaemon(r, r.path.Router.Namespace, daemon.Router, r.config(rigFast))
 		r.acnsd.Flags = []string{"--log-level", "debug"}
 		startDaemon(r, r.acnsd)
 		r.load(upload(r.path))
