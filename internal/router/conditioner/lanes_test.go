@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"acns/internal/router/qdisc"
+	"acns/internal/router/loop"
 	"acns/marker"
 )
 
@@ -15,7 +15,14 @@ const (
 	linkRate = 20 * mbit
 	callSize = 200
 	callGap  = 20 * ms
+	// The express lane's rate, and that of a light flow.
+	laneRate, lightRate = linkRate / 2, linkRate / 16
+	turn                = 4 * ms
 )
+
+func lanesDrainedAt(at time.Duration) loop.Orders {
+	return loop.Orders{Lanes: loop.Lanes{Express: laneRate, Small: lightRate, Large: lightRate, Drained: at}}
+}
 
 // sending is one packet of a numbered flow.
 type sending struct {
@@ -33,10 +40,8 @@ func stream(flow, size int, from, until, gap time.Duration) (packets []sending) 
 // shaper is a model of the two FIFOs, with acnsd reading them.
 type shaper struct {
 	*rig
-	lanes         lanes
 	unread        func(at time.Duration) bool // acnsd has no reading, and so picks no lanes
 	express, bulk []sending
-	sample        qdisc.Sample
 	freeAt        time.Duration // when the link can take a packet
 	left          map[int]time.Duration
 	expressBytes  map[int]int
@@ -44,17 +49,21 @@ type shaper struct {
 
 // play sends packets at their times from now, and fails if a flow is reordered.
 func (s *shaper) play(packets []sending) {
-	s.sample.Rate, s.left, s.expressBytes = linkRate, map[int]time.Duration{}, map[int]int{}
+	s.left, s.expressBytes = map[int]time.Duration{}, map[int]int{}
 	slices.SortStableFunc(packets, func(a, b sending) int { return cmp.Compare(a.at, b.at) })
 	start, readAt := s.now, time.Duration(0)
 	for _, p := range packets {
-		for ; readAt <= p.at; readAt += busyInterval {
+		for ; readAt <= p.at; readAt += turn {
 			s.drain(readAt)
-			orders := s.lanes.orders(&s.sample, start+readAt, linkRate/4, 0)
-			if s.unread != nil && s.unread(readAt) {
-				orders = laneOrders{}
+			oldest := readAt
+			if len(s.bulk) > 0 {
+				oldest = s.bulk[0].at
 			}
-			orders.publish(&s.sides[egress])
+			orders := lanesDrainedAt(start + oldest - ms)
+			if s.unread != nil && s.unread(readAt) {
+				orders = loop.Orders{}
+			}
+			s.sides[egress].order(orders)
 		}
 		s.drain(p.at)
 		s.now = start + p.at
@@ -63,7 +72,6 @@ func (s *shaper) play(packets []sending) {
 			s.expressBytes[p.flow] += p.size
 		} else {
 			s.bulk = append(s.bulk, p)
-			s.sample.Bulk.Backlog += uint32(p.size)
 		}
 	}
 	s.drain(time.Hour)
@@ -77,8 +85,6 @@ func (s *shaper) drain(until time.Duration) {
 			p, s.express = s.express[0], s.express[1:]
 		case len(s.bulk) > 0:
 			p, s.bulk = s.bulk[0], s.bulk[1:]
-			s.sample.Bulk.Backlog -= uint32(p.size)
-			s.sample.Bulk.Sent += uint64(p.size)
 		default:
 			s.freeAt = until
 			return
@@ -144,7 +150,7 @@ func TestACrowdOfLightFlowsGetsABoundedShareAndSparesACall(t *testing.T) {
 		for _, n := range s.expressBytes {
 			total += n
 		}
-		if most := int(1.01 * span.Seconds() * float64(linkRate/laneDivisor)); total > most {
+		if most := int(1.01 * span.Seconds() * float64(laneRate)); total > most {
 			t.Errorf("with max_flows %d, %d bytes went express, want at most %d", maxFlows, total, most)
 		}
 		if got := s.expressBytes[0] / callSize; got != len(call) {
@@ -158,8 +164,7 @@ func TestACallStaysExpressForHours(t *testing.T) {
 	r := newRig(t, 64)
 	for at, end := r.now, r.now+2*tickWrap; at < end; at += 400 * ms {
 		r.now = at
-		orders := laneOrders{lane: linkRate / 2, small: callRate, large: callRate, drained: at - 450*ms}
-		orders.publish(&r.sides[egress])
+		r.sides[egress].order(lanesDrainedAt(at - 450*ms))
 		if _, express := r.datagram(pairOf(0, false), egress, callSize); !express {
 			t.Fatalf("it left the lane after %v", at-time.Hour)
 		}

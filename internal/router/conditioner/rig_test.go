@@ -124,6 +124,13 @@ func (r *rig) entry(p pair) *bpfConnection {
 	return nil
 }
 
+// whyNotSteered returns what the loop is told of one of the connection's flows.
+func (c *bpfConnection) whyNotSteered(dir direction) string {
+	of := &Conditioner{program: &program{table: []bpfConnection{*c}}}
+	counters, _ := of.entry(0, dir).Counters(0)
+	return counters.NotSteerable
+}
+
 // datagram sends a UDP packet that takes size bytes of the link.
 func (r *rig) datagram(p pair, dir direction, size int) (passed, express bool) {
 	const headers = ethernetLen + 20 + 8
