@@ -37,6 +37,10 @@ const (
 	callRate    = callPayload * 50
 )
 
+// mostFlood is the part of a line that a flood offers. No router can help against a
+// download that fills the modem by itself.
+var mostFlood = [2]float64{loop.Upload: 1.5, loop.Download: 0.8}
+
 // dice make a household's choices.
 type dice struct{ *rand.Rand }
 
@@ -123,7 +127,7 @@ func (d dice) drawFlows(h *Household, rates [2]marker.Rate, rtt time.Duration) {
 		rate := rates[f.Direction]
 		switch oneOf(d, programs...)(d, &f); {
 		case floods && i == 1:
-			f.Name, f.Kind, f.Size, f.Payload, f.Rate = "flood", Datagrams, 0, 1400, marker.Rate(float64(rate)*between(d, 0.6, 1.0))
+			f.Name, f.Kind, f.Size, f.Payload, f.Rate = "flood", Datagrams, 0, 1400, marker.Rate(float64(rate)*between(d, 0.5, mostFlood[f.Direction]))
 		case (count[f.Direction]+1)*rateEachFlow > rate, fixed[f.Direction]+float64(f.Rate) > fixedPart*float64(rate) && i > 0:
 			continue
 		case float64(f.Rate) > fixedPart*float64(rate):

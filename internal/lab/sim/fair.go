@@ -50,6 +50,21 @@ func (h *Household) fairShares(dir loop.Direction, rate float64, wants []float64
 	return shares
 }
 
+// confine scales down the shares of all but floods, so that they add up to a rate at most.
+func (h *Household) confine(shares []float64, rate float64) {
+	var sum float64
+	for i := range shares {
+		if !h.Flows[i].isFlood() {
+			sum += shares[i]
+		}
+	}
+	for i := range shares {
+		if !h.Flows[i].isFlood() && sum > max(rate, 0) {
+			shares[i] *= max(rate, 0) / sum
+		}
+	}
+}
+
 // level returns the max-min fair division of a rate.
 func level(rate float64, wants, stakes []float64) []float64 {
 	const halvings, leastStake = 40, 0.01

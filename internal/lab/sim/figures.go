@@ -55,7 +55,7 @@ func (r *Run) Figures() (all []Figures) {
 // sum adds up some seconds.
 func (f *FlowRecord) sum(from, to int) (sum FlowSecond) {
 	for _, s := range f.Seconds[from:max(to, from)] {
-		sum = FlowSecond{sum.Carried + s.Carried, sum.Delivered + s.Delivered, sum.Sent + s.Sent, sum.Lost + s.Lost, max(sum.Waited, s.Waited)}
+		sum = FlowSecond{sum.Carried + s.Carried, sum.Delivered + s.Delivered, sum.Sent + s.Sent, sum.Lost + s.Lost, max(sum.Waited, s.Waited), sum.Curbed || s.Curbed}
 	}
 	return sum
 }

@@ -114,7 +114,16 @@ func (j *judge) second(dir loop.Direction, end int) {
 	rate := func(bare bool) float64 {
 		return h.rateBetween(dir, time.Duration(from)*time.Second, time.Duration(end)*time.Second, bare) - answers/span
 	}
+	// A download flood has crossed the modem before any router can drop it.
+	spare := math.Inf(1)
+	for i, f := range h.Flows {
+		if f.Direction == loop.Download && dir == loop.Download && f.isFlood() {
+			spare = min(spare, rate(true)) - wants[i]
+		}
+	}
 	shares, bare := h.fairShares(dir, rate(false), wants), h.fairShares(dir, rate(true), wants)
+	h.confine(shares, spare)
+	h.confine(bare, spare)
 
 	var wanted, leastWindows float64
 	for i, f := range h.Flows {
@@ -123,13 +132,13 @@ func (j *judge) second(dir loop.Direction, end int) {
 		}
 		got, at := j.Flows[i].sum(from, end), Finding{Direction: dir, Flow: f.Name, Second: end}
 		if wanted += shares[i]; f.Kind.isTCP() {
-			leastWindows += 2 * max(fullFrame, float64(int(1)<<f.Scale))
+			leastWindows += f.leastWindow()
 		}
 		if f.Size == 0 {
 			j.note(at.of(Bare, (float64(got.Carried)+slack)/span/bare[i], leastShare))
 		}
 		if f.isBulk() && f.Kind.isTCP() && carried-answers > 0 {
-			j.note(at.of(Share, (float64(got.Carried)-slack)/span/shares[i], mostShare))
+			j.note(at.of(Share, (float64(got.Carried)-slack)/span/max(shares[i], f.leastWindow()/f.RTT.Seconds()/mostShare), mostShare))
 		}
 		// The last second's datagrams may still be on their way.
 		if got = j.Flows[i].sum(max(from-1, 0), end-1); f.Kind.isTCP() || f.Kind == Datagrams && f.Payload <= callPayload {
@@ -153,18 +162,23 @@ func (f Finding) of(check Check, value, bound float64) Finding {
 	return f
 }
 
+// leastWindow is the bytes under which a window is too coarse to steer by.
+func (f *Flow) leastWindow() float64 { return 2 * max(fullFrame, float64(int(1)<<f.Scale)) }
+
+func (f *Flow) isFlood() bool { return f.Kind == Datagrams && f.Payload > callPayload }
+
 func (f *Flow) activeFor(from, to int) bool {
 	return f.Start <= time.Duration(from)*time.Second && (f.Stop == 0 || f.Stop >= time.Duration(to)*time.Second)
 }
 
 // wants returns the bytes of the link that each flow would send in a second. One that
-// comes and goes is taken to want what it got.
+// comes and goes, or that nothing has curbed, is taken to want what it got.
 func (j *judge) wants(from, to int) []float64 {
 	wants := make([]float64, len(j.Flows))
 	for i, f := range j.Household.Flows {
-		switch {
-		case !f.activeFor(from, to) || f.Size > 0 || f.RestFor > 0:
-			wants[i] = float64(j.Flows[i].sum(from, to).Carried) / float64(to-from)
+		switch got := j.Flows[i].sum(from, to); {
+		case !f.activeFor(from, to) || f.Size > 0 || f.RestFor > 0 || f.isBulk() && !got.Curbed && got.Sent > 0:
+			wants[i] = float64(got.Carried) / float64(to-from)
 		case f.Rate > 0:
 			payload := float64(cmp.Or(f.Payload, videoPayload))
 			wants[i] = float64(f.Rate) * (payload + ethernetLen + ipv4Len + udpLen) / payload

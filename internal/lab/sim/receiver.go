@@ -69,7 +69,8 @@ func (r *receiver) take(p *packet) {
 	if !r.rests {
 		r.hand()
 	}
-	if r.unsaid += t.to - t.from; r.unsaid > 1 || !inOrder || r.next <= quickAcks || p.Bits.ECN == protocol.CE || p.Flags&protocol.FIN != 0 {
+	// An agent answers each request at once.
+	if r.unsaid += t.to - t.from; r.unsaid > 1 || !inOrder || t.asks > 0 || r.next <= quickAcks || p.Bits.ECN == protocol.CE || p.Flags&protocol.FIN != 0 {
 		r.acknowledge()
 	} else if r.delay.due == 0 {
 		r.delay.set(c.now + c.AckDelay)

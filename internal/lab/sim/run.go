@@ -39,6 +39,9 @@ type FlowSecond struct {
 	// Sent counts segments or datagrams. Lost is those that were sent again, or never arrived.
 	Sent, Lost int
 	Waited     time.Duration // the longest
+	// Curbed is set if a reliable sender waited for the receive window, or had ever been
+	// told to slow down. Otherwise it sent all that its own algorithm wanted to.
+	Curbed bool
 }
 
 // Transfer is a connection with a size. Ended is zero if it has not.

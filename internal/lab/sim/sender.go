@@ -52,6 +52,7 @@ type connection struct {
 	openedAt  time.Duration
 	open      bool // the sender may send
 	closed    bool
+	signalled bool // it has had a loss, a mark or a command to hold back
 	receiver  receiver
 	control   congestionControl
 
@@ -177,8 +178,10 @@ func (c *connection) push() {
 		room, wanted := int64(window)-c.inFlight, c.written-c.next
 		if len(c.lost) > 0 {
 			wanted = c.lost[0].to - c.lost[0].from
-		} else if c.Kind.isTCP() {
-			room = min(room, c.edge/int64(c.payload)-c.next)
+		} else if allowed := c.edge/int64(c.payload) - c.next; c.Kind.isTCP() && allowed < room {
+			if room = allowed; room < burst {
+				c.record.at(c.now).Curbed = true
+			}
 		}
 		// It waits for room for a whole burst, unless that is much of its window.
 		if room < 1 || wanted < 1 || room < min(burst, wanted, (room+c.inFlight)/3) {
@@ -322,6 +325,9 @@ func (c *connection) settle(latest *transmission) {
 	}
 	c.delivered, c.deliveredAt, c.sentAt, c.timeouts = c.delivered+a.segments, c.now, latest.at, 0
 	a.recovering = latest.serial <= c.recoverAt
+	if c.signalled = c.signalled || a.congested || a.held; c.signalled {
+		c.record.at(c.now).Curbed = true
+	}
 	c.measure(a.rtt)
 	c.control.acknowledged(&a)
 	c.watch()

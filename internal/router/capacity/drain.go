@@ -3,12 +3,18 @@ package capacity
 import "time"
 
 const (
-	// The queue is drained at least this often, so that a standing one never
-	// passes for the path's own delay.
+	// The queue is drained at least every drainEvery, so that a standing one never
+	// passes for the path's own delay. At the usual target that costs 0.2% of the link.
 	drainEvery = 5 * time.Second
-	// A drain halves the rate until the queue and drainMargin are gone.
+	// A drain halves the rate until the queue and drainMargin are gone. The margin is
+	// the usual target, so a queue of that much that was taken for none shows too.
 	drainMargin = 4 * time.Millisecond
-	maxDrain    = 300 * time.Millisecond
+	// maxDrain is a dip that a player's buffer hides.
+	maxDrain = 300 * time.Millisecond
+	// A drain removes its depth from a true queue. If the delay has instead grown by
+	// 1/slowedDivisor, the link has slowed meanwhile, and the drain tells nothing. If it
+	// has fallen by under 1/yieldDivisor of the depth, which is noise, it is no queue.
+	slowedDivisor, yieldDivisor = 4, 8
 )
 
 // drain is the test that tells a queue from a longer path: a queue goes when less
@@ -43,8 +49,8 @@ func (d *drain) observe(now, delay time.Duration) (leftover time.Duration, done 
 	switch {
 	case d.least < -drainMargin:
 		d.hidden = -d.least
-	case delay > d.from*5/4+drainMargin+d.depth/4: // the link has slowed meanwhile
-	case d.depth >= d.from, d.from-d.least < d.depth/8:
+	case delay > d.from+(d.from+d.depth)/slowedDivisor+drainMargin:
+	case d.depth >= d.from, d.from-d.least < d.depth/yieldDivisor:
 		return max(d.least, 0), true
 	}
 	return 0, true

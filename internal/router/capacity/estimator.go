@@ -20,30 +20,50 @@ import (
 
 const (
 	fullPacket = 1514
-	slowest    = 8000 // bytes a second
-	// The remote queue is held at baseTarget, the time of targetPackets, and
-	// part of the samples' jitter.
+	// slowest (64 kbit/s, in bytes a second) stands in for a capacity that is not known yet.
+	slowest = 8000
+	// The remote queue is held at baseTarget, the time of targetPackets, and half of the
+	// samples' jitter. Half of that must show through two ends' timestamps, which tick
+	// every millisecond, and through the wait for one packet.
 	baseTarget    = 3500 * time.Microsecond
 	targetPackets = 0.6
-	maxJitter     = 20 * time.Millisecond
-	// An error in the delay is removed over correctionRounds round trips, and no
-	// faster than over minCorrection.
+	// maxJitter is that of a busy Wi-Fi. A wider spread is a queue that comes and goes.
+	maxJitter = 20 * time.Millisecond
+	// The path's round trip and its jitter are averaged over so many steps, which is
+	// 130 and 260 ms: longer than one correction, so that they do not follow it.
+	baseSteps, jitterSteps = 32, 64
+	// An error in the delay is removed over correctionRounds round trips, since each
+	// change shows only one later. minCorrection does the same for the samples' filter.
 	correctionRounds = 3
 	minCorrection    = 100 * time.Millisecond
-	minFactor        = 0.3
-	// Without a queue the rate rises to maxGain times the capacity over gainRounds.
+	// minFactor of the capacity drains a queue nearly as fast as a pause, and keeps
+	// the samples coming.
+	minFactor = 0.3
+	// Without a queue the rate rises to maxGain times the capacity over gainRounds. A
+	// wrong guess then queues half a round trip, and a right one grows by half in each.
 	// On a slow link a round lasts gainPackets, since a queue shows only by packets.
 	maxGain     = 1.5
 	gainRounds  = 4
 	gainPackets = 8
-	// Deliveries are averaged over deliverySpan, and over deliveryPackets at least.
+	// Deliveries are averaged over deliverySpan, which covers a few grants of a cable or
+	// cellular link, and over deliveryPackets, so that one packet is a fifth at most.
 	deliverySpan    = 30 * time.Millisecond
 	deliveryPackets = 5
-	// A queue of fewer packets than this, on a link that is not busy, is not ours.
+	maxDeliverySpan = 10 * deliverySpan
+	// A queue of under ownPackets, on a link that is not busy, is not ours. A sender's
+	// ordinary burst makes that much anywhere.
 	ownPackets = 4
-	// One sample moves the estimate by this part at most, even after an outage.
+	// A link is busy from 1/busyDivisor of its capacity, where a drain leaves it, and
+	// for busyLife after, which outlasts the longest round trip. Under 1/idleDivisor it
+	// is idle, which is below minFactor.
+	busyDivisor, idleDivisor = 2, 4
+	busyLife                 = time.Second
+	// One sample moves the estimate by maxSampleGain at most, and one step counts as
+	// maxStep at most. So neither an outage nor a stall of ours wipes it out.
 	maxSampleGain = 0.4
 	maxStep       = 100 * time.Millisecond
+	// A delay has a new peak once it has grown by 1/peakDivisor, which is beyond its noise.
+	peakDivisor = 8
 )
 
 // Estimator follows one direction of a link.
@@ -138,20 +158,22 @@ func (e *Estimator) Delay() time.Duration {
 }
 
 // Idle reports whether the link carries too little to hold a queue.
-func (e *Estimator) Idle() bool { return e.throughput() < max(e.capacity/4, 2*slowest) }
+func (e *Estimator) Idle() bool { return e.throughput() < max(e.capacity/idleDivisor, 2*slowest) }
 
 // Informed reports whether there are samples to go by.
 func (e *Estimator) Informed() bool { return e.signal.ok }
 
 // Busy reports whether the link has been well used lately, or may have been.
-func (e *Estimator) Busy() bool { return e.capacity == 0 || e.at-e.busyAt < time.Second }
+func (e *Estimator) Busy() bool { return e.capacity == 0 || e.at-e.busyAt < busyLife }
 
 // Target returns the delay that is aimed for beyond the router.
 func (e *Estimator) Target() time.Duration {
 	return baseTarget + e.packets(targetPackets) + e.jitter/2
 }
 
-func (e *Estimator) throughput() float64 { return e.recentBytes / max(e.recentT, 1e-3) }
+func (e *Estimator) throughput() float64 {
+	return e.recentBytes / max(e.recentT, time.Millisecond.Seconds())
+}
 
 // packets returns the time that the link takes for n full packets.
 func (e *Estimator) packets(n float64) time.Duration {
@@ -168,13 +190,13 @@ func (e *Estimator) Step(now time.Duration, bytes uint64, steering bool) {
 		if e.base == 0 {
 			e.base = e.signal.Base
 		}
-		e.base += (e.signal.Base - e.base) / 32
-		e.jitter += (min(e.signal.spread, maxJitter) - e.jitter) / 64
+		e.base += (e.signal.Base - e.base) / baseSteps
+		e.jitter += (min(e.signal.spread, maxJitter) - e.jitter) / jitterSteps
 	}
 	e.deliver(now, elapsed, bytes)
 	delivered, gap := e.sinceSample(now)
 	throughput, delay, target := e.throughput(), e.Delay(), e.Target()
-	if throughput > e.capacity/2 {
+	if throughput > e.capacity/busyDivisor {
 		e.busyAt = now
 	}
 	if e.drain.running() {
@@ -232,7 +254,7 @@ func (e *Estimator) deliver(now, elapsed time.Duration, bytes uint64) {
 	}
 	delivered := max(total-e.delivered, 0)
 	e.delivered += delivered
-	span := max(deliverySpan, min(e.packets(deliveryPackets), 10*deliverySpan))
+	span := max(deliverySpan, min(e.packets(deliveryPackets), maxDeliverySpan))
 	keep := float64(span) / float64(span+elapsed)
 	e.recentBytes, e.recentT = e.recentBytes*keep+delivered, e.recentT*keep+elapsed.Seconds()
 }
@@ -244,10 +266,11 @@ func (e *Estimator) test(now, delay, target, round time.Duration) {
 		e.episodeAt = 0
 	case e.episodeAt == 0:
 		e.episodeAt, e.peak, e.before = now, delay, e.capacity
-	case delay > e.peak*9/8+drainMargin/2:
+	case delay > e.peak+e.peak/peakDivisor+drainMargin/2:
 		e.episodeAt, e.peak = now, delay
 	}
-	stuck := e.episodeAt != 0 && now-e.episodeAt > 3*round+2*delay
+	// A correction takes its rounds, and waits in the queue on the way there and back.
+	stuck := e.episodeAt != 0 && now-e.episodeAt > correctionRounds*round+2*delay
 	if stuck || e.episodeAt == 0 && (e.drain.hidden > 0 || now-e.drain.latest > drainEvery) {
 		if !stuck {
 			e.before = e.capacity

@@ -5,8 +5,13 @@ import (
 	"time"
 )
 
-// historySize covers two seconds or more.
-const historySize = 1024
+const (
+	// historySize covers two seconds or more.
+	historySize = 1024
+	// maxGap is four of the usual readings. Across a longer one a guess could be
+	// wrong by more than the delays that are looked for.
+	maxGap = 16 * time.Millisecond
+)
 
 type point struct {
 	at    time.Duration
@@ -78,7 +83,6 @@ func (f *FIFO) Read(at time.Duration, sent uint64, backlog uint32) {
 // Wait returns how long a packet waited that entered at some time, and has left.
 // It cannot tell if the queue went unread for long meanwhile.
 func (f *FIFO) Wait(entered time.Duration) (wait time.Duration, known bool) {
-	const maxGap = 16 * time.Millisecond
 	position := f.entered.at(entered)
 	before, after := f.entered.around(func(p point) bool { return p.at > entered })
 	first, last := f.left.around(func(p point) bool { return float64(p.bytes) >= position })

@@ -10,12 +10,15 @@ import (
 const (
 	// A peer's delay is the least of its samples in filterSpan, or of its last
 	// filterSamples within filterReach. ACKs and bursts only ever add to a sample.
+	// The span is six turns, and the reach covers Linux's delayed ACK.
 	filterSpan    = 24 * time.Millisecond
 	filterSamples = 3
 	filterReach   = 50 * time.Millisecond
 	// A peer without a sample for this long, and a round trip, has no say.
+	// It is the longest that a receiver delays an ACK.
 	sampleLife = 200 * time.Millisecond
-	// A peer is believed on its own only while it has this part of the traffic.
+	// A peer is believed on its own only while it has this part of the traffic,
+	// which one of two equal flows does not reach.
 	loneMajority = 0.6
 )
 

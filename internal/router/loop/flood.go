@@ -5,8 +5,8 @@ import "acns/marker"
 // conduct is how a flow answers marks, drops and commands.
 //
 //	responsive ──over its share, in a long queue──▶ suspect ──patience──▶ unresponsive
-//	     ▲◀──────────── the queue halves ─────────────┘                        │
-//	     └───────────────────────── under its share ◀──────────────────────────┘
+//	     ▲◀────────── as long without either ─────────┘                        │
+//	     └─────────────── under its share for half of patience ◀───────────────┘
 type conduct uint8
 
 const (
@@ -19,6 +19,7 @@ func (c conduct) String() string { return [...]string{"responsive", "suspect", "
 
 const (
 	// A flow is suspect from the weight at which the dataplane tells it to back off.
+	// Its rate can account for half of that, so the queue must be twice the target.
 	suspectWeight = 4
 	// patience is the seconds that it has to do so: two round trips of a long path.
 	// An ACNS flow gets longer, since it must not lose packets.
@@ -28,6 +29,7 @@ const (
 	// dataplane holds a flood at that, or above.
 	overShare = 15.0 / 16
 	// A limit is lowered so as to drain a standing queue within drainSpan, by half at most.
+	// At its bare share, a simulated flood cost the other flow 5%.
 	drainSpan = 0.200
 )
 
@@ -35,7 +37,6 @@ const (
 type flood struct {
 	conduct conduct
 	overdue float64 // the time for which it has been pressed
-	peak    float64 // the longest delay meanwhile
 }
 
 // watch judges the conduct of a flow whose window does not hold it.
@@ -44,7 +45,7 @@ func (s *side) watch(f *flow, spared bool) {
 	if f.means == commanded {
 		wait = commandedPatience
 	}
-	ratio, load := f.rate()/max(f.Share, 1), l.delay/s.target.base
+	ratio, load := f.rate()/max(f.Share, 1), l.delay/s.target.aim()
 	over := !spared && ratio > overShare && f.rate() > float64(callRate(l.sample.Rate))
 	switch {
 	case d.conduct == unresponsive && over:
@@ -53,21 +54,19 @@ func (s *side) watch(f *flow, spared bool) {
 		if d.overdue -= 2 * l.elapsed; d.overdue <= 0 {
 			*d = flood{}
 		}
-	case !over || load < 1 || load*min(ratio*ratio*ratio*ratio, suspectWeight/2) < suspectWeight:
+	case !over || load*min(ratio*ratio*ratio*ratio, suspectWeight/2) < suspectWeight:
 		if d.overdue -= l.elapsed; d.overdue <= 0 {
 			*d = flood{}
 		}
-	case l.delay < d.peak/2:
-		*d = flood{}
-	case d.overdue > wait+2*l.delay:
+	case d.overdue > wait+2*l.delay: // the queue is part of both round trips
 		d.conduct = unresponsive
 	default:
-		*d = flood{suspect, d.overdue + l.elapsed, max(d.peak, l.delay)}
+		*d = flood{suspect, d.overdue + l.elapsed}
 	}
 }
 
 // limitFor returns the rate to police an unresponsive flow to.
 func (s *side) limitFor(f *flow) marker.Rate {
-	excess := min(max(s.link.delay-s.target.base, 0), drainSpan/2)
+	excess := min(max(s.link.delay-s.target.aim(), 0), drainSpan/2)
 	return max(marker.Rate(f.Share*(1-excess/drainSpan)), callRate(s.link.sample.Rate))
 }

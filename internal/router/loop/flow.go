@@ -66,6 +66,7 @@ type flow struct {
 
 	gauge *capacity.Gauge // what it shows of the link
 	share.Claim
+	meanShare float64
 
 	// Its orders.
 	window  window
@@ -101,6 +102,7 @@ func (f *flow) observe(now time.Duration, c *Counters, queue float64, linkIdle b
 	}
 	if f.Segment != 0 {
 		// While others' packets arrive, a silent flow's may be waiting behind them.
+		// Giving up its laps then added half to the p99 of a simulated auto-steps.
 		if f.limit == idle && linkIdle {
 			f.roundTrip.senderWatch.abandon()
 		}

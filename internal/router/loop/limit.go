@@ -1,7 +1,6 @@
 package loop
 
 import (
-	"math"
 	"time"
 )
 
@@ -37,16 +36,19 @@ const (
 	// startRounds take slow start from ten segments to thousands.
 	startRounds = 10
 	// A round is slow beyond slackFactor round trips and slackTime. Senders wait for
-	// room for a burst, and receivers delay ACKs.
+	// room for a burst, and receivers delay ACKs. With 20 ms to spare at most,
+	// more of the simulated households lost packets.
 	slackFactor = 1.5
 	slackTime   = 0.004
-	// The loop time is averaged over loopWindows windows, and over more if they
-	// hold fewer than loopSegments segments.
-	loopWindows  = 2.5
-	loopSegments = 32
+	// The loop time is averaged over loopWindows windows. A window takes effect one
+	// round later, so a mean over fewer than two would swing.
+	loopWindows = 2.5
+	// maxAckDelay is a little over the 200 ms for which Windows may hold an ACK back.
+	maxAckDelay = 0.220
 	// minLoop is less than any round trip through a router.
 	minLoop = 100e-6
-	// lossMemory is how long a retransmission makes a path count as lossy.
+	// A retransmission makes a path count as lossy for lossMemory, which spans the
+	// gap between losses at 0.1% and 10 Mbit/s.
 	lossMemory = 2 * time.Second
 )
 
@@ -58,7 +60,7 @@ type sender struct {
 	round      round         // under way
 	loop       float64       // the time that it takes for a window, less the queue
 	latestLoop float64       // as measured, queue included
-	scatter    float64       // of the samples of loop
+	ackDelay   float64       // what a lone window adds to loop
 }
 
 // round is the use of one window. Each begins where the one before ended, so that
@@ -74,8 +76,12 @@ func (f *flow) fillsWindow() bool { return f.means == steered && f.limit <= wind
 
 // findLimit moves the flow from one limit to another.
 func (f *flow) findLimit(now time.Duration, c *Counters) {
+	pause := 2*f.roundTrip.total() + idleAfter
+	if f.lone(f.last.Given) {
+		pause += maxAckDelay
+	}
 	switch {
-	case c.Finished || (now-f.heardAt).Seconds() > 2*f.roundTrip.total()+idleAfter:
+	case c.Finished || (now-f.heardAt).Seconds() > pause:
 		f.limit = idle
 		return
 	case f.limit == idle && f.heardAt != now:
@@ -98,6 +104,10 @@ func (f *flow) findLimit(now time.Duration, c *Counters) {
 	}
 }
 
+// lone reports whether a steered flow's window is too small for two segments. A
+// receiver then waits in vain for the second before it answers.
+func (f *flow) lone(window uint32) bool { return f.means == steered && window < 2*f.Segment }
+
 func (f *flow) starting(now time.Duration) bool {
 	return (now - f.startedAt).Seconds() < startRounds*(f.loop+slackTime)
 }
@@ -108,6 +118,9 @@ func (f *flow) timeRound(now time.Duration, c *Counters) {
 	if r.window != 0 {
 		// A window of a few segments is used in coarse steps.
 		longest := (slackFactor*f.roundTrip.total() + slackTime) * (1 + float64(f.Segment)/float64(r.window))
+		if f.lone(r.window) {
+			longest += maxAckDelay
+		}
 		delivered := c.Acked.Value - r.began.Value
 		if delivered <= r.window-f.Segment {
 			if f.limit != receiverLimited && (now-r.began.At).Seconds() > slackFactor*longest {
@@ -132,7 +145,11 @@ func (f *flow) timeRound(now time.Duration, c *Counters) {
 		default:
 			f.limit = windowLimited
 		}
-		f.learnLoop(now, f.latestLoop-f.queue, windows)
+		if !f.lone(r.window) {
+			f.learnLoop(now, f.latestLoop-f.queue, windows)
+		} else if f.limit <= windowLimited {
+			f.ackDelay += (max(f.latestLoop-f.queue-f.loop, 0) - f.ackDelay) / 2
+		}
 		*r = round{}
 	}
 	if c.Acked.Value != f.last.Acked.Value && c.Given >= f.Segment {
@@ -149,9 +166,5 @@ func (f *flow) learnLoop(now time.Duration, sample, windows float64) {
 	case f.limit != windowLimited:
 		sample = min(sample, rtt-f.queue)
 	}
-	gain := min(windows/max(loopWindows, loopSegments*float64(f.Segment)/max(f.window.exact, 1)), 0.5)
-	// One stall is no reason to open the window. A lasting change widens the bound.
-	miss := min(sample-f.loop, 3*f.scatter+f.loop/16)
-	f.scatter += (math.Abs(miss) - f.scatter) * gain
-	f.loop = max(f.loop+miss*gain, (rtt-f.queue)/2, minLoop)
+	f.loop = max(f.loop+(sample-f.loop)*min(windows, 1)/loopWindows, (rtt-f.queue)/2, minLoop)
 }

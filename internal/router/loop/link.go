@@ -16,11 +16,16 @@ const (
 	// loadSpan is the time over which the link's load is averaged: five packets of a call.
 	loadSpan = 0.100
 	// minAvailable is the part of the link that flows without a record cannot take
-	// from the others.
+	// from the others. Thin flows from outside can fill a link and heed nothing, and
+	// yielding all to them would only complete their work.
 	minAvailable = 0.25
+	// overfull is a load that is beyond the noise in the flows' rates, and yet within
+	// what a modem delivers if its link is shaped to 97%.
+	overfull = 1.02
 	// learnedGain lets flows show that a link has sped up, if its rate is only what
-	// it has been seen to send.
-	learnedGain = 1.5
+	// it has been seen to send. It applies while the queue is under learnedBelow bases.
+	learnedGain  = 1.5
+	learnedBelow = 0.25
 )
 
 // link is the bottleneck as the latest turn found it.
@@ -29,12 +34,13 @@ type link struct {
 	readAt time.Duration
 	queued float64 // the delay that waits for a packet now
 	delay  float64 // the same, smoothed
+	dry    float64 // the part of the recent readings that found no queue
 
-	at                time.Duration
-	elapsed           float64 // since the turn before
-	load, light, span float64 // decayed sums of all bytes, of those without a record, and of time
-	rate              float64
-	available         float64 // to the flows that have records
+	at          time.Duration
+	elapsed     float64 // since the turn before
+	light, span float64 // decayed sums of the bytes without a record, and of time
+	rate        float64
+	available   float64 // to the flows that have records
 }
 
 // readQueue takes the latest reading of the queue.
@@ -60,9 +66,9 @@ func (s *side) readQueue(now time.Duration, bulk *capacity.FIFO) {
 //
 // A download that is too fast queues in the modem first, and must not take that
 // for a longer path. But a longer path must not cost a link its speed either. So
-// under a fixed rate the modem's delay counts only while the link is surely full.
+// under a fixed rate the modem's delay counts only while too much arrives.
 func (s *side) delayMet() float64 {
-	if s.bottleneck != nil && s.bottleneck.Config.Auto || s.dir == Download && s.link.delay > s.target.wanted+s.target.base {
+	if s.bottleneck != nil && s.bottleneck.Config.Auto || s.dir == Download && s.division.offered > overfull*s.link.available {
 		return s.link.queued + s.remote.Delay().Seconds()
 	}
 	return s.link.queued
@@ -73,18 +79,21 @@ func (s *side) judgeLink(now time.Duration, bulk *capacity.FIFO) {
 	l := &s.link
 	l.at, l.elapsed = now, min((now-l.at).Seconds(), loadSpan)
 	keep := 1 - part(l.elapsed, loadSpan)
-	l.load, l.light, l.span = l.load*keep+s.listed+s.light, l.light*keep+s.light, l.span*keep+l.elapsed+1e-9
+	l.light, l.span = l.light*keep+s.light, l.span*keep+l.elapsed
 	l.delay += (l.queued - l.delay) * part(l.elapsed, minRateSpan)
+	if l.dry *= keep; l.queued == 0 {
+		l.dry += 1 - keep
+	}
 
 	s.watchRemote(now, bulk)
 	if l.rate = float64(l.sample.Rate); s.bottleneck.Config.Auto {
 		l.rate = float64(s.remote.rate)
 	}
 	s.chooseTarget()
-	if l.sample.Learned && l.delay < s.target.base/4 {
+	if l.sample.Learned && l.delay < learnedBelow*s.target.base {
 		l.rate *= learnedGain
 	}
-	l.available = max(l.rate-l.light/l.span, minAvailable*l.rate)
+	l.available = max(l.rate-l.light/max(l.span, minLoop), minAvailable*l.rate)
 }
 
 // sizing is what a shaper's buffer and bursts were last chosen for. It moves in

@@ -163,7 +163,7 @@ func (l *Loop) Turn(now time.Duration) time.Duration {
 	for _, s := range []*side{up, down} {
 		if s.link.sample.Rate != 0 {
 			s.judgeLink(now, &l.bulk)
-			s.divide(now)
+			s.divide()
 		}
 		l.conditioner.Order(now, s.dir, s.order(now, l.sides[s.dir^1].tcpRate))
 	}

@@ -7,10 +7,16 @@ import (
 	"acns/marker"
 )
 
-// A flow's order goes to the dataplane again when its share has moved by
-// 1/reorderDivisor. That changes its weight by 6%, which is well within the band
-// in which ACNS flows rest, and spares most turns a system call for each flow.
-const reorderDivisor = 64
+const (
+	// A flow's order goes to the dataplane again when its share has moved by
+	// 1/reorderDivisor. That changes its weight by 6%, which is well within the band
+	// in which ACNS flows rest, and spares most turns a system call for each flow.
+	reorderDivisor = 64
+	// The dataplane averages a rate over up to meterSpan, so the share that it compares
+	// that with must be as old. Against the latest share, each page that another host
+	// fetched put a simulated ACNS flow into fallback for so long that it lost 45%.
+	meterSpan = 0.128
+)
 
 // order turns the shares into orders, and returns the Conditioner's. acknowledged
 // is the rate of the data whose ACKs travel in this direction.
@@ -36,7 +42,7 @@ func (s *side) order(now time.Duration, acknowledged float64) Orders {
 
 	q := QueueOrders{}
 	if b.policy.Law.Law == marker.Share {
-		q.Level, q.Target = max(marker.Rate(s.division.level), 1), duration(s.target.base)
+		q.Level, q.Target = max(marker.Rate(s.division.level), 1), duration(s.target.aim())
 	}
 	if q.SizedFor, q.Room = s.sizing.fit(marker.Rate(l.rate), s.division.floor); b.Config.Auto {
 		q.Rate = s.remote.shaperRate(&b.Config)
@@ -58,7 +64,10 @@ func (s *side) order(now time.Duration, acknowledged float64) Orders {
 func (s *side) enforce(now time.Duration, f *flow) {
 	var window uint32
 	var limit marker.Rate
-	o := dataplane.Order{Share: max(marker.Rate(f.Share), 1), Conduct: marker.Responsive}
+	if f.meanShare += (f.Share - f.meanShare) * part(s.link.elapsed, meterSpan); now == f.followedAt {
+		f.meanShare = f.Share
+	}
+	o := dataplane.Order{Share: max(marker.Rate(f.meanShare), 1), Conduct: marker.Responsive}
 	if f.means == steered {
 		window, o.Pass = uint32(f.rounded()), f.obeys()
 	}

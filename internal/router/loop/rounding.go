@@ -4,12 +4,16 @@ import "math"
 
 const (
 	// A flow's steps stay within maxOffset of its exact window, and all flows'
-	// together within maxExcess of theirs.
+	// together within maxExcess of theirs. Each is a quarter step more than rounding
+	// needs, so that noise moves nothing.
 	maxOffset = 1.25
 	maxExcess = 0.75
-	// Two flows trade a step once they are unfair by this many steps and round
-	// trips. Each trade is a small burst, so it should be rare.
-	tradeFrom = 8
+	// Two flows trade a step once they are unfair by tradeFrom steps and round
+	// trips. Each trade is a small burst, so it should be rare: twice a second at 30 ms.
+	tradeFrom = 16
+	// A move shows only with the flow's next ACK, so more than movesPerTurn overshoot.
+	// Eight left 3% of the link idle under 64 simulated flows.
+	movesPerTurn = 3
 )
 
 // rounding turns a flow's window into whole steps. A window is offered in units
@@ -40,7 +44,15 @@ func (f *flow) rounded() float64 {
 }
 
 // offset returns by how many steps the rounded window exceeds the exact one.
-func (f *flow) offset() float64 { return (f.rounded() - f.window.exact) / f.grain() }
+func (f *flow) offset() float64 { return (f.worth(f.rounded()) - f.window.exact) / f.grain() }
+
+// worth returns the bytes that a window lets through in one loop time.
+func (f *flow) worth(window float64) float64 {
+	if f.lone(uint32(window)) {
+		return window * (1 - part(f.ackDelay, f.loop+f.queue))
+	}
+	return window
+}
 
 // roundWindows sets the steered flows' Window.
 func roundWindows(elapsed float64, flows []*flow) {
@@ -48,17 +60,20 @@ func roundWindows(elapsed float64, flows []*flow) {
 	for _, f := range flows {
 		switch {
 		case f.fillsWindow():
-			if math.Abs(f.offset()) > maxOffset || f.window.steps == 0 {
-				f.window.steps = max(f.window.steps-math.Trunc(f.offset()), 1)
+			w, exact := &f.window, f.window.exact/f.grain()
+			// One step may be worth far less than the exact window, so two are always allowed.
+			w.steps = min(max(w.steps, math.Ceil(exact-maxOffset), 1), max(math.Floor(exact+maxOffset), 2))
+			offset := f.offset()
+			if given := f.last.Given; f.lone(given) { // a wider one has to wait for the ACK
+				offset = min(offset, (f.worth(float64(given))-w.exact)/f.grain())
 			}
-			f.window.owed = min(max(f.window.owed-f.offset()*elapsed/(f.loop+f.queue), -tradeFrom), tradeFrom)
-			excess += f.offset() * f.stepRate()
+			w.owed = min(max(w.owed-offset*elapsed/(f.loop+f.queue), -tradeFrom), tradeFrom)
+			excess += offset * f.stepRate()
 		case f.means == steered:
-			f.window.steps = max(math.Floor(f.window.exact/f.grain()+0.5), 1)
+			f.window.steps = max(math.Round(f.window.exact/f.grain()), 1)
 		}
 	}
-	// Each move is a search, so a turn makes only a few.
-	for range 8 {
+	for range movesPerTurn {
 		creditor, debtor := mostUnfair(flows)
 		switch {
 		case creditor != nil && excess < -maxExcess*creditor.stepRate():

@@ -3,16 +3,22 @@ package loop
 import "time"
 
 const (
-	// maxHandshake bounds a first estimate, which a lost SYN may have stretched.
+	// maxHandshake bounds a first estimate, which a lost SYN may have stretched to
+	// a second. A geostationary satellite's path is just under it.
 	maxHandshake = 0.7
 	// A sample counts as a round trip and outlierMargin too long at most, since
 	// any pause of the sender's looks like a long round trip.
 	outlierMargin = 0.005
-	// A probe widens the estimate by probeFactor, and has paid if the flow's
-	// rate rises by probeYield within probeRounds.
+	// sampleGain is TCP's own, for its smoothed round trip.
+	sampleGain = 1.0 / 8
+	// A probe widens the estimate by probeFactor, which is just beyond the slack of a
+	// round. It has paid if the flow's rate rises by a third of that, probeYield,
+	// within probeRounds: one for the window to open, and two for the rate's mean.
 	probeFactor = 1.6
 	probeYield  = 1.2
 	probeRounds = 3
+	// The gap after a probe that has not paid doubles, so that a stream is seldom
+	// probed, and yet a longer path is found within seconds.
 	minProbeGap = 500 * time.Millisecond
 	maxProbeGap = 4 * time.Second
 )
@@ -81,8 +87,7 @@ func (r *roundTrip) observe(now time.Duration, c, last *Counters, queue float64,
 }
 
 func (r *roundTrip) smooth(estimate float64, sample time.Duration) float64 {
-	const gain = 1.0 / 8
-	return estimate + (min(sample.Seconds(), estimate+r.total()+outlierMargin)-estimate)*gain
+	return estimate + (min(sample.Seconds(), estimate+r.total()+outlierMargin)-estimate)*sampleGain
 }
 
 // probe tests whether a flow without timestamps is modest or has a longer path.

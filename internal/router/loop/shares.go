@@ -1,40 +1,39 @@
 package loop
 
-import (
-	"time"
+import "acns/internal/router/dataplane/engine"
 
-	"acns/internal/router/dataplane/engine"
-)
-
-// An ACNS flow grows only into room that is left for it, so it claims this much
-// more than it sends.
+// An ACNS flow grows only into room that is left for it, so it claims
+// commandedHeadroom of what it sends: a little over the 4% that a round trip may add.
 const commandedHeadroom = 1.05
 
 // division sums up how the link was last divided.
 type division struct {
-	spare float64
+	// spare is the rate that no flow claims, and unused the one that no flow has sent at.
+	spare, unused float64
+	// offered is what the flows send, before any is policed.
+	offered float64
 	// busy is set while some flow wants more than it gets.
 	busy bool
 	// least is the lowest share of such a flow, or the whole link.
 	least float64
 	// level is the most that a unit of stake is worth to any flow.
 	level float64
-	// newcomer is the share of a flow that has just begun.
-	newcomer float64
-	loop     float64 // the mean loop time of the flows that fill their windows
 
-	sending, filling, opening, modest, paced int
-	// excess is the highest ratio of rate to share among the flows that are not
-	// steered, and commanded the same among ACNS flows.
-	excess, commanded  float64
-	settled, unsettled float64
+	// The numbers of steered flows that fill their windows, of those whose windows
+	// are opening, of the other steered flows, and of the ACNS flows that send.
+	filling, opening, modest, commanded int
+	// unsettled is the part of the link for the flows that are on their way up.
+	unsettled float64
+	// excess is the highest ratio of rate to share among the responsive flows that
+	// are not steered.
+	excess float64
 	// floor is the bytes that the steered flows have under way with the least windows,
 	// and floorDelay the queue at which those would give every flow its share.
 	floor, floorDelay float64
 }
 
 // divide gives each flow its share.
-func (s *side) divide(_ time.Duration) {
+func (s *side) divide() {
 	s.claims = s.claims[:0]
 	for _, f := range s.flows {
 		switch {
@@ -50,48 +49,43 @@ func (s *side) divide(_ time.Duration) {
 		}
 		s.claims = append(s.claims, &f.Claim)
 	}
-	s.sumUp(s.allocator.Divide(s.link.available, s.claims))
-}
-
-func (s *side) sumUp(spare float64) {
-	available, newStake := s.link.available, s.bottleneck.policy.Law.Stake(0, 0).Float()
-	d, stakes := division{spare: spare, least: available}, newStake
+	available := s.link.available
+	d := division{spare: s.allocator.Divide(available, s.claims), unused: available, least: available}
 	for _, f := range s.flows {
-		if f.means == steered && !f.last.Finished && (f.limit != idle || f.last.Sent.Value != f.last.Acked.Value) {
-			d.floor += f.least()
-			d.floorDelay = max(d.floorDelay, f.least()/max(f.Share, 1)-f.loop)
-		}
-		if f.fillsWindow() || f.Demand > f.Granted {
-			d.least, stakes = min(d.least, f.Share), stakes+f.Stake
-		}
-		d.level = max(d.level, f.Share/f.Stake)
-		if f.Demand > available/64 || f.fillsWindow() {
-			d.sending++
-		}
-		switch ratio := f.rate() / max(f.Share, 1); {
-		case f.fillsWindow():
-			d.filling, d.loop = d.filling+1, d.loop+f.loop
-			if f.window.opening {
-				d.opening++
-			}
-			if f.limit == windowLimited && !f.window.opening {
-				d.settled += f.Share / available
-			} else {
-				d.unsettled += f.Share / available
-			}
-		case f.means == steered:
-			d.modest++
-		case f.means == commanded && f.limit != idle:
-			d.commanded, d.paced = max(d.commanded, ratio), d.paced+1
-			fallthrough
-		case f.flood.conduct != unresponsive:
-			d.excess = max(d.excess, ratio)
-		}
+		d.add(f, available)
 	}
-	d.busy = d.filling > 0 || spare < available/16 || s.link.delay > maxPressure*s.target.base
 	if len(s.flows) == 0 {
 		d.level = available / s.bottleneck.policy.Law.Stake(0, engine.HeadStart).Float()
 	}
-	d.newcomer, d.loop = available*newStake/stakes, d.loop/float64(max(d.filling, 1))
+	d.busy = d.filling > 0 || d.spare < available/lightDivisor
 	s.division = d
+}
+
+func (d *division) add(f *flow, available float64) {
+	rate, share := f.rate(), max(f.Share, 1)
+	d.offered, d.unused, d.level = d.offered+rate, d.unused-rate, max(d.level, f.Share/f.Stake)
+	if f.fillsWindow() || f.Demand > f.Granted {
+		d.least = min(d.least, f.Share)
+	}
+	if f.means == steered && !f.last.Finished && (f.limit != idle || f.last.Sent.Value != f.last.Acked.Value) {
+		d.floor, d.floorDelay = d.floor+f.least(), max(d.floorDelay, f.worth(f.least())/share-f.loop)
+	}
+	if f.means == commanded && f.limit != idle {
+		d.commanded++
+	}
+	switch {
+	case f.fillsWindow():
+		if d.filling++; f.window.opening {
+			d.opening++
+		}
+		if f.window.opening || f.limit == slowStart {
+			d.unsettled += f.Share / available
+		}
+	case f.means == steered:
+		d.modest++
+	case f.flood.conduct == unresponsive:
+		d.unused += max(rate-share, 0)
+	default:
+		d.excess = max(d.excess, rate/share)
+	}
 }

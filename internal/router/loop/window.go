@@ -19,16 +19,28 @@ const (
 	initialSegments = 10
 	fullSegment     = 1460
 	// On an idle link a first window holds idleBurst of traffic, so that senders
-	// with a larger first flight lose nothing. Otherwise it holds busyBurst at
-	// most, and so does the growth of all windows in one round trip.
+	// with a larger first flight lose nothing: 40 segments from 25 Mbit/s.
 	idleBurst = 0.020
+	// Otherwise it holds busyBurst at most, and so does the growth of all windows in
+	// one round trip. That keeps the queue under 10 ms in steered-join.
 	busyBurst = 0.006
 	// maxFirstWindow is the most that a SYN can offer, and maxWindow any segment.
 	maxFirstWindow = math.MaxUint16
 	maxWindow      = 1<<30 - 1<<14
-	// minGrowth lets a window on a long path reach its share in a few round trips.
+	// Growing by minGrowth takes a window from 10 segments to 250 in eight round
+	// trips, where busyBurst alone would take many on a long path.
 	minGrowth = 0.5
-	// maxShrink is the most by which a newcomer's boost makes others shrink at once.
+	// maxGrowth is the most that the Conditioner makes of a window in a round trip.
+	maxGrowth = 3
+	// A window has opened once it allows openFrom of the share. Shares wander by less.
+	openFrom = 0.9
+	// minPart of its share is what a flow keeps however far below zero the trim is.
+	minPart = 0.75
+	// A lost segment holds a window's left edge for up to two more round trips, so on
+	// an idle link a lossy path gets lossRoom windows.
+	lossRoom = 3
+	// A window may be maxShrink times too wide and still count as obeyed. It shrinks only
+	// as its data is acknowledged, and three newcomers can cut a share that far at once.
 	maxShrink = 4
 )
 
@@ -44,37 +56,29 @@ type window struct {
 
 // windowPerRate returns the window that one byte a second of a flow's share needs.
 func (s *side) windowPerRate(f *flow) float64 {
-	wanted := s.target.wanted
+	wanted := s.target.wanted()
 	if s.bottleneck.Config.Auto {
 		wanted += s.remote.Target().Seconds()
 	}
-	return f.efficiency() * max(f.loop+wanted, f.loop*3/4)
+	return f.efficiency() * max(f.loop+wanted, minPart*f.loop)
 }
 
 // widest returns the window that a flow which fills its own may have by now.
 func (s *side) widest(f *flow) float64 {
 	segment, w, elapsed := float64(f.Segment), &f.window, s.link.elapsed
-	// The conditioner opens a window by twice what is acknowledged, at most.
-	reach := 3 * max(float64(f.last.Allowed), segment)
-	if s.division.sending <= 1 {
-		return reach // its bursts delay nobody else
-	}
 	step := min(max(s.link.rate*busyBurst/float64(max(s.division.opening, 1)), minGrowth*w.exact, segment), w.exact)
-	reach = min(reach, w.reach+segment)
+	reach := min(maxGrowth*max(float64(f.last.Allowed), segment), w.reach+segment)
 	return min(max(w.exact, segment)+step*elapsed/max(f.roundTrip.total(), elapsed), reach)
 }
 
 // firstWindow returns the window for a flow that has no record yet.
 func (s *side) firstWindow() float64 {
-	d, available := &s.division, s.link.available
+	available := s.link.available
 	first := min(max(available*idleBurst, initialSegments*fullSegment), maxFirstWindow)
-	if d.busy {
+	if s.division.busy {
 		first = min(available*busyBurst, initialSegments*fullSegment)
-		if d.filling > 0 {
-			first = min(first, d.newcomer*d.loop)
-		}
 	}
-	return max(first, 2*fullSegment)
+	return max(first, 2*fullSegment) // a lone segment would wait for its ACK
 }
 
 // setWindow turns a steered flow's share into its exact window.
@@ -82,7 +86,7 @@ func (s *side) setWindow(now time.Duration, f *flow, first float64) {
 	w, segment, perRate := &f.window, float64(f.Segment), s.windowPerRate(f)
 	switch {
 	case f.fillsWindow():
-		w.exact, w.opening = f.Granted*perRate, f.Granted < 0.9*f.Share
+		w.exact, w.opening = f.Granted*perRate, f.Granted < openFrom*f.Share
 	case f.limit == receiverLimited:
 		w.exact = min(w.exact, max(f.Share*perRate, 2*segment))
 	default:
@@ -90,11 +94,10 @@ func (s *side) setWindow(now time.Duration, f *flow, first float64) {
 		spare := s.division.spare / float64(s.division.modest)
 		w.exact = min(max(2*f.Granted, f.Granted+spare, first/perRate), max(f.Share, spare)) * perRate
 		if now-f.lostAt < lossMemory && !s.division.busy && f.limit != idle {
-			// A lost segment holds the window's left edge for a round trip or two.
-			w.exact *= 3
+			w.exact *= lossRoom
 		}
 	}
-	w.exact = min(max(w.exact, segment), maxWindow)
+	w.exact = min(max(w.exact, f.worth(segment)), maxWindow)
 }
 
 // obeys reports whether the window that a steered flow's sender holds is near the
