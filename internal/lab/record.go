@@ -203,6 +203,9 @@ func (r *recorder) endSources(ctx context.Context) error {
 	fullQueue := time.Duration(r.Link.Buffer) * time.Second / time.Duration(r.Link.RateAt(r.Duration))
 	if r.HasModem() {
 		fullQueue = time.Second + 2*r.Modem.Buffer + r.FarServer.Buffer // the capacity may be below its mean
+		for d, rate := range r.meanRates {
+			fullQueue += 2 * time.Duration(r.Modem.Channel(d).Buffer) * time.Second / time.Duration(rate)
+		}
 	}
 	deadline := time.Now().Add(r.Link.RTT + fullQueue + 200*time.Millisecond)
 	for _, s := range r.sources {

@@ -85,7 +85,7 @@ func (b *testbed) plannedSources() []*source {
 		}
 	}
 	for _, s := range all {
-		if s.Kind == result.Sized {
+		if s.Kind == result.Sized || s.tcpConfig.Rate > 0 {
 			continue
 		}
 		rate := b.Link.Rate
@@ -116,7 +116,10 @@ func (b *testbed) connection(f scenario.Flow, i, port int) *source {
 	if f.Repeat {
 		s.Kind = result.Repeated
 	}
-	s.tcpConfig = traffic.TCP{Ends: b.ends(s.host, f.Entry, port), Size: s.SizeBytes, ReadFor: f.ReadFor, RestFor: f.RestFor}
+	s.tcpConfig = traffic.TCP{
+		Ends: b.ends(s.host, f.Entry, port), Size: s.SizeBytes, Rate: f.Rate, Pause: f.Pause,
+		WindowScale: f.WindowScale, ReadFor: f.ReadFor, RestFor: f.RestFor,
+	}
 	if b.SenderOf(f) == scenario.SendKernel {
 		s.tcpConfig.Congestion, s.ect1 = f.Variant, f.ECT1
 	}

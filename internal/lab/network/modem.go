@@ -12,6 +12,8 @@ type Modem struct {
 	Capacity capacity.Schedule
 	Buffer   uint32 // bytes, as Framing counts them
 	Framing  Framing
+	// Polices makes Buffer a token bucket: a frame passes at once, or is dropped.
+	Polices bool
 	// Bursts, if not zero, holds what has crossed the link and delivers it
 	// at these intervals.
 	Bursts time.Duration
@@ -96,6 +98,9 @@ func (q *modemQueue) cross(now time.Duration, frame int) (time.Duration, bool) {
 	}
 	q.booked = start + size
 	turn, _ := q.curve.TimeOf(start) // before end, so it comes
+	if q.Polices {
+		turn, end = now, now
+	}
 	s := q.sample(now)
 	s.Frames, s.Wait = s.Frames+1, max(s.Wait, turn-now)
 	q.sample(end).Carried += uint32(size)

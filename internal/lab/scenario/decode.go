@@ -16,8 +16,9 @@ import (
 	"acns/marker"
 )
 
-// maxEntries bounds every list.
-const maxEntries = 256
+// maxEntries bounds a list, since aliases let a small file multiply them. The flows
+// and the streams may be maxTraffic, which holds the simulator's largest household.
+const maxEntries, maxTraffic = 256, 512
 
 // value is a piece of the file, with the key that leads to it.
 type value struct {
@@ -81,14 +82,16 @@ func keep(to *value) decoder {
 }
 
 // list replaces a slice. A single entry needs no brackets.
-func list[T any](to *[]T, entry func(*T) decoder) decoder {
+func list[T any](to *[]T, entry func(*T) decoder) decoder { return listUpTo(maxEntries, to, entry) }
+
+func listUpTo[T any](most int, to *[]T, entry func(*T) decoder) decoder {
 	return func(v value) error {
 		nodes := v.node.Content
 		if v.node.Kind != yaml.SequenceNode {
 			nodes = []*yaml.Node{v.node}
 		}
-		if len(nodes) > maxEntries {
-			return v.fail("the list has %d entries; at most %d are allowed", len(nodes), maxEntries)
+		if len(nodes) > most {
+			return v.fail("the list has %d entries; at most %d are allowed", len(nodes), most)
 		}
 		*to = make([]T, len(nodes))
 		for i, n := range nodes {
@@ -182,6 +185,10 @@ func bounded[T, P ~int | ~int64 | ~uint32 | ~uint64 | ~float64](to *T, parse fun
 
 func rate(to *marker.Rate) decoder {
 	return bounded(to, config.ParseRate, 1000, 12_500_000_000, "8kbit to 100gbit")
+}
+
+func bufferSize(to *uint32) decoder {
+	return bounded(to, config.ParseSize, 3028, 1<<30, "3028B (two frames) to 1GiB")
 }
 
 func duration(to *time.Duration) decoder {

@@ -35,6 +35,9 @@ type Channel struct {
 	Average time.Duration
 	Bursts  time.Duration // between deliveries; zero is none
 	Shaped  Shaping
+	// Buffer, if not zero, is the FIFO's bytes in place of the Modem's time. Bucket, if
+	// not zero, is those of a token bucket that takes the FIFO's place.
+	Buffer, Bucket uint32
 }
 
 // Shaping says what rate the router is given. At most one field is set.
@@ -111,8 +114,8 @@ func (c Case) Shaping(d Direction) Shaping {
 func (c Case) NetworkModem(d Direction) *network.Modem {
 	ch := c.Modem.Channel(d)
 	return &network.Modem{
-		Capacity: ch.Capacity(), Buffer: bufferBytes(c.MeanRate(d), c.Modem.Buffer),
-		Framing: c.Modem.Framing, Bursts: ch.Bursts, AfterDelay: d == Download,
+		Capacity: ch.Capacity(), Buffer: cmp.Or(ch.Bucket, ch.Buffer, bufferBytes(c.MeanRate(d), c.Modem.Buffer)),
+		Polices: ch.Bucket > 0, Framing: c.Modem.Framing, Bursts: ch.Bursts, AfterDelay: d == Download,
 	}
 }
 
@@ -177,6 +180,8 @@ func (ch *Channel) fields() fields {
 		"average":  bounded(&ch.Average, config.ParseDuration, time.Millisecond, time.Minute, "1ms to 1m"),
 		"bursts":   bounded(&ch.Bursts, config.ParseDuration, 0, time.Second, "at most 1s"),
 		"shaped":   scalar(&ch.Shaped, parseShaping),
+		"buffer":   bufferSize(&ch.Buffer),
+		"bucket":   bufferSize(&ch.Bucket),
 	}
 }
 
@@ -262,6 +267,8 @@ func (c Case) validateChannel(d Direction) error {
 	switch {
 	case len(ch.Changes) > 0 && (ch.Trace != nil || ch.Generate != ""):
 		return errors.New("changes do not go with a trace")
+	case ch.Buffer > 0 && ch.Bucket > 0:
+		return errors.New("a policer has no FIFO; keep either buffer or bucket")
 	case c.MeanRate(d) == 0:
 		return fmt.Errorf("the trace carries nothing in the run's %v", c.Duration)
 	case c.Shaping(d).Auto && c.Queue != ACNS:

@@ -148,8 +148,8 @@ func (c *Case) fields() fields {
 		"dataplane":  oneOf(&c.Dataplane, string(config.NFQueue), string(config.EBPF)),
 		"router":     settings(&c.Router),
 		"bottleneck": settings(&c.Bottleneck),
-		"flows":      list(&c.Flows, flow),
-		"udp":        list(&c.UDP, stream),
+		"flows":      listUpTo(maxTraffic, &c.Flows, flow),
+		"udp":        listUpTo(maxTraffic, &c.UDP, stream),
 	}
 }
 
@@ -157,7 +157,7 @@ func (l *Link) fields() fields {
 	return fields{
 		"rate":        rate(&l.Rate),
 		"rtt":         roundTrip(&l.RTT),
-		"buffer":      bounded(&l.Buffer, config.ParseSize, 3028, 1<<30, "3028B (two frames) to 1GiB"),
+		"buffer":      bufferSize(&l.Buffer),
 		"loss":        bounded(&l.Loss, parsePercent, 0, 0.5, "0% to 50%"),
 		"shaper":      oneOf(&l.Shaper, ShapeAcnsd, ShapeIFB, ShapeTBF, ShapeHTB),
 		"direction":   either(&l.Download, "upload", "download"),
@@ -213,6 +213,9 @@ func flow(f *Flow) decoder {
 		"rtt":            roundTrip(&f.RTT),
 		"timestamps":     negated(&f.NoTimestamps),
 		"window_scaling": negated(&f.NoWindowScaling),
+		"window_scale":   bounded(&f.WindowScale, parseCount, 1, 14, "1 to 14"),
+		"rate":           rate(&f.Rate),
+		"pause":          duration(&f.Pause),
 		"size":           list(&f.Sizes, func(n *int64) decoder { return bounded(n, config.ParseSize, 1, 1<<40, "1B to 1TiB") }),
 		"count":          bounded(&f.Count, parseCount, 1, maxConnections, "1 to "+strconv.Itoa(maxConnections)),
 		"every":          duration(&f.Every),

@@ -220,12 +220,17 @@ type Flow struct {
 	RTT     time.Duration // zero is the link's
 	// NoTimestamps and NoWindowScaling switch those TCP options off on the client.
 	NoTimestamps, NoWindowScaling bool
+	// WindowScale, if not zero, is the receiver's, with the largest buffer that it allows.
+	WindowScale int
+	// Rate, if not zero, is the payload that each connection's program writes in a second.
+	Rate marker.Rate
 	// Sizes are taken in turn by the entry's connections. None means bulk.
 	Sizes []int64
 	Count int           // connections
 	Every time.Duration // between their starts
-	// Repeat makes each connection a client that opens the next when it is done.
+	// Repeat makes each connection a client that opens the next Pause after it is done.
 	Repeat bool
+	Pause  time.Duration
 	// RestFor, if not zero, makes the receiver read for ReadFor and then rest.
 	ReadFor, RestFor time.Duration
 }

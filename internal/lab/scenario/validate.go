@@ -119,6 +119,14 @@ func (f Flow) validate() error {
 	switch {
 	case f.Repeat && len(f.Sizes) == 0:
 		return errors.New("repeat needs a size")
+	case f.Pause > 0 && !f.Repeat:
+		return errors.New("pause needs repeat")
+	case f.Rate > 0 && len(f.Sizes) > 0:
+		return errors.New("rate is for an endless flow; remove it or the size")
+	case f.WindowScale > 0 && f.NoWindowScaling:
+		return errors.New("window_scale does not go with window_scaling: false")
+	case f.QUIC && (f.Rate > 0 || f.WindowScale > 0):
+		return errors.New("rate and window_scale are for TCP")
 	case (f.ReadFor == 0) != (f.RestFor == 0):
 		return errors.New("read_for and rest_for go together")
 	case f.QUIC && (f.Repeat || f.RestFor > 0 || f.ECT1 || f.Sender != "" || f.Variant != "cubic" || f.Agent != "" || f.NoTimestamps || f.NoWindowScaling):

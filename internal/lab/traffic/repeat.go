@@ -42,6 +42,9 @@ func StartRepeating(ctx context.Context, cfg TCP) (*Repeater, error) {
 		defer close(r.done)
 		for t := first; r.err == nil; {
 			if r.err = r.await(t); r.err == nil {
+				r.err = sleep(ctx, cfg.Pause)
+			}
+			if r.err == nil {
 				t, r.err = StartTCP(ctx, cfg)
 				r.mu.Lock()
 				r.current = t

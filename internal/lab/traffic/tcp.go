@@ -4,14 +4,19 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"math"
 	"net"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 	"unsafe"
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
+
+	"acns/marker"
 )
 
 // TCP describes a transfer.
@@ -19,6 +24,13 @@ type TCP struct {
 	Ends
 	// Size is the number of bytes. Zero sends until Finish or Close.
 	Size int64
+	// Rate, if not zero, is the bytes that an endless sender writes in a second.
+	Rate marker.Rate
+	// Pause is the time between two transfers of a Repeater.
+	Pause time.Duration
+	// WindowScale, if not zero, is the receiver's. Its buffer is then fixed at the
+	// largest window of that scale.
+	WindowScale int
 	// Congestion is the sender's algorithm. Empty leaves its host's default,
 	// as an unmodified program does.
 	Congestion string
@@ -59,7 +71,7 @@ type Transfer struct {
 func StartTCP(ctx context.Context, cfg TCP) (*Transfer, error) {
 	var listener net.Listener
 	err := cfg.Server.Do(func() (err error) {
-		lc := net.ListenConfig{Control: cfg.options(cfg.congestion(cfg.Download)), KeepAlive: -1}
+		lc := net.ListenConfig{Control: cfg.endOptions(cfg.Download), KeepAlive: -1}
 		lc.SetMultipathTCP(false)
 		listener, err = lc.Listen(ctx, "tcp", cfg.serverAddr().String())
 		return err
@@ -73,6 +85,22 @@ func StartTCP(ctx context.Context, cfg TCP) (*Transfer, error) {
 	t := &Transfer{cfg: cfg}
 	t.start(ctx, func(ctx context.Context) error { return t.run(ctx, listener) })
 	return t, nil
+}
+
+// endOptions is options for the sender's socket or the receiver's. The handshake
+// settles the window scale, so that too is set before it.
+func (c TCP) endOptions(sends bool) func(_, _ string, raw syscall.RawConn) error {
+	return func(network, address string, raw syscall.RawConn) error {
+		if err := c.options(c.congestion(sends))(network, address, raw); err != nil || sends || c.WindowScale == 0 {
+			return err
+		}
+		return control(raw, func(fd int) error {
+			window := math.MaxUint16 << c.WindowScale
+			return errors.Join(
+				unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, window), // the kernel doubles it, for its overhead
+				unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_WINDOW_CLAMP, window))
+		})
+	}
 }
 
 func (c TCP) congestion(sends bool) string {
@@ -116,7 +144,7 @@ func (t *Transfer) run(ctx context.Context, listener net.Listener) error {
 	group.Go(func() error {
 		var conn net.Conn
 		err := t.cfg.Client.Do(func() (err error) {
-			d := net.Dialer{Control: t.cfg.options(t.cfg.congestion(!t.cfg.Download)), KeepAlive: -1}
+			d := net.Dialer{Control: t.cfg.endOptions(!t.cfg.Download), KeepAlive: -1}
 			conn, err = d.DialContext(ctx, "tcp", t.cfg.serverAddr().String())
 			return err
 		})
@@ -132,7 +160,11 @@ func (t *Transfer) run(ctx context.Context, listener net.Listener) error {
 func (t *Transfer) send(ctx context.Context, conn *net.TCPConn, received <-chan struct{}) error {
 	t.setSender(conn)
 	defer t.setSender(nil)
-	sent, err := writeStream(conn, t.cfg.Size, t.finish.Load)
+	var to io.Writer = conn
+	if t.cfg.Rate > 0 {
+		to = &pacedWriter{ctx: ctx, to: conn, rate: t.cfg.Rate, began: time.Now()}
+	}
+	sent, err := writeStream(to, t.cfg.Size, t.finish.Load)
 	if err != nil {
 		return err
 	}
@@ -199,10 +231,7 @@ func (c TCP) prepareReceiver(fd int) error {
 func (c TCP) rest(ctx context.Context, age time.Duration) {
 	cycle := c.ReadFor + c.RestFor
 	if phase := age % cycle; phase >= c.ReadFor {
-		select {
-		case <-time.After(cycle - phase):
-		case <-ctx.Done():
-		}
+		_ = sleep(ctx, cycle-phase) // the next read fails too
 	}
 }
 
