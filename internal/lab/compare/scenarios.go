@@ -69,7 +69,7 @@ var settings = []setting{
 	{
 		name: "rtts", description: "Flows with round trips of 10 and 100 ms, at 10 Mbit/s",
 		link: pathS, duration: 15 * time.Second, warmup: 5 * time.Second,
-		flows: []scenario.Flow{{Entry: scenario.Entry{Name: "near"}, RTT: 10 * time.Millisecond}, {Entry: scenario.Entry{Name: "far"}, RTT: 100 * time.Millisecond}},
+		flows: []scenario.Flow{{Entry: scenario.Entry{Name: "near", RTT: 10 * time.Millisecond}}, {Entry: scenario.Entry{Name: "far", RTT: 100 * time.Millisecond}}},
 	},
 	{
 		name: "priorities", description: "Flows with DSCP 0, 26 and 46, at 10 Mbit/s and 40 ms",

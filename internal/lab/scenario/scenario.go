@@ -164,6 +164,7 @@ type Entry struct {
 	Direction Direction // empty is the link's
 	Via       Via
 	Host      string        // entries with different labels never share a host
+	RTT       time.Duration // zero is the link's
 	WiFi      time.Duration // the jitter of the host's own link
 	DSCP      uint8
 	Start     time.Duration
@@ -217,7 +218,6 @@ type Flow struct {
 	ECN     *bool  // of a kernel sender; nil suits the case's queue
 	ECT1    bool   // a kernel sender's ECT(0) leaves its host as ECT(1)
 	Agent   Settings
-	RTT     time.Duration // zero is the link's
 	// NoTimestamps and NoWindowScaling switch those TCP options off on the client.
 	NoTimestamps, NoWindowScaling bool
 	// WindowScale, if not zero, is the receiver's, with the largest buffer that it allows.

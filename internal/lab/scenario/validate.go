@@ -48,7 +48,7 @@ func (c Case) validateLink() error {
 	var times []time.Duration
 	for _, change := range l.Changes {
 		times = append(times, change.At)
-		if change.RTT > 0 && slices.ContainsFunc(c.Flows, func(f Flow) bool { return f.RTT > 0 }) {
+		if change.RTT > 0 && slices.ContainsFunc(c.Entries(), func(e Entry) bool { return e.RTT > 0 }) {
 			return errors.New("a change of the RTT is for all flows; remove their own rtt")
 		}
 	}
