@@ -36,6 +36,9 @@ func newRunCommand() *cobra.Command {
   acnslab run four-flows --case acns --set link.rate=50mbit --set router.target=1ms`,
 		ValidArgsFunction: cobra.FixedCompletions(scenario.Names(), cobra.ShellCompDirectiveDefault),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if f.parallel < 1 {
+				return errors.New("--parallel must be at least 1")
+			}
 			scenarios, err := f.load(args)
 			if err != nil {
 				return err
@@ -48,15 +51,21 @@ func newRunCommand() *cobra.Command {
 	}
 	flags := cmd.Flags()
 	flags.BoolVar(&f.all, "all", false, "run every built-in scenario")
-	flags.StringSliceVar(&f.Cases, "case", nil, "run only the cases with these `names`")
-	flags.StringVar(&f.dataplane, "dataplane", "", "acnsd's dataplane: nfqueue or ebpf")
-	flags.DurationVar(&f.Duration, "duration", 0, "length of every case")
-	flags.StringArrayVar(&f.Set, "set", nil, "change a `key=value` in every case")
+	f.addAdjustments(cmd)
 	flags.StringVarP(&f.out, "out", "o", "results", "`directory` for the results")
 	flags.IntVarP(&f.parallel, "parallel", "j", 1, "cases of up to 20 Mbit/s to run at once")
 	flags.BoolVar(&f.pcap, "pcap", false, "also store the headers that pass the bottleneck")
 	flags.BoolVar(&f.strict, "strict", false, "fail if a target is missed")
 	return cmd
+}
+
+// addAdjustments adds the flags with which load changes a scenario.
+func (f *runFlags) addAdjustments(cmd *cobra.Command) {
+	flags := cmd.Flags()
+	flags.StringSliceVar(&f.Cases, "case", nil, "run only the cases with these `names`")
+	flags.StringVar(&f.dataplane, "dataplane", "", "acnsd's dataplane: nfqueue or ebpf")
+	flags.DurationVar(&f.Duration, "duration", 0, "length of every case")
+	flags.StringArrayVar(&f.Set, "set", nil, "change a `key=value` in every case")
 }
 
 func (f *runFlags) load(names []string) ([]*scenario.Scenario, error) {
@@ -66,8 +75,6 @@ func (f *runFlags) load(names []string) ([]*scenario.Scenario, error) {
 	switch {
 	case len(names) == 0:
 		return nil, errors.New(`name a scenario or a file, or give --all; "acnslab list" shows the built-in ones`)
-	case f.parallel < 1:
-		return nil, errors.New("--parallel must be at least 1")
 	case f.dataplane != "":
 		f.Set = append(f.Set, "dataplane="+f.dataplane)
 	}

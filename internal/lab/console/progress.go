@@ -12,6 +12,8 @@ import (
 	"acns/internal/lab"
 )
 
+const barWidth = 20 // characters
+
 // Progress shows how far the running cases are. On a terminal that is one line,
 // redrawn; elsewhere it is a line now and then.
 type Progress struct {
@@ -31,7 +33,6 @@ func NewProgress(out *os.File, every time.Duration) *Progress {
 
 // Update shows a case's state. It is safe for concurrent use.
 func (d *Progress) Update(p lab.Progress) {
-	const barWidth = 20
 	name := p.Scenario + "/" + p.Case
 	done := int(barWidth * p.Elapsed / p.Duration)
 	line := fmt.Sprintf("  %-14s [%-*s] %3.0f/%.0f s %7.2f Mbit/s  RTT %3d ms", name, barWidth, strings.Repeat("#", done),
@@ -50,6 +51,23 @@ func (d *Progress) Update(p lab.Progress) {
 	if name == d.owner || time.Since(d.drawn) > 300*time.Millisecond {
 		d.owner, d.drawn = name, time.Now()
 		fmt.Fprint(d.out, "\r\x1b[K"+line[:min(len(line), width-1)])
+	}
+}
+
+// Count shows how many of a survey's households have been simulated.
+func (d *Progress) Count(done, all, failed int) {
+	line := fmt.Sprintf("  [%-*s] %d of %d households, %d failed", barWidth, strings.Repeat("#", barWidth*done/all), done, all, failed)
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	switch width, _, err := term.GetSize(int(d.out.Fd())); {
+	case err == nil && width > 0:
+		d.owner = "households"
+		fmt.Fprint(d.out, "\r\x1b[K"+line[:min(len(line), width-1)])
+	case d.drawn.IsZero():
+		d.drawn = time.Now()
+	case d.every > 0 && time.Since(d.drawn) >= d.every:
+		d.drawn = time.Now()
+		fmt.Fprintln(d.out, line)
 	}
 }
 

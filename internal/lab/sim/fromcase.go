@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 	"time"
@@ -14,53 +15,46 @@ import (
 	"acns/marker"
 )
 
-// labScale is the window scale of the lab's hosts.
-const labScale = 12
+// The window scales of the lab's hosts, which their largest receive buffers decide.
+// Behind a modem those are a stock kernel's.
+const labScale, stockScale = 12, 10
 
 var directions = map[scenario.Direction]loop.Direction{scenario.Upload: loop.Upload, scenario.Download: loop.Download}
+
+// unmodelledError names a part of a case that the simulator lacks.
+type unmodelledError string
+
+func (e unmodelledError) Error() string { return "the simulator has no model of " + string(e) }
+func (unmodelledError) Unwrap() error   { return errors.ErrUnsupported }
 
 // FromCase returns the household of a scenario's case. If the simulator has no model
 // for some part of it, the error names that part and wraps errors.ErrUnsupported.
 func FromCase(c scenario.Case) (Household, error) {
 	h := Household{Name: c.Name, Duration: c.Duration, Warmup: c.Warmup, Dataplane: config.Dataplane(c.Dataplane)}
-	if lacks := cmp.Or(unmodelledPath(c), h.takeSettings(c)); lacks != "" {
-		return h, fmt.Errorf("the simulator has no model of %s: %w", lacks, errors.ErrUnsupported)
+	if lacks := cmp.Or(unmodelledPath(c), h.takeSettings(c), unmodelledTraffic(c)); lacks != "" {
+		return h, unmodelledError(lacks)
+	}
+	if c.Duration%time.Second != 0 || c.Warmup%time.Second != 0 {
+		return h, fmt.Errorf("the simulator counts whole seconds, but the duration is %v and the warmup %v", c.Duration, c.Warmup)
 	}
 	for d, dir := range directions {
 		if c.HasModem() {
 			m, s := c.NetworkModem(d), c.Shaping(d)
-			h.Lines[dir] = Line{Capacity: m.Capacity, Buffer: m.Buffer, Bursts: m.Bursts, Shaped: s.Rate, Auto: s.Auto}
+			h.Lines[dir] = Line{Capacity: m.Capacity, Buffer: m.Buffer, Polices: m.Polices, Bursts: m.Bursts, Shaped: s.Rate, Auto: s.Auto}
 		} else if d == c.DirectionOf(scenario.Entry{}) {
 			h.Lines[dir] = Line{Shaped: c.Link.Rate, Queue: c.Link.Buffer}
 		}
 	}
-	var hosts []string
-	flow := func(e scenario.Entry) Flow {
-		label := fmt.Sprint(e.Host, e.WiFi)
-		if !slices.Contains(hosts, label) {
-			hosts = append(hosts, label)
-		}
+	hosts := c.Hosts()
+	flow := func(e scenario.Entry, host scenario.Host) Flow {
 		return Flow{
-			Name: e.Name, Direction: directions[c.DirectionOf(e)], RTT: c.Link.RTT, Host: uint8(1 + slices.Index(hosts, label)), Server: 1,
-			DSCP: e.DSCP, Start: e.Start, Stop: e.Stop, WiFi: e.WiFi, AckDelay: linuxAckDelay, Scale: labScale,
+			Name: e.Name, Direction: directions[c.DirectionOf(e)], RTT: host.RTT, Host: uint8(1 + slices.Index(hosts, host)), Server: 1,
+			DSCP: e.DSCP, Start: e.Start, Stop: e.Stop, WiFi: e.WiFi,
 		}
 	}
 	for _, from := range c.Flows {
-		f := flow(from.Entry)
-		switch sender := c.SenderOf(from); {
-		case from.QUIC:
-			f.Kind, f.AckDelay = QUIC, quicAckDelay
-		case sender == scenario.SendACNS && from.Variant == string(CUBIC) && from.Agent == "":
-			f.Kind = ACNS
-		case sender == scenario.SendKernel && (from.Variant == string(CUBIC) || from.Variant == string(BBR)) && !from.ECT1:
-			f.Kind = Kind(from.Variant)
-		default:
-			return h, fmt.Errorf("the simulator has no model of the sender of %s: %w", from.Name, errors.ErrUnsupported)
-		}
-		f.RTT, f.ECN, f.NoTimestamps = cmp.Or(from.RTT, f.RTT), from.ECN != nil && *from.ECN, from.NoTimestamps
-		if f.Repeat, f.ReadFor, f.RestFor = from.Repeat, from.ReadFor, from.RestFor; from.NoWindowScaling {
-			f.Scale = 0
-		}
+		f := flow(from.Entry, c.HostOf(from))
+		f.takeConnection(c, from)
 		for i := range from.Count {
 			if f.Start = from.Start + time.Duration(i)*from.Every; len(from.Sizes) > 0 {
 				f.Size = from.Sizes[i%len(from.Sizes)]
@@ -69,12 +63,64 @@ func FromCase(c scenario.Case) (Household, error) {
 		}
 	}
 	for _, from := range c.UDP {
-		f := flow(from.Entry)
-		f.Kind, f.Payload, f.Burst = Datagrams, from.Size, max(from.Burst, 1)
-		f.Rate = marker.Rate(float64(f.Payload*f.Burst) / from.Interval.Seconds())
+		f := flow(from.Entry, c.HostOfStream(from))
+		f.Kind, f.Payload, f.Burst, f.Rate = Datagrams, from.Size, from.Burst, streamRate(from)
 		h.Flows = append(h.Flows, f)
 	}
 	return h, nil
+}
+
+func streamRate(s scenario.Stream) marker.Rate {
+	return marker.Rate(math.Round(float64(s.Size*s.Burst) / s.Interval.Seconds()))
+}
+
+// kindOf returns the model of a flow's sender, or "" if there is none.
+func kindOf(c scenario.Case, f scenario.Flow) Kind {
+	switch sender, variant := c.SenderOf(f), Kind(f.Variant); {
+	case f.QUIC:
+		return QUIC
+	case sender == scenario.SendACNS && variant == CUBIC:
+		return ACNS
+	case sender == scenario.SendKernel && (variant == CUBIC || variant == BBR):
+		return variant
+	}
+	return ""
+}
+
+// takeConnection adopts what a flow of TCP or QUIC has beyond a stream.
+func (f *Flow) takeConnection(c scenario.Case, from scenario.Flow) {
+	f.Kind, f.AckDelay, f.ECN, f.NoTimestamps = kindOf(c, from), linuxAckDelay, c.HostOf(from).ECN, from.NoTimestamps
+	f.Rate, f.Repeat, f.Pause, f.ReadFor, f.RestFor = from.Rate, from.Repeat, from.Pause, from.ReadFor, from.RestFor
+	if from.QUIC {
+		f.AckDelay = quicAckDelay
+	}
+	switch {
+	case from.NoWindowScaling:
+	case from.WindowScale > 0:
+		f.Scale = uint8(from.WindowScale)
+	case c.HasModem():
+		f.Scale = stockScale
+	default:
+		f.Scale = labScale
+	}
+}
+
+// unmodelledTraffic names a flow or a stream that the simulator cannot send, if any.
+func unmodelledTraffic(c scenario.Case) string {
+	for _, f := range c.Flows {
+		switch {
+		case kindOf(c, f) == "":
+			return fmt.Sprintf("variant: %s with sender: %s, which flow %s has", f.Variant, c.SenderOf(f), f.Name)
+		case f.Agent != "" || f.ECT1:
+			return "the keys agent and ect1, one of which flow " + f.Name + " has"
+		}
+	}
+	for _, s := range c.UDP {
+		if streamRate(s) == 0 {
+			return "a stream of under a byte a second, such as " + s.Name
+		}
+	}
+	return ""
 }
 
 // unmodelledPath names a part of the case's network that the simulator lacks, if any.
@@ -94,6 +140,8 @@ func unmodelledPath(c scenario.Case) string {
 		return "changes of the link"
 	case l.IPv6:
 		return "IPv6"
+	case slices.ContainsFunc(c.Hosts(), func(h scenario.Host) bool { return h.RTT == 0 }):
+		return "a path without delay"
 	case c.Modem.Framing != "":
 		return "a link's framing"
 	case slices.ContainsFunc(c.Entries(), func(e scenario.Entry) bool { return e.Via != "" }):
@@ -105,11 +153,11 @@ func unmodelledPath(c scenario.Case) string {
 // takeSettings adopts acnsd's further keys, and names one that it cannot.
 func (h *Household) takeSettings(c scenario.Case) string {
 	for line := range strings.Lines(string(c.Router + "\n" + c.Bottleneck)) {
-		switch line = strings.TrimSpace(line); line {
-		case "":
-		case "steer: false":
+		switch line = strings.TrimSpace(line); {
+		case line == "":
+		case line == "steer: false":
 			h.NoSteering = true
-		case "share_by: source":
+		case line == "share_by: source" && (c.HasModem() || !c.Link.Download): // else the source is the server
 			h.ByHost = true
 		default:
 			return "the setting " + line
