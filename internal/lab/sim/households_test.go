@@ -1,0 +1,31 @@
+package sim
+
+import (
+	"fmt"
+	"testing"
+)
+
+// households are the seeds that every change must pass. Together they take under a
+// minute on one slow core, with the race detector. "acnslab simulate" runs many more.
+var households = []uint64{1, 3, 5, 6, 10, 12, 13, 15, 20, 22, 24, 29, 35, 39, 40}
+
+func TestHouseholdsPassEveryCheck(t *testing.T) {
+	s := newSimulator(t)
+	for _, seed := range households {
+		t.Run(fmt.Sprint(seed), func(t *testing.T) {
+			h := Draw(seed)
+			findings := simulate(t, s, h).Judge()
+			if len(findings) == 0 {
+				t.Error("no check applied")
+			}
+			for _, f := range findings {
+				if f.Failed() {
+					t.Errorf("%v (strain %.2f)", f, f.Strain)
+				}
+			}
+			if t.Failed() {
+				t.Logf("%s\n\"acnslab simulate %d --seconds --trace\" shows more.", h.Describe(), seed)
+			}
+		})
+	}
+}
