@@ -20,7 +20,8 @@ import (
 // NewSimulator is sim.New, but says so if privilege is what it lacks.
 func NewSimulator() (*sim.Simulator, error) {
 	s, err := sim.New()
-	if errors.Is(err, os.ErrPermission) {
+	// Without privilege, a probe of the kernel may fail as if a feature were missing.
+	if errors.Is(err, os.ErrPermission) || err != nil && os.Geteuid() != 0 {
 		return nil, errors.New("the simulator needs root (CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN) to load the router's BPF programs: run this with sudo")
 	}
 	return s, err
