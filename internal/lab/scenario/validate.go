@@ -125,13 +125,21 @@ func (f Flow) validate() error {
 		return errors.New("rate is for an endless flow; remove it or the size")
 	case f.WindowScale > 0 && f.NoWindowScaling:
 		return errors.New("window_scale does not go with window_scaling: false")
-	case f.QUIC && (f.Rate > 0 || f.WindowScale > 0):
-		return errors.New("rate and window_scale are for TCP")
 	case (f.ReadFor == 0) != (f.RestFor == 0):
 		return errors.New("read_for and rest_for go together")
-	case f.QUIC && (f.Repeat || f.RestFor > 0 || f.ECT1 || f.Sender != "" || f.Variant != "cubic" || f.Agent != "" || f.NoTimestamps || f.NoWindowScaling):
+	case f.QUIC:
+		return f.validateQUIC()
+	}
+	return nil
+}
+
+func (f Flow) validateQUIC() error {
+	switch {
+	case f.Rate > 0 || f.WindowScale > 0:
+		return errors.New("rate and window_scale are for TCP")
+	case f.Repeat || f.RestFor > 0 || f.ECT1 || f.Sender != "" || f.Variant != "cubic" || f.Agent != "" || f.NoTimestamps || f.NoWindowScaling:
 		return errors.New("variant, sender, agent, ect1, timestamps, window_scaling, repeat and rest_for are for TCP")
-	case f.QUIC && f.DSCP != 0 && f.ECN != nil && *f.ECN:
+	case f.DSCP != 0 && f.ECN != nil && *f.ECN:
 		return errors.New("quic-go clears the DSCP when it sets ECN; keep one of the two")
 	}
 	return nil
