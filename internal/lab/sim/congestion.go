@@ -80,7 +80,7 @@ func (k *cubic) allowance() (window, pace float64, paced bool) {
 	return k.window, gain * k.window / k.c.srtt.Seconds(), k.c.Kind == QUIC
 }
 
-func (k *cubic) sending(t *transmission) {
+func (k *cubic) sending(*transmission) {
 	if flight := float64(k.c.inFlight); flight > k.used || k.c.delivered >= k.usedUntil {
 		k.used, k.usedUntil = flight, k.c.delivered+k.c.inFlight
 	}

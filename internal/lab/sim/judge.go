@@ -142,7 +142,7 @@ func (j *judge) second(dir loop.Direction, end int) {
 		}
 		// The last second's datagrams may still be on their way.
 		if got = j.Flows[i].sum(max(from-1, 0), end-1); f.Kind.isTCP() || f.Kind == Datagrams && f.Payload <= callPayload {
-			j.note(at.of(Loss, float64(got.Lost-slackPackets)/float64(max(got.Sent, 1)), mostLoss))
+			j.note(at.of(Loss, float64(max(got.Lost-slackPackets, 0))/float64(max(got.Sent, 1)), mostLoss))
 		}
 	}
 	at := Finding{Direction: dir, Second: end}

@@ -1,6 +1,9 @@
 package sim
 
 import (
+	"context"
+	"fmt"
+	"io"
 	"log/slog"
 	"math/rand/v2"
 	"net/netip"
@@ -15,8 +18,6 @@ import (
 
 // Simulator runs households, one at a time.
 type Simulator struct {
-	// Log gets the router's trace. Nil discards it.
-	Log    *slog.Logger
 	script *conditioner.Script
 }
 
@@ -33,13 +34,29 @@ func New() (*Simulator, error) {
 func (s *Simulator) Close() error { return s.script.Close() }
 
 // Run simulates a household for whole seconds.
-func (s *Simulator) Run(h Household) (*Run, error) {
-	log := s.Log
-	if log == nil {
-		log = slog.New(slog.DiscardHandler)
+func (s *Simulator) Run(h Household) (*Run, error) { return s.Watch(context.Background(), h, nil) }
+
+// Watch is Run for a caller that may give up. Unless trace is nil it gets the router's
+// debug log, with the times of the run.
+func (s *Simulator) Watch(ctx context.Context, h Household, trace io.Writer) (*Run, error) {
+	var n *network
+	handler := slog.DiscardHandler
+	if trace != nil {
+		handler = slog.NewTextHandler(trace, &slog.HandlerOptions{Level: slog.LevelDebug, ReplaceAttr: func(_ []string, a slog.Attr) slog.Attr {
+			switch {
+			case a.Key == slog.LevelKey, a.Key == slog.TimeKey && n == nil:
+				return slog.Attr{}
+			case a.Key == slog.TimeKey:
+				return slog.String(a.Key, fmt.Sprintf("%.3fs", n.now.Seconds()))
+			}
+			return a
+		}})
 	}
-	n := newNetwork(&h, s.script, log)
+	n = newNetwork(&h, s.script, slog.New(handler))
 	for end := time.Second; end <= h.Duration && n.router.err == nil; end += time.Second {
+		if err := ctx.Err(); err != nil {
+			return nil, err
+		}
 		n.run.beginSecond()
 		n.runUntil(end)
 		for dir := range n.run.Lines {

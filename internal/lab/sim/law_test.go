@@ -1,0 +1,91 @@
+package sim
+
+import (
+	"fmt"
+	"slices"
+	"testing"
+	"time"
+
+	"acns/internal/lab/capacity"
+	"acns/internal/router/loop"
+	"acns/marker"
+)
+
+// These households each show one part of the control law at work.
+
+// downloadsAt returns a household whose download is shaped to a rate.
+func downloadsAt(rate marker.Rate, flows ...Flow) Household {
+	h := shapedLine(flows...)
+	h.Duration, h.Warmup = 14*time.Second, 6*time.Second
+	h.Lines[loop.Download] = Line{Capacity: capacity.Steady(rate * 100 / 95), Buffer: bytesIn(rigBuffer, rate), Shaped: rate}
+	return h
+}
+
+// usedBy returns the part of a rate that a goodput takes, with its headers.
+func usedBy(goodput float64, rate marker.Rate) float64 {
+	return goodput * float64(mbit) * fullFrame / (mtu - ipv4Len - tcpLen - timestampsLen) / float64(rate)
+}
+
+func TestStallsDoNotLengthenTheQueue(t *testing.T) {
+	const rate = 20 * mbit
+	s := newSimulator(t)
+	for _, stalls := range []Stalls{
+		{Every: 200 * ms, For: 10 * ms}, {Every: 300 * ms, For: 40 * ms},
+		{Every: 200 * ms, For: 10 * ms, OfPath: true}, {Every: 500 * ms, For: 20 * ms, OfPath: true},
+	} {
+		h := downloadsAt(rate, slices.Repeat([]Flow{download("bulk", CUBIC)}, 32)...)
+		h.Stalls = stalls
+		f, lost := simulate(t, s, h).Figures()[0], stalls.For.Seconds()/stalls.Every.Seconds()
+		if median, use := f.Delays.Quantile(0.5), usedBy(f.Goodput, rate); median > 10*ms || use < 0.95-lost {
+			t.Errorf("%+v: the downloads waited a median of %v, and used %.0f%%", stalls, median, 100*use)
+		}
+	}
+}
+
+func TestBurstsGetALongerQueueThatFillsTheLink(t *testing.T) {
+	const rate = 20 * mbit
+	bulk := download("bulk", CUBIC)
+	bulk.WiFi = 10 * ms
+	run := simulate(t, newSimulator(t), downloadsAt(rate, bulk))
+	f, seconds := run.Figures()[0], run.Lines[loop.Download]
+	median, shown := f.Delays.Quantile(0.5), seconds[len(seconds)-1].Target
+	if use := usedBy(f.Goodput, rate); use < 0.95 || shown < 3*ms || median < shown/2 || median > 2*shown {
+		t.Errorf("it used %.0f%% and waited %v, and the target shown is %v", 100*use, median, shown)
+	}
+}
+
+func TestFlowsThatTakeTurnsAtOneSegmentFillTheLink(t *testing.T) {
+	s := newSimulator(t)
+	for _, flows := range []int{4, 16} {
+		for _, delay := range []time.Duration{40 * ms, 200 * ms} {
+			t.Run(fmt.Sprint(flows, "/", delay), func(t *testing.T) {
+				bulk, rate := download("bulk", CUBIC), marker.Rate(flows)*mbit*3/4
+				bulk.RTT, bulk.AckDelay = 15*ms, delay
+				f := simulate(t, s, downloadsAt(rate, slices.Repeat([]Flow{bulk}, flows)...)).Figures()[0]
+				if use, median := usedBy(f.Goodput, rate), f.Delays.Quantile(0.5); use < 0.9 || f.Jain < 0.95 || median > 15*ms {
+					t.Errorf("they used %.0f%% with a Jain index of %.2f, and waited %v", 100*use, f.Jain, median)
+				}
+			})
+		}
+	}
+}
+
+func TestAnACNSFlowRecoversFromPagesBesideIt(t *testing.T) {
+	bulk, page := download("bulk", ACNS), download("page", CUBIC)
+	page.Host, page.Size, page.Repeat, page.Pause = 2, 80_000, true, 750*ms
+	bulk.RTT, page.RTT = 4*ms, 4*ms
+	figures := simulate(t, newSimulator(t), downloadsAt(rigRate, bulk, page)).Figures()
+	if use := usedBy(figures[0].Goodput+figures[1].Goodput, rigRate); use < 0.9 {
+		t.Errorf("the two used %.0f%%", 100*use)
+	}
+}
+
+// The flood takes its part of the modem although the router drops it afterwards.
+func TestDownloadsDoNotFillTheModemBesideAFlood(t *testing.T) {
+	flood := download("flood", Datagrams)
+	flood.Server, flood.Payload, flood.Rate = 2, 1400, rigRate*6/10
+	f := simulate(t, newSimulator(t), downloadsAt(rigRate, download("bulk", CUBIC), flood)).Figures()[0]
+	if median := f.Delays.Quantile(0.5); median > rigBuffer/4 || f.Lost > 0.005 || f.Goodput < 3 {
+		t.Errorf("the download got %.1f Mbit/s, waited %v, and resent %.1f%%", f.Goodput, median, 100*f.Lost)
+	}
+}
