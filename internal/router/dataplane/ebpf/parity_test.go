@@ -12,6 +12,7 @@ import (
 
 	"acns/config"
 	"acns/flowtable"
+	"acns/internal/router/dataplane"
 	"acns/internal/router/dataplane/engine"
 	"acns/internal/router/dataplane/packet"
 	"acns/internal/router/dataplane/packet/packettest"
@@ -40,9 +41,9 @@ func (w *twins) configure(cfg config.Router, b config.Bottleneck) {
 	w.user.Reconfigure(engine.NewConfig(cfg, b, ethernetWire))
 }
 
-func (w *twins) steer(key flowtable.Key, steered bool) {
-	w.SetSteered(key, key, steered)
-	w.user.SetSteered(w.now, &key, steered)
+func (w *twins) order(key flowtable.Key, o dataplane.Order) {
+	w.Order(key, key, o)
+	w.user.Order(key, o)
 }
 
 // both returns the engine's action, and the packet as the program leaves it.
@@ -154,6 +155,14 @@ func (s *sender) react(random *rand.Rand, action marker.Action, size int, link m
 	s.next += time.Duration(float64(max(size, 400)) / s.rate * 2 * random.Float64() * float64(time.Second))
 }
 
+// randomOrder returns the zero Order half of the time.
+func randomOrder(random *rand.Rand, link marker.Rate) dataplane.Order {
+	if random.IntN(2) == 0 {
+		return dataplane.Order{}
+	}
+	return dataplane.Order{Share: link * marker.Rate(random.IntN(20)) / 16, Conduct: marker.Conduct(random.IntN(3)), Pass: random.IntN(2) == 0}
+}
+
 // runTraffic sends packets of ever-changing flows through a FIFO. midway is
 // called once, halfway.
 func (w *twins) runTraffic(random *rand.Rand, packets int, q marker.Queue, midway func()) {
@@ -174,6 +183,9 @@ func (w *twins) runTraffic(random *rand.Rand, packets int, q marker.Queue, midwa
 		s.next = w.now
 		q.Backlog = uint32(max(drained-w.now, 0).Seconds() * float64(q.Rate))
 		found := q
+		if n/4000%2 == 1 { // the control loop divides the link
+			found.Level, found.Target = q.Rate/marker.Rate(1+n/500%8), time.Duration(n/1000%4)*ms
+		}
 		if n%5000 >= 4990 {
 			found.Rate = 0
 		}
@@ -192,7 +204,7 @@ func (w *twins) runTraffic(random *rand.Rand, packets int, q marker.Queue, midwa
 			*s = *newSender(random, w.now, life, q.Rate)
 		}
 		if h := w.decoder.Decode(ip, 0); random.IntN(400) == 0 {
-			w.steer(h.Key, random.IntN(4) == 0)
+			w.order(h.Key, randomOrder(random, q.Rate))
 		}
 		if n%200 == 0 {
 			w.compare()
@@ -270,7 +282,7 @@ func TestParity(t *testing.T) {
 	}
 }
 
-func TestSteeredFlowIsLeftAloneUntilItsNextSYN(t *testing.T) {
+func TestSteeredFlowIsLeftAloneWhileItsOrderLasts(t *testing.T) {
 	w, spec := newTwins(t, testConfig(), config.Bottleneck{}), bulk(1)
 	spec.Bits = protocol.Data{}
 	key := w.decoder.Decode(spec.Bytes(), 0).Key
@@ -284,16 +296,19 @@ func TestSteeredFlowIsLeftAloneUntilItsNextSYN(t *testing.T) {
 		w.compare()
 		return n
 	}
-	if w.steer(key, true); drops() == 0 {
-		t.Error("a flow was steered before it was known")
+	if drops() == 0 {
+		t.Error("a flow without an order was spared")
 	}
-	if w.steer(key, true); drops() != 0 || w.Flows()[0].Mode != "steered" || w.Flows()[0].Held || w.Flows()[0].RateBPS < 10e6 {
+	if w.order(key, dataplane.Order{Pass: true}); drops() != 0 || w.Flows()[0].Held || w.Flows()[0].RateBPS < 10e6 {
 		t.Errorf("the steered flow lost packets, or is misreported: %+v", w.Flows())
 	}
-	syn := spec
-	syn.Flags, syn.Payload = protocol.SYN, 0
-	if w.both(syn.Bytes(), marker.Queue{}); drops() == 0 {
-		t.Error("a new connection inherited the steering")
+	cfg := testConfig()
+	cfg.MaxFlows *= 2
+	if w.configure(cfg, config.Bottleneck{}); drops() != 0 {
+		t.Error("a reload lost the order")
+	}
+	if w.order(key, dataplane.Order{}); drops() == 0 {
+		t.Error("the flow is spared after its order was taken back")
 	}
 }
 

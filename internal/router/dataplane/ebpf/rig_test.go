@@ -104,6 +104,7 @@ func (r *rig) setQueue(q marker.Queue) {
 	to := &r.channel.control.Orders.Reading
 	to.Began, to.Ended, to.Passed = int64(r.now), int64(r.now), s.Backlog.Passed
 	to.Rate, to.Limit, to.Least, to.Most = uint64(q.Rate), q.Limit, int64(q.Backlog), int64(q.Backlog)
+	to.Level, to.Target = uint64(q.Level), int64(q.Target)
 	must(r.t, r.channel.publish())
 }
 

@@ -14,6 +14,7 @@ import (
 
 	"acns/config"
 	"acns/flowtable"
+	"acns/internal/router/dataplane"
 	"acns/internal/router/dataplane/packet"
 	"acns/internal/router/dataplane/packet/packettest"
 	"acns/internal/status"
@@ -330,7 +331,7 @@ func TestASteeredFlowIsSparedUnlessTheProcessorIsTheLimit(t *testing.T) {
 	r, h := newRig(testConfig()), request(1, 1)
 	h.Bits = protocol.Data{}
 	r.run(10*ms, idle, h)
-	r.SetSteered(r.now, &h.Key, true)
+	r.Order(h.Key, dataplane.Order{Pass: true})
 	if n := r.run(time.Second, bloated, h)[marker.Drop]; n != 0 {
 		t.Errorf("it lost %d packets", n)
 	}
