@@ -86,6 +86,11 @@ type Order struct {
 	Conduct marker.Conduct
 	// Pass says that other means hold the flow to its share, such as its window.
 	Pass bool
+	// Ranked says that Priority and Host are set. Host numbers the hosts of the flows
+	// that have orders, from 1, and is zero when sharing by flow.
+	Ranked   bool
+	Priority marker.Priority
+	Host     uint16
 }
 
 // Interface is the network interface that a bottleneck's configuration names.

@@ -53,6 +53,7 @@ type flow struct {
 	lookUpAt   time.Duration
 	followedAt time.Duration
 	priority   marker.Priority
+	hostNumber uint16
 	ranked     bool // priority holds
 	means      means
 

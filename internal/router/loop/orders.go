@@ -19,7 +19,7 @@ func (s *side) order(now time.Duration, acknowledged float64) Orders {
 	if l.sample.Rate == 0 {
 		for _, f := range s.flows {
 			f.entry.Order(0, 0)
-			s.orderFlow(f, dataplane.Order{})
+			s.orderFlow(f, f.ranking())
 		}
 		return Orders{}
 	}
@@ -58,7 +58,8 @@ func (s *side) order(now time.Duration, acknowledged float64) Orders {
 func (s *side) enforce(now time.Duration, f *flow) {
 	var window uint32
 	var limit marker.Rate
-	o := dataplane.Order{Share: max(marker.Rate(f.Share), 1), Conduct: marker.Responsive}
+	o := f.ranking()
+	o.Share, o.Conduct = max(marker.Rate(f.Share), 1), marker.Responsive
 	if f.means == steered {
 		window, o.Pass = uint32(f.rounded()), f.obeys()
 	}

@@ -38,6 +38,7 @@ type table struct {
 	flows   []*flow
 	byEntry map[Entry]*flow
 	hosts   map[[16]byte]*host
+	vacant  []uint16 // numbers that hosts have left
 
 	displaceAt time.Duration // no flow ends its probation before
 	turnedAway uint64        // flows, by the cap
@@ -53,6 +54,7 @@ type table struct {
 // host is one of those among which the link is shared first.
 type host struct {
 	share.Host
+	number            uint16  // by which a dataplane knows it
 	background, total float64 // rates
 	seenAt            time.Duration
 }
@@ -127,7 +129,9 @@ func (s *side) readFlows(now time.Duration, unlisted uint32) {
 			lookups--
 			s.lookUp(now, f)
 		}
-		s.rank(now, f)
+		if s.rank(now, f); rate == 0 {
+			return false // without a link to divide, no flow needs more than that
+		}
 		s.heavy = s.heavy || f.rate() > float64(callRate(s.link.sample.Rate))
 		s.lively = s.lively || f.silence() < restAfter && (f.means == steered || f.rate() > rate/lightDivisor)
 		return false
@@ -136,6 +140,7 @@ func (s *side) readFlows(now time.Duration, unlisted uint32) {
 	for address, h := range s.hosts {
 		if h.Stake = marker.HostStake(marker.Rate(h.background), marker.Rate(h.total)).Float(); h.seenAt != now {
 			delete(s.hosts, address)
+			s.vacant = append(s.vacant, h.number)
 		}
 		h.background, h.total = 0, 0
 	}
@@ -164,18 +169,21 @@ func (s *side) rank(now time.Duration, f *flow) {
 	}
 	f.means = b.meansFor(&f.Connection, &f.last)
 	change(s, now, f, "means", was, f.means)
-	f.Stake, f.Host = b.policy.Law.Stake(f.priority, now-f.Born).Float(), nil
+	f.Stake, f.Host, f.hostNumber = b.policy.Law.Stake(f.priority, now-f.Born).Float(), nil, 0
 	if b.policy.ShareBy == config.ByFlow {
 		return
 	}
 	address := b.policy.Host(&f.inside)
 	h := s.hosts[address]
 	if h == nil {
-		h = &host{}
+		h = &host{number: uint16(len(s.hosts) + 1)}
+		if last := len(s.vacant) - 1; last >= 0 {
+			h.number, s.vacant = s.vacant[last], s.vacant[:last]
+		}
 		s.hosts[address] = h
 	}
 	if h.total += f.rate(); f.priority == marker.Background {
 		h.background += f.rate()
 	}
-	f.Host, h.seenAt = &h.Host, now
+	f.Host, f.hostNumber, h.seenAt = &h.Host, h.number, now
 }
