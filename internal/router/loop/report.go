@@ -97,8 +97,9 @@ func (b *Bottleneck) describe(now time.Duration, out *status.Flow, e Entry, r *r
 	}
 	rtt := c.SenderSide + c.ReceiverSide
 	if r != nil {
-		if out.Held, rtt = r.held, r.rtt; b.policy.Law.Law == marker.Share {
-			out.ShareBPS = 8 * uint64(r.share)
+		// Where the loop gives no level, the dataplane's own law shares and holds.
+		if rtt = r.rtt; r.share != 0 && b.policy.Law.Law == marker.Share {
+			out.Held, out.ShareBPS = r.held, 8*uint64(r.share)
 		}
 	}
 	switch m := b.meansFor(&c, &counters); {
