@@ -134,16 +134,12 @@ func route(t *testing.T, dataplane string) {
 	}
 
 	client := control.Client{Path: acnsd.Control}
-	host := path.Client.IPv4
-	if dataplane == "ebpf" {
-		host = netip.Addr{} // It needs BTF to see the address behind NAT.
-	}
-	wantMeans(t, client, host)
+	wantMeans(t, client, path.Client.IPv4)
 	wantLittleMemory(t, path, acnsd, client)
 }
 
 // wantMeans checks by which means the downloads and the call are served, and
-// that they are seen to go to host, if that is given.
+// that they are seen to go to host.
 func wantMeans(t *testing.T, client control.Client, host netip.Addr) {
 	t.Helper()
 	state, err := client.Router(t.Context())
@@ -158,7 +154,7 @@ func wantMeans(t *testing.T, client control.Client, host netip.Addr) {
 	var steered, express int
 	for _, f := range flows {
 		switch {
-		case f.Bottleneck != down.Name || host.IsValid() && f.Destination.Addr() != host:
+		case f.Bottleneck != down.Name || f.Destination.Addr() != host:
 		case f.Mode == "steered":
 			steered++
 		case f.Protocol == "udp" && f.Lane == status.ExpressLane:

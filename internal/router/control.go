@@ -1,6 +1,7 @@
 package router
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -18,7 +19,7 @@ import (
 	"acns/internal/sys/shortage"
 )
 
-// errSharedInterface says why a class among others has no conditioner.
+// errSharedInterface says why the loop does not govern a class among others.
 var errSharedInterface = errors.New("the bottleneck is one HTB class among others, and the interface's other flows must not be slowed")
 
 // control runs an interface's control loop over its conditioner, for both of its
@@ -31,10 +32,16 @@ type control struct {
 	done        sync.WaitGroup
 	reporting   sync.RWMutex // keeps the conditioner open for a report
 
-	bottlenecks       [2]*loop.Bottleneck
+	work
 	loadErr, probeErr error
-	problem           error // why it is not at work
+	problem           error // why it cannot do its whole work
 }
+
+// work is what a loop has to do in each direction: all that the bottleneck calls for,
+// or failing that, what its dataplane cannot do without. Nil is nothing.
+type work struct{ whole, least [2]*loop.Bottleneck }
+
+var none [2]*loop.Bottleneck
 
 func (d *Daemon) startControl(cfg config.Router) *control {
 	c := &control{stop: make(chan struct{})}
@@ -83,12 +90,14 @@ func (c *control) close() error {
 // configureControls gives each interface of the setup the control that it needs,
 // and closes the others.
 func (d *Daemon) configureControls(s *setup) (err error) {
-	wanted := map[string][2]*loop.Bottleneck{}
+	wanted := map[string]work{}
 	for i, conf := range s.cfg.Bottlenecks {
-		if b := loop.NewBottleneck(s.cfg, conf, s.bottlenecks[i].sampler); b != nil {
-			both := wanted[conf.Interface]
-			both[loop.DirectionOf(conf)] = b
-			wanted[conf.Interface] = both
+		b, w, dir := s.bottlenecks[i], wanted[conf.Interface], loop.DirectionOf(conf)
+		if w.whole[dir] = loop.NewBottleneck(s.cfg, conf, b.sampler); b.governor.NeedsRanks() {
+			w.least[dir] = loop.NewRanker(s.cfg, conf, b.sampler)
+		}
+		if w != (work{}) {
+			wanted[conf.Interface] = w
 		}
 	}
 	maps.DeleteFunc(d.controls, func(name string, c *control) bool {
@@ -98,11 +107,11 @@ func (d *Daemon) configureControls(s *setup) (err error) {
 		err = errors.Join(err, c.close())
 		return true
 	})
-	for name, both := range wanted {
+	for name, w := range wanted {
 		if d.controls[name] == nil {
 			d.controls[name] = d.startControl(s.cfg)
 		}
-		d.controls[name].bottlenecks = both
+		d.controls[name].work = w
 	}
 	return err
 }
@@ -112,40 +121,57 @@ func (d *Daemon) attachControls(s *setup) {
 	for name, c := range d.controls {
 		was := c.problem
 		if c.problem = c.loadErr; c.Loop != nil {
-			link, _ := qdisc.LinkByName(name) // the zero Link detaches it
-			for i, b := range s.bottlenecks {
-				if s.cfg.Bottlenecks[i].Interface == name && b.class != nil {
-					link, c.problem = qdisc.Link{}, errSharedInterface
-				}
-			}
-			repaired, err := c.conditioner.Attach(link)
-			d.noteRepair(repaired, "the conditioner of "+name)
-			c.probeErr = c.probes.Keep(link.Name, link.Index, s.cfg.Probes[name], c)
-			// A loop that sees no flow must leave the shares to the dataplane.
-			if c.problem = errors.Join(c.problem, err); c.problem != nil {
-				c.Configure(nil, nil)
-			} else {
-				c.Configure(c.bottlenecks[loop.Upload], c.bottlenecks[loop.Download])
-			}
+			c.problem = d.attachControl(c, name, s)
 		}
-		if c.problem != nil && (was == nil || was.Error() != c.problem.Error()) {
+		if c.problem == nil || was != nil && was.Error() == c.problem.Error() {
+			continue
+		}
+		if c.whole != none {
 			d.log.Warn("no steering and no express lane; flows without ACNS get marks and drops", "interface", name, "problem", c.problem)
 		}
+		if c.least != none && !errors.Is(c.problem, errSharedInterface) {
+			d.log.Warn("the ebpf dataplane goes without rules and share_by", "interface", name, "problem", c.problem)
+		}
 	}
+}
+
+// attachControl returns why c cannot do its whole work.
+func (d *Daemon) attachControl(c *control, name string, s *setup) (problem error) {
+	w, probes := c.work, s.cfg.Probes[name]
+	for i, b := range s.bottlenecks {
+		if s.cfg.Bottlenecks[i].Interface == name && b.class != nil && w.whole != none {
+			w.whole, problem = none, errSharedInterface
+		}
+	}
+	link, _ := qdisc.LinkByName(name) // the zero Link detaches it
+	if w == (work{}) {
+		link = qdisc.Link{}
+	}
+	if w.whole == none {
+		probes = nil
+	}
+	repaired, err := c.conditioner.Attach(link)
+	d.noteRepair(repaired, "the conditioner of "+name)
+	c.probeErr = c.probes.Keep(link.Name, link.Index, probes, c)
+	if err != nil {
+		w, problem = work{}, err // a loop that sees no flow must leave the shares to the dataplane
+	}
+	c.Configure(cmp.Or(w.whole[loop.Upload], w.least[loop.Upload]), cmp.Or(w.whole[loop.Download], w.least[loop.Download]))
+	return problem
 }
 
 // describeControl adds what the loop has done to s, or why it cannot.
 func (st *state) describeControl(s *status.Bottleneck, conf config.Bottleneck) {
 	switch {
-	case st.unconditioned != "":
+	case st.unconditioned != nil:
 		if conf.Steer {
-			s.NoSteering = st.unconditioned
+			s.NoSteering = st.unconditioned.Error()
 		}
 		if conf.Express {
-			s.NoExpress = st.unconditioned
+			s.NoExpress = st.unconditioned.Error()
 		}
 		if conf.Auto {
-			s.NoAuto = st.unconditioned
+			s.NoAuto = st.unconditioned.Error()
 		}
 	case st.control != nil:
 		s.Conditioning = st.control.conditioner.Status(loop.DirectionOf(conf))

@@ -34,10 +34,9 @@ type state struct {
 	problem string
 	bypass  string // how traffic gets past a bottleneck that is set up well
 	shaped  bool
-	// control is nil if it has none, and unconditioned then says why it should.
-	control       *control
-	unconditioned string
-	noProbe       error
+	control *control // nil if it has no loop
+	// Why the loop cannot do its whole work, and cannot probe.
+	unconditioned, noProbe error
 }
 
 func (b *bottleneck) close() error { return errors.Join(b.sampler.close(), b.governor.Close()) }
@@ -69,10 +68,10 @@ func (d *Daemon) reconcile(log *slog.Logger) error {
 	}
 	for i, b := range s.bottlenecks {
 		now := state{bypass: b.bypass, shaped: shapes(s.cfg, s.cfg.Bottlenecks[i])}
-		if c := d.controls[s.cfg.Bottlenecks[i].Interface]; c != nil && c.problem != nil {
-			now.unconditioned = c.problem.Error()
-		} else if c != nil {
-			now.control, now.noProbe = c, c.probeErr
+		if c := d.controls[s.cfg.Bottlenecks[i].Interface]; c != nil {
+			if now.unconditioned, now.noProbe = c.problem, c.probeErr; c.Loop != nil {
+				now.control = c
+			}
 		}
 		if problems[i] != nil {
 			now.problem = problems[i].Error()

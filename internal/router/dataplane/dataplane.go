@@ -67,6 +67,9 @@ type Governor interface {
 	// flow's key as on the interface, and inside its key before source NAT or after
 	// destination NAT. It must not block.
 	Order(wire, inside flowtable.Key, o Order)
+	// NeedsRanks reports whether it has a flow's priority and host only from its
+	// Order, and so needs a control loop even where that has nothing else to do.
+	NeedsRanks() bool
 	Traffic() status.Traffic
 	// Overruns returns how often packets passed unseen for want of time.
 	Overruns() uint64

@@ -94,17 +94,23 @@ func (c *channel) setReading(r dataplane.Reading, m moment) error {
 	return c.publish()
 }
 
+// flowKey is the program's struct key, with the addresses as bytes.
+type flowKey struct {
+	Src, Dst         [16]byte
+	SrcPort, DstPort uint16
+	Protocol         uint32
+}
+
 // order cannot fail while the maps are open, since theirs has room for all orders.
 func (c *channel) order(wire flowtable.Key, o dataplane.Order) {
-	key := bpfKey{
-		Src: addressOf(wire.Src), SrcPort: wire.SrcPort,
-		Dst: addressOf(wire.Dst), DstPort: wire.DstPort,
-		Protocol: uint32(wire.Protocol),
-	}
+	key := flowKey{wire.Src, wire.Dst, wire.SrcPort, wire.DstPort, uint32(wire.Protocol)}
 	if o == (dataplane.Order{}) {
 		_ = c.ordersMap.Delete(&key)
 	} else {
-		_ = c.ordersMap.Put(&key, &bpfFlowOrder{Share: uint64(o.Share), Conduct: uint8(o.Conduct), Pass: o.Pass})
+		_ = c.ordersMap.Put(&key, &bpfFlowOrder{
+			Share: uint64(o.Share), Conduct: uint8(o.Conduct), Pass: o.Pass,
+			Ranked: o.Ranked, Priority: int8(o.Priority), Host: o.Host,
+		})
 	}
 }
 

@@ -1,10 +1,9 @@
 package ebpf
 
-//go:generate go run acns/bpf/constgen -o bpf/constants_gen.h field staleAfter largestDecay headStart maxOrders maxMatches maxWords byFlow bySource byDestination
+//go:generate go run acns/bpf/constgen -o bpf/constants_gen.h staleAfter largestDecay headStart maxOrders maxMatches maxWords
 //go:generate ../../../../scripts/bpf2go -target bpfel,bpfeb -output-stem governor bpf bpf/governor.c
 
 import (
-	"acns/config"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/dataplane/engine"
 )
@@ -13,13 +12,10 @@ import (
 //
 //nolint:unused // constgen reads them
 const (
-	staleAfter    = dataplane.StaleAfter
-	largestDecay  = dataplane.LargestDecay
-	maxMatches    = dataplane.MaxMatches
-	maxOrders     = dataplane.MaxOrders
-	maxWords      = dataplane.MaxWords
-	headStart     = engine.HeadStart
-	byFlow        = config.ByFlow
-	bySource      = config.BySource
-	byDestination = config.ByDestination
+	staleAfter   = dataplane.StaleAfter
+	largestDecay = dataplane.LargestDecay
+	maxMatches   = dataplane.MaxMatches
+	maxOrders    = dataplane.MaxOrders
+	maxWords     = dataplane.MaxWords
+	headStart    = engine.HeadStart
 )

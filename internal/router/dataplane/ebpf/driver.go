@@ -1,6 +1,6 @@
 // Package ebpf is the in-kernel dataplane: a BPF program on the egress of a
 // bottleneck's device that does what package engine does. This side loads
-// it, hands it the queue's readings, tidies its tables and reports.
+// it, hands it the queue's readings, tidies its table and reports.
 //
 // The program is attached through a descriptor, so it goes when acnsd dies.
 // If acnsd hangs, its last reading goes stale and every packet passes.
@@ -45,21 +45,21 @@ func proveWrites() error {
 func (Driver) NeedsNetfilter() bool { return false }
 
 // Start implements dataplane.Driver.
-func (Driver) Start(_ config.Router, log *slog.Logger) (dataplane.Dataplane, error) {
+func (Driver) Start(config.Router, *slog.Logger) (dataplane.Dataplane, error) {
 	if err := proveWrites(); err != nil {
 		return nil, err
 	}
-	return plane{log}, nil
+	return plane{}, nil
 }
 
 // Clean implements dataplane.Driver. Nothing outlives the process.
 func (Driver) Clean() error { return nil }
 
 // plane has little to do, since each filter stands alone.
-type plane struct{ log *slog.Logger }
+type plane struct{}
 
-func (d plane) Govern(cfg config.Router, b config.Bottleneck) (dataplane.Governor, error) {
-	f, err := start(cfg, b, d.log)
+func (plane) Govern(cfg config.Router, b config.Bottleneck) (dataplane.Governor, error) {
+	f, err := start(cfg, b)
 	if err != nil {
 		return nil, err
 	}

@@ -3,8 +3,6 @@ package ebpf
 import (
 	"errors"
 	"fmt"
-	"log/slog"
-	"reflect"
 	"sync"
 	"time"
 
@@ -19,16 +17,15 @@ import (
 	"acns/internal/router/dataplane/packet"
 	"acns/internal/sys/shortage"
 	"acns/internal/sys/tcx"
-	"acns/marker"
 )
 
 // filter is the dataplane.Governor of one bottleneck: a program on its device.
 type filter struct {
-	log     *slog.Logger
 	clock   clock
 	channel *channel
 
-	mu       sync.Mutex // held throughout a walk of the tables
+	mu       sync.Mutex // held throughout a walk of the table
+	name     string
 	settings settings
 	program  *program
 	attached link.Link // nil while there is no device
@@ -56,12 +53,11 @@ func monotonic() time.Duration {
 }
 
 // start loads the program for bottleneck b. It governs nothing until Attach.
-func start(cfg config.Router, b config.Bottleneck, log *slog.Logger) (*filter, error) {
+func start(cfg config.Router, b config.Bottleneck) (*filter, error) {
 	f, err := open(cfg, b, clock{now: monotonic})
 	if err != nil {
 		return nil, err
 	}
-	f.log = log
 	f.done.Go(f.sweepUntilStopped)
 	return f, nil
 }
@@ -71,7 +67,7 @@ func open(cfg config.Router, b config.Bottleneck, c clock) (*filter, error) {
 	if err != nil {
 		return nil, explain(err)
 	}
-	f := &filter{log: slog.New(slog.DiscardHandler), clock: c, channel: d, stop: make(chan struct{})}
+	f := &filter{clock: c, channel: d, stop: make(chan struct{})}
 	if err := f.Configure(cfg, b); err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
@@ -96,18 +92,16 @@ func probe() error {
 func (f *filter) Configure(cfg config.Router, b config.Bottleneck) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if err := f.apply(settings{Config: engine.NewConfig(cfg, b, packet.Wire{}), Ingress: b.Ingress, Class: f.settings.Class}); err != nil {
+	s := settings{MaxFlows: cfg.MaxFlows, Ingress: b.Ingress, WatchOnly: cfg.WatchOnly, IgnoreDSCP: b.IgnoreDSCP, Class: f.settings.Class}
+	if err := f.apply(s); err != nil {
 		return err
 	}
-	// The control loop looks behind NAT in its place, except beside other classes.
-	if f.program.limitation != nil && (!b.Steer && !b.Express || b.Class != 0 || cfg.Law.Law == marker.Paper) {
-		f.log.Warn("the dataplane cannot see through NAT", "bottleneck", b.Name(), "err", f.program.limitation)
-	}
-	return nil
+	f.name = b.Name()
+	return f.channel.setLaw(engine.NewConfig(cfg, b, packet.Wire{}).Law)
 }
 
 func (f *filter) apply(s settings) error {
-	if f.program != nil && reflect.DeepEqual(s, f.settings) {
+	if f.program != nil && s == f.settings {
 		return nil
 	}
 	p, err := load(s, f.channel, f.program, f.clock.scripted)
@@ -121,11 +115,10 @@ func (f *filter) apply(s settings) error {
 		err = f.replace(p)
 	}
 	if err != nil {
-		p.close()
-		return err
+		return errors.Join(err, p.Close())
 	}
 	f.settings = s
-	return f.channel.setLaw(s.Law)
+	return nil
 }
 
 // replace puts p in the running program's place, with no packet unseen.
@@ -138,19 +131,22 @@ func (f *filter) replace(p *program) error {
 	}
 	if f.attached != nil {
 		// A link that has lost its device is for Attach to mend.
-		if err := f.attached.Update(p.code); err != nil && !errors.Is(err, unix.ENOLINK) {
+		if err := f.attached.Update(p.AcnsGovern); err != nil && !errors.Is(err, unix.ENOLINK) {
 			return fmt.Errorf("replace the BPF program: %w", err)
 		}
 	}
 	f.program = p
 	if old != nil {
-		old.close()
+		_ = old.Close() // p is at work, whatever becomes of these descriptors
 	}
 	return nil
 }
 
 // Order implements dataplane.Governor.
 func (f *filter) Order(wire, _ flowtable.Key, o dataplane.Order) { f.channel.order(wire, o) }
+
+// NeedsRanks implements dataplane.Governor.
+func (*filter) NeedsRanks() bool { return true }
 
 // Attach implements dataplane.Governor.
 func (f *filter) Attach(l dataplane.Device) (repaired bool, err error) {
@@ -215,7 +211,7 @@ func (f *filter) Close() error {
 	defer f.mu.Unlock()
 	err := f.detach()
 	if f.program != nil {
-		f.program.close()
+		err = errors.Join(err, f.program.Close())
 	}
 	return errors.Join(err, f.channel.close())
 }

@@ -13,11 +13,6 @@ import (
 	"github.com/cilium/ebpf"
 )
 
-type bpfAddress struct {
-	_     structs.HostLayout
-	Words [4]uint32
-}
-
 type bpfControl struct {
 	_      structs.HostLayout
 	Orders struct {
@@ -92,75 +87,60 @@ type bpfEntry struct {
 	}
 	FirstSeen int64
 	LastSeen  int64
-	Inside    struct {
-		_       structs.HostLayout
-		Address bpfAddress
-		Port    uint16
-		_       [2]byte
-	}
-	Generation uint32
-	Dscp       uint8
-	Priority   int8
-	Packets    uint8
-	Closing    bool
-	Midstream  bool
-	Acns       bool
-	_          [2]byte
+	Priority  int8
+	Packets   uint8
+	Closing   bool
+	Midstream bool
+	Acns      bool
+	_         [3]byte
 }
 
 type bpfFlowOrder struct {
-	_       structs.HostLayout
-	Share   uint64
-	Conduct uint8
-	Pass    bool
-	_       [6]byte
+	_        structs.HostLayout
+	Share    uint64
+	Host     uint16
+	Priority int8
+	Conduct  uint8
+	Pass     bool
+	Ranked   bool
+	_        [2]byte
 }
 
-type bpfHostEntry struct {
-	_   structs.HostLayout
-	Law struct {
+type bpfHost struct {
+	_     structs.HostLayout
+	Meter struct {
 		_     structs.HostLayout
-		Meter struct {
-			_     structs.HostLayout
-			Bytes uint64
-			Span  uint64
-			Last  int64
-		}
-		Background struct {
-			_     structs.HostLayout
-			Bytes uint64
-			Span  uint64
-			Last  int64
-		}
-		Level struct {
-			_     structs.HostLayout
-			Value uint64
-			Top   uint64
-			Bytes uint64
-		}
+		Bytes uint64
+		Span  uint64
+		Last  int64
 	}
-	LastSeen int64
+	Background struct {
+		_     structs.HostLayout
+		Bytes uint64
+		Span  uint64
+		Last  int64
+	}
+	Level struct {
+		_     structs.HostLayout
+		Value uint64
+		Top   uint64
+		Bytes uint64
+	}
 }
 
 type bpfKey struct {
-	_        structs.HostLayout
-	Src      bpfAddress
-	Dst      bpfAddress
+	_   structs.HostLayout
+	Src struct {
+		_     structs.HostLayout
+		Words [4]uint32
+	}
+	Dst struct {
+		_     structs.HostLayout
+		Words [4]uint32
+	}
 	SrcPort  uint16
 	DstPort  uint16
 	Protocol uint32
-}
-
-type bpfRuleKey struct {
-	_     structs.HostLayout
-	Bits  uint32
-	Field uint32
-	Value bpfAddress
-}
-
-type bpfRuleSet struct {
-	_     structs.HostLayout
-	Words [4]uint64
 }
 
 type bpfSelector struct {
@@ -289,52 +269,23 @@ type bpfState struct {
 		Held     bool
 		Last     uint8
 	}
-	OtherHosts struct {
-		_     structs.HostLayout
-		Meter struct {
-			_     structs.HostLayout
-			Bytes uint64
-			Span  uint64
-			Last  int64
-		}
-		Background struct {
-			_     structs.HostLayout
-			Bytes uint64
-			Span  uint64
-			Last  int64
-		}
-		Level struct {
-			_     structs.HostLayout
-			Value uint64
-			Top   uint64
-			Bytes uint64
-		}
-	}
 }
 
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	bpfMapControl        = "control"
-	bpfMapFlowOrders     = "flow_orders"
-	bpfMapFlows          = "flows"
-	bpfMapHosts          = "hosts"
-	bpfMapNewcomers      = "newcomers"
-	bpfMapRules          = "rules"
-	bpfMapState          = "state"
-	bpfProgAcnsGovern    = "acns_govern"
-	bpfProgAcnsNat       = "acns_nat"
-	bpfProgAcnsNatLookup = "acns_nat_lookup"
-	bpfVarGeneration     = "generation"
-	bpfVarHasRules       = "has_rules"
-	bpfVarHtb            = "htb"
-	bpfVarIgnoreDscp     = "ignore_dscp"
-	bpfVarIngress        = "ingress"
-	bpfVarRulePriorities = "rule_priorities"
-	bpfVarScriptedClock  = "scripted_clock"
-	bpfVarShareBy        = "share_by"
-	bpfVarWatchOnly      = "watch_only"
+	bpfMapControl       = "control"
+	bpfMapFlowOrders    = "flow_orders"
+	bpfMapFlows         = "flows"
+	bpfMapHosts         = "hosts"
+	bpfMapNewcomers     = "newcomers"
+	bpfMapState         = "state"
+	bpfProgAcnsGovern   = "acns_govern"
+	bpfVarHtb           = "htb"
+	bpfVarIgnoreDscp    = "ignore_dscp"
+	bpfVarScriptedClock = "scripted_clock"
+	bpfVarWatchOnly     = "watch_only"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -379,9 +330,7 @@ type bpfSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfProgramSpecs struct {
-	AcnsGovern    *ebpf.ProgramSpec `ebpf:"acns_govern"`
-	AcnsNat       *ebpf.ProgramSpec `ebpf:"acns_nat"`
-	AcnsNatLookup *ebpf.ProgramSpec `ebpf:"acns_nat_lookup"`
+	AcnsGovern *ebpf.ProgramSpec `ebpf:"acns_govern"`
 }
 
 // bpfMapSpecs contains maps before they are loaded into the kernel.
@@ -393,7 +342,6 @@ type bpfMapSpecs struct {
 	Flows      *ebpf.MapSpec `ebpf:"flows"`
 	Hosts      *ebpf.MapSpec `ebpf:"hosts"`
 	Newcomers  *ebpf.MapSpec `ebpf:"newcomers"`
-	Rules      *ebpf.MapSpec `ebpf:"rules"`
 	State      *ebpf.MapSpec `ebpf:"state"`
 }
 
@@ -401,15 +349,10 @@ type bpfMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
-	Generation     *ebpf.VariableSpec `ebpf:"generation"`
-	HasRules       *ebpf.VariableSpec `ebpf:"has_rules"`
-	Htb            *ebpf.VariableSpec `ebpf:"htb"`
-	IgnoreDscp     *ebpf.VariableSpec `ebpf:"ignore_dscp"`
-	Ingress        *ebpf.VariableSpec `ebpf:"ingress"`
-	RulePriorities *ebpf.VariableSpec `ebpf:"rule_priorities"`
-	ScriptedClock  *ebpf.VariableSpec `ebpf:"scripted_clock"`
-	ShareBy        *ebpf.VariableSpec `ebpf:"share_by"`
-	WatchOnly      *ebpf.VariableSpec `ebpf:"watch_only"`
+	Htb           *ebpf.VariableSpec `ebpf:"htb"`
+	IgnoreDscp    *ebpf.VariableSpec `ebpf:"ignore_dscp"`
+	ScriptedClock *ebpf.VariableSpec `ebpf:"scripted_clock"`
+	WatchOnly     *ebpf.VariableSpec `ebpf:"watch_only"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -437,7 +380,6 @@ type bpfMaps struct {
 	Flows      *ebpf.Map `ebpf:"flows"`
 	Hosts      *ebpf.Map `ebpf:"hosts"`
 	Newcomers  *ebpf.Map `ebpf:"newcomers"`
-	Rules      *ebpf.Map `ebpf:"rules"`
 	State      *ebpf.Map `ebpf:"state"`
 }
 
@@ -448,7 +390,6 @@ func (m *bpfMaps) Close() error {
 		m.Flows,
 		m.Hosts,
 		m.Newcomers,
-		m.Rules,
 		m.State,
 	)
 }
@@ -457,31 +398,22 @@ func (m *bpfMaps) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
-	Generation     *ebpf.Variable `ebpf:"generation"`
-	HasRules       *ebpf.Variable `ebpf:"has_rules"`
-	Htb            *ebpf.Variable `ebpf:"htb"`
-	IgnoreDscp     *ebpf.Variable `ebpf:"ignore_dscp"`
-	Ingress        *ebpf.Variable `ebpf:"ingress"`
-	RulePriorities *ebpf.Variable `ebpf:"rule_priorities"`
-	ScriptedClock  *ebpf.Variable `ebpf:"scripted_clock"`
-	ShareBy        *ebpf.Variable `ebpf:"share_by"`
-	WatchOnly      *ebpf.Variable `ebpf:"watch_only"`
+	Htb           *ebpf.Variable `ebpf:"htb"`
+	IgnoreDscp    *ebpf.Variable `ebpf:"ignore_dscp"`
+	ScriptedClock *ebpf.Variable `ebpf:"scripted_clock"`
+	WatchOnly     *ebpf.Variable `ebpf:"watch_only"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfPrograms struct {
-	AcnsGovern    *ebpf.Program `ebpf:"acns_govern"`
-	AcnsNat       *ebpf.Program `ebpf:"acns_nat"`
-	AcnsNatLookup *ebpf.Program `ebpf:"acns_nat_lookup"`
+	AcnsGovern *ebpf.Program `ebpf:"acns_govern"`
 }
 
 func (p *bpfPrograms) Close() error {
 	return _BpfClose(
 		p.AcnsGovern,
-		p.AcnsNat,
-		p.AcnsNatLookup,
 	)
 }
 

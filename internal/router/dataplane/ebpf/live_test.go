@@ -1,11 +1,8 @@
 package ebpf
 
 import (
-	"fmt"
-	"log/slog"
 	"net"
 	"net/netip"
-	"slices"
 	"testing"
 	"time"
 
@@ -14,16 +11,14 @@ import (
 
 	"acns/config"
 	"acns/internal/lab/network"
-	"acns/internal/lab/traffic"
 	"acns/internal/router/dataplane"
-	"acns/internal/status"
 	"acns/marker"
 	"acns/protocol"
 )
 
 func mustStart(t *testing.T, cfg config.Router, b config.Bottleneck) *filter {
 	t.Helper()
-	g, err := start(cfg, b, slog.New(slog.DiscardHandler))
+	g, err := start(cfg, b)
 	must(t, err)
 	t.Cleanup(func() { must(t, g.Close()) })
 	return g
@@ -37,44 +32,6 @@ func attachTo(t *testing.T, g *filter, ns *network.Namespace, device string, hea
 		return err
 	}))
 	return repaired
-}
-
-func awaitFlow(t *testing.T, g *filter, what string, is func(status.Flow) bool) {
-	t.Helper()
-	for deadline := time.Now().Add(10 * time.Second); !slices.ContainsFunc(g.Flows(), is); time.Sleep(20 * ms) {
-		if time.Now().After(deadline) {
-			t.Fatalf("no %s among %+v", what, g.Flows())
-		}
-	}
-}
-
-func TestInsideAddressesBehindNAT(t *testing.T) {
-	requireRoot(t)
-	t.Parallel()
-	p, err := network.NewPath(network.PathConfig{NAT: true})
-	must(t, err)
-	t.Cleanup(func() { must(t, p.Close()) })
-	cfg := testConfig()
-	cfg.WatchOnly = true // so the download is seen on the WAN port, before conntrack
-	cfg.Rules = []config.Rule{{Prefixes: []netip.Prefix{netip.PrefixFrom(p.Client.IPv4, 32), netip.PrefixFrom(p.Client.IPv6, 128)}, Priority: 33}}
-
-	for _, download := range []bool{false, true} {
-		g := mustStart(t, cfg, config.Bottleneck{Ingress: download})
-		must(t, g.program.limitation)
-		attachTo(t, g, p.Router.Namespace, network.WAN, ethernetLen)
-		for _, ipv6 := range []bool{false, true} {
-			s, err := traffic.StartUDP(t.Context(), traffic.Probe(traffic.Ends{Client: p.Client, Server: p.Server, IPv6: ipv6, Download: download}))
-			must(t, err)
-			t.Cleanup(s.Close)
-			from, to := p.Client.Addr(ipv6), p.Server.Addr(ipv6)
-			if download {
-				from, to = to, from
-			}
-			awaitFlow(t, g, fmt.Sprintf("flow from %v to %v with the rule's priority", from, to), func(f status.Flow) bool {
-				return f.Source.Addr() == from && f.Destination.Addr() == to && f.Priority == 33
-			})
-		}
-	}
 }
 
 // tunnel is a raw-IP device in a namespace of its own.
@@ -183,7 +140,7 @@ func TestAttachmentIsKeptAndMended(t *testing.T) {
 	attach("at first", false)
 	attach("again", false)
 
-	cfg.Law.Law = marker.Paper
+	cfg.MaxFlows++
 	must(t, g.Configure(cfg, config.Bottleneck{}))
 	expect("after a reload", true)
 
@@ -192,7 +149,7 @@ func TestAttachmentIsKeptAndMended(t *testing.T) {
 	attach("mended", true)
 
 	must(t, tun.device.Fds[0].Close())
-	cfg.Law.Law = marker.Share
+	cfg.MaxFlows++
 	must(t, g.Configure(cfg, config.Bottleneck{}))
 	tun.create(t)
 	attach("with a new index", false)

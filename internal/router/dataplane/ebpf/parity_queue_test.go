@@ -66,60 +66,55 @@ func TestParityOfTheBacklog(t *testing.T) {
 
 func TestParityOfAFullTable(t *testing.T) {
 	const capacity, established = 64, 40
-	for name, shareBy := range map[string]config.ShareBy{"flows": config.ByFlow, "hosts too": config.BySource} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			cfg := testConfig()
-			cfg.MaxFlows = capacity
-			w, newcomer := newTwins(t, cfg, config.Bottleneck{ShareBy: shareBy}), 1000
-			send := func(flow int, alike bool) {
-				t.Helper()
-				w.now += 50 * time.Microsecond
-				spec := bulk(flow)
-				if flow >= established {
-					spec.Bits = protocol.Data{ECN: protocol.ECT0}
-				}
-				action, out := w.both(spec.Bytes(), marker.Queue{Backlog: 60_000, Limit: 126_000, Rate: 100 * mbit})
-				if alike && !bytes.Equal(out, after(spec, action)) {
-					t.Fatalf("at %v Go says %v to flow %d, and C leaves %x", w.now, action, flow, out[:min(len(out), 60)])
-				}
-			}
-			flood := func(packets int, alike bool) {
-				t.Helper()
-				for n := range packets {
-					send(n%established, alike)
-					send(newcomer, alike)
-					newcomer++
-				}
-			}
-			for n := range flowtable.ProvenAfter * established {
-				send(n%established, true)
-			}
+	cfg := testConfig()
+	cfg.MaxFlows = capacity
+	w, newcomer := newTwins(t, cfg, config.Bottleneck{}), 1000
+	send := func(flow int, alike bool) {
+		t.Helper()
+		w.now += 50 * time.Microsecond
+		spec := bulk(flow)
+		if flow >= established {
+			spec.Bits = protocol.Data{ECN: protocol.ECT0}
+		}
+		action, out := w.both(spec.Bytes(), marker.Queue{Backlog: 60_000, Limit: 126_000, Rate: 100 * mbit})
+		if alike && !bytes.Equal(out, after(spec, action)) {
+			t.Fatalf("at %v Go says %v to flow %d, and C leaves %x", w.now, action, flow, out[:min(len(out), 60)])
+		}
+	}
+	flood := func(packets int, alike bool) {
+		t.Helper()
+		for n := range packets {
+			send(n%established, alike)
+			send(newcomer, alike)
+			newcomer++
+		}
+	}
+	for n := range flowtable.ProvenAfter * established {
+		send(n%established, true)
+	}
 
-			// Until a newcomer has been silent for a while, both refuse alike, and
-			// govern the refused as one.
-			flood(2000, true)
-			if w.compare(); w.Traffic().FlowsRefused < 1900 || w.Traffic().Marked+w.Traffic().Dropped == 0 {
-				t.Errorf("the table was not full, or the refused were let be: %+v", w.Traffic())
-			}
+	// Until a newcomer has been silent for a while, both refuse alike, and
+	// govern the refused as one.
+	flood(2000, true)
+	if w.compare(); w.Traffic().FlowsRefused < 1900 || w.Traffic().Marked+w.Traffic().Dropped == 0 {
+		t.Errorf("the table was not full, or the refused were let be: %+v", w.Traffic())
+	}
 
-			// Then each picks its own victims, but never an established flow.
-			flood(10_000, false)
-			for side, report := range map[string]struct {
-				status.Traffic
-				flows []status.Flow
-			}{"C": {w.Traffic(), w.Flows()}, "Go": {w.user.Traffic(w.now), w.user.Flows(w.now)}} {
-				kept := 0
-				for _, f := range report.flows {
-					if f.Mode == "acns" && f.AgeSeconds > 1.2 {
-						kept++
-					}
-				}
-				if kept != established || len(report.flows) != capacity || report.FlowsEvicted < capacity-established {
-					t.Errorf("%s kept %d established flows among %d, and evicted %d", side, kept, len(report.flows), report.FlowsEvicted)
-				}
+	// Then each picks its own victims, but never an established flow.
+	flood(10_000, false)
+	for side, report := range map[string]struct {
+		status.Traffic
+		flows []status.Flow
+	}{"C": {w.Traffic(), w.Flows()}, "Go": {w.user.Traffic(w.now), w.user.Flows(w.now)}} {
+		kept := 0
+		for _, f := range report.flows {
+			if f.Mode == "acns" && f.AgeSeconds > 1.2 {
+				kept++
 			}
-		})
+		}
+		if kept != established || len(report.flows) != capacity || report.FlowsEvicted < capacity-established {
+			t.Errorf("%s kept %d established flows among %d, and evicted %d", side, kept, len(report.flows), report.FlowsEvicted)
+		}
 	}
 }
 

@@ -21,36 +21,77 @@ import (
 	"acns/protocol"
 )
 
-// twins are the two dataplanes, fed alike.
+// twins are the two dataplanes, fed alike. The engine ranks flows itself, and the
+// program is told each flow's rank as the control loop would tell it.
 type twins struct {
 	*rig
 	user    *engine.Engine
 	decoder *packet.Decoder
+	policy  engine.Config
+	orders  map[flowtable.Key]dataplane.Order
+	hosts   map[[16]byte]numberedHost
+	numbers uint16 // given to hosts so far
+}
+
+type numberedHost struct {
+	number uint16
+	seenAt time.Duration
 }
 
 var ethernetWire = packet.NewWire(1500, ethernetLen, marker.Framing{})
 
 func newTwins(t testing.TB, cfg config.Router, b config.Bottleneck) *twins {
 	t.Helper()
-	return &twins{newRig(t, cfg, b), engine.New(engine.NewConfig(cfg, b, ethernetWire)), packet.NewDecoder()}
+	policy := engine.NewConfig(cfg, b, ethernetWire)
+	return &twins{
+		rig: newRig(t, cfg, b), user: engine.New(policy), decoder: packet.NewDecoder(),
+		policy: policy, orders: map[flowtable.Key]dataplane.Order{}, hosts: map[[16]byte]numberedHost{},
+	}
 }
 
 func (w *twins) configure(cfg config.Router, b config.Bottleneck) {
 	w.t.Helper()
 	must(w.t, w.Configure(cfg, b))
-	w.user.Reconfigure(engine.NewConfig(cfg, b, ethernetWire))
+	w.policy = engine.NewConfig(cfg, b, ethernetWire)
+	w.user.Reconfigure(w.policy)
 }
 
+// order reaches the program with the flow's next packet.
 func (w *twins) order(key flowtable.Key, o dataplane.Order) {
-	w.Order(key, key, o)
+	w.orders[key] = o
 	w.user.Order(key, o)
+}
+
+// ranked returns the order of a packet's flow, with its rank.
+func (w *twins) ranked(h *packet.Header, q marker.Queue) dataplane.Order {
+	o := w.orders[h.Key]
+	o.Ranked, o.Priority = true, w.policy.Priority(&h.Key, h.DSCP)
+	if w.policy.ShareBy == config.ByFlow {
+		return o
+	}
+	address := w.policy.Host(&h.Key)
+	host, known := w.hosts[address]
+	if q.Level == 0 { // else the engine does not look at the host
+		if !known || w.now-host.seenAt >= flowtable.IdleTimeout {
+			w.numbers++
+			host.number = w.numbers
+		}
+		w.hosts[address] = numberedHost{host.number, w.now}
+	}
+	o.Host = host.number
+	return o
 }
 
 // both returns the engine's action, and the packet as the program leaves it.
 func (w *twins) both(ip []byte, q marker.Queue) (marker.Action, []byte) {
 	w.t.Helper()
 	w.setQueue(q)
-	return w.user.Decide(w.now, w.decoder.Decode(ip, 0), q), w.send(ip)
+	h := w.decoder.Decode(ip, 0)
+	if h != nil {
+		w.Order(h.Key, h.Key, w.ranked(h, q))
+		defer w.Order(h.Key, h.Key, dataplane.Order{}) // some tests have more flows than may have orders
+	}
+	return w.user.Decide(w.now, h, q), w.send(ip)
 }
 
 // compare fails unless both report the same counters and flows.
@@ -247,6 +288,9 @@ func TestParity(t *testing.T) {
 		{"rules by source", 20 * mbit, 500_000, func(c *config.Router, b *config.Bottleneck) {
 			c.Rules, b.ShareBy = rules, config.BySource
 		}, func(_ *config.Router, b *config.Bottleneck) { b.IgnoreDSCP = true }},
+		{"paper by source", 10 * mbit, 126_000, func(c *config.Router, b *config.Bottleneck) {
+			c.Law.Law, c.Rules, b.ShareBy = marker.Paper, rules, config.BySource
+		}, nil},
 		{"download by destination", 5 * mbit, 60_000, func(_ *config.Router, b *config.Bottleneck) {
 			b.Ingress, b.ShareBy = true, config.ByDestination
 		}, func(c *config.Router, _ *config.Bottleneck) { c.Rules = rules }},
@@ -302,11 +346,6 @@ func TestSteeredFlowIsLeftAloneWhileItsOrderLasts(t *testing.T) {
 	if w.order(key, dataplane.Order{Pass: true}); drops() != 0 || w.Flows()[0].Held || w.Flows()[0].RateBPS < 10e6 {
 		t.Errorf("the steered flow lost packets, or is misreported: %+v", w.Flows())
 	}
-	cfg := testConfig()
-	cfg.MaxFlows *= 2
-	if w.configure(cfg, config.Bottleneck{}); drops() != 0 {
-		t.Error("a reload lost the order")
-	}
 	if w.order(key, dataplane.Order{}); drops() == 0 {
 		t.Error("the flow is spared after its order was taken back")
 	}
@@ -337,53 +376,4 @@ func TestParityOnDamagedHeaders(t *testing.T) {
 	if w.compare(); w.Traffic().Unparsed == 0 {
 		t.Error("no header was damaged beyond reading")
 	}
-}
-
-func TestParityOfRules(t *testing.T) {
-	random := rand.New(rand.NewPCG(3, 4))
-	address := func(v6 bool) netip.Addr {
-		if v6 {
-			return netip.AddrFrom16([16]byte{0xfd, 14: byte(random.IntN(8)), 15: byte(random.Uint32())})
-		}
-		return netip.AddrFrom4([4]byte{10, 0, byte(random.IntN(8)), byte(random.Uint32())})
-	}
-	cfg := testConfig()
-	cfg.MaxFlows = 8192
-	for i := range maxRules {
-		r := config.Rule{Priority: marker.Priority(i%65 - 1)}
-		lists := []int{3, 5, 6, 7, 7}[random.IntN(5)]
-		for range 1 + random.IntN(3) {
-			first, a := uint16(random.Uint32()), address(random.IntN(2) == 0)
-			if lists&1 != 0 {
-				r.DSCPs = append(r.DSCPs, uint8(random.IntN(64)))
-			}
-			if lists&2 != 0 {
-				ports := []*[]config.PortRange{&r.Ports, &r.TCPPorts, &r.UDPPorts}[random.IntN(3)]
-				*ports = append(*ports, config.PortRange{First: first, Last: first + min(^first, uint16(random.IntN(3000)))})
-			}
-			if lists&4 != 0 {
-				r.Prefixes = append(r.Prefixes, netip.PrefixFrom(a, a.BitLen()-random.IntN(9)).Masked())
-			}
-		}
-		cfg.Rules = append(cfg.Rules, r)
-	}
-	cfg.Rules[maxRules-2] = config.Rule{Ports: []config.PortRange{{First: 0, Last: 30000}}, Priority: 7}
-	cfg.Rules[maxRules-1] = config.Rule{Prefixes: []netip.Prefix{netip.MustParsePrefix("::/0")}, Priority: 9}
-
-	w := newTwins(t, cfg, config.Bottleneck{})
-	for n := range 5000 {
-		w.both(packettest.Spec{
-			Src:      netip.AddrPortFrom(address(n%2 == 0), uint16(random.Uint32())),
-			Dst:      netip.AddrPortFrom(address(n%2 == 0), uint16(random.Uint32())),
-			Protocol: []uint8{6, 17, 50}[n%3], DSCP: uint8(random.IntN(64)), Payload: 40,
-		}.Bytes(), marker.Queue{})
-	}
-	w.compare()
-
-	cfg.Rules = append(cfg.Rules, config.Rule{})
-	if err := w.Configure(cfg, config.Bottleneck{}); err == nil {
-		t.Errorf("%d rules were accepted", len(cfg.Rules))
-	}
-	w.both(bulk(1).Bytes(), marker.Queue{})
-	w.compare()
 }

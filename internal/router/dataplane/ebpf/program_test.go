@@ -10,10 +10,12 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/btf"
 
 	"acns/config"
 	"acns/flowtable"
 	"acns/internal/router/dataplane"
+	"acns/internal/router/dataplane/packet"
 	"acns/marker"
 	"acns/protocol"
 )
@@ -189,7 +191,7 @@ func TestSelectorAgreesWithGo(t *testing.T) {
 func TestFloodSparesEstablishedFlows(t *testing.T) {
 	const established, flood = 100, 10_000
 	for _, repeats := range []int{1, flowtable.ProvenAfter} {
-		r := newRig(t, testConfig(), config.Bottleneck{ShareBy: config.BySource})
+		r := newRig(t, testConfig(), config.Bottleneck{})
 		born := r.now
 		for n := range established * flowtable.ProvenAfter {
 			r.send(bulk(n % established).Bytes())
@@ -211,12 +213,12 @@ func TestFloodSparesEstablishedFlows(t *testing.T) {
 				survivors++
 			}
 		}
-		if n := r.Traffic(); survivors != established || n.Flows != testConfig().MaxFlows || n.FlowsRefused == 0 || n.FlowsEvicted == 0 {
+		if n := r.Traffic(); survivors != established || n.Flows != testConfig().MaxFlows || n.FlowsRefused == 0 || (n.FlowsEvicted > 0) != (repeats == 1) {
 			t.Errorf("%d packets a spoofed flow: %d of %d flows survive; %+v", repeats, survivors, established, n)
 		}
 
 		// Once the flood has gone quiet there is room again.
-		r.now += quietFlow
+		r.now += flowtable.QuietAfter
 		must(t, r.sweep())
 		before := r.Traffic()
 		if r.send(bulk(1 << 20).Bytes()); r.Traffic().FlowsRefused != before.FlowsRefused || before.Flows < established {
@@ -226,22 +228,20 @@ func TestFloodSparesEstablishedFlows(t *testing.T) {
 }
 
 func TestSweepRemovesWhatHasExpired(t *testing.T) {
-	r := newRig(t, testConfig(), config.Bottleneck{ShareBy: config.BySource})
+	r := newRig(t, testConfig(), config.Bottleneck{})
 	fin := bulk(2)
 	fin.Flags |= protocol.FIN
 	r.send(bulk(1).Bytes())
 	r.send(fin.Bytes())
 	start := r.now
 	for _, c := range []struct {
-		after        time.Duration
-		flows, hosts int
-	}{{flowtable.Linger - 1, 2, 2}, {flowtable.Linger, 1, 2}, {flowtable.IdleTimeout, 0, 0}} {
+		after time.Duration
+		flows int
+	}{{flowtable.Linger - 1, 2}, {flowtable.Linger, 1}, {flowtable.IdleTimeout, 0}} {
 		r.now = start + c.after
 		must(t, r.sweep())
-		hosts := 0
-		must(t, walk(r.program.Hosts, func(*bpfAddress, *bpfHostEntry) { hosts++ }))
-		if n := r.Traffic(); n.Flows != c.flows || hosts != c.hosts || n.FlowsEvicted != 0 {
-			t.Errorf("after %v: %d hosts and %+v", c.after, hosts, n)
+		if n := r.Traffic(); n.Flows != c.flows || n.FlowsEvicted != 0 {
+			t.Errorf("after %v: %+v", c.after, n)
 		}
 	}
 }
@@ -266,7 +266,7 @@ func TestAFlowFitsIn256Bytes(t *testing.T) {
 	cfg.MaxFlows = 1 << 16
 	r := newRig(t, cfg, config.Bottleneck{})
 	var total uint64
-	for _, m := range r.program.byName() {
+	for _, m := range []*ebpf.Map{r.program.Flows, r.program.Newcomers, r.program.Hosts} {
 		info, err := m.Info()
 		must(t, err)
 		n, _ := info.Memlock()
@@ -279,27 +279,49 @@ func TestAFlowFitsIn256Bytes(t *testing.T) {
 
 // The verifier gives up at a million instructions, and its count differs from
 // kernel to kernel. If this fails after a change of the law, see opaque().
-func TestEveryProgramLoadsWithRoomToSpare(t *testing.T) {
+func TestTheProgramLoadsWithRoomToSpare(t *testing.T) {
 	const limit = 300_000
 	r := newRig(t, testConfig(), config.Bottleneck{})
-	for _, name := range []string{bpfProgAcnsGovern, bpfProgAcnsNat, bpfProgAcnsNatLookup} {
-		s := r.settings
-		s.Rules, s.ShareBy, s.Ingress = []config.Rule{{}}, config.BySource, name == bpfProgAcnsNatLookup
-		trie, err := compileRules(s.Rules)
-		must(t, err)
-		spec, err := newSpec(s, trie, &bpfSelector{Otherwise: true}, 1, false)
-		must(t, err)
-		p, err := loadOne(spec, name, map[string]*ebpf.Map{})
-		must(t, err)
-		info, err := p.code.Info()
-		p.close()
-		must(t, err)
-		n, _ := info.VerifiedInstructions()
-		if t.Logf("%s: %d instructions verified", name, n); n > limit {
-			t.Errorf("%s is too hard to verify", name)
-		}
+	info, err := r.program.AcnsGovern.Info()
+	must(t, err)
+	n, _ := info.VerifiedInstructions()
+	if t.Logf("%d instructions verified", n); n > limit {
+		t.Error("the program is too hard to verify")
 	}
 	must(t, probe())
+}
+
+func TestTheProgramNeedsNoBTFOfTheKernels(t *testing.T) {
+	spec, err := loadBpf()
+	must(t, err)
+	for _, ins := range spec.Programs[bpfProgAcnsGovern].Instructions {
+		if btf.CORERelocationMetadata(&ins) != nil || ins.IsKfuncCall() {
+			t.Errorf("%v needs it", ins)
+		}
+	}
+}
+
+func TestAnOrderOverridesTheDSCP(t *testing.T) {
+	r, spec := newRig(t, testConfig(), config.Bottleneck{}), bulk(1)
+	spec.DSCP = 46
+	key := packet.NewDecoder().Decode(spec.Bytes(), 0).Key
+	for _, c := range []struct {
+		order  dataplane.Order
+		ignore bool
+		want   int
+	}{
+		{dataplane.Order{}, false, 46},
+		{dataplane.Order{Ranked: true}, false, 0},
+		{dataplane.Order{Ranked: true, Priority: marker.Background, Host: 1<<16 - 1}, false, -1},
+		{dataplane.Order{Ranked: true, Priority: 63}, true, 63},
+		{dataplane.Order{}, true, 0},
+	} {
+		r.Order(key, key, c.order)
+		must(t, r.Configure(testConfig(), config.Bottleneck{IgnoreDSCP: c.ignore})) // a reload keeps it
+		if r.send(spec.Bytes()); r.Flows()[0].Priority != c.want {
+			t.Errorf("%+v: the priority is %d", c, r.Flows()[0].Priority)
+		}
+	}
 }
 
 // BenchmarkProgram gives the program's own time for a packet, as the kernel
@@ -325,7 +347,7 @@ func BenchmarkProgram(b *testing.B) {
 					})
 				}
 				binary.BigEndian.PutUint32(frame[ethernetLen+12:], uint32(random.IntN(flows)))
-				_, d, err := g.program.code.Benchmark(frame, 1, nil)
+				_, d, err := g.program.AcnsGovern.Benchmark(frame, 1, nil)
 				if err != nil {
 					b.Fatal(err)
 				}

@@ -1,7 +1,6 @@
 package ebpf
 
 import (
-	"encoding/binary"
 	"time"
 
 	"acns/flowtable"
@@ -47,45 +46,22 @@ func (f *filter) Target() time.Duration {
 	return time.Duration(s.Law.Target)
 }
 
-// Flows implements dataplane.Governor.
+// Flows implements dataplane.Governor. They have their outside addresses.
 func (f *filter) Flows() []status.Flow {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	now := f.clock.now()
 	var flows []status.Flow
 	// The walk fails only after Close, when there are no flows.
-	_ = walk(f.program.Flows, func(wire *bpfKey, e *bpfEntry) {
+	_ = walk(f.program.Flows, func(k *flowKey, e *bpfEntry) {
 		if e.Packets == 0 || e.expired(now) {
 			return
 		}
-		key := flowtable.Key{
-			Src: wire.Src.bytes(), SrcPort: wire.SrcPort,
-			Dst: wire.Dst.bytes(), DstPort: wire.DstPort,
-			Protocol: uint8(wire.Protocol),
-		}
-		if f.settings.Ingress {
-			key.Dst, key.DstPort = e.Inside.Address.bytes(), e.Inside.Port
-		} else {
-			key.Src, key.SrcPort = e.Inside.Address.bytes(), e.Inside.Port
-		}
+		key := flowtable.Key{Src: k.Src, Dst: k.Dst, SrcPort: k.SrcPort, DstPort: k.DstPort, Protocol: uint8(k.Protocol)}
 		age := now - time.Duration(e.FirstSeen)
-		flows = append(flows, engine.Describe(f.settings.Name, key, age, marker.Priority(e.Priority), e.report(now)))
+		flows = append(flows, engine.Describe(f.name, key, age, marker.Priority(e.Priority), e.report(now)))
 	})
 	return flows
-}
-
-func addressOf(b [16]byte) (a bpfAddress) {
-	for i := range a.Words {
-		a.Words[i] = binary.NativeEndian.Uint32(b[4*i:])
-	}
-	return a
-}
-
-func (a bpfAddress) bytes() (b [16]byte) {
-	for i, word := range a.Words {
-		binary.NativeEndian.PutUint32(b[4*i:], word)
-	}
-	return b
 }
 
 // report is the twin of marker.Flow.Report.

@@ -122,7 +122,7 @@ func (r *rig) sendFrame(frame []byte) []byte {
 	const next, drop = 1<<32 - 1, 2
 	r.skb.CB[0], r.skb.CB[1] = uint32(r.now>>32), uint32(r.now)
 	run := ebpf.RunOptions{Data: frame, DataOut: make([]byte, len(frame)), Context: &r.skb}
-	verdict, err := r.program.code.Run(&run)
+	verdict, err := r.program.AcnsGovern.Run(&run)
 	must(r.t, err)
 	if verdict == drop {
 		return nil

@@ -13,9 +13,6 @@ import (
 
 const (
 	sweepInterval = time.Second
-	// In a crowded table, the silence after which an entry may have to go.
-	quietFlow = flowtable.QuietAfter
-	quietHost = time.Second
 	// batchSize is small because each walk leaves its buffers as garbage.
 	batchSize = 256
 )
@@ -41,11 +38,11 @@ func (f *filter) record(flows, evicted int) error {
 	return nil
 }
 
-// walk calls visit for each entry of a hash map that the program is using.
+// walk calls visit for each entry of a flow table that the program is using.
 // visit may delete the entry.
-func walk[K, V any](m *ebpf.Map, visit func(*K, *V)) error {
+func walk(m *ebpf.Map, visit func(*flowKey, *bpfEntry)) error {
 	n := min(batchSize, m.MaxEntries())
-	keys, values := make([]K, n), make([]V, n)
+	keys, values := make([]flowKey, n), make([]bpfEntry, n)
 	var cursor ebpf.MapBatchCursor
 	for done := false; !done; {
 		got, err := m.BatchLookup(&cursor, keys, values, nil)
@@ -77,7 +74,7 @@ func (f *filter) sweepUntilStopped() {
 		case <-f.stop:
 			return
 		case <-ticker.C:
-			// If it fails the tables fill, which FlowsRefused then shows.
+			// If it fails the table fills, which FlowsRefused then shows.
 			_ = f.sweep()
 		}
 	}
@@ -88,21 +85,9 @@ func (f *filter) sweepUntilStopped() {
 func (f *filter) sweep() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	now := f.clock.now()
-	hostsEvicted, err := sweepHosts(f.program.Hosts, now)
-	if err != nil {
-		return err
-	}
-	flows, evicted, err := sweepFlows(f.program.Flows, now)
-	if err != nil {
-		return err
-	}
-	return f.record(flows, evicted+hostsEvicted)
-}
-
-func sweepFlows(m *ebpf.Map, now time.Duration) (flows, evicted int, err error) {
-	proven := 0
-	err = walk(m, func(key *bpfKey, e *bpfEntry) {
+	m, now := f.program.Flows, f.clock.now()
+	var flows, proven, evicted int
+	err := walk(m, func(key *flowKey, e *bpfEntry) {
 		if e.expired(now) && m.Delete(key) == nil {
 			return
 		}
@@ -110,47 +95,31 @@ func sweepFlows(m *ebpf.Map, now time.Duration) (flows, evicted int, err error) 
 			proven++
 		}
 	})
-	if err != nil || flows <= crowded(m) {
-		return flows, 0, err
+	if err != nil {
+		return err
+	}
+	crowded := int(m.MaxEntries() - (m.MaxEntries()+7)/8)
+	if flows <= crowded {
+		return f.record(flows, 0)
 	}
 	// An established flow goes only if such flows alone crowd the table.
-	err = walk(m, func(key *bpfKey, e *bpfEntry) {
+	err = walk(m, func(key *flowKey, e *bpfEntry) {
 		established := e.Packets >= flowtable.ProvenAfter
-		if e.Packets == 0 || e.silence(now) < quietFlow || established && proven <= crowded(m) || m.Delete(key) != nil {
+		if e.Packets == 0 || e.silence(now) < flowtable.QuietAfter || established && proven <= crowded || m.Delete(key) != nil {
 			return
 		}
 		if evicted++; established {
 			proven--
 		}
 	})
-	return flows - evicted, evicted, err
+	return errors.Join(err, f.record(flows-evicted, evicted))
 }
-
-func sweepHosts(m *ebpf.Map, now time.Duration) (evicted int, err error) {
-	hosts := 0
-	err = walk(m, func(key *bpfAddress, e *bpfHostEntry) {
-		if e.LastSeen == 0 || now-time.Duration(e.LastSeen) < flowtable.IdleTimeout || m.Delete(key) != nil {
-			hosts++
-		}
-	})
-	if err != nil || hosts <= crowded(m) {
-		return 0, err
-	}
-	err = walk(m, func(key *bpfAddress, e *bpfHostEntry) {
-		if e.LastSeen != 0 && now-time.Duration(e.LastSeen) >= quietHost && m.Delete(key) == nil {
-			evicted++
-		}
-	})
-	return evicted, err
-}
-
-func crowded(m *ebpf.Map) int { return int(m.MaxEntries() - (m.MaxEntries()+7)/8) }
 
 // moveFlows copies the flows into a table of another size, established ones first.
 func (f *filter) moveFlows(from, to *ebpf.Map) error {
 	flows, evicted := 0, 0
 	for _, established := range []bool{true, false} {
-		err := walk(from, func(key *bpfKey, e *bpfEntry) {
+		err := walk(from, func(key *flowKey, e *bpfEntry) {
 			switch {
 			case established != (e.Packets >= flowtable.ProvenAfter):
 			case to.Put(key, e) == nil:

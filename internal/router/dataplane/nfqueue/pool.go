@@ -128,6 +128,9 @@ func (p *pool) Order(wire, inside flowtable.Key, o dataplane.Order) {
 	p.engine.Order(inside, o)
 }
 
+// NeedsRanks is false, since the hooks see inside addresses.
+func (*pool) NeedsRanks() bool { return false }
+
 // Target returns the delay that the law is holding.
 func (p *pool) Target() time.Duration { return p.engine.Target(p.now()) }
 

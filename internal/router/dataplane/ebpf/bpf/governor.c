@@ -2,24 +2,22 @@
  * a bottleneck's device, just before its qdisc.
  *
  * acnsd writes only the flows' orders and the control map. The program adopts that
- * into its own state when its version changes, so a packet takes one lock, and never waits for
- * acnsd. Settings that are constants here change by loading the program anew
- * over the same maps.
+ * into its own state when its version changes, so a packet takes one lock, and never
+ * waits for acnsd. Settings that are constants here change by loading the program
+ * anew over the same maps.
+ *
+ * Packets have their outside addresses here. So the program knows no rules and no
+ * hosts' addresses: a flow's order says its priority and the number of its host.
  */
 #include "backlog.h"
 #include "internal/router/dataplane/writer/bpf/write.h"
 #include "marker/bpf/bottleneck.h"
-#include "nat.h"
-#include "rules.h"
 #include "selector.h"
+#include "table.h"
 
 char _license[] SEC("license") = "Dual MIT/GPL";
 
-enum nat { NAT_IGNORED, NAT_ATTACHED, NAT_LOOKUP };
-
-const volatile __u32 generation; /* of these settings, from 1 */
-const volatile __u8 share_by;
-const volatile bool ingress, watch_only, ignore_dscp;
+const volatile bool watch_only, ignore_dscp;
 /* Test runs give each packet's time in its control block. */
 const volatile bool scripted_clock;
 
@@ -55,9 +53,8 @@ struct state {
 	struct backlog backlog;
 	struct bottleneck law;
 	struct counters counters;
-	/* Those that find no room in a table are governed as one. */
+	/* Those that find no room in the table are governed as one. */
 	struct flow other_flows;
-	struct host other_hosts;
 };
 
 struct {
@@ -91,54 +88,6 @@ INLINE void adopt(struct state *s, struct control *c, duration_t now)
 	bpf_spin_unlock(&s->lock);
 }
 
-/* The end of the packet that NAT may rewrite, as it is on the wire. */
-INLINE struct end near_end(const struct header *h)
-{
-	return ingress ? (struct end){ h->key.dst, h->key.dst_port } : (struct end){ h->key.src, h->key.src_port };
-}
-
-/* Brings the flow's inside end and priority up to date. It looks again at each
- * of a flow's first packets, since conntrack may not know the very first.
- * While the control loop gives a level, that looks behind NAT instead.
- */
-INLINE void classify(struct __sk_buff *skb, const struct header *h, struct entry *e, enum nat nat, bool ordered)
-{
-	__u8 dscp = ignore_dscp ? 0 : h->dscp;
-	__u32 settings = 2 * generation + ordered;
-
-	if (e->packets < PROVEN_AFTER)
-		e->packets++;
-	else if (e->generation == settings && e->dscp == dscp)
-		return;
-	e->generation = settings;
-	e->dscp = dscp;
-	/* An offloaded packet has no conntrack entry, and must not undo what earlier ones told. */
-	if (e->packets == 1)
-		e->inside = near_end(h);
-	bool known = ordered || (nat != NAT_IGNORED && !ingress && source_before_nat(skb, h, &e->inside));
-	if (!known && nat == NAT_LOOKUP)
-		look_up_inside(skb, h, ingress, &e->inside);
-	e->priority = priority_by_rules(&e->inside.address, e->inside.port, ingress ? &h->key.src : &h->key.dst,
-					ingress ? h->key.src_port : h->key.dst_port, h->key.protocol, dscp);
-}
-
-/* Returns the flow's host, or NULL when sharing by flow. */
-INLINE struct host *host_of(struct state *s, duration_t now, const struct header *h, const struct entry *e,
-			    struct churn *churn)
-{
-	if (share_by == BY_FLOW)
-		return NULL;
-	bool by_destination = share_by == BY_DESTINATION;
-	struct address address = by_destination ? h->key.dst : h->key.src;
-	if (e && by_destination == ingress)
-		address = e->inside.address;
-	struct host *host = touch_host(now, &address);
-	if (host)
-		return host;
-	churn->refused++;
-	return &s->other_hosts;
-}
-
 /* Accounts for a frame that the law cannot judge. It still takes its place in the queue. */
 INLINE void let_through(struct __sk_buff *skb, struct state *s, duration_t now, bool ip)
 {
@@ -152,15 +101,15 @@ INLINE void let_through(struct __sk_buff *skb, struct state *s, duration_t now, 
 	bpf_spin_unlock(&s->lock);
 }
 
-INLINE enum action decide(struct __sk_buff *skb, struct state *s, duration_t now, const struct header *h, enum nat nat)
+INLINE enum action decide(struct __sk_buff *skb, struct state *s, duration_t now, const struct header *h)
 {
 	struct churn churn = {};
 	struct entry *e = touch_flow(now, h, &churn);
-	if (e)
-		classify(skb, h, e, nat, s->backlog.reading.level);
-	struct host *host = s->backlog.reading.level ? NULL : host_of(s, now, h, e, &churn);
 	const struct flow_order *found = bpf_map_lookup_elem(&flow_orders, &h->key);
 	struct flow_order order = found ? *found : (struct flow_order){};
+	/* Beside a level, the loop has shared among hosts already. */
+	__u32 number = s->backlog.reading.level ? 0 : order.host;
+	struct host *host = number ? bpf_map_lookup_elem(&hosts, &number) : NULL;
 
 	struct packet p = {
 		.size = wire_size(skb, h, s->link.mtu, &s->link.framing),
@@ -174,7 +123,8 @@ INLINE enum action decide(struct __sk_buff *skb, struct state *s, duration_t now
 	if (e) {
 		f = &e->law;
 		age = now - e->first_seen + e->midstream * HEAD_START;
-		p.priority = e->priority;
+		e->priority = order.ranked ? order.priority : priority_of(ignore_dscp ? 0 : h->dscp);
+		p.priority = (__s8)opaque((__u8)e->priority);
 		p.share = opaque(order.share);
 		p.conduct = opaque(order.conduct);
 	}
@@ -201,7 +151,8 @@ INLINE enum action decide(struct __sk_buff *skb, struct state *s, duration_t now
 }
 
 /* A packet that is not dropped goes on to other tcx programs and tc filters. */
-INLINE int govern_with(struct __sk_buff *skb, enum nat nat)
+SEC("tcx/egress")
+int acns_govern(struct __sk_buff *skb)
 {
 	__u32 zero = 0;
 	struct control *c = bpf_map_lookup_elem(&control, &zero);
@@ -222,29 +173,9 @@ INLINE int govern_with(struct __sk_buff *skb, enum nat nat)
 		return TCX_NEXT;
 	}
 
-	enum action action = decide(skb, s, now, &h, nat);
+	enum action action = decide(skb, s, now, &h);
 	if (action == DROP)
 		return TCX_DROP;
 	write_action(skb, &h, action);
 	return TCX_NEXT;
-}
-
-/* acnsd loads the last of these that the kernel takes. The first needs neither conntrack nor BTF. */
-
-SEC("tcx/egress")
-int acns_govern(struct __sk_buff *skb)
-{
-	return govern_with(skb, NAT_IGNORED);
-}
-
-SEC("tcx/egress")
-int acns_nat(struct __sk_buff *skb)
-{
-	return govern_with(skb, NAT_ATTACHED);
-}
-
-SEC("tcx/egress")
-int acns_nat_lookup(struct __sk_buff *skb)
-{
-	return govern_with(skb, NAT_LOOKUP);
 }

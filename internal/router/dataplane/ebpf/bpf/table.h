@@ -1,5 +1,5 @@
-/* The tables of flows and hosts, with the promises of package flowtable: a
- * cap, and no eviction of an established flow for a newcomer.
+/* The table of flows, with the promises of package flowtable: a cap, and
+ * no eviction of an established flow for a newcomer.
  *
  * The kernel's hash maps are keyed at random but keep no order. So the keys of
  * the latest newcomers wait in a ring, and a full table makes room from those.
@@ -14,35 +14,21 @@
 
 #include "constants_gen.h"
 #include "marker/bpf/flow.h"
+#include "marker/bpf/host.h"
 #include "internal/router/dataplane/packet/bpf/packet.h"
 
 /* How many keys of the ring one packet may try. */
 #define EVICTION_TRIES 2
 
-/* One end of a flow. */
-struct end {
-	struct address address;
-	__u16 port;
-};
-
 struct entry {
 	struct flow law;
 	duration_t first_seen, last_seen;
-	struct end inside; /* the end that NAT may have rewritten, as it is inside */
-	/* priority holds while generation and dscp stay the same. */
-	__u32 generation;
-	__u8 dscp;
 	__s8 priority;
 	__u8 packets; /* stops at PROVEN_AFTER */
 	bool closing, midstream, acns;
 };
 
-struct host_entry {
-	struct host law;
-	duration_t last_seen;
-};
-
-/* What one packet did to the tables. */
+/* What one packet did to the table. */
 struct churn {
 	__u8 added, evicted, refused;
 };
@@ -61,18 +47,21 @@ struct {
 	__uint(max_entries, 1);
 } newcomers SEC(".maps");
 
+/* By an order's number. In one turn of the loop, each flow may move to a new host. */
 struct {
-	__uint(type, BPF_MAP_TYPE_HASH);
-	__type(key, struct address);
-	__type(value, struct host_entry);
-	__uint(max_entries, 1);
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__type(key, __u32);
+	__type(value, struct host);
+	__uint(max_entries, 2 * MAX_ORDERS + 1);
 } hosts SEC(".maps");
 
 /* The twin of dataplane.Order. */
 struct flow_order {
 	rate_t share;
+	__u16 host;
+	__s8 priority;
 	__u8 conduct;
-	bool pass;
+	bool pass, ranked;
 };
 
 struct {
@@ -83,7 +72,6 @@ struct {
 } flow_orders SEC(".maps");
 
 static const struct entry blank_entry;
-static const struct host_entry blank_host;
 
 INLINE bool evict(duration_t now)
 {
@@ -132,23 +120,9 @@ INLINE struct entry *touch_flow(duration_t now, const struct header *h, struct c
 		e->first_seen = now;
 		e->midstream = h->segment && !(h->flags & TCP_SYN);
 	}
+	if (e->packets < PROVEN_AFTER)
+		e->packets++;
 	e->last_seen = max(e->last_seen, now);
 	e->closing = event == EVENT_CLOSE || (e->closing && event != EVENT_DATA);
 	return e;
-}
-
-INLINE struct host *touch_host(duration_t now, const struct address *address)
-{
-	struct host_entry *e = bpf_map_lookup_elem(&hosts, address);
-
-	if (!e) {
-		bpf_map_update_elem(&hosts, address, &blank_host, BPF_NOEXIST);
-		e = bpf_map_lookup_elem(&hosts, address);
-		if (!e)
-			return NULL;
-	}
-	if (now - e->last_seen >= IDLE_TIMEOUT)
-		__builtin_memset(e, 0, sizeof(*e));
-	e->last_seen = now;
-	return &e->law;
 }
