@@ -35,23 +35,21 @@ func (l Link) frame() uint32 { return uint32(l.MTU + l.HeaderLen) }
 // LinkByName finds an interface of the calling thread's network namespace.
 func LinkByName(name string) (Link, error) {
 	l, err := rtnl.LinkByName(name)
-	if _, missing := errors.AsType[rtnl.LinkNotFoundError](err); missing {
-		err = ErrNoLink
-	}
-	if err != nil {
-		return Link{}, fmt.Errorf("%s: %w", name, err)
-	}
-	return linkOf(l), nil
+	return found(l, name, err)
 }
 
 // LinkByIndex is LinkByName for an index.
 func LinkByIndex(index int) (Link, error) {
 	l, err := rtnl.LinkByIndex(index)
+	return found(l, fmt.Sprint("interface ", index), err)
+}
+
+func found(l rtnl.Link, name string, err error) (Link, error) {
 	if _, missing := errors.AsType[rtnl.LinkNotFoundError](err); missing {
 		err = ErrNoLink
 	}
 	if err != nil {
-		return Link{}, fmt.Errorf("interface %d: %w", index, err)
+		return Link{}, fmt.Errorf("%s: %w", name, err)
 	}
 	return linkOf(l), nil
 }

@@ -99,6 +99,7 @@ func (n node) limit(link Link) uint32 {
 	// PPP's txqueuelen is 3.
 	const usualPackets = 1000
 	packets := uint32(max(link.txQueueLen, usualPackets))
+	var stated []byte // begins with the limit in packets
 	switch n.Kind {
 	case "tbf":
 		if p := n.option(tbfParams, sizeofTBFParams); p != nil {
@@ -107,26 +108,6 @@ func (n node) limit(link Link) uint32 {
 	case "bfifo":
 		if len(n.Options) >= 4 {
 			return native.Uint32(n.Options)
-		}
-	case "pfifo", "pfifo_head_drop":
-		if len(n.Options) >= 4 {
-			packets = native.Uint32(n.Options)
-		}
-	case "codel", "fq_codel":
-		if p := n.option(codelLimit, 4); p != nil {
-			packets = native.Uint32(p)
-		}
-	case "pie":
-		if p := n.option(pieLimit, 4); p != nil {
-			packets = native.Uint32(p)
-		}
-	case "sfq": // after its quantum and its period
-		if len(n.Options) >= 12 {
-			packets = native.Uint32(n.Options[8:])
-		}
-	case "netem": // after its latency
-		if len(n.Options) >= 8 {
-			packets = native.Uint32(n.Options[4:])
 		}
 	case "cake":
 		// It bounds memory, of which packets' bytes are about half.
@@ -137,10 +118,21 @@ func (n node) limit(link Link) uint32 {
 		return leastDefault / 2
 	case "", "pfifo_fast", "prio":
 		packets = uint32(max(link.txQueueLen, 1))
+	case "codel", "fq_codel":
+		stated = n.option(codelLimit, 4)
+	case "pie":
+		stated = n.option(pieLimit, 4)
 	case "fq", "fq_pie":
-		if p := n.option(fqLimit, 4); p != nil {
-			packets = native.Uint32(p)
-		}
+		stated = n.option(fqLimit, 4)
+	case "pfifo", "pfifo_head_drop":
+		stated = n.Options
+	case "netem": // after its latency
+		stated = n.Options[min(4, len(n.Options)):]
+	case "sfq": // after its quantum and its period
+		stated = n.Options[min(8, len(n.Options)):]
+	}
+	if len(stated) >= 4 {
+		packets = native.Uint32(stated)
 	}
 	return uint32(min(uint64(packets)*uint64(link.frame()), math.MaxUint32))
 }

@@ -58,11 +58,13 @@ func (s *Shaper) Keep(egress, ingress []string) error {
 		return err
 	}
 	clear(s.feeding)
-	kept := indexes(egress)
-	for _, name := range ingress {
-		if link, err := LinkByName(name); err == nil {
-			kept = append(kept, indexes([]string{ifbName(link.Name)})...)
+	var kept []int
+	for i, name := range slices.Concat(egress, ingress) {
+		link, err := LinkByName(name)
+		if err == nil && i >= len(egress) {
+			link, _ = LinkByName(ifbName(link.Name))
 		}
+		kept = append(kept, link.Index) // one that is absent has index zero, which no link has
 	}
 	var errs []error
 	var shaped []int
@@ -89,17 +91,6 @@ func (s *Shaper) Keep(egress, ingress []string) error {
 		}
 	}
 	return errors.Join(append(errs, s.store.keep(shaped))...)
-}
-
-// indexes returns the indexes of those of the named interfaces that exist.
-func indexes(names []string) []int {
-	var out []int
-	for _, name := range names {
-		if link, err := LinkByName(name); err == nil {
-			out = append(out, link.Index)
-		}
-	}
-	return out
 }
 
 // release replaces the shaper of link with what was there before.

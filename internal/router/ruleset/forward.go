@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 
 	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 )
@@ -12,27 +13,22 @@ import (
 // own. The library lacks that statement. With skipDecrypted, the rule spares
 // packets that IPsec has decrypted.
 func (c *Conn) AddForward(chain *nftables.Chain, index int, skipDecrypted bool) error {
+	var known Rule
+	if skipDecrypted {
+		known = Rule{Meta(MetaDecrypted), Compare(expr.CmpOpEq, 0)}
+	}
 	ae := netlink.NewAttributeEncoder()
 	ae.ByteOrder = binary.BigEndian
 	ae.String(unix.NFTA_RULE_TABLE, chain.Table.Name)
 	ae.String(unix.NFTA_RULE_CHAIN, chain.Name)
 	nest(ae, unix.NFTA_RULE_EXPRESSIONS, func(ae *netlink.AttributeEncoder) {
-		if skipDecrypted {
-			expression(ae, "meta", func(ae *netlink.AttributeEncoder) {
-				ae.Uint32(unix.NFTA_META_DREG, Register)
-				ae.Uint32(unix.NFTA_META_KEY, MetaDecrypted)
-			})
-			expression(ae, "cmp", func(ae *netlink.AttributeEncoder) {
-				ae.Uint32(unix.NFTA_CMP_SREG, Register)
-				ae.Uint32(unix.NFTA_CMP_OP, unix.NFT_CMP_EQ)
-				nest(ae, unix.NFTA_CMP_DATA, func(ae *netlink.AttributeEncoder) { ae.Bytes(unix.NFTA_DATA_VALUE, []byte{0}) })
-			})
+		for _, e := range append(known, &expr.Immediate{Register: Register, Data: Word(uint32(index))}) {
+			ae.Do(unix.NFTA_LIST_ELEM|netlink.Nested, func() ([]byte, error) { return expr.Marshal(byte(chain.Table.Family), e) })
 		}
-		expression(ae, "immediate", func(ae *netlink.AttributeEncoder) {
-			ae.Uint32(unix.NFTA_IMMEDIATE_DREG, Register)
-			nest(ae, unix.NFTA_IMMEDIATE_DATA, func(ae *netlink.AttributeEncoder) { ae.Bytes(unix.NFTA_DATA_VALUE, Word(uint32(index))) })
+		nest(ae, unix.NFTA_LIST_ELEM, func(ae *netlink.AttributeEncoder) {
+			ae.String(unix.NFTA_EXPR_NAME, "fwd")
+			nest(ae, unix.NFTA_EXPR_DATA, func(ae *netlink.AttributeEncoder) { ae.Uint32(unix.NFTA_FWD_SREG_DEV, Register) })
 		})
-		expression(ae, "fwd", func(ae *netlink.AttributeEncoder) { ae.Uint32(unix.NFTA_FWD_SREG_DEV, Register) })
 	})
 	rule, err := ae.Encode()
 	if err != nil {
@@ -53,13 +49,6 @@ func nest(ae *netlink.AttributeEncoder, typ uint16, fill func(*netlink.Attribute
 	ae.Nested(typ, func(ae *netlink.AttributeEncoder) error {
 		fill(ae)
 		return nil
-	})
-}
-
-func expression(ae *netlink.AttributeEncoder, name string, fill func(*netlink.AttributeEncoder)) {
-	nest(ae, unix.NFTA_LIST_ELEM, func(ae *netlink.AttributeEncoder) {
-		ae.String(unix.NFTA_EXPR_NAME, name)
-		nest(ae, unix.NFTA_EXPR_DATA, fill)
 	})
 }
 
