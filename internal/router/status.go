@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"acns/internal/router/dataplane"
+	"acns/internal/router/dataplane/engine"
 	"acns/internal/router/loop"
 	"acns/internal/router/qdisc"
 	"acns/internal/status"
@@ -24,11 +25,7 @@ func (d *Daemon) Status() status.Router {
 	}
 	r.Writer, r.Warning = d.dataplane.Writer()
 	for i, b := range s.bottlenecks {
-		law := s.cfg.Law
-		if target := s.cfg.Bottlenecks[i].Target; target != 0 {
-			law.Target = target
-		}
-		r.Bottlenecks[i] = b.status(law)
+		r.Bottlenecks[i] = b.status(engine.Law(s.cfg, s.cfg.Bottlenecks[i]))
 		b.describeLanes(&r.Bottlenecks[i], s.cfg.Bottlenecks[i].Express)
 		b.state.Load().describeControl(&r.Bottlenecks[i], s.cfg.Bottlenecks[i])
 	}

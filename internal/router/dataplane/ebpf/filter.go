@@ -14,7 +14,6 @@ import (
 	"acns/flowtable"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/dataplane/engine"
-	"acns/internal/router/dataplane/packet"
 	"acns/internal/sys/shortage"
 	"acns/internal/sys/tcx"
 )
@@ -97,7 +96,7 @@ func (f *filter) Configure(cfg config.Router, b config.Bottleneck) error {
 		return err
 	}
 	f.name = b.Name()
-	return f.channel.setLaw(engine.NewConfig(cfg, b, packet.Wire{}).Law)
+	return f.channel.setLaw(engine.Law(cfg, b))
 }
 
 func (f *filter) apply(s settings) error {

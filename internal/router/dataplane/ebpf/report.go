@@ -19,19 +19,14 @@ func (f *filter) Traffic() status.Traffic {
 		return status.Traffic{} // closed
 	}
 	c := &s.Counters
-	return status.Traffic{
+	return engine.Actions(c.Actions).Into(status.Traffic{
 		Packets:      c.Packets,
 		Bytes:        c.Bytes,
 		Unparsed:     c.Unparsed,
-		Normal:       c.Actions[marker.Normal],
-		Freeze:       c.Actions[marker.Freeze],
-		Fallback:     c.Actions[marker.Fallback],
-		Marked:       c.Actions[marker.Mark],
-		Dropped:      c.Actions[marker.Drop],
 		Flows:        max(f.census.flows+int(int64(c.Added-c.Evicted-f.census.net)), 0),
 		FlowsEvicted: c.Evicted + f.census.evicted,
 		FlowsRefused: c.Refused,
-	}
+	})
 }
 
 // Overruns implements dataplane.Governor. The program sees every packet.

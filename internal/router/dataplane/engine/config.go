@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 
@@ -24,13 +25,9 @@ type Config struct {
 
 // NewConfig picks the settings of bottleneck b out of cfg.
 func NewConfig(cfg config.Router, b config.Bottleneck, wire packet.Wire) Config {
-	law := cfg.Law
-	if b.Target != 0 {
-		law.Target = b.Target
-	}
 	return Config{
 		Name:       b.Name(),
-		Law:        law,
+		Law:        Law(cfg, b),
 		Rules:      cfg.Rules,
 		WatchOnly:  cfg.WatchOnly,
 		IgnoreDSCP: b.IgnoreDSCP,
@@ -40,8 +37,14 @@ func NewConfig(cfg config.Router, b config.Bottleneck, wire packet.Wire) Config 
 	}
 }
 
-// MaxHosts returns the cap of the table of hosts, or zero if there is none.
-func (c *Config) MaxHosts() int {
+// Law returns the law of bottleneck b.
+func Law(cfg config.Router, b config.Bottleneck) marker.Params {
+	cfg.Law.Target = cmp.Or(b.Target, cfg.Law.Target)
+	return cfg.Law
+}
+
+// maxHosts returns the cap of the table of hosts, or zero if there is none.
+func (c *Config) maxHosts() int {
 	const flowsPerHost, atLeast = 8, 1024
 	if c.ShareBy == config.ByFlow {
 		return 0

@@ -45,6 +45,7 @@ type Engine struct {
 	otherHosts marker.Host
 	// traffic's table counters are those of earlier tables of hosts.
 	traffic status.Traffic
+	actions Actions
 }
 
 // New returns an Engine that knows no flows.
@@ -59,12 +60,12 @@ func (e *Engine) Reconfigure(cfg Config) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.flows.Resize(cfg.MaxFlows)
-	if cfg.MaxHosts() != e.cfg.MaxHosts() {
+	if cfg.maxHosts() != e.cfg.maxHosts() {
 		if e.hosts != nil {
 			addStats(&e.traffic, e.hosts.Stats())
 			e.hosts = nil
 		}
-		if n := cfg.MaxHosts(); n > 0 {
+		if n := cfg.maxHosts(); n > 0 {
 			e.hosts = flowtable.New[marker.Host](n)
 		}
 	}
@@ -123,7 +124,7 @@ func (e *Engine) Decide(now time.Duration, h *packet.Header, q marker.Queue) mar
 			entry.ACNS = true
 		}
 	}
-	e.count(action)
+	e.actions[action]++
 	if e.cfg.WatchOnly {
 		return marker.Pass
 	}
@@ -159,20 +160,4 @@ func (e *Engine) host(now time.Duration, key *flowtable.Key) *marker.Host {
 		return &entry.State
 	}
 	return &e.otherHosts
-}
-
-func (e *Engine) count(action marker.Action) {
-	switch action {
-	case marker.Pass:
-	case marker.Normal:
-		e.traffic.Normal++
-	case marker.Freeze:
-		e.traffic.Freeze++
-	case marker.Fallback:
-		e.traffic.Fallback++
-	case marker.Mark:
-		e.traffic.Marked++
-	case marker.Drop:
-		e.traffic.Dropped++
-	}
 }

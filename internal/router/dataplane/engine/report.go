@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"runtime"
 	"strconv"
 	"time"
@@ -14,6 +15,15 @@ import (
 // stride is how many flows a report handles before it lets packets through.
 const stride = 256
 
+// Actions counts each of the law's actions.
+type Actions [marker.Drop + 1]uint64
+
+// Into returns t with these counts.
+func (a Actions) Into(t status.Traffic) status.Traffic {
+	t.Normal, t.Freeze, t.Fallback, t.Marked, t.Dropped = a[marker.Normal], a[marker.Freeze], a[marker.Fallback], a[marker.Mark], a[marker.Drop]
+	return t
+}
+
 // Traffic returns the counters. Those of evictions and refusals cover the
 // table of hosts too.
 func (e *Engine) Traffic(now time.Duration) status.Traffic {
@@ -24,7 +34,7 @@ func (e *Engine) Traffic(now time.Duration) status.Traffic {
 	}
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	t := e.traffic
+	t := e.actions.Into(e.traffic)
 	t.Flows = e.flows.Stats().Flows
 	addStats(&t, e.flows.Stats())
 	if e.hosts != nil {
@@ -91,22 +101,9 @@ func Describe(name string, key flowtable.Key, age time.Duration, priority marker
 	}
 }
 
+var protocolNames = map[uint8]string{packet.TCP: "tcp", packet.UDP: "udp", 1: "icmp", 47: "gre", 50: "esp", 58: "icmpv6"}
+
 // ProtocolName returns an IP protocol as reports name it.
 func ProtocolName(number uint8) string {
-	const icmp, gre, esp, icmpv6 = 1, 47, 50, 58
-	switch number {
-	case packet.TCP:
-		return "tcp"
-	case packet.UDP:
-		return "udp"
-	case icmp:
-		return "icmp"
-	case icmpv6:
-		return "icmpv6"
-	case gre:
-		return "gre"
-	case esp:
-		return "esp"
-	}
-	return strconv.Itoa(int(number))
+	return cmp.Or(protocolNames[number], strconv.Itoa(int(number)))
 }

@@ -26,16 +26,18 @@ type Driver struct {
 // Check implements dataplane.Driver.
 func (d Driver) Check(cfg config.Router) []status.Finding {
 	f := status.Finding{Level: status.OK, Subject: "dataplane", Text: "the kernel has nftables and NFQUEUE"}
-	err := errors.Join(ruleset.Probe(), probe())
-	if err == nil {
+	queuesErr, err := tryQueues(cfg), ruleset.Probe()
+	if errors.Is(queuesErr, errors.ErrUnsupported) {
+		err = errors.Join(err, queuesErr)
+	} else if err == nil {
 		err = tryTable(cfg, cfg.Bottlenecks, false)
 	}
 	if err != nil {
 		f.Level, f.Text, f.Remedy = status.Fault, err.Error(), shortage.Remedy(err, "install the modules nf_tables, nfnetlink_queue and nft_queue, or set dataplane: ebpf")
 		return []status.Finding{f}
 	}
-	if err := tryQueues(cfg); err != nil {
-		f.Level, f.Text, f.Remedy = status.Fault, err.Error(), shortage.Remedy(err, "set queue_base to numbers that are free")
+	if queuesErr != nil {
+		f.Level, f.Text, f.Remedy = status.Fault, queuesErr.Error(), shortage.Remedy(queuesErr, "set queue_base to numbers that are free")
 	}
 	findings := []status.Finding{f, writer.Check(writer.Marks(cfg.MarkMask))}
 	if tryTable(cfg, cfg.Bottlenecks, true) != nil {

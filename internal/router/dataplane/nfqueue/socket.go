@@ -162,29 +162,3 @@ func (s *socket) send(messages []byte) error {
 func (s *socket) wake() error { return s.send(appendProbe(nil)) }
 
 func (s *socket) close() error { return unix.Close(s.fd) }
-
-// probe reports whether the kernel has NFQUEUE and this process may use it. It
-// changes nothing.
-func probe() error {
-	fd, err := open(0)
-	if err != nil {
-		return err
-	}
-	s := &socket{fd: fd}
-	defer s.close()
-	// A verdict for a queue that is not ours is refused with ENODEV or EPERM,
-	// and one that no subsystem takes with EINVAL.
-	v := verdicts{queue: 1<<16 - 1}
-	v.pass(0)
-	if err := s.send(v.take()); err != nil {
-		return err
-	}
-	reply := s.buffers[0][:]
-	if _, err := unix.Read(fd, reply); err != nil {
-		return err
-	}
-	if errno, _ := outcome(reply); errno == unix.EINVAL {
-		return explainBind(0, errno)
-	}
-	return nil
-}

@@ -22,7 +22,7 @@ type method interface {
 }
 
 type attachment interface {
-	intact() bool
+	Intact() bool
 	Close() error
 }
 
@@ -125,7 +125,7 @@ func (d *devices) keep(indexes []int, others bool) (repaired bool, err error) {
 			}
 		case a.err != nil:
 			d.attach(index)
-		case !a.intact():
+		case !a.Intact():
 			_ = a.Close() // what it would remove is gone
 			repaired = d.attach(index) || repaired
 		}

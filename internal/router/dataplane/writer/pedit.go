@@ -61,15 +61,10 @@ func (p pedit) edits(ipv6 bool) (edits []qdisc.Edit) {
 }
 
 func (p pedit) attach(link qdisc.Link) (attachment, error) {
-	f, err := qdisc.AddEdits(link, peditPriority, slices.Concat(p.edits(false), p.edits(true)))
-	return filters{f}, err
+	return qdisc.AddEdits(link, peditPriority, slices.Concat(p.edits(false), p.edits(true)))
 }
 
 func (pedit) close() error { return nil }
-
-type filters struct{ *qdisc.Edits }
-
-func (f filters) intact() bool { return f.Intact() }
 
 // Clean removes the filters that a crashed run has left.
 func Clean() error { return qdisc.RemoveEdits(peditPriority, trialPriority) }

@@ -125,4 +125,4 @@ func (p program) close() (err error) {
 
 type tcxLink struct{ link.Link }
 
-func (l tcxLink) intact() bool { return tcx.Device(l.Link) != 0 }
+func (l tcxLink) Intact() bool { return tcx.Device(l.Link) != 0 }

@@ -35,7 +35,6 @@ package nft
 
 import (
 	"os"
-	"slices"
 	"time"
 
 	"acns/internal/router/dataplane/writer"
@@ -76,8 +75,4 @@ type Tap struct {
 func SeesBridgedFrames() bool {
 	_, err := os.Stat("/proc/sys/net/bridge")
 	return err == nil
-}
-
-func (s Spec) equal(o Spec) bool {
-	return s.Ports == o.Ports && s.Marks == o.Marks && s.Writes == o.Writes && s.HandOver == o.HandOver && slices.Equal(s.Taps, o.Taps)
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"reflect"
 	"slices"
 
 	"github.com/google/nftables"
@@ -37,7 +38,7 @@ func (t *Table) Ensure(spec Spec) (repaired bool, err error) {
 		if err != nil {
 			return err
 		}
-		if intact && spec.equal(t.spec) {
+		if intact && reflect.DeepEqual(spec, t.spec) {
 			return t.revive()
 		}
 		repaired = t.chains != nil && !intact
