@@ -15,10 +15,16 @@ import (
 	"acns/marker"
 )
 
-// channel is the maps that outlive every reload: those through which orders reach
-// the program, and the one that holds the program's state.
+// lasting is the maps that outlive every reload.
+type lasting struct {
+	Control *ebpf.Map `ebpf:"control"`
+	Orders  *ebpf.Map `ebpf:"flow_orders"`
+	State   *ebpf.Map `ebpf:"state"`
+}
+
+// channel takes orders to the program, and brings its state back.
 type channel struct {
-	controlMap, ordersMap, stateMap *ebpf.Map
+	lasting
 
 	mu      sync.Mutex
 	control bpfControl
@@ -41,15 +47,8 @@ func newChannel() (*channel, error) {
 	if err := shortage.RoomFor(spec); err != nil {
 		return nil, err
 	}
-	var maps struct {
-		Control *ebpf.Map `ebpf:"control"`
-		Orders  *ebpf.Map `ebpf:"flow_orders"`
-		State   *ebpf.Map `ebpf:"state"`
-	}
-	if err := spec.LoadAndAssign(&maps, nil); err != nil {
-		return nil, err
-	}
-	return &channel{controlMap: maps.Control, ordersMap: maps.Orders, stateMap: maps.State}, nil
+	c := &channel{}
+	return c, spec.LoadAndAssign(&c.lasting, nil)
 }
 
 func (c *channel) setLaw(p marker.Params) error {
@@ -105,9 +104,9 @@ type flowKey struct {
 func (c *channel) order(wire flowtable.Key, o dataplane.Order) {
 	key := flowKey{wire.Src, wire.Dst, wire.SrcPort, wire.DstPort, uint32(wire.Protocol)}
 	if o == (dataplane.Order{}) {
-		_ = c.ordersMap.Delete(&key)
+		_ = c.Orders.Delete(&key)
 	} else {
-		_ = c.ordersMap.Put(&key, &bpfFlowOrder{
+		_ = c.Orders.Put(&key, &bpfFlowOrder{
 			Share: uint64(o.Share), Conduct: uint8(o.Conduct), Pass: o.Pass,
 			Ranked: o.Ranked, Priority: int8(o.Priority), Host: o.Host,
 		})
@@ -120,7 +119,7 @@ func (c *channel) publish() error {
 	to, wire := &orders.Link.Framing, packet.NewWire(c.device.MTU, c.device.HeaderLen, c.framing)
 	to.Overhead, to.MinFrame, to.Cells = wire.Overhead, wire.MinFrame, uint16(wire.Cells)
 	orders.Version++
-	if err := c.controlMap.Update(uint32(0), &c.control, ebpf.UpdateLock); err != nil {
+	if err := c.Control.Update(uint32(0), &c.control, ebpf.UpdateLock); err != nil {
 		return fmt.Errorf("write to the BPF program: %w", err)
 	}
 	return nil
@@ -128,12 +127,12 @@ func (c *channel) publish() error {
 
 func (c *channel) state() (bpfState, error) {
 	var s bpfState
-	if err := c.stateMap.LookupWithFlags(uint32(0), &s, ebpf.LookupLock); err != nil {
+	if err := c.State.LookupWithFlags(uint32(0), &s, ebpf.LookupLock); err != nil {
 		return s, fmt.Errorf("read the BPF program's state: %w", err)
 	}
 	return s, nil
 }
 
 func (c *channel) close() error {
-	return errors.Join(c.controlMap.Close(), c.ordersMap.Close(), c.stateMap.Close())
+	return errors.Join(c.Control.Close(), c.Orders.Close(), c.State.Close())
 }

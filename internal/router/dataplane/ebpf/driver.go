@@ -7,6 +7,7 @@
 package ebpf
 
 import (
+	"errors"
 	"log/slog"
 
 	"acns/config"
@@ -22,9 +23,9 @@ type Driver struct{}
 // Check implements dataplane.Driver.
 func (Driver) Check(config.Router) []status.Finding {
 	f := status.Finding{Level: status.OK, Subject: "dataplane", Text: "the kernel accepts the eBPF dataplane"}
-	err := probe()
+	g, err := start(config.Router{MaxFlows: 1}, config.Bottleneck{})
 	if err == nil {
-		err = proveWrites()
+		err = errors.Join(g.Close(), proveWrites())
 	}
 	if err != nil {
 		f.Level, f.Text, f.Remedy = status.Fault, err.Error(), shortage.Remedy(err, "set dataplane: nfqueue")
@@ -33,7 +34,7 @@ func (Driver) Check(config.Router) []status.Finding {
 	return []status.Finding{f, writer.Proven(writer.BPF)}
 }
 
-// proveWrites tries the writer, whose code the program shares.
+// proveWrites tries the writer, whose code and whose hook the program shares.
 func proveWrites() error {
 	if err := writer.ProveBPF(); err != nil {
 		return explain(err)

@@ -7,11 +7,11 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
 	"acns/config"
 	"acns/flowtable"
+	"acns/internal/router/conditioner"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/dataplane/engine"
 	"acns/internal/sys/shortage"
@@ -26,9 +26,8 @@ type filter struct {
 	mu       sync.Mutex // held throughout a walk of the table
 	name     string
 	settings settings
-	program  *program
-	attached link.Link // nil while there is no device
-	index    int
+	program  *bpfObjects
+	attached tcx.Attachment
 
 	census census
 
@@ -45,15 +44,9 @@ type clock struct {
 	scripted bool
 }
 
-func monotonic() time.Duration {
-	var t unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &t) // cannot fail for this clock
-	return time.Duration(t.Nano())
-}
-
 // start loads the program for bottleneck b. It governs nothing until Attach.
 func start(cfg config.Router, b config.Bottleneck) (*filter, error) {
-	f, err := open(cfg, b, clock{now: monotonic})
+	f, err := open(cfg, b, clock{now: conditioner.Now})
 	if err != nil {
 		return nil, err
 	}
@@ -71,20 +64,6 @@ func open(cfg config.Router, b config.Bottleneck, c clock) (*filter, error) {
 		return nil, errors.Join(err, f.Close())
 	}
 	return f, nil
-}
-
-// probe reports why this process cannot run the dataplane on this kernel, or
-// nil if it can. It attaches nothing.
-func probe() error {
-	f, err := open(config.Router{MaxFlows: 1}, config.Bottleneck{}, clock{now: monotonic})
-	if err != nil {
-		return err
-	}
-	// No device has index zero, and only a kernel with tcx gets as far as saying so.
-	if _, err = f.program.attach(0, ebpf.AttachTCXEgress); errors.Is(err, unix.ENODEV) {
-		err = nil
-	}
-	return errors.Join(err, f.Close())
 }
 
 // Configure implements dataplane.Governor. If it fails, the old settings stay.
@@ -108,7 +87,7 @@ func (f *filter) apply(s settings) error {
 		return err
 	}
 	if s.hook() != f.settings.hook() {
-		err = f.detach() // Attach will say where it belongs
+		err = f.attached.Detach() // Attach will say where it belongs
 	}
 	if err == nil {
 		err = f.replace(p)
@@ -121,18 +100,15 @@ func (f *filter) apply(s settings) error {
 }
 
 // replace puts p in the running program's place, with no packet unseen.
-func (f *filter) replace(p *program) error {
+func (f *filter) replace(p *bpfObjects) error {
 	old := f.program
 	if old != nil && old.Flows.MaxEntries() != p.Flows.MaxEntries() {
 		if err := f.moveFlows(old.Flows, p.Flows); err != nil {
 			return err
 		}
 	}
-	if f.attached != nil {
-		// A link that has lost its device is for Attach to mend.
-		if err := f.attached.Update(p.AcnsGovern); err != nil && !errors.Is(err, unix.ENOLINK) {
-			return fmt.Errorf("replace the BPF program: %w", err)
-		}
+	if err := f.attached.Replace(p.AcnsGovern); err != nil {
+		return err
 	}
 	f.program = p
 	if old != nil {
@@ -160,34 +136,10 @@ func (f *filter) Attach(l dataplane.Device) (repaired bool, err error) {
 			return false, err
 		}
 	}
-	if f.attached != nil {
-		if l.Index == f.index && tcx.Device(f.attached) == l.Index {
-			return false, nil
-		}
-		repaired = l.Index == f.index
-		if err := f.detach(); err != nil {
-			return false, err
-		}
+	if repaired, err = f.attached.Keep(f.program.AcnsGovern, l.Index, f.settings.hook()); err != nil {
+		return false, explain(err)
 	}
-	if l.Index == 0 {
-		return false, nil
-	}
-	if f.attached, err = f.program.attach(l.Index, f.settings.hook()); err != nil {
-		return false, err
-	}
-	f.index = l.Index
 	return repaired, nil
-}
-
-func (f *filter) detach() error {
-	l := f.attached
-	if f.attached = nil; l == nil {
-		return nil
-	}
-	if err := l.Close(); err != nil {
-		return fmt.Errorf("detach the BPF program: %w", err)
-	}
-	return nil
 }
 
 // Observe implements dataplane.Governor.
@@ -208,7 +160,7 @@ func (f *filter) Close() error {
 	f.done.Wait()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	err := f.detach()
+	err := f.attached.Detach()
 	if f.program != nil {
 		err = errors.Join(err, f.program.Close())
 	}

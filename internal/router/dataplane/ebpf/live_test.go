@@ -1,11 +1,14 @@
 package ebpf
 
 import (
+	"errors"
 	"net"
 	"net/netip"
 	"testing"
 	"time"
 
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
@@ -144,7 +147,18 @@ func TestAttachmentIsKeptAndMended(t *testing.T) {
 	must(t, g.Configure(cfg, config.Bottleneck{}))
 	expect("after a reload", true)
 
-	must(t, g.attached.Detach())
+	must(t, tun.WithLink("tun", func(l netlink.Link) error {
+		attached, err := link.QueryPrograms(link.QueryOptions{Target: l.Attrs().Index, Attach: ebpf.AttachTCXEgress})
+		if err != nil {
+			return err
+		}
+		id, _ := attached.Programs[0].LinkID()
+		ours, err := link.NewFromID(id)
+		if err != nil {
+			return err
+		}
+		return errors.Join(ours.Detach(), ours.Close())
+	}))
 	expect("detached by another", false)
 	attach("mended", true)
 

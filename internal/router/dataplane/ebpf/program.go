@@ -5,7 +5,6 @@ import (
 	"runtime/debug"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/link"
 
 	"acns/internal/router/dataplane"
 	"acns/internal/sys/shortage"
@@ -27,11 +26,8 @@ func (s *settings) hook() ebpf.AttachType {
 	return ebpf.AttachTCXEgress
 }
 
-// program is the BPF program as loaded for one set of settings, with its maps.
-type program struct{ bpfObjects }
-
 // load loads a program over the channel's maps and those of old, which may be nil.
-func load(s settings, ch *channel, old *program, scriptedClock bool) (*program, error) {
+func load(s settings, ch *channel, old *bpfObjects, scriptedClock bool) (*bpfObjects, error) {
 	// Loading leaves megabytes of garbage, and acnsd then allocates too little
 	// for the collector to run soon.
 	defer debug.FreeOSMemory()
@@ -51,38 +47,21 @@ func load(s settings, ch *channel, old *program, scriptedClock bool) (*program, 
 	// Like flowtable, keep an eighth of the table turning over for newcomers.
 	parts.Flows.MaxEntries = uint32(s.MaxFlows)
 	parts.Newcomers.MaxEntries = uint32(max(s.MaxFlows/8, min(s.MaxFlows, 1024)))
-	keep := map[string]*ebpf.Map{bpfMapControl: ch.controlMap, bpfMapFlowOrders: ch.ordersMap, bpfMapState: ch.stateMap}
+	keep := map[string]*ebpf.Map{bpfMapControl: ch.Control, bpfMapFlowOrders: ch.Orders, bpfMapState: ch.State}
 	if old != nil {
 		if keep[bpfMapHosts] = old.Hosts; old.Flows.MaxEntries() == parts.Flows.MaxEntries {
 			keep[bpfMapFlows], keep[bpfMapNewcomers] = old.Flows, old.Newcomers
 		}
 	}
-	p := &program{}
+	p := &bpfObjects{}
 	if err = errors.Join(
 		parts.Htb.Set(class), parts.IgnoreDscp.Set(s.IgnoreDSCP), parts.WatchOnly.Set(s.WatchOnly),
 		parts.ScriptedClock.Set(scriptedClock), shortage.RoomFor(spec),
 	); err == nil {
-		err = spec.LoadAndAssign(&p.bpfObjects, &ebpf.CollectionOptions{MapReplacements: keep})
+		err = spec.LoadAndAssign(p, &ebpf.CollectionOptions{MapReplacements: keep})
 	}
 	if err != nil {
 		return nil, explain(err)
 	}
 	return p, nil
-}
-
-// attach puts the program nearest to the wire, where packets have the ACNS
-// bits of an agent on the same machine.
-func (p *program) attach(index int, hook ebpf.AttachType) (link.Link, error) {
-	if err := shortage.Room(1); err != nil {
-		return nil, explain(err)
-	}
-	anchor := link.Tail()
-	if hook == ebpf.AttachTCXIngress {
-		anchor = link.Head()
-	}
-	l, err := link.AttachTCX(link.TCXOptions{Interface: index, Program: p.AcnsGovern, Attach: hook, Anchor: anchor})
-	if err != nil {
-		return nil, explain(err)
-	}
-	return l, nil
 }

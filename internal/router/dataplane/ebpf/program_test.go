@@ -14,8 +14,10 @@ import (
 
 	"acns/config"
 	"acns/flowtable"
+	"acns/internal/router/conditioner"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/dataplane/packet"
+	"acns/internal/status"
 	"acns/marker"
 	"acns/protocol"
 )
@@ -288,7 +290,9 @@ func TestTheProgramLoadsWithRoomToSpare(t *testing.T) {
 	if t.Logf("%d instructions verified", n); n > limit {
 		t.Error("the program is too hard to verify")
 	}
-	must(t, probe())
+	if f := (Driver{}).Check(testConfig())[0]; f.Level != status.OK {
+		t.Errorf("%+v", f)
+	}
 }
 
 func TestTheProgramNeedsNoBTFOfTheKernels(t *testing.T) {
@@ -333,7 +337,7 @@ func BenchmarkProgram(b *testing.B) {
 			requireRoot(b)
 			cfg := testConfig()
 			cfg.MaxFlows = 131072
-			g, err := open(cfg, config.Bottleneck{}, clock{now: monotonic})
+			g, err := open(cfg, config.Bottleneck{}, clock{now: conditioner.Now})
 			must(b, err)
 			defer g.Close()
 			must(b, g.channel.setDevice(ethernet))
