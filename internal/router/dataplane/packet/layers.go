@@ -17,11 +17,9 @@ import (
 
 // Numbers from 1000 are gopacket's range for applications.
 var (
-	layerIPv4      = gopacket.RegisterLayerType(1000, gopacket.LayerTypeMetadata{Name: "IPv4 summary"})
-	layerIPv6      = gopacket.RegisterLayerType(1001, gopacket.LayerTypeMetadata{Name: "IPv6 summary"})
-	layerExtension = gopacket.RegisterLayerType(1002, gopacket.LayerTypeMetadata{Name: "IPv6 extension summary"})
-	layerTCP       = gopacket.RegisterLayerType(1003, gopacket.LayerTypeMetadata{Name: "TCP summary"})
-	layerUDP       = gopacket.RegisterLayerType(1004, gopacket.LayerTypeMetadata{Name: "UDP summary"})
+	layerIP        = gopacket.RegisterLayerType(1000, gopacket.LayerTypeMetadata{Name: "IP summary"})
+	layerExtension = gopacket.RegisterLayerType(1001, gopacket.LayerTypeMetadata{Name: "IPv6 extension summary"})
+	layerTransport = gopacket.RegisterLayerType(1002, gopacket.LayerTypeMetadata{Name: "TCP or UDP summary"})
 )
 
 var errNotIP = errors.New("no sound IP header")
@@ -69,10 +67,8 @@ func (s *state) advance(data []byte, n int, number uint8) {
 	s.Key.Protocol = number
 	s.rest = data[min(n, len(data)):]
 	switch number {
-	case TCP:
-		s.next = layerTCP
-	case UDP:
-		s.next = layerUDP
+	case TCP, UDP:
+		s.next = layerTransport
 	case hopByHop, routing, fragment, destinationOptions:
 		s.next = layerExtension
 	default:
@@ -88,11 +84,18 @@ func (s *state) setPorts(data []byte) {
 	s.Key.SrcPort, s.Key.DstPort = binary.BigEndian.Uint16(data), binary.BigEndian.Uint16(data[2:])
 }
 
-type ipv4 struct{ *state }
+type ip struct{ *state }
 
-func (ipv4) CanDecode() gopacket.LayerClass { return layerIPv4 }
+func (ip) CanDecode() gopacket.LayerClass { return layerIP }
 
-func (l ipv4) DecodeFromBytes(data []byte, _ gopacket.DecodeFeedback) error {
+func (l ip) DecodeFromBytes(data []byte, _ gopacket.DecodeFeedback) error {
+	if len(data) >= ipv6Len && data[0]>>4 == 6 {
+		l.IPv6 = true
+		l.setClass(uint8(binary.BigEndian.Uint16(data) >> 4))
+		l.Key.Src, l.Key.Dst = [16]byte(data[8:]), [16]byte(data[24:])
+		l.advance(data, ipv6Len, data[6])
+		return nil
+	}
 	if len(data) < ipv4Len || data[0]>>4 != 4 {
 		return errNotIP
 	}
@@ -109,21 +112,6 @@ func (l ipv4) DecodeFromBytes(data []byte, _ gopacket.DecodeFeedback) error {
 	if flags&ipv4Fragment != 0 {
 		l.rest = nil
 	}
-	return nil
-}
-
-type ipv6 struct{ *state }
-
-func (ipv6) CanDecode() gopacket.LayerClass { return layerIPv6 }
-
-func (l ipv6) DecodeFromBytes(data []byte, _ gopacket.DecodeFeedback) error {
-	if len(data) < ipv6Len {
-		return errNotIP
-	}
-	l.IPv6 = true
-	l.setClass(uint8(binary.BigEndian.Uint16(data) >> 4))
-	l.Key.Src, l.Key.Dst = [16]byte(data[8:]), [16]byte(data[24:])
-	l.advance(data, ipv6Len, data[6])
 	return nil
 }
 
@@ -145,13 +133,17 @@ func (l extension) DecodeFromBytes(data []byte, _ gopacket.DecodeFeedback) error
 	return nil
 }
 
-type tcp struct{ *state }
+type transport struct{ *state }
 
-func (tcp) CanDecode() gopacket.LayerClass { return layerTCP }
+func (transport) CanDecode() gopacket.LayerClass { return layerTransport }
 
-func (l tcp) DecodeFromBytes(data []byte, _ gopacket.DecodeFeedback) error {
+func (l transport) DecodeFromBytes(data []byte, _ gopacket.DecodeFeedback) error {
 	l.rest = nil
-	if len(data) < tcpLen {
+	if l.Key.Protocol == UDP && len(data) >= udpLen {
+		l.setPorts(data)
+		l.HeaderLen += udpLen
+	}
+	if l.Key.Protocol != TCP || len(data) < tcpLen {
 		return nil
 	}
 	word := binary.BigEndian.Uint16(data[12:])
@@ -164,19 +156,6 @@ func (l tcp) DecodeFromBytes(data []byte, _ gopacket.DecodeFeedback) error {
 	l.Segment, l.Flags = true, protocol.TCPFlags(word&0x0fff)
 	if l.IPv6 {
 		l.Bits.CMT = l.Flags&protocol.IPv6CMT != 0
-	}
-	return nil
-}
-
-type udp struct{ *state }
-
-func (udp) CanDecode() gopacket.LayerClass { return layerUDP }
-
-func (l udp) DecodeFromBytes(data []byte, _ gopacket.DecodeFeedback) error {
-	l.rest = nil
-	if len(data) >= udpLen {
-		l.setPorts(data)
-		l.HeaderLen += udpLen
 	}
 	return nil
 }

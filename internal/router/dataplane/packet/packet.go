@@ -87,7 +87,7 @@ func (h *Header) WireSize(w Wire) uint32 {
 // Decoder decodes packets without allocating. Each goroutine needs its own.
 type Decoder struct {
 	state
-	v4, v6  *gopacket.DecodingLayerParser
+	parser  *gopacket.DecodingLayerParser
 	decoded []gopacket.LayerType
 }
 
@@ -95,16 +95,8 @@ type Decoder struct {
 func NewDecoder() *Decoder {
 	d := &Decoder{decoded: make([]gopacket.LayerType, 0, maxExtensions+2)}
 	s := &d.state
-	var all gopacket.DecodingLayerContainer = gopacket.DecodingLayerSparse(nil)
-	for _, l := range []gopacket.DecodingLayer{ipv4{s}, ipv6{s}, extension{s}, tcp{s}, udp{s}} {
-		all = all.Put(l)
-	}
-	parser := func(first gopacket.LayerType) *gopacket.DecodingLayerParser {
-		p := gopacket.NewDecodingLayerParser(first)
-		p.SetDecodingLayerContainer(all)
-		return p
-	}
-	d.v4, d.v6 = parser(layerIPv4), parser(layerIPv6)
+	d.parser = gopacket.NewDecodingLayerParser(layerIP)
+	d.parser.SetDecodingLayerContainer(gopacket.DecodingLayerSparse(nil).Put(ip{s}).Put(extension{s}).Put(transport{s}))
 	return d
 }
 
@@ -115,15 +107,8 @@ func NewDecoder() *Decoder {
 // It returns nil if there is no sound IP header. The Header is valid until
 // the next call.
 func (d *Decoder) Decode(data []byte, length uint32) *Header {
-	if len(data) == 0 {
-		return nil
-	}
 	d.state = state{Header: Header{Length: max(length, uint32(len(data)))}}
-	parser := d.v4
-	if data[0]>>4 == 6 {
-		parser = d.v6
-	}
-	if parser.DecodeLayers(data[:min(len(data), CopyLen)], &d.decoded) != nil {
+	if d.parser.DecodeLayers(data[:min(len(data), CopyLen)], &d.decoded) != nil {
 		return nil
 	}
 	d.Bits.CMT = d.Bits.CMT && d.Segment
