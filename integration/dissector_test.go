@@ -14,8 +14,8 @@ import (
 	"acns/internal/lab/capture"
 	"acns/internal/lab/frame"
 	"acns/internal/lab/network"
+	"acns/internal/lab/packettest"
 	"acns/internal/lab/traffic"
-	"acns/internal/router/dataplane/packet/packettest"
 	"acns/protocol"
 )
 

@@ -12,7 +12,7 @@ import (
 	"go.uber.org/goleak"
 	"golang.org/x/sys/unix"
 
-	"acns/internal/router/dataplane/packet/packettest"
+	"acns/internal/lab/packettest"
 	"acns/marker"
 	"acns/protocol"
 )

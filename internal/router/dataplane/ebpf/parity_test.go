@@ -12,10 +12,10 @@ import (
 
 	"acns/config"
 	"acns/flowtable"
+	"acns/internal/lab/packettest"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/dataplane/engine"
 	"acns/internal/router/dataplane/packet"
-	"acns/internal/router/dataplane/packet/packettest"
 	"acns/internal/status"
 	"acns/marker"
 	"acns/protocol"

@@ -12,9 +12,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"acns/config"
+	"acns/internal/lab/packettest"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/dataplane/packet"
-	"acns/internal/router/dataplane/packet/packettest"
 	"acns/marker"
 	"acns/protocol"
 )

@@ -14,9 +14,9 @@ import (
 
 	"acns/config"
 	"acns/flowtable"
+	"acns/internal/lab/packettest"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/dataplane/packet"
-	"acns/internal/router/dataplane/packet/packettest"
 	"acns/internal/status"
 	"acns/marker"
 	"acns/protocol"

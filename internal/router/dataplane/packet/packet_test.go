@@ -10,7 +10,7 @@ import (
 	"github.com/google/gopacket/layers"
 
 	"acns/flowtable"
-	"acns/internal/router/dataplane/packet/packettest"
+	"acns/internal/lab/packettest"
 	"acns/marker"
 	"acns/protocol"
 )

@@ -3,10 +3,9 @@ package writer
 //go:generate ../../../../scripts/bpf2go -target bpfel,bpfeb -no-global-types -output-stem writer bpf bpf/writer.c
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
-	"net/netip"
+	"slices"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
@@ -14,7 +13,6 @@ import (
 
 	"acns/config"
 	"acns/internal/router/dataplane/packet"
-	"acns/internal/router/dataplane/packet/packettest"
 	"acns/internal/router/qdisc"
 	"acns/internal/router/ruleset"
 	"acns/internal/sys/shortage"
@@ -86,14 +84,13 @@ func (p program) prove(marks Marks) error {
 		return err
 	}
 	request := protocol.Data{ECN: protocol.ECT0, CMT: true}
-	for _, ipv6 := range []bool{false, true} {
+	for _, in := range sampleRequests() {
 		for mark, command := range map[uint32]protocol.Command{marks.CE(): protocol.Freeze, marks.Fallback(): protocol.Fallback} {
-			in := sampleFrame(ipv6, request)
 			run := ebpf.RunOptions{Data: in, DataOut: make([]byte, len(in)), Context: [3]uint32{2: mark}} // __sk_buff, up to its mark
 			if _, err := p[ethernetLen].Run(&run); err != nil {
 				return err
 			}
-			if !bytes.Equal(run.DataOut, sampleFrame(ipv6, request.Raise(command))) {
+			if h := packet.NewDecoder().Decode(run.DataOut[ethernetLen:], 0); h == nil || h.Bits != request.Raise(command) {
 				return fmt.Errorf("the kernel did not write a %v", command)
 			}
 		}
@@ -101,13 +98,17 @@ func (p program) prove(marks Marks) error {
 	return nil
 }
 
-func sampleFrame(ipv6 bool, bits protocol.Data) []byte {
-	kind, end := uint16(unix.ETH_P_IP), netip.AddrPortFrom(loopback(ipv6), 9)
-	if ipv6 {
-		kind = unix.ETH_P_IPV6
+// sampleRequests returns a frame of each version of IP, with just the fields that
+// make a TCP segment, and the bits of a request.
+func sampleRequests() [][]byte {
+	const ect0, tcpOffset = byte(protocol.ECT0), 5 << 4
+	frame := func(kind uint16, ip []byte, flags protocol.TCPFlags) []byte {
+		return slices.Concat(make([]byte, ethernetLen-2), ruleset.Half(kind), ip, []byte{12: tcpOffset | byte(flags>>8), byte(flags), 19: 0})
 	}
-	segment := packettest.Spec{Src: end, Dst: end, Protocol: packet.TCP, Flags: protocol.ACK, Bits: bits, Payload: 100}
-	return append(append(make([]byte, ethernetLen-2), ruleset.Half(kind)...), segment.Bytes()...)
+	return [][]byte{
+		frame(unix.ETH_P_IP, []byte{0x45, ect0, 6: byte(protocol.IPv4CMT >> 8), 9: packet.TCP, ipv4Len - 1: 0}, protocol.ACK),
+		frame(unix.ETH_P_IPV6, []byte{0x60, ect0 << 4, 6: packet.TCP, ipv6Len - 1: 0}, protocol.ACK|protocol.IPv6CMT),
+	}
 }
 
 // attach puts the program first, so that others see packets as they will leave.

@@ -1,5 +1,4 @@
-// Package packettest builds packets with valid checksums, for tests and for the
-// writer's trial.
+// Package packettest builds packets with valid checksums, for tests.
 package packettest
 
 import (
