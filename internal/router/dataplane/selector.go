@@ -2,7 +2,7 @@ package dataplane
 
 import "encoding/binary"
 
-// The caps on a Selector.
+// The caps on a Selector, to which package qdisc holds those that it makes.
 const (
 	MaxMatches = 64
 	MaxWords   = 12 // in one Match

@@ -8,6 +8,8 @@ import (
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"acns/internal/router/ruleset"
 )
 
 // Handles and parents with a fixed meaning (linux/pkt_sched.h).
@@ -176,17 +178,8 @@ func (n node) encode(extra ...netlink.Attribute) ([]byte, error) {
 // option returns the first attribute of a type among the node's options, if
 // it has at least size bytes, or else nil.
 func (n node) option(typ uint16, size int) []byte {
-	ad, err := netlink.NewAttributeDecoder(n.Options)
-	if err != nil {
-		return nil
-	}
-	for ad.Next() {
-		if ad.Type() != typ {
-			continue
-		}
-		if b := ad.Bytes(); len(b) >= size {
-			return b
-		}
+	if b := ruleset.Attribute(n.Options, typ); len(b) >= size {
+		return b
 	}
 	return nil
 }

@@ -78,7 +78,7 @@ func (c *Conn) Generation() (uint32, error) {
 		return 0, err
 	}
 	for _, body := range replies {
-		if id := attribute(body, unix.NFTA_GEN_ID); len(id) == 4 {
+		if id := Attribute(body, unix.NFTA_GEN_ID); len(id) == 4 {
 			return binary.BigEndian.Uint32(id), nil
 		}
 	}
@@ -153,8 +153,8 @@ func attributes(body []byte, typ uint16) (values [][]byte) {
 	return values
 }
 
-// attribute returns the first attribute of a type, or nil.
-func attribute(body []byte, typ uint16) []byte {
+// Attribute returns the first netlink attribute of a type, or nil.
+func Attribute(body []byte, typ uint16) []byte {
 	if values := attributes(body, typ); len(values) > 0 {
 		return values[0]
 	}
@@ -162,11 +162,11 @@ func attribute(body []byte, typ uint16) []byte {
 }
 
 func text(body []byte, typ uint16) string {
-	return string(bytes.TrimRight(attribute(body, typ), "\x00"))
+	return string(bytes.TrimRight(Attribute(body, typ), "\x00"))
 }
 
 func number(body []byte, typ uint16) uint32 {
-	if value := attribute(body, typ); len(value) == 4 {
+	if value := Attribute(body, typ); len(value) == 4 {
 		return binary.BigEndian.Uint32(value)
 	}
 	return 0

@@ -59,12 +59,12 @@ func (c *Conn) ForwardsTo(chain *nftables.Chain) (index int, skipDecrypted bool,
 	if err != nil || len(rules) != 1 {
 		return 0, false, err
 	}
-	for _, e := range attributes(attribute(rules[0], unix.NFTA_RULE_EXPRESSIONS), unix.NFTA_LIST_ELEM) {
+	for _, e := range attributes(Attribute(rules[0], unix.NFTA_RULE_EXPRESSIONS), unix.NFTA_LIST_ELEM) {
 		switch text(e, unix.NFTA_EXPR_NAME) {
 		case "meta":
 			skipDecrypted = true
 		case "immediate":
-			if value := attribute(attribute(attribute(e, unix.NFTA_EXPR_DATA), unix.NFTA_IMMEDIATE_DATA), unix.NFTA_DATA_VALUE); len(value) == 4 {
+			if value := Attribute(Attribute(Attribute(e, unix.NFTA_EXPR_DATA), unix.NFTA_IMMEDIATE_DATA), unix.NFTA_DATA_VALUE); len(value) == 4 {
 				index = int(binary.NativeEndian.Uint32(value))
 			}
 		}

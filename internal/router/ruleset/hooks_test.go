@@ -41,7 +41,7 @@ func FuzzAttribute(f *testing.F) {
 	f.Add(flowtableMessage(f)[:9])
 	f.Fuzz(func(t *testing.T, body []byte) {
 		parseFlowtable(body)
-		if value := attribute(body, attrTable); !bytes.Contains(body, value) {
+		if value := Attribute(body, attrTable); !bytes.Contains(body, value) {
 			t.Errorf("%x is not part of the message", value)
 		}
 	})

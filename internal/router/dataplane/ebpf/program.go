@@ -32,10 +32,6 @@ func load(s settings, ch *channel, old *bpfObjects, scriptedClock bool) (*bpfObj
 	// for the collector to run soon.
 	defer debug.FreeOSMemory()
 
-	class, err := compileSelector(s.Class)
-	if err != nil {
-		return nil, err
-	}
 	spec, err := loadBpf()
 	if err != nil {
 		return nil, err
@@ -55,7 +51,7 @@ func load(s settings, ch *channel, old *bpfObjects, scriptedClock bool) (*bpfObj
 	}
 	p := &bpfObjects{}
 	if err = errors.Join(
-		parts.Htb.Set(class), parts.IgnoreDscp.Set(s.IgnoreDSCP), parts.WatchOnly.Set(s.WatchOnly),
+		parts.Htb.Set(compileSelector(s.Class)), parts.IgnoreDscp.Set(s.IgnoreDSCP), parts.WatchOnly.Set(s.WatchOnly),
 		parts.ScriptedClock.Set(scriptedClock), shortage.RoomFor(spec),
 	); err == nil {
 		err = spec.LoadAndAssign(p, &ebpf.CollectionOptions{MapReplacements: keep})
