@@ -117,13 +117,16 @@ func (p *pool) Observe(read func() dataplane.Reading) {
 	}
 }
 
-// Order goes by the key that the hooks see. A bridge's see no NAT.
+// Order goes by the key that the hooks see. A bridge's see no NAT. The interface may
+// have joined or left one since the order before, so that under the other key goes.
 func (p *pool) Order(wire, inside flowtable.Key, o dataplane.Order) {
 	p.mu.Lock()
-	port := p.device.Interface.BridgePort
-	p.mu.Unlock()
-	if port {
-		inside = wire
+	defer p.mu.Unlock()
+	if p.device.Interface.BridgePort {
+		inside, wire = wire, inside
+	}
+	if wire != inside {
+		p.engine.Order(wire, dataplane.Order{})
 	}
 	p.engine.Order(inside, o)
 }

@@ -194,3 +194,24 @@ func FuzzMessage(f *testing.F) {
 		}
 	})
 }
+
+func TestAnOrderIsTakenBackAfterTheInterfaceHasJoinedABridge(t *testing.T) {
+	w := testWorker(t)
+	h := w.decoder.Decode(udpHead, 1500)
+	wire := h.Key
+	wire.SrcPort++
+	share := func() uint64 {
+		w.pool.engine.Decide(w.pool.now(), h, marker.Queue{Limit: 125_000, Rate: 1_250_000, Level: 1000})
+		return w.pool.Flows()[0].ShareBPS
+	}
+	unordered := share()
+	if w.pool.Order(wire, h.Key, dataplane.Order{Share: 500_000}); share() != 4_000_000 {
+		t.Fatalf("the order's share is %d bit/s", share())
+	}
+	if _, err := w.pool.Attach(dataplane.Device{Interface: dataplane.Interface{BridgePort: true}}); err != nil {
+		t.Fatal(err)
+	}
+	if w.pool.Order(wire, h.Key, dataplane.Order{}); share() > unordered {
+		t.Errorf("the share is still %d bit/s", share())
+	}
+}
