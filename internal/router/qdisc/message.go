@@ -50,6 +50,7 @@ type Stats struct {
 	Drops   uint32 // packets
 }
 
+// Plus returns the counters of two queues together.
 func (s Stats) Plus(t Stats) Stats {
 	return Stats{Sent: s.Sent + t.Sent, Backlog: s.Backlog + t.Backlog, Waiting: s.Waiting + t.Waiting, Drops: s.Drops + t.Drops}
 }

@@ -121,13 +121,11 @@ func (p *pool) Observe(read func() dataplane.Reading) {
 // have joined or left one since the order before, so that under the other key goes.
 func (p *pool) Order(wire, inside flowtable.Key, o dataplane.Order) {
 	p.mu.Lock()
-	defer p.mu.Unlock()
+	defer p.mu.Unlock() // so no packet is judged in between
 	if p.device.Interface.BridgePort {
 		inside, wire = wire, inside
 	}
-	if wire != inside {
-		p.engine.Order(wire, dataplane.Order{})
-	}
+	p.engine.Order(wire, dataplane.Order{})
 	p.engine.Order(inside, o)
 }
 
