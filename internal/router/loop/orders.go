@@ -25,7 +25,7 @@ func (s *side) order(now time.Duration, acknowledged float64) Orders {
 	if l.sample.Rate == 0 {
 		for _, f := range s.flows {
 			f.entry.Order(0, 0)
-			s.orderFlow(f, dataplane.Order{})
+			s.orderFlow(f, f.ranking())
 		}
 		return Orders{}
 	}
@@ -67,7 +67,8 @@ func (s *side) enforce(now time.Duration, f *flow) {
 	if f.meanShare += (f.Share - f.meanShare) * part(s.link.elapsed, meterSpan); now == f.followedAt {
 		f.meanShare = f.Share
 	}
-	o := dataplane.Order{Share: max(marker.Rate(f.meanShare), 1), Conduct: marker.Responsive}
+	o := f.ranking()
+	o.Share, o.Conduct = max(marker.Rate(f.meanShare), 1), marker.Responsive
 	if f.means == steered {
 		window, o.Pass = uint32(f.rounded()), f.obeys()
 	}

@@ -3,36 +3,31 @@ package ebpf
 import (
 	"errors"
 	"fmt"
-	"log/slog"
-	"reflect"
 	"sync"
 	"time"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
 	"acns/config"
 	"acns/flowtable"
+	"acns/internal/router/conditioner"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/dataplane/engine"
-	"acns/internal/router/dataplane/packet"
 	"acns/internal/sys/shortage"
 	"acns/internal/sys/tcx"
-	"acns/marker"
 )
 
 // filter is the dataplane.Governor of one bottleneck: a program on its device.
 type filter struct {
-	log     *slog.Logger
 	clock   clock
 	channel *channel
 
-	mu       sync.Mutex // held throughout a walk of the tables
+	mu       sync.Mutex // held throughout a walk of the table
+	name     string
 	settings settings
-	program  *program
-	attached link.Link // nil while there is no device
-	index    int
+	program  *bpfObjects
+	attached tcx.Attachment
 
 	census census
 
@@ -49,19 +44,12 @@ type clock struct {
 	scripted bool
 }
 
-func monotonic() time.Duration {
-	var t unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &t) // cannot fail for this clock
-	return time.Duration(t.Nano())
-}
-
 // start loads the program for bottleneck b. It governs nothing until Attach.
-func start(cfg config.Router, b config.Bottleneck, log *slog.Logger) (*filter, error) {
-	f, err := open(cfg, b, clock{now: monotonic})
+func start(cfg config.Router, b config.Bottleneck) (*filter, error) {
+	f, err := open(cfg, b, clock{now: conditioner.Now})
 	if err != nil {
 		return nil, err
 	}
-	f.log = log
 	f.done.Go(f.sweepUntilStopped)
 	return f, nil
 }
@@ -71,43 +59,27 @@ func open(cfg config.Router, b config.Bottleneck, c clock) (*filter, error) {
 	if err != nil {
 		return nil, explain(err)
 	}
-	f := &filter{log: slog.New(slog.DiscardHandler), clock: c, channel: d, stop: make(chan struct{})}
+	f := &filter{clock: c, channel: d, stop: make(chan struct{})}
 	if err := f.Configure(cfg, b); err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
 	return f, nil
 }
 
-// probe reports why this process cannot run the dataplane on this kernel, or
-// nil if it can. It attaches nothing.
-func probe() error {
-	f, err := open(config.Router{MaxFlows: 1}, config.Bottleneck{}, clock{now: monotonic})
-	if err != nil {
-		return err
-	}
-	// No device has index zero, and only a kernel with tcx gets as far as saying so.
-	if _, err = f.program.attach(0, ebpf.AttachTCXEgress); errors.Is(err, unix.ENODEV) {
-		err = nil
-	}
-	return errors.Join(err, f.Close())
-}
-
 // Configure implements dataplane.Governor. If it fails, the old settings stay.
 func (f *filter) Configure(cfg config.Router, b config.Bottleneck) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if err := f.apply(settings{Config: engine.NewConfig(cfg, b, packet.Wire{}), Ingress: b.Ingress, Class: f.settings.Class}); err != nil {
+	s := settings{MaxFlows: cfg.MaxFlows, Ingress: b.Ingress, WatchOnly: cfg.WatchOnly, IgnoreDSCP: b.IgnoreDSCP, Class: f.settings.Class}
+	if err := f.apply(s); err != nil {
 		return err
 	}
-	// The control loop looks behind NAT in its place, except beside other classes.
-	if f.program.limitation != nil && (!b.Steer && !b.Express || b.Class != 0 || cfg.Law.Law == marker.Paper) {
-		f.log.Warn("the dataplane cannot see through NAT", "bottleneck", b.Name(), "err", f.program.limitation)
-	}
-	return nil
+	f.name = b.Name()
+	return f.channel.setLaw(engine.Law(cfg, b))
 }
 
 func (f *filter) apply(s settings) error {
-	if f.program != nil && reflect.DeepEqual(s, f.settings) {
+	if f.program != nil && s == f.settings {
 		return nil
 	}
 	p, err := load(s, f.channel, f.program, f.clock.scripted)
@@ -115,42 +87,41 @@ func (f *filter) apply(s settings) error {
 		return err
 	}
 	if s.hook() != f.settings.hook() {
-		err = f.detach() // Attach will say where it belongs
+		err = f.attached.Detach() // Attach will say where it belongs
 	}
 	if err == nil {
 		err = f.replace(p)
 	}
 	if err != nil {
-		p.close()
-		return err
+		return errors.Join(err, p.Close())
 	}
 	f.settings = s
-	return f.channel.setLaw(s.Law)
+	return nil
 }
 
 // replace puts p in the running program's place, with no packet unseen.
-func (f *filter) replace(p *program) error {
+func (f *filter) replace(p *bpfObjects) error {
 	old := f.program
 	if old != nil && old.Flows.MaxEntries() != p.Flows.MaxEntries() {
 		if err := f.moveFlows(old.Flows, p.Flows); err != nil {
 			return err
 		}
 	}
-	if f.attached != nil {
-		// A link that has lost its device is for Attach to mend.
-		if err := f.attached.Update(p.code); err != nil && !errors.Is(err, unix.ENOLINK) {
-			return fmt.Errorf("replace the BPF program: %w", err)
-		}
+	if err := f.attached.Replace(p.AcnsGovern); err != nil {
+		return err
 	}
 	f.program = p
 	if old != nil {
-		old.close()
+		_ = old.Close() // p is at work, whatever becomes of these descriptors
 	}
 	return nil
 }
 
 // Order implements dataplane.Governor.
 func (f *filter) Order(wire, _ flowtable.Key, o dataplane.Order) { f.channel.order(wire, o) }
+
+// NeedsRanks implements dataplane.Governor.
+func (*filter) NeedsRanks() bool { return true }
 
 // Attach implements dataplane.Governor.
 func (f *filter) Attach(l dataplane.Device) (repaired bool, err error) {
@@ -165,34 +136,10 @@ func (f *filter) Attach(l dataplane.Device) (repaired bool, err error) {
 			return false, err
 		}
 	}
-	if f.attached != nil {
-		if l.Index == f.index && tcx.Device(f.attached) == l.Index {
-			return false, nil
-		}
-		repaired = l.Index == f.index
-		if err := f.detach(); err != nil {
-			return false, err
-		}
+	if repaired, err = f.attached.Keep(f.program.AcnsGovern, l.Index, f.settings.hook()); err != nil {
+		return false, explain(err)
 	}
-	if l.Index == 0 {
-		return false, nil
-	}
-	if f.attached, err = f.program.attach(l.Index, f.settings.hook()); err != nil {
-		return false, err
-	}
-	f.index = l.Index
 	return repaired, nil
-}
-
-func (f *filter) detach() error {
-	l := f.attached
-	if f.attached = nil; l == nil {
-		return nil
-	}
-	if err := l.Close(); err != nil {
-		return fmt.Errorf("detach the BPF program: %w", err)
-	}
-	return nil
 }
 
 // Observe implements dataplane.Governor.
@@ -213,9 +160,9 @@ func (f *filter) Close() error {
 	f.done.Wait()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	err := f.detach()
+	err := f.attached.Detach()
 	if f.program != nil {
-		f.program.close()
+		err = errors.Join(err, f.program.Close())
 	}
 	return errors.Join(err, f.channel.close())
 }

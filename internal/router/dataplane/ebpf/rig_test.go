@@ -12,9 +12,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"acns/config"
+	"acns/internal/lab/packettest"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/dataplane/packet"
-	"acns/internal/router/dataplane/packet/packettest"
 	"acns/marker"
 	"acns/protocol"
 )
@@ -104,6 +104,7 @@ func (r *rig) setQueue(q marker.Queue) {
 	to := &r.channel.control.Orders.Reading
 	to.Began, to.Ended, to.Passed = int64(r.now), int64(r.now), s.Backlog.Passed
 	to.Rate, to.Limit, to.Least, to.Most = uint64(q.Rate), q.Limit, int64(q.Backlog), int64(q.Backlog)
+	to.Level, to.Target = uint64(q.Level), int64(q.Target)
 	must(r.t, r.channel.publish())
 }
 
@@ -121,7 +122,7 @@ func (r *rig) sendFrame(frame []byte) []byte {
 	const next, drop = 1<<32 - 1, 2
 	r.skb.CB[0], r.skb.CB[1] = uint32(r.now>>32), uint32(r.now)
 	run := ebpf.RunOptions{Data: frame, DataOut: make([]byte, len(frame)), Context: &r.skb}
-	verdict, err := r.program.code.Run(&run)
+	verdict, err := r.program.AcnsGovern.Run(&run)
 	must(r.t, err)
 	if verdict == drop {
 		return nil

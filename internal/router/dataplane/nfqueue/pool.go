@@ -117,16 +117,20 @@ func (p *pool) Observe(read func() dataplane.Reading) {
 	}
 }
 
-// Order goes by the key that the hooks see. A bridge's see no NAT.
+// Order goes by the key that the hooks see. A bridge's see no NAT. The interface may
+// have joined or left one since the order before, so that under the other key goes.
 func (p *pool) Order(wire, inside flowtable.Key, o dataplane.Order) {
 	p.mu.Lock()
-	port := p.device.Interface.BridgePort
-	p.mu.Unlock()
-	if port {
-		inside = wire
+	defer p.mu.Unlock() // so no packet is judged in between
+	if p.device.Interface.BridgePort {
+		inside, wire = wire, inside
 	}
+	p.engine.Order(wire, dataplane.Order{})
 	p.engine.Order(inside, o)
 }
+
+// NeedsRanks is false, since the hooks see inside addresses.
+func (*pool) NeedsRanks() bool { return false }
 
 // Target returns the delay that the law is holding.
 func (p *pool) Target() time.Duration { return p.engine.Target(p.now()) }
