@@ -117,7 +117,6 @@ type bpfSide struct {
 	}
 	LaneDebt    uint32
 	LaneAt      uint32
-	UntrackedAt uint32
 	OpenedAt    uint32
 	OpeningDebt uint32
 	Unlisted    uint32
@@ -125,7 +124,8 @@ type bpfSide struct {
 	Lowered     uint32
 	Thinned     uint32
 	Policed     uint32
-	Padding     [10]uint32
+	UntrackedAt [1024]uint32
+	_           [4]byte
 }
 
 type bpfTableLock struct {

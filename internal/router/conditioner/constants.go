@@ -1,6 +1,6 @@
 package conditioner
 
-//go:generate go run acns/bpf/constgen -o bpf/constants_gen.h direction=DIRECTION_ state=STATE_ ways tickShift longTickShift lease costScale smallPacket openWindow listed expressPriority bulkPriority
+//go:generate go run acns/bpf/constgen -o bpf/constants_gen.h direction=DIRECTION_ state=STATE_ ways tickShift longTickShift lease costScale smallPacket usualSegment openWindow listed expressPriority bulkPriority
 //go:generate ../../../scripts/bpf2go -target bpfel,bpfeb -type connection -type flow -output-stem conditioner bpf bpf/conditioner.c
 
 import (
@@ -50,6 +50,8 @@ const (
 	costScale = 256
 	// smallPacket is the most bytes of the link for a packet of a call or a game.
 	smallPacket = 600
+	// usualSegment is the payload of a full segment on Ethernet.
+	usualSegment = 1460
 	// openWindow orders that a flow get its receiver's own window.
 	openWindow = 1 << 30
 	// listed is a flow's count of unlisted bytes while acnsd follows it.

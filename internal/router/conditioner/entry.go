@@ -49,9 +49,7 @@ func (c *Conditioner) Entries(now time.Duration, dir loop.Direction) (entries []
 func (e entry) connection() *bpfConnection { return &e.of.table[e.place] }
 
 func (e entry) Connection(now time.Duration) loop.Connection {
-	// What a segment is taken to hold if the handshake was not seen, and what
-	// timestamps take of any.
-	const usualSegment, timestampsLen = 1460, 12
+	const timestampsLen = 12
 	c := e.connection()
 	out := loop.Connection{Direction: loop.Direction(e.dir), Wire: c.wireKey(e.dir), Born: now - since(c.Born, now)}
 	switch state(c.State) {
@@ -62,7 +60,7 @@ func (e entry) Connection(now time.Duration) loop.Connection {
 	}
 	f := &c.Flows[e.dir]
 	out.SenderSide, out.ReceiverSide = time.Duration(c.SideRtt[e.dir])<<tickShift, time.Duration(c.SideRtt[e.dir.opposite()])<<tickShift
-	out.Segment, out.WindowUnit = cmp.Or(uint32(f.Segment), usualSegment), 1<<f.Scale
+	out.Segment, out.WindowUnit = uint32(f.Segment), 1<<f.Scale
 	if out.Timestamps = f.Tsval.At != 0 && c.Flows[e.dir.opposite()].Tsval.At != 0; out.Timestamps {
 		out.Segment -= timestampsLen
 	}

@@ -213,3 +213,52 @@ func TestThinningKeepsNewsAndTheLastACK(t *testing.T) {
 		})
 	}
 }
+
+func TestTheLeastWindowHoldsASegmentOfTheSenders(t *testing.T) {
+	for _, c := range []struct{ mtu, sender, receiver, want uint32 }{
+		{1280, 1460, 1460, 1460},
+		{1500, 8960, 8960, 8960},
+		{1500, 1460, 8960, 1460},
+		{1500, 536, 8960, 1460}, // a sender's own MSS says only what it can receive
+		{1500, 1460, 536, 536},
+	} {
+		u := newRig(t, 64).upload(0)
+		u.sides[egress].Mtu, u.sides[ingress].Mtu = c.mtu, c.mtu
+		u.syn.options, u.answer.options = mssOption(c.sender), mssOption(c.receiver)
+		u.open().entry(u.pair).Flows[egress].Window = 1
+		var window uint16
+		for range 100 {
+			window, _ = u.send(u.pair, ingress, u.data(500))
+		}
+		if uint32(window) != c.want {
+			t.Errorf("%+v: the window is %d", c, window)
+		}
+	}
+}
+
+func TestTheLeastWindowHoldsTheLargestSegmentSeen(t *testing.T) {
+	for _, c := range []struct {
+		mtu, receiver, payload uint32
+		options                []byte
+		want                   uint16
+	}{
+		{1500, 536, 1460, nil, 1460},
+		{1500, 536, 1448, timestamps, 1460}, // an MSS counts options
+		{3000, 8960, 2900, nil, 2900},
+		{1500, 536, 3000, nil, 536}, // several that a device has merged
+	} {
+		u := newRig(t, 64).upload(0)
+		u.sides[egress].Mtu = c.mtu
+		u.syn.options, u.answer.options = mssOption(fullSegment), mssOption(c.receiver)
+		u.open().send(u.pair, egress, segment{flags: protocol.ACK, seq: u.sent, ack: serverFirst + 1, window: wide, options: c.options, payload: c.payload})
+		u.sent += c.payload
+		u.entry(u.pair).Flows[egress].Window = 1
+		var window uint16
+		for range 100 {
+			window, _ = u.send(u.pair, ingress, u.data(500))
+		}
+		if window != c.want {
+			t.Errorf("%+v: the window is %d", c, window)
+		}
+	}
+}

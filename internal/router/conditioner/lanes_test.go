@@ -200,3 +200,39 @@ func TestThePolicerHoldsLargePacketsAndSparesSmallOnes(t *testing.T) {
 		t.Errorf("%d packets were dropped, and %d by the time that acnsd had hung", policed, r.sides[ingress].Policed)
 	}
 }
+
+func TestAFlowWithoutAPlaceSendsNoOtherToTheBulkLane(t *testing.T) {
+	s := &shaper{rig: newRig(t, 1024)}
+	homeless := 1000
+	for ; s.sides[egress].Untracked == 0; homeless++ {
+		s.datagram(pairOf(homeless, false), egress, callSize)
+	}
+	homeless--
+	const queries = 100
+	packets := heavy(homeless, 0, 200*ms)
+	for i := range queries {
+		packets = append(packets, sending{time.Duration(i+1) * ms, i, 80})
+	}
+	s.play(packets)
+	// A few find no place themselves.
+	if s.entry(pairOf(homeless, false)) != nil || len(s.expressBytes) < queries*9/10 {
+		t.Errorf("%d of %d new flows went express", len(s.expressBytes), queries)
+	}
+}
+
+func TestAFlowThatLostItsPlaceDoesNotOvertakeItself(t *testing.T) {
+	r, stream := newRig(t, ways), pairOf(0, false)
+	r.datagram(stream, ingress, callSize) // into the bulk lane, which does not drain
+	r.sides[ingress].order(lanesDrainedAt(r.now - ms))
+	for n := range ways {
+		r.now += ms
+		r.datagram(pairOf(1+n, false), egress, callSize)
+	}
+	if r.entry(stream) != nil {
+		t.Fatal("it has kept its place")
+	}
+	r.now += 300 * ms
+	if _, express := r.datagram(stream, ingress, callSize); express || r.entry(stream) == nil {
+		t.Errorf("express: %v, with the place %+v", express, r.entry(stream))
+	}
+}

@@ -43,7 +43,7 @@ func (o *options) take(kind byte, body []byte) {
 	}
 	switch kind {
 	case 2:
-		o.mss = min(max(binary.BigEndian.Uint16(body), 64), fullSegment)
+		o.mss = max(binary.BigEndian.Uint16(body), 64)
 	case 3:
 		o.scale = min(body[0], 14)
 	case 4:

@@ -18,6 +18,7 @@ type peer struct {
 
 	// As a sender. The last of its sequence numbers is a FIN.
 	first, unacked, next, last uint32
+	segment                    uint32 // the most that it sends, options included
 	edge, edgeFrom             uint32 // and the number of the segment that set it
 
 	// As a receiver.
@@ -59,6 +60,7 @@ func (p *peer) syn() segment {
 // agree keeps what the other end offers as well.
 func (p *peer) agree(other *peer) {
 	p.scaling, p.sack, p.timestamps = p.scaling && other.scaling, p.sack && other.sack, p.timestamps && other.timestamps
+	p.segment = min(p.mss, other.mss, fullSegment)
 	if !p.scaling {
 		p.scale = 0
 	}
@@ -90,7 +92,7 @@ func (p *peer) data(seq, limit uint32) (segment, bool) {
 		return segment{}, false
 	}
 	s := p.ack()
-	s.seq, s.payload = seq, min(p.mss, fullSegment, limit-seq, p.last-1-seq)
+	s.seq, s.payload = seq, min(p.segment-uint32(len(s.options)), limit-seq, p.last-1-seq)
 	if s.payload == 0 {
 		s.flags |= protocol.FIN
 	}

@@ -107,3 +107,37 @@ func TestAConnectionThatRestsForHoursIsStillSteered(t *testing.T) {
 		t.Error("it is not")
 	}
 }
+
+// What a firewall drops is never answered.
+func TestUnansweredArrivalsYieldTheirPlaces(t *testing.T) {
+	r := newRig(t, 64)
+	crowd := func() {
+		for n := range 5000 {
+			r.now += ms / 10
+			r.datagram(pairOf(1000+n%500, false), ingress, 100)
+		}
+	}
+	crowd()
+	uploads := r.steeredUploads(0, len(r.table)/2)
+	crowd()
+	for i, u := range uploads {
+		if !u.steered() {
+			t.Errorf("connection %d has lost its place", i)
+		}
+	}
+	if len(uploads) != len(r.table)/2 {
+		t.Errorf("%d connections found a place among %d", len(uploads), len(r.table))
+	}
+}
+
+func TestFlowsWithoutAPlaceCountAsTheLinkDoes(t *testing.T) {
+	const flows, size, overhead = 500, 100, 24
+	r := newRig(t, 64)
+	r.sides[ingress].Framing.Overhead += overhead
+	for n := range flows {
+		r.datagram(pairOf(n, false), ingress, size)
+	}
+	if s := r.sides[ingress]; s.Untracked == 0 || s.Unlisted != flows*(size+overhead) {
+		t.Errorf("%d bytes were counted, and %d packets found no place", s.Unlisted, s.Untracked)
+	}
+}

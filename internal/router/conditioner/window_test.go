@@ -213,7 +213,7 @@ func (tr *trial) cross(dir direction, in segment) (out segment, passed bool) {
 		scale = 0
 	}
 	offered, given, unit := uint32(in.window)<<scale, uint32(out.window)<<scale, uint32(1)<<scale
-	segment := min(tr.peers[dir].mss, fullSegment)
+	segment := min(tr.peers[dir].mss, max(tr.peers[dir.opposite()].mss, fullSegment))
 	rule("lowered", given != offered, given < offered && given >= segment)
 	rule("closed", offered == 0, given == 0)
 	rule("edge", given != offered, !after(w.edge, in.ack+given))

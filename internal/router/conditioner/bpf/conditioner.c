@@ -63,19 +63,22 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 		h.length = skb->cb[2];
 
 	struct key key = key_as_it_leaves(&h.key, dir);
-	struct connection *c = find_connection(&key, clock, &place);
+	__u32 hash = hash_of(&key), ousted = 0, size = opaque(wire_size(skb, &h, side->mtu, &side->framing));
+	struct connection *c = find_connection(&key, hash, dir, clock, &place, &ousted);
+	if (ousted)
+		*untracked_at(side, ousted) = *untracked_at(back, ousted) = now;
 	if (!c) {
 		side->untracked++;
-		side->unlisted += skb->len;
-		side->untracked_at = now;
+		side->unlisted += size;
+		*untracked_at(side, hash) = now;
 		return in_lane(skb, side, false);
 	}
 
 	/* A SYN renews the entry, so what orders the lanes is read before. */
 	struct flow *f = &c->flows[dir];
-	tick_t gap = now - f->seen_at, bulk_at = f->bytes ? f->bulk_at : side->untracked_at;
+	tick_t gap = now - f->seen_at, bulk_at = f->bytes ? f->bulk_at : *untracked_at(side, hash);
 	struct segment s = {};
-	if (h.segment && read_segment(skb, &h, &s)) {
+	if (h.segment && read_segment(skb, &h, side->mtu, &s)) {
 		__s32 window = steer(c, dir, &h, &s, side, back, clock);
 		if (window < 0) {
 			side->thinned++;
@@ -86,7 +89,7 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 		write_window(skb, &h, s.window, window);
 	}
 
-	__u32 size = wire_size(skb, &h, side->mtu, &side->framing), payload = h.length - h.header_len;
+	__u32 payload = h.length - h.header_len;
 	__u32 each = opaque(skb->gso_size ? max(size, SMALL_PACKET + 1) : size);
 	if (c->seen != LONG_TICKS(clock))
 		c->seen = LONG_TICKS(clock);

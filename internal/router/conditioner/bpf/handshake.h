@@ -25,16 +25,25 @@ INLINE __u8 state_for(const struct segment *s, __u8 otherwise)
 }
 
 /* A SYN tells how the data towards its sender may be sent. */
-INLINE void take_options(struct flow *towards, const struct segment *s, __u32 mtu)
+INLINE void take_options(struct flow *towards, const struct segment *s)
 {
 	towards->scale = s->scale;
-	towards->segment = min(s->options & HAS(OPTION_MSS) ? max(s->mss, 64) : DEFAULT_MSS, mtu - IPV4_LEN - TCP_LEN);
+	towards->segment = s->options & HAS(OPTION_MSS) ? max(s->mss, 64) : DEFAULT_MSS;
+}
+
+/* A sender that takes no jumbo segments sends none. But a small MSS of its own may
+ * be a router's clamp, and this interface's MTU is unknown to it until it has sent
+ * a full segment, which it may not do into a smaller window.
+ */
+INLINE void bound_segment(struct flow *f, const struct flow *back)
+{
+	f->segment = opaque(min(f->segment, max(back->segment, USUAL_SEGMENT)));
 }
 
 /* A SYN that is no repeat begins a new connection. If it is forged, no answer
  * will follow, and the old one goes on without steering.
  */
-INLINE void take_syn(struct connection *c, enum direction dir, const struct segment *s, __u32 mtu, duration_t now)
+INLINE void take_syn(struct connection *c, enum direction dir, const struct segment *s, duration_t now)
 {
 	struct flow *own = &c->flows[dir];
 	/* Fast Open repeats its SYN without the data, which may have been acknowledged. */
@@ -51,7 +60,7 @@ INLINE void take_syn(struct connection *c, enum direction dir, const struct segm
 	c->opener = dir;
 	c->timestamps = s->options & HAS(OPTION_TIMESTAMPS);
 	c->sack = s->options & HAS(OPTION_SACK_PERMITTED);
-	take_options(&c->flows[!dir], s, mtu);
+	take_options(&c->flows[!dir], s);
 	/* Until the answer, the opener's scale says whether it offered one. */
 	own->scale = !!(s->options & HAS(OPTION_SCALE));
 	own->acked.value = own->edge = s->seq;
@@ -59,8 +68,7 @@ INLINE void take_syn(struct connection *c, enum direction dir, const struct segm
 	own->begun = true;
 }
 
-INLINE void take_syn_ack(struct connection *c, enum direction dir, const struct header *h, const struct segment *s,
-			 __u32 mtu, tick_t now)
+INLINE void take_syn_ack(struct connection *c, enum direction dir, const struct header *h, const struct segment *s, tick_t now)
 {
 	struct flow *own = &c->flows[dir], *opener = &c->flows[!dir];
 
@@ -71,7 +79,9 @@ INLINE void take_syn_ack(struct connection *c, enum direction dir, const struct 
 	    seq_after(s->ack, opener->sent.value))
 		return;
 	bool scaled = opener->scale && s->options & HAS(OPTION_SCALE);
-	take_options(opener, s, mtu);
+	take_options(opener, s);
+	bound_segment(opener, own);
+	bound_segment(own, opener);
 	if (!scaled)
 		own->scale = opener->scale = 0;
 	c->timestamps &= !!(s->options & HAS(OPTION_TIMESTAMPS));
@@ -113,6 +123,7 @@ INLINE void follow_data(struct connection *c, enum direction dir, const struct h
 	else if (s->payload > 1)
 		own->resent++;
 	own->begun = true;
+	own->segment = opaque(max(own->segment, s->size));
 	if (s->options & HAS(OPTION_TIMESTAMPS)) {
 		advance(&own->tsval, s->tsval, now);
 		if (s->payload)

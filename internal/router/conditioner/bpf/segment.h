@@ -32,6 +32,7 @@ enum option {
 struct segment {
 	__u32 seq, ack, end; /* end follows its last byte, SYN and FIN counted */
 	__u32 payload;
+	__u32 size;	    /* as an MSS counts it, of each in an aggregate; zero if unknown */
 	__u32 tsval, tsecr; /* the timestamps */
 	__u32 data_ack;	   /* MPTCP's, the low half */
 	__u32 window, mss, scale;
@@ -113,7 +114,7 @@ INLINE void read_options(struct __sk_buff *skb, __u32 at, __u32 left, struct seg
 }
 
 /* Fills in s, which is zero, for a packet with a sound TCP header. */
-INLINE bool read_segment(struct __sk_buff *skb, const struct header *h, struct segment *s)
+INLINE bool read_segment(struct __sk_buff *skb, const struct header *h, __u32 mtu, struct segment *s)
 {
 	__u32 options_len = h->network_at + h->header_len - h->transport_at - TCP_LEN;
 	__be32 words[(TCP_LEN + USUAL_OPTIONS_LEN) / 4] = {};
@@ -125,6 +126,8 @@ INLINE bool read_segment(struct __sk_buff *skb, const struct header *h, struct s
 	s->ack = bpf_ntohl(words[2]);
 	s->window = bpf_ntohl(words[3]) & 0xffff;
 	s->payload = h->length - h->header_len;
+	__u32 each = min(skb->gso_size ?: s->payload, s->payload);
+	s->size = opaque(each + h->header_len <= mtu ? each + options_len : 0);
 	s->end = s->seq + s->payload + (h->flags & TCP_FIN) + (h->flags & TCP_SYN) / TCP_SYN;
 	if (words[5] == bpf_htonl(USUAL_OPTIONS)) {
 		s->tsval = bpf_ntohl(words[6]);

@@ -3,6 +3,11 @@
 
 #include "table.h"
 
+/* A flow that gets a place may have packets in the bulk lane from when it had none.
+ * That is noted by its hash, so each such flow holds back one newcomer in this many.
+ */
+#define UNTRACKED_BUCKETS 1024
+
 /* A cost is the time that a byte takes at some rate, in 1/COST_SCALE ns. */
 struct side {
 	/* Written by acnsd, a word at a time. */
@@ -19,13 +24,12 @@ struct side {
 	/* Written by this direction's packets. A race loses one packet's part. */
 	__u32 lane_debt;
 	tick_t lane_at;
-	tick_t untracked_at; /* when a packet last found no room in the table */
 	tick_t opened_at; /* when a connection last began */
 	__u32 opening_debt; /* nanoseconds that the first flights of the latest will take */
 	__u32 unlisted;	     /* bytes of the flows that acnsd does not follow */
 	__u32 untracked, lowered, thinned, policed;
-	__u32 padding[10]; /* keeps the directions' cache lines apart */
-};
+	tick_t untracked_at[UNTRACKED_BUCKETS]; /* when a flow was last left without a place */
+} __attribute__((aligned(8))); /* as the kernel lays out an array */
 
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
@@ -34,6 +38,12 @@ struct {
 	__uint(map_flags, BPF_F_MMAPABLE);
 	__uint(max_entries, 2);
 } sides SEC(".maps");
+
+/* Not by the bits that pick the set, whose other newcomers would all be held back. */
+INLINE tick_t *untracked_at(struct side *side, __u32 hash)
+{
+	return &side->untracked_at[(hash >> 20) % UNTRACKED_BUCKETS];
+}
 
 INLINE bool leased(const struct side *side, tick_t now)
 {

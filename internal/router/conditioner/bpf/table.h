@@ -122,8 +122,10 @@ INLINE bool holds(const struct connection *c, __u32 hash, const struct key *key)
 	return !difference;
 }
 
-/* How long ago the connection could have been evicted. Negative means not yet. */
-INLINE __s64 overdue(const struct connection *c, duration_t now)
+/* How long ago the connection could have been evicted for a newcomer that goes in
+ * the given direction. Negative means not yet.
+ */
+INLINE __s64 overdue(const struct connection *c, enum direction newcomer, duration_t now)
 {
 	__s64 grace = LONG_TICKS(c->state == STATE_STEERABLE ? STEERABLE_GRACE : QUIET_AFTER);
 	/* Another CPU's clock may be ahead, but not by the weeks that a place may rest. */
@@ -131,9 +133,16 @@ INLINE __s64 overdue(const struct connection *c, duration_t now)
 
 	if (!c->hash)
 		return 1LL << 40;
+	/* Arrivals come here before the firewall. One that nothing answers may be dropped
+	 * there, so it yields at once to a packet that leaves, which has passed.
+	 */
+	bool unanswered = !c->flows[DIRECTION_EGRESS].bytes;
 	/* Those that never got going, or have ended, go before any that rests. */
-	if (c->closed || c->packets < PROVEN_AFTER || (c->state == STATE_STEERABLE && !c->timed))
-		return silence < LONG_TICKS(GRACE) ? -1 : silence + (1LL << 32);
+	if (unanswered || c->closed || c->packets < PROVEN_AFTER || (c->state == STATE_STEERABLE && !c->timed)) {
+		if (silence >= LONG_TICKS(GRACE))
+			return silence + (1LL << 32);
+		return unanswered && newcomer == DIRECTION_EGRESS ? max(silence, 0) : -1;
+	}
 	return silence - grace;
 }
 
@@ -146,14 +155,18 @@ INLINE void renew(struct connection *c, __u32 hash, const struct key *key, durat
 	c->serial = serial;
 	c->born = c->seen = LONG_TICKS(now);
 	c->state = key->protocol == IPPROTO_TCP ? STATE_MIDSTREAM : STATE_NOT_TCP;
+	c->flows[0].segment = c->flows[1].segment = USUAL_SEGMENT;
 	c->key = *key;
 	c->hash = hash;
 }
 
-/* Returns the connection and the index of its place, or NULL if there is no room. */
-INLINE struct connection *find_connection(const struct key *key, duration_t now, __u32 *place)
+/* Returns the connection and the index of its place, or NULL if there is no room.
+ * ousted gets the hash of the one that has had to make room.
+ */
+INLINE struct connection *find_connection(const struct key *key, __u32 hash, enum direction dir, duration_t now, __u32 *place,
+					  __u32 *ousted)
 {
-	__u32 hash = hash_of(key), index = hash & set_mask, zero = 0, way;
+	__u32 index = hash & set_mask, zero = 0, way;
 	struct set *set = bpf_map_lookup_elem(&connections, &index);
 
 	if (!set)
@@ -169,12 +182,14 @@ INLINE struct connection *find_connection(const struct key *key, duration_t now,
 		bpf_spin_lock(&l->lock);
 		for (__u32 i = 0; i < WAYS; i++) {
 			/* Another CPU may have added this very connection. */
-			__s64 claim = opaque(set->ways[i].hash == hash ? 1LL << 41 : overdue(&set->ways[i], now));
+			__s64 claim = opaque(set->ways[i].hash == hash ? 1LL << 41 : overdue(&set->ways[i], dir, now));
 			way = opaque(claim > most ? i : way);
 			most = max(most, claim);
 		}
-		if (most >= 0)
+		if (most >= 0) {
+			*ousted = set->ways[way % WAYS].hash;
 			renew(&set->ways[way % WAYS], hash, key, now);
+		}
 		bpf_spin_unlock(&l->lock);
 		if (most < 0)
 			return NULL;

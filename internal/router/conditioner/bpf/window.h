@@ -151,7 +151,7 @@ INLINE __s32 steer(struct connection *c, enum direction dir, const struct header
 	if (!(h->flags & TCP_ACK)) {
 		if (!(h->flags & TCP_SYN))
 			return s->window;
-		take_syn(c, dir, s, side->mtu, clock);
+		take_syn(c, dir, s, clock);
 		c->first_segments = opaque(first_segments(side, back, now));
 		if (c->state == STATE_STEERABLE)
 			return min(s->window, f->given);
@@ -161,7 +161,7 @@ INLINE __s32 steer(struct connection *c, enum direction dir, const struct header
 		/* An opener that has had its answer heeds no other. */
 		if (c->state == STATE_STEERABLE && c->timed)
 			return s->window;
-		take_syn_ack(c, dir, h, s, side->mtu, now);
+		take_syn_ack(c, dir, h, s, now);
 	} else if (c->state == STATE_OPENING) {
 		c->state = STATE_ONE_WAY;
 	} else if (!c->timed && c->opener == dir) {
