@@ -62,8 +62,7 @@ func TestSteeredTransfersOutliveAKill(t *testing.T) {
 		r.acnsd.Kill()
 		r.unbounded("after the kill")
 		startDaemon(r, r.acnsd)
-		r.notSteered("handshake was not seen")
-		r.governed("after the restart")
+		r.steered(r.bulk, false)
 		r.steersAnother()
 	})
 }
@@ -100,11 +99,11 @@ func TestSteeredTransfersOutliveReloads(t *testing.T) {
 		must(r, r.acnsd.Reload(r.config(rigSteered)))
 		r.steered(r.bulk, false)
 
-		// With neither steering nor lanes, the programs go, and all that they knew.
+		// With neither steering nor lanes, the programs go.
 		must(r, r.acnsd.Reload(r.config(shapeWAN("20mbit")+"steer: false\nexpress: false\n")))
 		r.fills(r.bulk, 20, "without the programs")
 		must(r, r.acnsd.Reload(r.config(rigSteered)))
-		r.notSteered("handshake was not seen")
+		r.steered(r.bulk, false)
 		r.steersAnother()
 	})
 }

@@ -36,9 +36,10 @@ type control struct {
 	problem           error // why it is not at work
 }
 
-func (d *Daemon) startControl(cfg config.Router) *control {
+func (d *Daemon) startControl(cfg config.Router, name string) *control {
 	c := &control{stop: make(chan struct{})}
 	if c.conditioner, c.loadErr = conditioner.New(cfg.MaxFlows); c.loadErr == nil {
+		c.conditioner.Remember(cfg.Control+"."+name+".handshakes", d.log)
 		c.Loop = loop.New(c.conditioner, d.log)
 		c.done.Go(c.run)
 	}
@@ -100,7 +101,7 @@ func (d *Daemon) configureControls(s *setup) (err error) {
 	})
 	for name, both := range wanted {
 		if d.controls[name] == nil {
-			d.controls[name] = d.startControl(s.cfg)
+			d.controls[name] = d.startControl(s.cfg, name)
 		}
 		d.controls[name].bottlenecks = both
 	}

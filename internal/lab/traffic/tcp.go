@@ -37,6 +37,7 @@ const restingBuffer = 256 << 10
 type Info struct {
 	Congestion  string
 	Window      uint32 // segments
+	PeerWindow  uint32 // bytes that the latest ACK offered
 	RTT, MinRTT time.Duration
 	Sent        uint32 // segments with data, so far
 	Retransmits uint32 // those of them that were sent again
@@ -239,7 +240,7 @@ func readInfo(conn *net.TCPConn) (Info, error) {
 			return err
 		}
 		info = Info{
-			Window: i.Snd_cwnd, Sent: i.Data_segs_out, Retransmits: i.Total_retrans, ECN: i.Options&optionECN != 0,
+			Window: i.Snd_cwnd, PeerWindow: i.Snd_wnd, Sent: i.Data_segs_out, Retransmits: i.Total_retrans, ECN: i.Options&optionECN != 0,
 			RTT: time.Duration(i.Rtt) * time.Microsecond, MinRTT: time.Duration(i.Min_rtt) * time.Microsecond,
 		}
 		info.Congestion, err = unix.GetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION)

@@ -6,7 +6,8 @@
 //
 // Their table is mapped into this process, so reading a flow and giving it orders
 // take no system call. The programs go when acnsd dies. If it hangs, its orders
-// lapse. Either way the next ACK carries the receiver's own window.
+// lapse. Either way the next ACK carries the receiver's own window. The next acnsd
+// steers the connections that are still open (resume.go).
 package conditioner
 
 import (
@@ -28,10 +29,11 @@ import (
 // and never after Close, and the rest from any.
 type Conditioner struct {
 	*program
-	listings *ringbuf.Reader
-	listing  ringbuf.Record
-	pending  bool // listing has been read, and not passed on
-	nat      nat
+	listings   *ringbuf.Reader
+	listing    ringbuf.Record
+	pending    bool // listing has been read, and not passed on
+	nat        nat
+	handshakes handshakes
 
 	mu     sync.Mutex
 	counts [2]struct{ untracked, lowered, thinned, policed counter }
@@ -56,6 +58,9 @@ func open(maxFlows int, scripted bool) (*Conditioner, error) {
 // Attach puts the programs on an interface, or with the zero Link on none. It is
 // called a few times a second, and reports whether something had removed them.
 func (c *Conditioner) Attach(link qdisc.Link) (repaired bool, err error) {
+	if now := Now(); now >= c.handshakes.saveAt {
+		c.handshakes.save(now, c.table)
+	}
 	c.setLink(link)
 	return c.attach(link.Index)
 }
@@ -69,6 +74,7 @@ func (p *program) setLink(link qdisc.Link) {
 
 // Close removes the programs.
 func (c *Conditioner) Close() error {
+	c.handshakes.save(Now(), c.table)
 	return errors.Join(c.listings.Close(), c.close(), c.nat.close())
 }
 

@@ -30,19 +30,18 @@ type bpfConnection struct {
 		DstPort  uint16
 		Protocol uint32
 	}
-	Serial        uint32
-	Born          uint32
-	Seen          uint32
-	SideRtt       [2]uint32
-	State         uint8
-	Opener        uint8
-	Packets       uint8
-	Timestamps    bool
-	Sack          bool
-	Closed        bool
-	Timed         bool
-	FirstSegments uint8
-	Flows         [2]bpfFlow
+	Serial  uint32
+	Born    uint32
+	Seen    uint32
+	SideRtt [2]uint32
+	State   uint8
+	Sack    bool
+	Scale   [2]uint8
+	Opener  uint8
+	Packets uint8
+	Closed  bool
+	Timed   bool
+	Flows   [2]bpfFlow
 }
 
 type bpfFlow struct {
@@ -86,7 +85,7 @@ type bpfFlow struct {
 	Heard           uint16
 	DataAckDistance uint16
 	Segment         uint16
-	Scale           uint8
+	FirstSegments   uint8
 	PlainAck        bool
 	Window          uint32
 	PoliceCost      uint32

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/netip"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/mdlayher/netlink"
@@ -14,8 +15,9 @@ import (
 	"acns/flowtable"
 )
 
-// conntrack asks the kernel what a connection's address is behind NAT. It needs
-// no BTF, and serves one goroutine at a time. The zero conntrack is ready for use.
+// conntrack asks the kernel what a connection's address is behind NAT, and what its
+// handshake said. It needs no BTF, and serves one goroutine at a time. The zero
+// conntrack is ready for use.
 type conntrack struct {
 	socket int
 	reply  []byte // nil until the socket is open
@@ -29,34 +31,89 @@ const askAgainAfter = 10 * time.Second
 // tuple is one direction of a connection.
 type tuple struct{ source, destination netip.AddrPort }
 
-// inside returns the true destination of the packets that arrive with key, and
-// whether the kernel knows the connection. If not, it returns the key's own.
-func (c *conntrack) inside(key flowtable.Key) (netip.AddrPort, bool) {
+// tracked is what conntrack knows of a connection.
+type tracked struct {
+	inside       netip.AddrPort // the true destination of the packets that arrive
+	terms        terms
+	sawHandshake bool // else terms mean nothing
+}
+
+// lookUp finds the connection whose packets arrive with key, and reports whether the
+// kernel knows it. If not, the inside address is the key's own.
+func (c *conntrack) lookUp(key flowtable.Key) (tracked, bool) {
 	arriving := tuple{key.Source(), key.Destination()}
+	out := tracked{inside: arriving.destination}
 	if key.Protocol != unix.IPPROTO_TCP && key.Protocol != unix.IPPROTO_UDP {
-		return arriving.destination, true
+		return out, true
 	}
 	if time.Now().Before(c.askFrom) {
-		return arriving.destination, false
+		return out, false
 	}
 	reply, err := c.get(arriving, key.Protocol)
 	if errors.Is(err, unix.EINVAL) || errors.Is(err, unix.EPROTONOSUPPORT) {
 		c.askFrom = time.Now().Add(askAgainAfter)
 	}
 	if err != nil {
-		return arriving.destination, false
+		return out, false
 	}
-	// The tuple that was not asked for is that of the packets that leave.
+	var tuples [2]tuple // the opener's, and the other end's
+	var tcp tcpInfo
 	ad, err := netlink.NewAttributeDecoder(reply.Data[nl.SizeofNfgenmsg:])
 	for err == nil && ad.Next() {
-		if ad.Type() == nl.CTA_TUPLE_ORIG || ad.Type() == nl.CTA_TUPLE_REPLY {
-			var t tuple
-			if ad.Nested(t.decode); t != arriving && t.source.IsValid() {
-				return t.source, true
-			}
+		switch ad.Type() {
+		case nl.CTA_TUPLE_ORIG, nl.CTA_TUPLE_REPLY:
+			ad.Nested(tuples[ad.Type()-nl.CTA_TUPLE_ORIG].decode)
+		case nl.CTA_PROTOINFO:
+			ad.Nested(tcp.decode)
 		}
 	}
-	return arriving.destination, false
+	far := slices.Index(tuples[:], arriving)
+	if far < 0 || !tuples[far^1].source.IsValid() {
+		return out, false
+	}
+	out.inside = tuples[far^1].source
+	out.terms, out.sawHandshake = tcp.terms(far)
+	return out, true
+}
+
+// tcpInfo is conntrack's view of a TCP connection. Its arrays begin with the opener.
+type tcpInfo struct {
+	state        uint8
+	scale, flags [2]uint8
+}
+
+func (t *tcpInfo) decode(ad *netlink.AttributeDecoder) error {
+	if !ad.Next() || ad.Type() != nl.CTA_PROTOINFO_TCP {
+		return nil
+	}
+	fields := [...]*uint8{
+		nl.CTA_PROTOINFO_TCP_STATE:           &t.state,
+		nl.CTA_PROTOINFO_TCP_WSCALE_ORIGINAL: &t.scale[0], nl.CTA_PROTOINFO_TCP_WSCALE_REPLY: &t.scale[1],
+		nl.CTA_PROTOINFO_TCP_FLAGS_ORIGINAL: &t.flags[0], nl.CTA_PROTOINFO_TCP_FLAGS_REPLY: &t.flags[1],
+	}
+	ad.Nested(func(ad *netlink.AttributeDecoder) error {
+		for ad.Next() {
+			if kind, value := int(ad.Type()), ad.Bytes(); kind < len(fields) && fields[kind] != nil && len(value) > 0 {
+				*fields[kind] = value[0]
+			}
+		}
+		return nil
+	})
+	return nil
+}
+
+// terms returns what the handshake agreed on, if conntrack saw it. far is the end
+// beyond the interface. A connection that conntrack picked up later has no scales,
+// which it tells from scales of zero by being liberal.
+func (t *tcpInfo) terms(far int) (_ terms, seen bool) {
+	const established, closeWait = 3, 5         // TCP_CONNTRACK_*; a half-closed one still sends
+	const scaled, sack, liberal = 0x1, 0x2, 0x8 // IP_CT_TCP_FLAG_*
+	both, either := t.flags[0]&t.flags[1], t.flags[0]|t.flags[1]
+	out := terms{SACK: both&sack != 0}
+	if both&scaled != 0 {
+		out.Scale = [2]uint8{egress: t.scale[far], ingress: t.scale[far^1]}
+	}
+	return out, t.state >= established && t.state <= closeWait && (both&scaled != 0 || either&liberal == 0)
 }
 
 // get uses a bare socket, because the kernel flags its one reply as the first of

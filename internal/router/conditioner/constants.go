@@ -1,6 +1,6 @@
 package conditioner
 
-//go:generate go run acns/bpf/constgen -o bpf/constants_gen.h direction=DIRECTION_ state=STATE_ ways tickShift longTickShift lease costScale smallPacket usualSegment openWindow listed expressPriority bulkPriority
+//go:generate go run acns/bpf/constgen -o bpf/constants_gen.h direction=DIRECTION_ state=STATE_ ways noOpener tickShift longTickShift lease costScale smallPacket usualSegment openWindow listed expressPriority bulkPriority
 //go:generate ../../../scripts/bpf2go -target bpfel,bpfeb -type connection -type flow -output-stem conditioner bpf bpf/conditioner.c
 
 import (
@@ -33,12 +33,15 @@ const (
 	multipath
 	oneWay
 	malformed
+	twoAnswers
 )
 
 //nolint:unused // constgen reads some of them for the program alone
 const (
 	// ways is how many connections of one hash value the table holds.
 	ways = 4
+	// noOpener is in place of a direction if a connection's SYN was missed.
+	noOpener = 2
 	// The program's times count ticks of about a microsecond, or long ones of
 	// about a millisecond.
 	tickShift     = 10

@@ -52,16 +52,17 @@ func (e entry) Connection(now time.Duration) loop.Connection {
 	const timestampsLen = 12
 	c := e.connection()
 	out := loop.Connection{Direction: loop.Direction(e.dir), Wire: c.wireKey(e.dir), Born: now - since(c.Born, now)}
-	switch state(c.State) {
-	case notTCP:
+	if state(c.State) == notTCP {
 		return out
-	case midstream:
+	}
+	missed := c.Opener == noOpener
+	if missed {
 		out.Born -= engine.HeadStart
 	}
 	f := &c.Flows[e.dir]
 	out.SenderSide, out.ReceiverSide = time.Duration(c.SideRtt[e.dir])<<tickShift, time.Duration(c.SideRtt[e.dir.opposite()])<<tickShift
-	out.Segment, out.WindowUnit = uint32(f.Segment), 1<<f.Scale
-	if out.Timestamps = f.Tsval.At != 0 && c.Flows[e.dir.opposite()].Tsval.At != 0; out.Timestamps {
+	out.Segment, out.WindowUnit = uint32(f.Segment), 1<<c.Scale[e.dir]
+	if out.Timestamps = f.Tsval.At != 0 && (missed || c.Flows[e.dir.opposite()].Tsval.At != 0); out.Timestamps {
 		out.Segment -= timestampsLen
 	}
 	return out
@@ -80,26 +81,38 @@ func (e entry) Counters(now time.Duration) (loop.Counters, bool) {
 	if state(c.State) == steerable {
 		out.Given, out.Offered, out.Allowed = f.Given, f.Offered, f.Allowed
 	}
-	if f.IgnoresWindow {
+	switch {
+	case f.IgnoresWindow:
 		out.NotSteerable = "the sender ignores its window"
+	case state(c.State) == steerable && c.Opener == noOpener && f.Allowed == 0:
+		out.NotSteerable = "none of its data has been seen acknowledged"
 	}
 	return out, c.Serial == e.serial
 }
 
 var notSteerable = [...]string{
-	notTCP:    "it is not TCP",
-	midstream: "its handshake was not seen",
-	opening:   "its handshake is not complete",
-	acns:      "it began as ACNS",
-	signed:    "its segments are signed",
-	multipath: "it is MPTCP with a second path",
-	oneWay:    "some of its packets take another way",
-	malformed: "its handshake has malformed options",
+	notTCP:     "it is not TCP",
+	midstream:  "its handshake was not seen",
+	opening:    "its handshake is not complete",
+	acns:       "it began as ACNS",
+	signed:     "its segments are signed",
+	multipath:  "it is MPTCP with a second path",
+	oneWay:     "some of its packets take another way",
+	malformed:  "its handshake has malformed options",
+	twoAnswers: "its SYN had two different answers",
 }
 
 func (e entry) Inside() (flowtable.Key, bool) {
-	inside, certain := e.of.nat.inside(e.place, e.connection())
-	return withInside(e.connection().wireKey(e.dir), e.dir, inside), certain
+	c := e.connection()
+	t, certain := e.of.nat.lookUp(e.place, c)
+	if c.awaitsTerms() {
+		if t.sawHandshake {
+			e.resume(t.terms)
+		} else if saved, ok := e.of.handshakes.recall(c, e.dir); ok {
+			e.resume(saved)
+		}
+	}
+	return withInside(c.wireKey(e.dir), e.dir, t.inside), certain
 }
 
 func (e entry) Order(window uint32, limit marker.Rate) {

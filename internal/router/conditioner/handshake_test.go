@@ -103,7 +103,7 @@ func TestWhatCannotBeSteeredIsLeftAlone(t *testing.T) {
 			u.send(u.pair, ingress, u.answer)
 			u.answer.seq, u.answer.options = serverFirst+77, mssOption(fullSegment)
 			u.open()
-		}, midstream},
+		}, twoAnswers},
 		"a sender that ignores its window": {func(u *upload) {
 			for u.open(); u.sent < clientFirst+2*firstWindow; {
 				u.data(fullSegment)

@@ -1,9 +1,6 @@
 package conditioner
 
-import (
-	"net/netip"
-	"sync"
-)
+import "sync"
 
 // nat is the router's one way to a connection's address behind NAT. It asks
 // conntrack until that knows, and then remembers. It is safe for concurrent use.
@@ -16,29 +13,29 @@ type nat struct {
 
 type answer struct {
 	serial uint32
-	inside netip.AddrPort
+	tracked
 }
 
-// inside returns the connection's end on this side of the interface, and whether
-// that is certain.
-func (n *nat) inside(place int, c *bpfConnection) (netip.AddrPort, bool) {
+// lookUp returns what conntrack knows of a connection, and whether that is certain.
+func (n *nat) lookUp(place int, c *bpfConnection) (tracked, bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	serial, arriving := c.Serial, c.wireKey(ingress)
 	if n.absent {
-		return arriving.Destination(), true
+		return tracked{inside: arriving.Destination()}, true
 	}
-	if a, ok := n.known[place]; ok && a.serial == serial {
-		return a.inside, true
+	// An answer from before the connection was open has no terms.
+	if a, ok := n.known[place]; ok && a.serial == serial && !c.awaitsTerms() {
+		return a.tracked, true
 	}
-	inside, certain := n.conntrack.inside(arriving)
+	t, certain := n.conntrack.lookUp(arriving)
 	if certain {
 		if n.known == nil {
 			n.known = map[int]answer{}
 		}
-		n.known[place] = answer{serial, inside}
+		n.known[place] = answer{serial, t}
 	}
-	return inside, certain
+	return t, certain
 }
 
 func (n *nat) close() error { return n.conntrack.close() }

@@ -12,7 +12,7 @@ import (
 type options struct {
 	count                   int // padding included
 	malformed, signed, join bool
-	sack, timestamps        bool
+	sack                    bool
 	mss                     uint16
 	scale                   uint8
 	tsval, tsecr            uint32
@@ -49,7 +49,7 @@ func (o *options) take(kind byte, body []byte) {
 	case 4:
 		o.sack = true
 	case 8:
-		o.timestamps, o.tsval, o.tsecr = true, binary.BigEndian.Uint32(body), binary.BigEndian.Uint32(body[4:])
+		o.tsval, o.tsecr = binary.BigEndian.Uint32(body), binary.BigEndian.Uint32(body[4:])
 	case 19, 29:
 		o.signed = true
 	case 30:
@@ -106,7 +106,7 @@ func FuzzOptions(f *testing.F) {
 		if want.state() != opening {
 			return
 		}
-		if f := e.Flows[ingress]; f.Segment != want.mss || f.Scale != want.scale || e.Sack != want.sack || e.Timestamps != want.timestamps {
+		if f := e.Flows[ingress]; f.Segment != want.mss || e.Scale[ingress] != want.scale || e.Sack != want.sack {
 			t.Fatalf("a SYN gave %+v, want %+v", e, want)
 		}
 

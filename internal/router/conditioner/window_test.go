@@ -21,6 +21,7 @@ type trial struct {
 	// On their way to the router, and from it.
 	arriving, leaving [2][]segment
 	loss, disorder    float64
+	resumed           bool // after a restart, so some ACKs pass whole and the MSS is unknown
 	witnesses         [2]witness
 	seen              map[string]int // how often each rule had something to judge
 }
@@ -214,6 +215,9 @@ func (tr *trial) cross(dir direction, in segment) (out segment, passed bool) {
 	}
 	offered, given, unit := uint32(in.window)<<scale, uint32(out.window)<<scale, uint32(1)<<scale
 	segment := min(tr.peers[dir].mss, max(tr.peers[dir.opposite()].mss, fullSegment))
+	if tr.resumed {
+		segment = min(segment, fullSegment)
+	}
 	rule("lowered", given != offered, given < offered && given >= segment)
 	rule("closed", offered == 0, given == 0)
 	rule("edge", given != offered, !after(w.edge, in.ack+given))
@@ -227,7 +231,7 @@ func (tr *trial) cross(dir direction, in segment) (out segment, passed bool) {
 	repeats := in.ack == w.latest.ack && in.end() == in.seq && outstanding && !w.latest.has(protocol.SYN)
 	rule("duplicate", repeats && in.window == w.latest.window, out.window == w.given)
 	rule("update", repeats && in.window != w.latest.window && given != offered, out.window != w.given)
-	if advances := in.ack != w.latest.ack && !in.has(protocol.SYN); advances {
+	if advances := in.ack != w.latest.ack && !in.has(protocol.SYN); advances && !tr.resumed {
 		order, steered := tr.entry.Flows[dir.opposite()].Window, tr.sides[dir.opposite()].FirstWindow != 0
 		rule("lapsed", tr.hung || !steered || order == openWindow, given == offered)
 		most := later(furthest, in.ack+max(order, segment)) + unit

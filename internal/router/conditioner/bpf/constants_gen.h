@@ -15,8 +15,10 @@ enum state {
 	STATE_MULTIPATH = 6,
 	STATE_ONE_WAY = 7,
 	STATE_MALFORMED = 8,
+	STATE_TWO_ANSWERS = 9,
 };
 #define WAYS 4
+#define NO_OPENER 2
 #define TICK_SHIFT 10
 #define LONG_TICK_SHIFT 20
 #define LEASE 1000000000LL

@@ -25,10 +25,10 @@ INLINE __u8 state_for(const struct segment *s, __u8 otherwise)
 }
 
 /* A SYN tells how the data towards its sender may be sent. */
-INLINE void take_options(struct flow *towards, const struct segment *s)
+INLINE void take_options(struct connection *c, enum direction dir, const struct segment *s)
 {
-	towards->scale = s->scale;
-	towards->segment = s->options & HAS(OPTION_MSS) ? max(s->mss, 64) : DEFAULT_MSS;
+	c->scale[!dir] = s->scale;
+	c->flows[!dir].segment = s->options & HAS(OPTION_MSS) ? max(s->mss, 64) : DEFAULT_MSS;
 }
 
 /* A sender that takes no jumbo segments sends none. But a small MSS of its own may
@@ -50,7 +50,7 @@ INLINE void take_syn(struct connection *c, enum direction dir, const struct segm
 	__u32 span = opaque(c->timed ? s->payload + 1 : own->sent.value - s->seq);
 	bool repeat = own->acked.value - s->seq <= min(span, MAX_SYN_DATA);
 
-	if (c->opener != dir || !own->begun || c->state == STATE_MIDSTREAM || c->closed || !repeat) {
+	if (c->opener != dir || c->state == STATE_TWO_ANSWERS || c->closed || !repeat) {
 		struct key key = c->key;
 		renew(c, c->hash, &key, now);
 	} else if (c->state != STATE_OPENING) {
@@ -58,11 +58,10 @@ INLINE void take_syn(struct connection *c, enum direction dir, const struct segm
 	}
 	c->state = state_for(s, STATE_OPENING);
 	c->opener = dir;
-	c->timestamps = s->options & HAS(OPTION_TIMESTAMPS);
 	c->sack = s->options & HAS(OPTION_SACK_PERMITTED);
-	take_options(&c->flows[!dir], s);
+	take_options(c, dir, s);
 	/* Until the answer, the opener's scale says whether it offered one. */
-	own->scale = !!(s->options & HAS(OPTION_SCALE));
+	c->scale[dir] = !!(s->options & HAS(OPTION_SCALE));
 	own->acked.value = own->edge = s->seq;
 	own->sent = (struct stamp){ own->begun && seq_after(own->sent.value, s->end) ? own->sent.value : s->end, TICKS(now) };
 	own->begun = true;
@@ -74,17 +73,16 @@ INLINE void take_syn_ack(struct connection *c, enum direction dir, const struct 
 
 	/* There is no telling which of two answers the opener takes, nor so its scale. */
 	if (c->state == STATE_STEERABLE && s->seq + 1 != own->acked.value)
-		c->state = STATE_MIDSTREAM;
+		c->state = STATE_TWO_ANSWERS;
 	if (c->state != STATE_OPENING || c->opener == dir || !seq_after(s->ack, opener->acked.value) ||
 	    seq_after(s->ack, opener->sent.value))
 		return;
-	bool scaled = opener->scale && s->options & HAS(OPTION_SCALE);
-	take_options(opener, s);
+	bool scaled = c->scale[!dir] && s->options & HAS(OPTION_SCALE);
+	take_options(c, dir, s);
 	bound_segment(opener, own);
 	bound_segment(own, opener);
 	if (!scaled)
-		own->scale = opener->scale = 0;
-	c->timestamps &= !!(s->options & HAS(OPTION_TIMESTAMPS));
+		c->scale[0] = c->scale[1] = 0;
 	c->sack &= !!(s->options & HAS(OPTION_SACK_PERMITTED));
 	c->side_rtt[dir] = now - opener->sent.at;
 	own->acked = (struct stamp){ s->seq + 1, now };
@@ -92,6 +90,15 @@ INLINE void take_syn_ack(struct connection *c, enum direction dir, const struct 
 	own->sent = (struct stamp){ s->end, now };
 	own->begun = true;
 	c->state = accepts(h) ? STATE_ACNS : state_for(s, STATE_STEERABLE);
+}
+
+/* Follows a connection whose handshake was missed. ACNS shows itself by its requests. */
+INLINE void take_midstream(struct connection *c, const struct header *h)
+{
+	if (!c->timed)
+		c->timed = true;
+	if (bits_open(h->bits))
+		c->state = STATE_ACNS;
 }
 
 /* MPTCP's window belongs to all its subflows. While there is one, the two kinds
@@ -117,8 +124,9 @@ INLINE void advance(struct stamp *stamp, __u32 value, tick_t now)
 INLINE void follow_data(struct connection *c, enum direction dir, const struct header *h, const struct segment *s, tick_t now)
 {
 	struct flow *own = &c->flows[dir];
+	bool fresh = !own->begun || seq_after(s->end, own->sent.value);
 
-	if (!own->begun || seq_after(s->end, own->sent.value))
+	if (fresh)
 		own->sent = (struct stamp){ s->end, now };
 	else if (s->payload > 1)
 		own->resent++;
@@ -129,8 +137,11 @@ INLINE void follow_data(struct connection *c, enum direction dir, const struct h
 		if (s->payload)
 			advance(&own->tsecr, s->tsecr, now);
 	}
-	/* A probe of a closed window, and a FIN, may each pass the edge by one. */
-	if (c->state == STATE_STEERABLE && s->payload && !(h->flags & TCP_SYN) && seq_after(s->end, own->edge + 2))
+	/* A probe of a closed window, and a FIN, may each pass the edge by one. Fast Open's
+	 * data came before any window, and may be sent again.
+	 */
+	if (c->state == STATE_STEERABLE && own->allowed && fresh && s->payload && !(h->flags & TCP_SYN) &&
+	    seq_after(s->end, own->edge + 2))
 		own->ignores_window = true;
 	if (s->payload || h->flags & TCP_FIN)
 		own->finished = h->flags & TCP_FIN;

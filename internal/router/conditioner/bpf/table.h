@@ -42,13 +42,13 @@ struct flow {
 	/* Written by the packets that acknowledge it. */
 	struct stamp acked; /* the latest ACK that was passed on */
 	__u32 edge;	    /* the furthest that its sender was allowed */
-	__u32 allowed;	    /* the window, but for rounding and the edge */
+	__u32 allowed;	    /* the window, but for rounding and the edge; zero if the edge is unknown */
 	__u32 offered;	    /* the receiver's own window, in the latest ACK */
 	__u32 given;	    /* and what the sender got in its place */
 	__u16 heard;	    /* the low half of the latest ACK that was seen */
 	__u16 data_ack_distance; /* MPTCP's, in DATA_ACK_UNITs; zero until known */
 	__u16 segment;
-	__u8 scale;
+	__u8 first_segments; /* bounds its first windows, if it began with others */
 	bool plain_ack; /* the latest said nothing but its number */
 
 	/* Written by acnsd. */
@@ -62,10 +62,14 @@ struct connection {
 	__u32 serial;	/* counts the connections that have had this place */
 	__u32 born, seen; /* in long ticks */
 	__u32 side_rtt[2]; /* in ticks, to the end that sends each flow */
-	__u8 state, opener, packets;
-	bool timestamps, sack, closed;
-	bool timed;    /* its opener has sent an ACK */
-	__u8 first_segments; /* bounds its first windows, if it began with others */
+	/* One word, which acnsd replaces if it finds out what a missed handshake said. */
+	__u8 state;
+	bool sack;
+	__u8 scale[2]; /* of each flow's window */
+
+	__u8 opener, packets;
+	bool closed;
+	bool timed; /* its opener has sent an ACK; with NO_OPENER, either end */
 	struct flow flows[2];
 };
 
@@ -155,6 +159,7 @@ INLINE void renew(struct connection *c, __u32 hash, const struct key *key, durat
 	c->serial = serial;
 	c->born = c->seen = LONG_TICKS(now);
 	c->state = key->protocol == IPPROTO_TCP ? STATE_MIDSTREAM : STATE_NOT_TCP;
+	c->opener = NO_OPENER;
 	c->flows[0].segment = c->flows[1].segment = USUAL_SEGMENT;
 	c->key = *key;
 	c->hash = hash;

@@ -30,12 +30,12 @@ INLINE __u32 round_up(__u32 bytes, __u32 scale)
 /* Returns the window for a segment that acknowledges f, in bytes, but for the
  * edge. first is zero if f is not to be steered.
  */
-INLINE __u32 next_allowed(const struct connection *c, const struct flow *f, __u32 first, __u32 newly_acked, __u32 offered)
+INLINE __u32 next_allowed(const struct flow *f, __u32 first, __u32 newly_acked, __u32 offered)
 {
 	if (!first || f->window >= OPEN_WINDOW)
 		return offered;
-	if (c->first_segments)
-		first = min(first, (__u32)c->first_segments * f->segment);
+	if (f->first_segments)
+		first = min(first, (__u32)f->first_segments * f->segment);
 	/* acnsd hears of a flow within milliseconds of its first flight. */
 	__u32 wanted = f->window ?: f->bytes > f->segment ? 2 * first : first;
 	/* It follows the receiver's window down, so that it opens by steps again. */
@@ -59,12 +59,12 @@ INLINE __u32 first_segments(struct side *side, const struct side *back, tick_t n
 }
 
 /* The window of a SYN has no ACK to count from, and is never scaled. */
-INLINE __u32 steer_syn(const struct connection *c, struct flow *f, const struct header *h, const struct segment *s, __u32 first)
+INLINE __u32 steer_syn(struct flow *f, const struct header *h, const struct segment *s, __u32 first)
 {
 	/* Should the answer accept ACNS, the sender needs its window whole. */
 	if (h->flags & TCP_CMT)
 		first = 0;
-	f->allowed = next_allowed(c, f, first, 0, s->window);
+	f->allowed = next_allowed(f, first, 0, s->window);
 	f->offered = s->window;
 	f->given = min(max(f->allowed, f->given), s->window);
 	return f->given;
@@ -83,10 +83,10 @@ INLINE bool is_needless(const struct connection *c, const struct flow *f, const 
 }
 
 /* Returns the window field for a segment that acknowledges f, or -1 to drop it. */
-INLINE __s32 steer_ack(struct connection *c, struct flow *f, const struct header *h, const struct segment *s, __u32 first,
-		       __u32 stride, tick_t now)
+INLINE __s32 steer_ack(struct connection *c, struct flow *f, const struct header *h, const struct segment *s, __u32 scale,
+		       __u32 first, __u32 stride, tick_t now)
 {
-	__u32 scale = h->flags & TCP_SYN ? 0 : f->scale & 15, unit = 1U << scale;
+	__u32 unit = 1U << scale;
 	__u32 offered = s->window << scale, held = seq_after(f->edge, s->ack) ? f->edge - s->ack : 0;
 
 	/* One that was overtaken grants nothing new. The sender may still act on it, if
@@ -101,7 +101,7 @@ INLINE __s32 steer_ack(struct connection *c, struct flow *f, const struct header
 	}
 
 	__u32 newly_acked = s->ack - f->acked.value;
-	__u32 allowed = next_allowed(c, f, first, newly_acked, offered);
+	__u32 allowed = next_allowed(f, first, newly_acked, offered);
 	__u32 given = min(round_up(max(allowed, held), scale), offered);
 	bool bare = !s->payload && !(h->flags & (TCP_SYN | TCP_FIN));
 	bool plain = bare && h->flags == TCP_ACK && !(s->options & HAS_UNUSUAL);
@@ -133,6 +133,18 @@ INLINE __s32 steer_ack(struct connection *c, struct flow *f, const struct header
 	return given >> scale;
 }
 
+/* A sender that began unseen holds its receiver's own window, and may have had data
+ * under way. So ACKs pass whole until one sets its edge, with a unit for the rounding of
+ * those before. That takes a new number, since a repeat may have been overtaken.
+ */
+INLINE void find_edge(struct flow *f, const struct segment *s, __u32 scale)
+{
+	f->edge = s->ack + ((s->window + 1) << scale);
+	f->offered = f->given = s->window << scale;
+	f->allowed = f->acked.at && seq_after(s->ack, f->acked.value) ? f->given : 0;
+	f->plain_ack = false;
+}
+
 /* Follows a segment, and returns its window field, or -1 to drop it. back is the
  * side of the data that it acknowledges.
  */
@@ -152,10 +164,10 @@ INLINE __s32 steer(struct connection *c, enum direction dir, const struct header
 		if (!(h->flags & TCP_SYN))
 			return s->window;
 		take_syn(c, dir, s, clock);
-		c->first_segments = opaque(first_segments(side, back, now));
+		c->flows[0].first_segments = c->flows[1].first_segments = opaque(first_segments(side, back, now));
 		if (c->state == STATE_STEERABLE)
 			return min(s->window, f->given);
-		return c->state == STATE_OPENING ? steer_syn(c, f, h, s, first) : s->window;
+		return c->state == STATE_OPENING ? steer_syn(f, h, s, first) : s->window;
 	}
 	if (h->flags & TCP_SYN) {
 		/* An opener that has had its answer heeds no other. */
@@ -164,6 +176,8 @@ INLINE __s32 steer(struct connection *c, enum direction dir, const struct header
 		take_syn_ack(c, dir, h, s, now);
 	} else if (c->state == STATE_OPENING) {
 		c->state = STATE_ONE_WAY;
+	} else if (c->opener == NO_OPENER) {
+		take_midstream(c, h);
 	} else if (!c->timed && c->opener == dir) {
 		c->side_rtt[dir] = now - f->sent.at;
 		c->timed = true;
@@ -171,15 +185,21 @@ INLINE __s32 steer(struct connection *c, enum direction dir, const struct header
 	follow_data(c, dir, h, s, now);
 
 	if (c->state == STATE_STEERABLE) {
-		/* Data that takes another way makes all that is known here doubtful. */
-		if (seq_after(s->ack, f->sent.value))
-			c->state = STATE_ONE_WAY;
-		else if (s->options & HAS_SIGNATURE)
+		/* Only after the state, with which acnsd may just have written it. */
+		barrier();
+		__u32 scale = h->flags & TCP_SYN ? 0 : c->scale[!dir] & 15;
+		bool unseen_data = seq_after(s->ack, f->sent.value);
+
+		if (s->options & HAS_SIGNATURE)
 			c->state = STATE_SIGNED;
 		else if (has_second_path(f, s))
 			c->state = STATE_MULTIPATH;
+		else if (c->opener == NO_OPENER && (unseen_data || !f->begun || !f->allowed))
+			find_edge(f, s, scale);
+		else if (unseen_data) /* it takes another way, so all that is known here is doubtful */
+			c->state = STATE_ONE_WAY;
 		else
-			return steer_ack(c, f, h, s, f->ignores_window ? 0 : first, stride, now);
+			return steer_ack(c, f, h, s, scale, f->ignores_window ? 0 : first, stride, now);
 	}
 	if (c->state != STATE_OPENING && (!f->acked.at || seq_after(s->ack, f->acked.value)))
 		f->acked = (struct stamp){ s->ack, now };

@@ -1,0 +1,46 @@
+package conditioner
+
+import (
+	"sync/atomic"
+	"unsafe"
+)
+
+// A window can be read only with the scale that its connection's handshake set.
+// The programs miss the handshakes from before acnsd started, and those that found
+// no room in the table. Two witnesses may have seen them: conntrack, and the acnsd
+// before this one (handshakes.go). Without a witness, a connection is left alone.
+
+// terms are what a handshake agreed on.
+type terms struct {
+	SACK  bool
+	Scale [2]uint8 // of the window that bounds each direction's data
+}
+
+// maxScale is the largest that TCP allows.
+const maxScale = 14
+
+// standing is the word of a bpfConnection that begins with its State.
+type standing struct {
+	state state
+	terms
+}
+
+// awaitsTerms reports whether the connection is open, and its handshake was missed.
+func (c *bpfConnection) awaitsTerms() bool { return state(c.State) == midstream && c.Timed }
+
+// resume lets the programs steer a connection whose handshake they missed. They
+// may give its place to another meanwhile, which must not get these terms.
+func (e entry) resume(t terms) {
+	c := e.connection()
+	word := (*uint32)(unsafe.Pointer(&c.State))
+	from, to := standing{state: midstream}.word(), standing{steerable, t}.word()
+	ours := func() bool { return atomic.LoadUint32(&c.Serial) == e.serial }
+	if max(t.Scale[egress], t.Scale[ingress]) <= maxScale && ours() && atomic.CompareAndSwapUint32(word, from, to) && !ours() {
+		atomic.CompareAndSwapUint32(word, to, from)
+	}
+}
+
+func (s standing) word() (w uint32) {
+	*(*standing)(unsafe.Pointer(&w)) = s
+	return w
+}
