@@ -55,12 +55,12 @@ func (e entry) Connection(now time.Duration) loop.Connection {
 	if state(c.State) == notTCP {
 		return out
 	}
-	missed := c.Opener == noOpener
+	missed, rtt := c.Opener == noOpener, c.SideRtt
 	if missed {
-		out.Born -= engine.HeadStart
+		out.Born, rtt[ingress] = out.Born-engine.HeadStart, ticks(usualRoundTrip)
 	}
 	f := &c.Flows[e.dir]
-	out.SenderSide, out.ReceiverSide = time.Duration(c.SideRtt[e.dir])<<tickShift, time.Duration(c.SideRtt[e.dir.opposite()])<<tickShift
+	out.SenderSide, out.ReceiverSide = time.Duration(rtt[e.dir])<<tickShift, time.Duration(rtt[e.dir.opposite()])<<tickShift
 	out.Segment, out.WindowUnit = uint32(f.Segment), 1<<c.Scale[e.dir]
 	if out.Timestamps = f.Tsval.At != 0 && (missed || c.Flows[e.dir.opposite()].Tsval.At != 0); out.Timestamps {
 		out.Segment -= timestampsLen

@@ -2,6 +2,7 @@ package conditioner
 
 import (
 	"sync/atomic"
+	"time"
 	"unsafe"
 )
 
@@ -16,8 +17,14 @@ type terms struct {
 	Scale [2]uint8 // of the window that bounds each direction's data
 }
 
-// maxScale is the largest that TCP allows.
-const maxScale = 14
+const (
+	// maxScale is the largest that TCP allows.
+	maxScale = 14
+	// usualRoundTrip stands in for the far side's if the handshake was missed. Without
+	// timestamps the loop finds a longer one by trial, which needs a window of several
+	// segments to start from. A shorter path may wait this long until it is measured.
+	usualRoundTrip = 20 * time.Millisecond
+)
 
 // standing is the word of a bpfConnection that begins with its State.
 type standing struct {
