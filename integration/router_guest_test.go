@@ -4,12 +4,17 @@ package integration
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"acns/internal/lab/network"
 	"acns/internal/lab/traffic"
+	"acns/internal/router/conditioner"
+	"acns/internal/router/loop"
 	"acns/internal/router/qdisc"
 )
 
@@ -84,6 +89,29 @@ func TestRouterNamesAFlowtableBelowItsVLAN(t *testing.T) {
 	})
 }
 
+// conditionedDownloads puts a conditioner of the test's own on the WAN port. What it
+// returns lists the protocols of the flows that this has seen.
+func (r *rig) conditionedDownloads() func() []uint8 {
+	r.Helper()
+	c, err := conditioner.New(1024)
+	must(r, err)
+	closeAtEnd(r, c.Close)
+	must(r, r.path.Router.Do(func() error {
+		link, err := qdisc.LinkByName("wan")
+		if err == nil {
+			_, err = c.Attach(link)
+		}
+		return err
+	}))
+	return func() (protocols []uint8) {
+		now := conditioner.Now()
+		for _, e := range c.Entries(now, loop.Download) {
+			protocols = append(protocols, e.Connection(now).Wire.Protocol)
+		}
+		return protocols
+	}
+}
+
 func TestRouterCountsIPsecOnce(t *testing.T) {
 	eachRig(t, network.PathConfig{NoOffloads: true}, func(r *rig) {
 		address := func(ns *network.Namespace, device string) string {
@@ -105,6 +133,12 @@ func TestRouterCountsIPsecOnce(t *testing.T) {
 			feedTool(r, way.to, "ip -batch -", state, fmt.Sprintf(policy, "fwd"))
 		}
 		r.start(rigBothWays)
+		flows := r.conditionedDownloads()
+		defer func() {
+			if protocols := flows(); !slices.Contains(protocols, unix.IPPROTO_ESP) || slices.Contains(protocols, unix.IPPROTO_UDP) {
+				r.Errorf("the conditioner counted flows of the protocols %d", protocols)
+			}
+		}()
 		for i, ends := range []traffic.Ends{upload(r.path), {Client: r.path.Server, Server: r.path.Client}} {
 			s := startUDP(r, traffic.UDP{Ends: ends, Size: 1000, Interval: 5 * time.Millisecond})
 			eventually(r, rigRecovery, "datagrams arrive", func() bool { _, received := s.Counts(); return received >= 200 })

@@ -66,6 +66,11 @@ func (c *Conditioner) Attach(link qdisc.Link) (repaired bool, err error) {
 }
 
 func (p *program) setLink(link qdisc.Link) {
+	var allDecrypted uint32
+	if link.IsIPsec {
+		allDecrypted = 1
+	}
+	atomic.StoreUint32(&p.sides[ingress].AllDecrypted, allDecrypted)
 	for dir := range p.sides {
 		atomic.StoreUint32(&p.sides[dir].Mtu, uint32(link.MTU))
 		atomic.StoreUint32(&p.sides[dir].HeaderLen, uint32(link.HeaderLen))

@@ -97,18 +97,19 @@ type bpfSet struct {
 }
 
 type bpfSide struct {
-	_           structs.HostLayout
-	OrderedAt   uint32
-	FirstWindow uint32
-	AckStride   uint32
-	LinkCost    uint32
-	LaneCost    uint32
-	SmallCost   uint32
-	LargeCost   uint32
-	Drained     uint32
-	Mtu         uint32
-	HeaderLen   uint32
-	Framing     struct {
+	_            structs.HostLayout
+	OrderedAt    uint32
+	FirstWindow  uint32
+	AckStride    uint32
+	LinkCost     uint32
+	LaneCost     uint32
+	SmallCost    uint32
+	LargeCost    uint32
+	Drained      uint32
+	Mtu          uint32
+	HeaderLen    uint32
+	AllDecrypted uint32
+	Framing      struct {
 		_        structs.HostLayout
 		Overhead int32
 		MinFrame uint16
@@ -124,7 +125,6 @@ type bpfSide struct {
 	Thinned     uint32
 	Policed     uint32
 	UntrackedAt [1024]uint32
-	_           [4]byte
 }
 
 type bpfTableLock struct {
@@ -139,15 +139,16 @@ type bpfTableLock struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	bpfMapConnections   = "connections"
-	bpfMapListings      = "listings"
-	bpfMapSides         = "sides"
-	bpfMapTableLock     = "table_lock"
-	bpfProgAcnsCondIn   = "acns_cond_in"
-	bpfProgAcnsCondOut  = "acns_cond_out"
-	bpfVarHashKeys      = "hash_keys"
-	bpfVarScriptedClock = "scripted_clock"
-	bpfVarSetMask       = "set_mask"
+	bpfMapConnections    = "connections"
+	bpfMapListings       = "listings"
+	bpfMapSides          = "sides"
+	bpfMapTableLock      = "table_lock"
+	bpfProgAcnsCondIn    = "acns_cond_in"
+	bpfProgAcnsCondOut   = "acns_cond_out"
+	bpfVarHashKeys       = "hash_keys"
+	bpfVarKernelHasIpsec = "kernel_has_ipsec"
+	bpfVarScriptedClock  = "scripted_clock"
+	bpfVarSetMask        = "set_mask"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -210,9 +211,10 @@ type bpfMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
-	HashKeys      *ebpf.VariableSpec `ebpf:"hash_keys"`
-	ScriptedClock *ebpf.VariableSpec `ebpf:"scripted_clock"`
-	SetMask       *ebpf.VariableSpec `ebpf:"set_mask"`
+	HashKeys       *ebpf.VariableSpec `ebpf:"hash_keys"`
+	KernelHasIpsec *ebpf.VariableSpec `ebpf:"kernel_has_ipsec"`
+	ScriptedClock  *ebpf.VariableSpec `ebpf:"scripted_clock"`
+	SetMask        *ebpf.VariableSpec `ebpf:"set_mask"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -254,9 +256,10 @@ func (m *bpfMaps) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
-	HashKeys      *ebpf.Variable `ebpf:"hash_keys"`
-	ScriptedClock *ebpf.Variable `ebpf:"scripted_clock"`
-	SetMask       *ebpf.Variable `ebpf:"set_mask"`
+	HashKeys       *ebpf.Variable `ebpf:"hash_keys"`
+	KernelHasIpsec *ebpf.Variable `ebpf:"kernel_has_ipsec"`
+	ScriptedClock  *ebpf.Variable `ebpf:"scripted_clock"`
+	SetMask        *ebpf.Variable `ebpf:"set_mask"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.

@@ -9,6 +9,8 @@ import (
 	"unsafe"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
+	"github.com/cilium/ebpf/features"
 	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
@@ -61,7 +63,10 @@ func loadProgram(maxFlows int, scriptedClock bool) (*program, error) {
 	for i := range keys {
 		keys[i] = random()
 	}
-	if err := errors.Join(parts.SetMask.Set(sets-1), parts.HashKeys.Set(keys), parts.ScriptedClock.Set(scriptedClock)); err != nil {
+	hasIPsec := features.HaveProgramHelper(ebpf.SchedCLS, asm.FnSkbGetXfrmState) == nil
+	if err := errors.Join(
+		parts.SetMask.Set(sets-1), parts.HashKeys.Set(keys), parts.ScriptedClock.Set(scriptedClock), parts.KernelHasIpsec.Set(hasIPsec),
+	); err != nil {
 		return nil, err
 	}
 	p := &program{}

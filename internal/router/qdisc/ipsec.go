@@ -8,6 +8,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// ipsecKinds are the kinds of interface that belong to IPsec.
+var ipsecKinds = map[string]bool{"xfrm": true, "vti": true, "vti6": true}
+
 // xfrmSocket matches the kernel's own socket for IPsec in /proc/net/netlink.
 var xfrmSocket = regexp.MustCompile(`(?m)^\S+ +6 +0 `)
 

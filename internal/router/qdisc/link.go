@@ -22,6 +22,7 @@ type Link struct {
 	Up         bool
 	Bridge     bool
 	BridgePort bool
+	IsIPsec    bool // all that arrives has been decrypted
 
 	txQueueLen     int
 	alias          string
@@ -113,7 +114,7 @@ func linkOf(l rtnl.Link) Link {
 	a := l.Attrs()
 	link := Link{
 		Name: a.Name, Index: a.Index, MTU: a.MTU, Up: a.RawFlags&unix.IFF_UP != 0, Bridge: l.Type() == "bridge",
-		txQueueLen: a.TxQLen, alias: a.Alias, isIFB: l.Type() == "ifb",
+		txQueueLen: a.TxQLen, alias: a.Alias, isIFB: l.Type() == "ifb", IsIPsec: ipsecKinds[l.Type()],
 	}
 	link.master, link.isPPP = a.MasterIndex, a.EncapType == "ppp"
 	if l.Type() == "vlan" && a.NetNsID < 0 {

@@ -15,6 +15,9 @@ char _license[] SEC("license") = "Dual MIT/GPL";
  */
 const volatile bool scripted_clock;
 
+/* Without it the verifier skips the call for an IPsec state, which it would refuse. */
+const volatile bool kernel_has_ipsec;
+
 /* The flows that acnsd should start to follow: 2 * place + direction. */
 struct {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
@@ -46,11 +49,19 @@ INLINE int in_lane(struct __sk_buff *skb, const struct side *side, bool express)
 	return TCX_NEXT;
 }
 
+/* What IPsec has decrypted arrives a second time, and has been counted inside ESP. */
+INLINE bool is_decrypted(struct __sk_buff *skb, const struct side *side)
+{
+	struct bpf_xfrm_state state;
+
+	return kernel_has_ipsec && !side->all_decrypted && !bpf_skb_get_xfrm_state(skb, 0, &state, sizeof(state), 0);
+}
+
 INLINE int condition(struct __sk_buff *skb, enum direction dir)
 {
 	__u32 own = dir, other = !dir, place;
 	struct side *side = bpf_map_lookup_elem(&sides, &own), *back = bpf_map_lookup_elem(&sides, &other);
-	if (!side || !back)
+	if (!side || !back || (dir == DIRECTION_INGRESS && is_decrypted(skb, side)))
 		return TCX_NEXT;
 
 	duration_t clock = scripted_clock ? (__u64)skb->cb[0] << 32 | skb->cb[1] : bpf_ktime_get_ns();

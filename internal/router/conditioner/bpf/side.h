@@ -19,6 +19,7 @@ struct side {
 	__u32 small_cost, large_cost; /* of a light flow's packets */
 	tick_t drained; /* whatever entered the bulk lane before this has left */
 	__u32 mtu, header_len;
+	__u32 all_decrypted;	/* the interface is IPsec's own, and sees each packet once */
 	struct framing framing; /* header_len included */
 
 	/* Written by this direction's packets. A race loses one packet's part. */
