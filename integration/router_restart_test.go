@@ -19,7 +19,7 @@ func (r *rig) handshakesFile() string { return r.acnsd.Control + ".wan.handshake
 func (r *rig) startFour(ends traffic.Ends) (all []*traffic.Transfer) {
 	r.Helper()
 	must(r, r.path.Client.SetSysctl("net.ipv4.tcp_rmem", "4096 131072 1000000"))
-	must(r, r.path.Server.SetSysctl("net.ipv4.tcp_rmem", "4096 131072 2000000"))
+	must(r, r.path.Server.SetSysctl("net.ipv4.tcp_rmem", "4096 131072 16000000"))
 	for range 4 {
 		all = append(all, startTCP(r, traffic.TCP{Ends: ends, Congestion: bbrOrReno(r)}))
 	}
@@ -36,29 +36,35 @@ func (r *rig) allSteered(when string, download bool, all []*traffic.Transfer) {
 			info := tr.Info()
 			return unless(info.PeerWindow < steeredWindow, "the sender has a window of %d", info.PeerWindow)
 		})
-		gauges = append(gauges, senderDelay(tr, rigRTT), resent(tr), window, r.windowAlone(download, tr.Port(), isSteered))
+		gauges = append(gauges, senderDelay(tr, rigRTT), resent(tr), window, r.windowAlone(download, tr.Port(), hasWindow))
 	}
 	holds(r, when, byWindow, gauges...)
 }
 
 func TestOpenConnectionsAreSteeredAfterARestart(t *testing.T) {
 	t.Parallel()
-	home := network.PathConfig{NAT: true, Firewall: true}
+	// The modem keeps the windows from growing by megabytes while acnsd is away.
+	const modemRate = rigFastRate * 1_250_000 / 8
+	home, bare, public := modems(modemRate, modemRate), modems(modemRate, modemRate), modems(modemRate, modemRate)
+	home.Firewall, bare.NAT, public.NAT, public.Firewall = true, false, false, true
 	stop := func(r *rig) { must(r, r.acnsd.Stop()) }
+	forget := func(r *rig) {
+		stop(r)
+		must(r, os.Remove(r.handshakesFile()))
+	}
 	for name, c := range map[string]struct {
-		path         network.PathConfig
-		end          func(*rig)
-		upload, ipv6 bool
-		without      string // a sysctl of the client's
+		path                  network.PathConfig
+		end                   func(*rig)
+		upload, ipv6, inbound bool
+		without               string // a sysctl of the client's
 	}{
 		"a stop":                     {path: home, end: stop},
-		"a stop, without conntrack":  {end: stop, upload: true},
-		"a crash, without conntrack": {end: func(r *rig) { time.Sleep(savedWithin); r.acnsd.Kill() }, ipv6: true},
+		"a stop, without conntrack":  {path: bare, end: stop, upload: true},
+		"a crash, without conntrack": {path: bare, end: func(r *rig) { time.Sleep(savedWithin); r.acnsd.Kill() }, ipv6: true},
 		"no timestamps":              {path: home, end: stop, without: "net.ipv4.tcp_timestamps"},
-		"an upgrade from a release that saved nothing": {path: home, end: func(r *rig) {
-			stop(r)
-			must(r, os.Remove(r.handshakesFile()))
-		}, upload: true, ipv6: true},
+		// As after an upgrade from a release that saved nothing.
+		"no file":                      {path: home, end: forget, upload: true, ipv6: true},
+		"no file, opened from outside": {path: public, end: forget, inbound: true},
 	} {
 		t.Run(name, func(t *testing.T) {
 			eachRig(t, c.path, func(r *rig) {
@@ -66,7 +72,11 @@ func TestOpenConnectionsAreSteeredAfterARestart(t *testing.T) {
 					must(r, r.path.Client.SetSysctl(c.without, "0"))
 				}
 				r.start(rigFast)
-				all := r.startFour(traffic.Ends{Client: r.path.Client, Server: r.path.Server, Download: !c.upload, IPv6: c.ipv6})
+				ends := traffic.Ends{Client: r.path.Client, Server: r.path.Server, Download: !c.upload, IPv6: c.ipv6}
+				if c.inbound {
+					ends.Client, ends.Server, ends.Download = ends.Server, ends.Client, c.upload
+				}
+				all := r.startFour(ends)
 				r.await("the transfers are steered", func() string {
 					b := r.bottleneck(!c.upload)
 					return unless(b.SteeredFlows == len(all), "%+v", b)
