@@ -55,6 +55,7 @@ func NewScript(maxFlows int, link qdisc.Link) (*Script, error) {
 // Reset forgets all packets and orders.
 func (s *Script) Reset() {
 	for s.Listed() != nil {
+		continue
 	}
 	clear(s.table)
 	clear(s.sides)

@@ -214,10 +214,7 @@ func (tr *trial) cross(dir direction, in segment) (out segment, passed bool) {
 		scale = 0
 	}
 	offered, given, unit := uint32(in.window)<<scale, uint32(out.window)<<scale, uint32(1)<<scale
-	segment := min(tr.peers[dir].mss, max(tr.peers[dir.opposite()].mss, fullSegment))
-	if tr.resumed {
-		segment = min(segment, fullSegment)
-	}
+	segment := tr.leastWindow(dir)
 	rule("lowered", given != offered, given < offered && given >= segment)
 	rule("closed", offered == 0, given == 0)
 	rule("edge", given != offered, !after(w.edge, in.ack+given))
@@ -239,6 +236,14 @@ func (tr *trial) cross(dir direction, in segment) (out segment, passed bool) {
 	}
 	w.edge, w.latest, w.given = later(w.edge, in.ack+given), in, out.window
 	return out, true
+}
+
+// leastWindow returns the segment that the windows in one direction must hold.
+func (tr *trial) leastWindow(dir direction) uint32 {
+	if tr.resumed {
+		return min(tr.peers[dir].mss, fullSegment)
+	}
+	return min(tr.peers[dir].mss, max(tr.peers[dir.opposite()].mss, fullSegment))
 }
 
 // isNoNews reports whether an ACK only moves the number on. A receiver's
