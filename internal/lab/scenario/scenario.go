@@ -164,6 +164,7 @@ type Entry struct {
 	Direction Direction // empty is the link's
 	Via       Via
 	Host      string        // entries with different labels never share a host
+	RTT       time.Duration // zero is the link's
 	WiFi      time.Duration // the jitter of the host's own link
 	DSCP      uint8
 	Start     time.Duration
@@ -217,15 +218,19 @@ type Flow struct {
 	ECN     *bool  // of a kernel sender; nil suits the case's queue
 	ECT1    bool   // a kernel sender's ECT(0) leaves its host as ECT(1)
 	Agent   Settings
-	RTT     time.Duration // zero is the link's
 	// NoTimestamps and NoWindowScaling switch those TCP options off on the client.
 	NoTimestamps, NoWindowScaling bool
+	// WindowScale, if not zero, is the receiver's, with the largest buffer that it allows.
+	WindowScale int
+	// Rate, if not zero, is the payload that each connection's program writes in a second.
+	Rate marker.Rate
 	// Sizes are taken in turn by the entry's connections. None means bulk.
 	Sizes []int64
 	Count int           // connections
 	Every time.Duration // between their starts
-	// Repeat makes each connection a client that opens the next when it is done.
+	// Repeat makes each connection a client that opens the next Pause after it is done.
 	Repeat bool
+	Pause  time.Duration
 	// RestFor, if not zero, makes the receiver read for ReadFor and then rest.
 	ReadFor, RestFor time.Duration
 }
