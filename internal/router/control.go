@@ -43,9 +43,10 @@ type work struct{ whole, least [2]*loop.Bottleneck }
 
 var none [2]*loop.Bottleneck
 
-func (d *Daemon) startControl(cfg config.Router) *control {
+func (d *Daemon) startControl(cfg config.Router, name string) *control {
 	c := &control{stop: make(chan struct{})}
 	if c.conditioner, c.loadErr = conditioner.New(cfg.MaxFlows); c.loadErr == nil {
+		c.conditioner.Remember(cfg.Control+"."+name+".handshakes", d.log)
 		c.Loop = loop.New(c.conditioner, d.log)
 		c.done.Go(c.run)
 	}
@@ -109,7 +110,7 @@ func (d *Daemon) configureControls(s *setup) (err error) {
 	})
 	for name, w := range wanted {
 		if d.controls[name] == nil {
-			d.controls[name] = d.startControl(s.cfg)
+			d.controls[name] = d.startControl(s.cfg, name)
 		}
 		d.controls[name].work = w
 	}

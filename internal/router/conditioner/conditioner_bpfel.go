@@ -30,19 +30,18 @@ type bpfConnection struct {
 		DstPort  uint16
 		Protocol uint32
 	}
-	Serial        uint32
-	Born          uint32
-	Seen          uint32
-	SideRtt       [2]uint32
-	State         uint8
-	Opener        uint8
-	Packets       uint8
-	Timestamps    bool
-	Sack          bool
-	Closed        bool
-	Timed         bool
-	FirstSegments uint8
-	Flows         [2]bpfFlow
+	Serial  uint32
+	Born    uint32
+	Seen    uint32
+	SideRtt [2]uint32
+	State   uint8
+	Sack    bool
+	Scale   [2]uint8
+	Opener  uint8
+	Packets uint8
+	Closed  bool
+	Timed   bool
+	Flows   [2]bpfFlow
 }
 
 type bpfFlow struct {
@@ -86,7 +85,7 @@ type bpfFlow struct {
 	Heard           uint16
 	DataAckDistance uint16
 	Segment         uint16
-	Scale           uint8
+	FirstSegments   uint8
 	PlainAck        bool
 	Window          uint32
 	PoliceCost      uint32
@@ -98,18 +97,19 @@ type bpfSet struct {
 }
 
 type bpfSide struct {
-	_           structs.HostLayout
-	OrderedAt   uint32
-	FirstWindow uint32
-	AckStride   uint32
-	LinkCost    uint32
-	LaneCost    uint32
-	SmallCost   uint32
-	LargeCost   uint32
-	Drained     uint32
-	Mtu         uint32
-	HeaderLen   uint32
-	Framing     struct {
+	_            structs.HostLayout
+	OrderedAt    uint32
+	FirstWindow  uint32
+	AckStride    uint32
+	LinkCost     uint32
+	LaneCost     uint32
+	SmallCost    uint32
+	LargeCost    uint32
+	Drained      uint32
+	Mtu          uint32
+	HeaderLen    uint32
+	AllDecrypted uint32
+	Framing      struct {
 		_        structs.HostLayout
 		Overhead int32
 		MinFrame uint16
@@ -117,7 +117,6 @@ type bpfSide struct {
 	}
 	LaneDebt    uint32
 	LaneAt      uint32
-	UntrackedAt uint32
 	OpenedAt    uint32
 	OpeningDebt uint32
 	Unlisted    uint32
@@ -125,7 +124,7 @@ type bpfSide struct {
 	Lowered     uint32
 	Thinned     uint32
 	Policed     uint32
-	Padding     [10]uint32
+	UntrackedAt [1024]uint32
 }
 
 type bpfTableLock struct {
@@ -140,15 +139,16 @@ type bpfTableLock struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	bpfMapConnections   = "connections"
-	bpfMapListings      = "listings"
-	bpfMapSides         = "sides"
-	bpfMapTableLock     = "table_lock"
-	bpfProgAcnsCondIn   = "acns_cond_in"
-	bpfProgAcnsCondOut  = "acns_cond_out"
-	bpfVarHashKeys      = "hash_keys"
-	bpfVarScriptedClock = "scripted_clock"
-	bpfVarSetMask       = "set_mask"
+	bpfMapConnections    = "connections"
+	bpfMapListings       = "listings"
+	bpfMapSides          = "sides"
+	bpfMapTableLock      = "table_lock"
+	bpfProgAcnsCondIn    = "acns_cond_in"
+	bpfProgAcnsCondOut   = "acns_cond_out"
+	bpfVarHashKeys       = "hash_keys"
+	bpfVarKernelHasIpsec = "kernel_has_ipsec"
+	bpfVarScriptedClock  = "scripted_clock"
+	bpfVarSetMask        = "set_mask"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -211,9 +211,10 @@ type bpfMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
-	HashKeys      *ebpf.VariableSpec `ebpf:"hash_keys"`
-	ScriptedClock *ebpf.VariableSpec `ebpf:"scripted_clock"`
-	SetMask       *ebpf.VariableSpec `ebpf:"set_mask"`
+	HashKeys       *ebpf.VariableSpec `ebpf:"hash_keys"`
+	KernelHasIpsec *ebpf.VariableSpec `ebpf:"kernel_has_ipsec"`
+	ScriptedClock  *ebpf.VariableSpec `ebpf:"scripted_clock"`
+	SetMask        *ebpf.VariableSpec `ebpf:"set_mask"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -255,9 +256,10 @@ func (m *bpfMaps) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
-	HashKeys      *ebpf.Variable `ebpf:"hash_keys"`
-	ScriptedClock *ebpf.Variable `ebpf:"scripted_clock"`
-	SetMask       *ebpf.Variable `ebpf:"set_mask"`
+	HashKeys       *ebpf.Variable `ebpf:"hash_keys"`
+	KernelHasIpsec *ebpf.Variable `ebpf:"kernel_has_ipsec"`
+	ScriptedClock  *ebpf.Variable `ebpf:"scripted_clock"`
+	SetMask        *ebpf.Variable `ebpf:"set_mask"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.

@@ -15,6 +15,9 @@ char _license[] SEC("license") = "Dual MIT/GPL";
  */
 const volatile bool scripted_clock;
 
+/* Without it the verifier skips the call for an IPsec state, which it would refuse. */
+const volatile bool kernel_has_ipsec;
+
 /* The flows that acnsd should start to follow: 2 * place + direction. */
 struct {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
@@ -46,11 +49,19 @@ INLINE int in_lane(struct __sk_buff *skb, const struct side *side, bool express)
 	return TCX_NEXT;
 }
 
+/* What IPsec has decrypted arrives a second time, and has been counted inside ESP. */
+INLINE bool is_decrypted(struct __sk_buff *skb, const struct side *side)
+{
+	struct bpf_xfrm_state state;
+
+	return kernel_has_ipsec && !side->all_decrypted && !bpf_skb_get_xfrm_state(skb, 0, &state, sizeof(state), 0);
+}
+
 INLINE int condition(struct __sk_buff *skb, enum direction dir)
 {
 	__u32 own = dir, other = !dir, place;
 	struct side *side = bpf_map_lookup_elem(&sides, &own), *back = bpf_map_lookup_elem(&sides, &other);
-	if (!side || !back)
+	if (!side || !back || (dir == DIRECTION_INGRESS && is_decrypted(skb, side)))
 		return TCX_NEXT;
 
 	duration_t clock = scripted_clock ? (__u64)skb->cb[0] << 32 | skb->cb[1] : bpf_ktime_get_ns();
@@ -63,19 +74,22 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 		h.length = skb->cb[2];
 
 	struct key key = key_as_it_leaves(&h.key, dir);
-	struct connection *c = find_connection(&key, clock, &place);
+	__u32 hash = hash_of(&key), ousted = 0, size = opaque(wire_size(skb, &h, side->mtu, &side->framing));
+	struct connection *c = find_connection(&key, hash, dir, clock, &place, &ousted);
+	if (ousted)
+		*untracked_at(side, ousted) = *untracked_at(back, ousted) = now;
 	if (!c) {
 		side->untracked++;
-		side->unlisted += skb->len;
-		side->untracked_at = now;
+		side->unlisted += size;
+		*untracked_at(side, hash) = now;
 		return in_lane(skb, side, false);
 	}
 
 	/* A SYN renews the entry, so what orders the lanes is read before. */
 	struct flow *f = &c->flows[dir];
-	tick_t gap = now - f->seen_at, bulk_at = f->bytes ? f->bulk_at : side->untracked_at;
+	tick_t gap = now - f->seen_at, bulk_at = f->bytes ? f->bulk_at : *untracked_at(side, hash);
 	struct segment s = {};
-	if (h.segment && read_segment(skb, &h, &s)) {
+	if (h.segment && read_segment(skb, &h, side->mtu, &s)) {
 		__s32 window = steer(c, dir, &h, &s, side, back, clock);
 		if (window < 0) {
 			side->thinned++;
@@ -86,7 +100,7 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 		write_window(skb, &h, s.window, window);
 	}
 
-	__u32 size = wire_size(skb, &h, side->mtu, &side->framing), payload = h.length - h.header_len;
+	__u32 payload = h.length - h.header_len;
 	__u32 each = opaque(skb->gso_size ? max(size, SMALL_PACKET + 1) : size);
 	if (c->seen != LONG_TICKS(clock))
 		c->seen = LONG_TICKS(clock);
