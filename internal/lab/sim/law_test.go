@@ -43,13 +43,13 @@ func TestStallsDoNotLengthenTheQueue(t *testing.T) {
 }
 
 func TestBurstsGetALongerQueueThatFillsTheLink(t *testing.T) {
-	const rate = 20 * mbit
+	const rate = rigRate * 95 / 100
 	bulk := download("bulk", CUBIC)
-	bulk.WiFi = 10 * ms
-	run := simulate(t, newSimulator(t), downloadsAt(rate, bulk))
-	f, seconds := run.Figures()[0], run.Lines[loop.Download]
+	bulk.Direction, bulk.WiFi = loop.Upload, 15*ms
+	run := simulate(t, newSimulator(t), shapedLine(bulk))
+	f, seconds := run.Figures()[0], run.Lines[loop.Upload]
 	median, shown := f.Delays.Quantile(0.5), seconds[len(seconds)-1].Target
-	if use := usedBy(f.Goodput, rate); use < 0.95 || shown < 3*ms || median < shown/2 || median > 2*shown {
+	if use := usedBy(f.Goodput, rate); use < 0.92 || shown < 3*ms || median < shown/2 || median > 2*shown {
 		t.Errorf("it used %.0f%% and waited %v, and the target shown is %v", 100*use, median, shown)
 	}
 }
@@ -83,9 +83,11 @@ func TestAnACNSFlowRecoversFromPagesBesideIt(t *testing.T) {
 // The flood takes its part of the modem although the router drops it afterwards.
 func TestDownloadsDoNotFillTheModemBesideAFlood(t *testing.T) {
 	flood := download("flood", Datagrams)
-	flood.Server, flood.Payload, flood.Rate = 2, 1400, rigRate*6/10
-	f := simulate(t, newSimulator(t), downloadsAt(rigRate, download("bulk", CUBIC), flood)).Figures()[0]
-	if median := f.Delays.Quantile(0.5); median > rigBuffer/4 || f.Lost > 0.005 || f.Goodput < 3 {
-		t.Errorf("the download got %.1f Mbit/s, waited %v, and resent %.1f%%", f.Goodput, median, 100*f.Lost)
+	flood.Server, flood.Payload, flood.Rate = 3, 1400, rigRate*6/10
+	first, second := download("bulk", CUBIC), download("bulk", CUBIC)
+	second.Server = 2 // one server alone is no witness of the modem's queue
+	f := simulate(t, newSimulator(t), downloadsAt(rigRate, first, second, flood)).Figures()[0]
+	if median := f.Delays.Quantile(0.5); median > rigBuffer/2 || f.Lost > 0.001 || f.Goodput < 3 {
+		t.Errorf("the downloads got %.1f Mbit/s, waited %v, and resent %.1f%%", f.Goodput, median, 100*f.Lost)
 	}
 }

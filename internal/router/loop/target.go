@@ -46,7 +46,8 @@ func (s *side) chooseTarget() {
 	t, l, d := &s.target, &s.link, &s.division
 	t.base = s.bottleneck.policy.Law.TargetAmong(l.sample.Rate, d.commanded).Seconds()
 	t.crowd = min(d.floorDelay, crowdAllowance*l.delay)
-	t.pressure = min(max((d.excess-1)/(firmFrom-1), 0), 1) * min(l.delay, maxPressure*t.base)
+	firmness := min(max((d.excess-1)/(firmFrom-1), 0), 1)
+	t.pressure = t.base + firmness*(min(l.delay, maxPressure*t.base)-t.base)
 
 	margin, miss := 0.0, -t.trim
 	if d.filling > 0 && d.unsettled < maxUnsettled {
@@ -55,8 +56,10 @@ func (s *side) chooseTarget() {
 		if most := maxMargin / math.Sqrt(float64(d.filling)); !s.bottleneck.Config.Auto {
 			margin = min(max(marginPerIdle*min(d.unused/l.rate, l.dry), -most), most)
 		}
-		if miss = t.base + margin - l.delay; t.forced() > t.base+max(t.margin, 0) {
-			miss = 0
+		// ACNS flows hold the queue by themselves, a little over its aim. Nor can the
+		// trim remove a queue that is forced. It would only give away the steered shares.
+		if miss = t.base + margin - l.delay; d.commanded > 0 || t.forced() > t.free() {
+			miss = t.free() - t.base - t.trim
 		}
 	}
 	gain := part(l.elapsed, marginSpan)
@@ -64,11 +67,14 @@ func (s *side) chooseTarget() {
 	t.trim = min(max(t.trim+miss*gain, -maxMargin), maxMargin)
 }
 
+// free returns the delay to hold if every flow kept to its share.
+func (t *target) free() float64 { return t.base + max(t.margin, 0) }
+
 // forced returns the delay that flows over their shares have brought about.
 func (t *target) forced() float64 { return max(t.crowd, t.pressure) }
 
 // aim returns the delay from which a flow over its share is at fault.
-func (t *target) aim() float64 { return max(t.base+max(t.margin, 0), t.crowd) }
+func (t *target) aim() float64 { return max(t.free(), t.crowd) }
 
 // held returns the delay that the loop holds.
 func (t *target) held() float64 { return max(t.aim(), t.pressure) }
