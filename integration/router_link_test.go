@@ -51,6 +51,9 @@ func TestRouterFollowsAnInterfaceThatComesAndGoes(t *testing.T) {
 
 func TestRouterPutsItsShaperBack(t *testing.T) {
 	eachRig(t, network.PathConfig{}, func(r *rig) {
+		// Without any queue the sender would put seconds of data under way, and then
+		// spend those seconds on sending it again.
+		must(r, r.path.ISP.WAN().Shape(network.Queue{Rate: 20 * mbit, Buffer: 100_000}))
 		r.start(rigShaped)
 		r.load(upload(r.path))
 		shaped := describeQdiscs(r, r.path.Router.Namespace)

@@ -1,11 +1,14 @@
 package integration
 
 import (
+	"net"
+	"slices"
 	"strings"
 	"testing"
 
 	"acns/internal/lab/network"
 	"acns/internal/lab/traffic"
+	"acns/internal/status"
 )
 
 // Where the control loop gives no shares, the dataplane's law finds them. It must
@@ -55,4 +58,27 @@ func TestTheLawSeesHostsBehindNAT(t *testing.T) {
 			})
 		}
 	}
+}
+
+func TestATunnelWithoutPortsIsRankedByItsHostBehindNAT(t *testing.T) {
+	eachRig(t, network.PathConfig{NAT: true}, func(r *rig) {
+		const esp = "ip4:50"
+		r.start(rigShaped + "rules:\n  - {prefix: " + r.path.Client.IPv4.String() + "/32, priority: 63}\n")
+		var tunnel net.PacketConn
+		must(r, r.path.Client.Do(func() (err error) {
+			tunnel, err = net.ListenPacket(esp, "0.0.0.0")
+			return err
+		}))
+		r.Cleanup(func() { must(r, tunnel.Close()) })
+		r.await("the tunnel has its host's address and priority", func() string {
+			for range 5 {
+				_, err := tunnel.WriteTo(make([]byte, 1000), &net.IPAddr{IP: r.path.Server.IPv4.AsSlice()})
+				must(r, err)
+			}
+			flows := r.flows()
+			return unless(slices.ContainsFunc(flows, func(f status.Flow) bool {
+				return f.Protocol != "tcp" && f.Source.Addr() == r.path.Client.IPv4 && f.Priority == 63
+			}), "%+v", flows)
+		})
+	})
 }

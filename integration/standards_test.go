@@ -9,10 +9,9 @@ import (
 // The standards that controllers are held to, on paths of 20 ms. A full link has
 // a use of 1, and a FIFO that nothing governs has 70 to 100 ms of delay.
 var (
-	// byWindow is for a steered flow. Its sender sees 4 ms on a calm machine. But
-	// acnsd adds 3 ms for each percent of the link that lies idle, so stalls raise
-	// that to 18 for a second or two. They also make a sender repeat a segment or two
-	// needlessly. A wide window must be used up before it shrinks.
+	// byWindow is for a steered flow. Its sender sees 4 ms on a calm machine. A stall
+	// adds its own length to that for a moment, and makes a sender repeat a segment or
+	// two needlessly. A wide window must be used up before it shrinks.
 	byWindow = judge.Standard{Settle: 8 * time.Second, MinUse: 0.85, MaxDelay: 20 * time.Millisecond, MaxLoss: 0.005}
 
 	// byCommands is for a flow between agents, which should do as well.

@@ -43,7 +43,7 @@ type tracked struct {
 func (c *conntrack) lookUp(key flowtable.Key) (tracked, bool) {
 	arriving := tuple{key.Source(), key.Destination()}
 	out := tracked{inside: arriving.destination}
-	if key.Protocol != unix.IPPROTO_TCP && key.Protocol != unix.IPPROTO_UDP {
+	if key.Protocol == unix.IPPROTO_ICMP || key.Protocol == unix.IPPROTO_ICMPV6 { // a key lacks the id that conntrack goes by
 		return out, true
 	}
 	if time.Now().Before(c.askFrom) {

@@ -71,7 +71,8 @@ func TestACrowdLeavesNoFlowUnaccountedFor(t *testing.T) {
 	k.run(2 * time.Second)
 	late := k.send(linkRate, 0)
 	k.run(3 * time.Second)
-	if got, want := k.orderOf(late).Share, linkRate-crowd*thin; !near(got, want) {
+	// Flows that have just got a record have no rate yet, so the crowd seems a little thinner.
+	if got, want := k.orderOf(late).Share, linkRate-crowd*thin; got < want*95/100 || got > want*110/100 {
 		t.Errorf("a flow that came after the crowd has a share of %v, want the %v that it leaves", got, want)
 	}
 	if n, turnedAway := len(k.queue.flows), k.status().Unfollowed; n > dataplane.MaxOrders || turnedAway == 0 {
@@ -87,13 +88,13 @@ func TestACrowdLeavesNoFlowUnaccountedFor(t *testing.T) {
 
 func TestOrdersEndWithTheQueuesReadings(t *testing.T) {
 	k := newFakeKernel(Upload, quiet)
-	k.send(linkRate, 0)
+	f := k.send(linkRate, 0)
 	k.run(time.Second)
 	k.unread = true
-	if k.run(trustRateFor / 2); len(k.queue.flows) != 1 || k.conditioner.FirstWindow == 0 {
+	if k.run(trustRateFor / 2); k.orderOf(f).Share == 0 || k.conditioner.FirstWindow == 0 {
 		t.Errorf("a short wait for a reading left the orders %v and %+v", k.queue.flows, k.conditioner)
 	}
-	if k.run(trustRateFor); len(k.queue.flows) != 0 || k.conditioner != (Orders{}) {
+	if k.run(trustRateFor); k.orderOf(f) != (dataplane.Order{Ranked: true}) || k.conditioner != (Orders{}) {
 		t.Errorf("a long wait left the orders %v and %+v", k.queue.flows, k.conditioner)
 	}
 }
@@ -129,5 +130,17 @@ func TestTheTraceIsBoundedAndCountsWhatItLeavesOut(t *testing.T) {
 	k.flows[0].rate = mbit
 	if k.run(100 * time.Millisecond); !strings.Contains(log.String(), "not_shown=180") {
 		t.Errorf("no line counts the 180 that were left out:\n%s", log.String())
+	}
+}
+
+func TestFlowsWithoutARecordMayHaveWhatTheOthersLeave(t *testing.T) {
+	k := newFakeKernel(Upload, quiet)
+	modest, untracked := k.send(mbit, 0), k.send(8*mbit, 0)
+	untracked.listAt = math.MaxInt64
+	k.run(time.Second)
+	law := marker.DefaultParams()
+	stake := law.Stake(0, time.Hour).Float()
+	if got, want := marker.Rate(float64(k.queue.orders.Level)*stake), linkRate-modest.rate; !near(got, want) {
+		t.Errorf("the level gives it %v, want %v", got, want)
 	}
 }

@@ -16,7 +16,8 @@ type division struct {
 	busy bool
 	// least is the lowest share of such a flow, or the whole link.
 	least float64
-	// level is the most that a unit of stake is worth to any flow.
+	// level is the most that a unit of stake is worth to any flow. The dataplane
+	// gives that to flows without an order.
 	level float64
 
 	// The numbers of steered flows that fill their windows, of those whose windows
@@ -54,8 +55,9 @@ func (s *side) divide() {
 	for _, f := range s.flows {
 		d.add(f, available)
 	}
-	if len(s.flows) == 0 {
-		d.level = available / s.bottleneck.policy.Law.Stake(0, engine.HeadStart).Float()
+	if d.spare > 0 { // a flow without a record may have all that the others leave
+		left := d.spare + s.link.rate - available
+		d.level = max(d.level, left/s.bottleneck.policy.Law.Stake(0, engine.HeadStart).Float())
 	}
 	d.busy = d.filling > 0 || d.spare < available/lightDivisor
 	s.division = d
