@@ -56,18 +56,19 @@ func (d *Daemon) startControl(cfg config.Router, name string) *control {
 func (c *control) run() {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
+	var rest time.Duration
 	for {
 		select {
 		case <-c.stop:
 			return
 		case <-timer.C:
 		}
-		interval := c.Turn(conditioner.Now())
-		if interval >= loop.RestInterval {
-			c.conditioner.AwaitListing(interval)
-			interval = 0
+		if rest > 0 {
+			c.conditioner.AwaitListing(rest)
 		}
-		timer.Reset(interval)
+		earliest, latest := c.Turn(conditioner.Now())
+		timer.Reset(earliest)
+		rest = latest - earliest
 	}
 }
 

@@ -71,7 +71,7 @@ type Conditioning struct {
 	ACKsThinned    uint64 `json:"acks_thinned"`
 	Policed        uint64 `json:"policed"`    // packets of floods
 	Untracked      uint64 `json:"untracked"`  // packets whose connection found no room
-	Unfollowed     uint64 `json:"unfollowed"` // busy flows beyond those that can be steered at once
+	Unfollowed     uint64 `json:"unfollowed"` // times that a busy flow found no room among those that can be steered at once
 }
 
 // Lane is one of a shaper's FIFOs.

@@ -143,7 +143,7 @@ func steering(b *status.Bottleneck) string {
 	}
 	text := fmt.Sprintf("%d busy flows, %d windows lowered", b.SteeredFlows, b.WindowsLowered)
 	if b.Untracked+b.Unfollowed > 0 {
-		text += fmt.Sprintf("; no room for %d packets and %d busy flows", b.Untracked, b.Unfollowed)
+		text += fmt.Sprintf("; no room for %d packets, and %d times for a busy flow", b.Untracked, b.Unfollowed)
 	}
 	return text
 }

@@ -38,15 +38,16 @@ var (
 
 // router is acnsd on one interface.
 type router struct {
-	clock  *clock
-	stall  stall
-	script *conditioner.Script
-	loop   *loop.Loop
-	turn   *timer
-	rests  bool
-	ports  [2]*port
-	frame  []byte
-	err    error
+	clock    *clock
+	stall    stall
+	script   *conditioner.Script
+	loop     *loop.Loop
+	turn     *timer
+	rests    bool // a listing brings the next turn forward, to earliest
+	earliest time.Duration
+	ports    [2]*port
+	frame    []byte
+	err      error
 }
 
 // port is the router's work in one direction. It implements loop.Queue.
@@ -90,9 +91,9 @@ func newRouter(c *clock, script *conditioner.Script, h *Household, log *slog.Log
 	}
 	r.loop.Configure(bottlenecks[loop.Upload], bottlenecks[loop.Download])
 	r.turn = r.every(func() time.Duration {
-		interval := r.loop.Turn(epoch + c.now)
-		r.rests = interval >= loop.RestInterval
-		return interval
+		earliest, latest := r.loop.Turn(epoch + c.now)
+		r.rests, r.earliest = latest > earliest, c.now+earliest
+		return latest
 	})
 	return r
 }
@@ -170,7 +171,7 @@ func (r *router) condition(p *packet) (passes, express bool) {
 	}
 	if r.rests && r.script.HasListing() {
 		r.rests = false
-		r.turn.set(r.clock.now + r.clock.within(lateness))
+		r.turn.set(max(r.clock.now, r.earliest) + r.clock.within(lateness))
 	}
 	return passes, express
 }

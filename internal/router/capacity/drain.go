@@ -6,7 +6,10 @@ const (
 	// The queue is drained at least every drainEvery, so that a standing one never
 	// passes for the path's own delay. At the usual target that costs 0.2% of the link.
 	drainEvery = 5 * time.Second
-	// A drain halves the rate until the queue and drainMargin are gone. The margin is
+	// DrainDivisor is what a drain divides the rate by. It then lasts twice as long as
+	// the queue, and flows go on.
+	DrainDivisor = 2
+	// A drain goes on until the queue and drainMargin are gone. The margin is
 	// the usual target, so a queue of that much that was taken for none shows too.
 	drainMargin = 4 * time.Millisecond
 	// maxDrain is a dip that a player's buffer hides.
@@ -31,9 +34,10 @@ type drain struct {
 
 func (d *drain) running() bool { return d.judgeAt != 0 }
 
+// begin starts a drain. One after a hidden queue goes twice as deep, to find its bottom.
 func (d *drain) begin(now, delay, base time.Duration) {
 	d.from, d.least, d.depth = delay, delay, min(delay+2*d.hidden+drainMargin, maxDrain/2)
-	d.until, d.hidden, d.previous = now+2*d.depth, 0, delay
+	d.until, d.hidden, d.previous = now+d.depth*DrainDivisor/(DrainDivisor-1), 0, delay
 	d.judgeAt = d.until + base + delay + filterSpan
 }
 

@@ -20,8 +20,8 @@ import (
 
 const (
 	fullPacket = 1514
-	// slowest (64 kbit/s, in bytes a second) stands in for a capacity that is not known yet.
-	slowest = 8000
+	// Slowest (64 kbit/s, in bytes a second) stands in for a capacity that is not known yet.
+	Slowest = 8000
 	// The remote queue is held at baseTarget, the time of targetPackets, and half of the
 	// samples' jitter. Half of that must show through two ends' timestamps, which tick
 	// every millisecond, and through the wait for one packet.
@@ -39,6 +39,9 @@ const (
 	// minFactor of the capacity drains a queue nearly as fast as a pause, and keeps
 	// the samples coming.
 	minFactor = 0.3
+	// A delay counts as a queue from 1/queueDivisor of the target, so the rate is under
+	// control on both sides of that.
+	queueDivisor = 2
 	// Without a queue the rate rises to maxGain times the capacity over gainRounds. A
 	// wrong guess then queues half a round trip, and a right one grows by half in each.
 	// On a slow link a round lasts gainPackets, since a queue shows only by packets.
@@ -50,6 +53,8 @@ const (
 	deliverySpan    = 30 * time.Millisecond
 	deliveryPackets = 5
 	maxDeliverySpan = 10 * deliverySpan
+	// The capacity is a mean over capacitySpans of those, which is still within one correction.
+	capacitySpans = 2
 	// A queue of under ownPackets, on a link that is not busy, is not ours. A sender's
 	// ordinary burst makes that much anywhere.
 	ownPackets = 4
@@ -146,7 +151,7 @@ func (e *Estimator) State() State {
 	return Probing
 }
 
-// Draining reports whether the shaper should run at half of Rate for the moment.
+// Draining reports whether the shaper should run at Rate/DrainDivisor for the moment.
 func (e *Estimator) Draining() bool { return e.drain.running() && e.at < e.drain.until }
 
 // Delay returns the queueing delay beyond the router, or zero without a signal.
@@ -158,7 +163,7 @@ func (e *Estimator) Delay() time.Duration {
 }
 
 // Idle reports whether the link carries too little to hold a queue.
-func (e *Estimator) Idle() bool { return e.throughput() < max(e.capacity/idleDivisor, 2*slowest) }
+func (e *Estimator) Idle() bool { return e.throughput() < max(e.capacity/idleDivisor, 2*Slowest) }
 
 // Informed reports whether there are samples to go by.
 func (e *Estimator) Informed() bool { return e.signal.ok }
@@ -177,7 +182,7 @@ func (e *Estimator) throughput() float64 {
 
 // packets returns the time that the link takes for n full packets.
 func (e *Estimator) packets(n float64) time.Duration {
-	return time.Duration(n * fullPacket / max(e.capacity, e.throughput(), slowest) * float64(time.Second))
+	return time.Duration(n * fullPacket / max(e.capacity, e.throughput(), Slowest) * float64(time.Second))
 }
 
 // Step takes the bytes that have ever crossed the interface in this direction: for
@@ -207,7 +212,7 @@ func (e *Estimator) Step(now time.Duration, bytes uint64, steering bool) {
 	e.factor = max(1+float64(target-delay)/float64(correctionRounds*round), minFactor)
 
 	ours := e.capacity > 0 && now-e.busyAt < round+delay || delay.Seconds()*throughput >= ownPackets*fullPacket
-	if delay < target/2 || !ours {
+	if delay < target/queueDivisor || !ours {
 		if e.capacity > 0 {
 			e.capacity = max(e.capacity, throughput)
 		}
@@ -225,8 +230,8 @@ func (e *Estimator) Step(now time.Duration, bytes uint64, steering bool) {
 		e.test(now, delay, target, round)
 	}
 	// The link was busy since the sample before only if no pause can have emptied it.
-	if gap > 0 && gap <= max(2*deliverySpan, e.packets(deliveryPackets), delay) {
-		span := 2 * max(deliverySpan, e.packets(deliveryPackets))
+	if gap > 0 && gap <= max(capacitySpans*deliverySpan, e.packets(deliveryPackets), delay) {
+		span := capacitySpans * max(deliverySpan, e.packets(deliveryPackets))
 		e.capacity = max(e.capacity+(delivered/gap.Seconds()-e.capacity)*min(float64(gap)/float64(span+gap), maxSampleGain), 1)
 	}
 }
@@ -287,8 +292,8 @@ func (e *Estimator) judge(now time.Duration) {
 		return
 	}
 	e.episodeAt, e.queuedAt = 0, now
-	if leftover > e.drain.from/2 {
-		e.capacity = max(e.capacity, e.before) // it fell for a queue that was none
+	if leftover > e.drain.from-leftover {
+		e.capacity = max(e.capacity, e.before) // it fell for a delay that was mostly no queue
 	}
 	if leftover > 0 {
 		e.epoch, e.leftover = e.epoch+1, leftover

@@ -53,7 +53,7 @@ type Gauge struct {
 // recent is a gauge's last few samples. A base falls only to the highest of them,
 // since one that is too low would pass for a queue ever after.
 type recent struct {
-	samples [3]time.Duration
+	samples [filterSamples]time.Duration
 	n       int
 }
 
@@ -71,10 +71,14 @@ func (r *recent) add(sample time.Duration) time.Duration {
 func (e *Estimator) NewGauge(handshake time.Duration) *Gauge {
 	g := &Gauge{download: e.download, epoch: e.epoch}
 	if handshake > 0 {
-		g.base = max(handshake-e.Delay(), handshake/2)
+		g.base = e.baseOf(handshake)
 	}
 	return g
 }
+
+// baseOf returns a first round trip less the queue. That is known from other far
+// ends, so it is trusted for half at most.
+func (e *Estimator) baseOf(rtt time.Duration) time.Duration { return max(rtt-e.Delay(), rtt/2) }
 
 // Fresh reports whether g has a sample that is recent enough to go by.
 func (g *Gauge) Fresh(now time.Duration) bool { return now-g.at < max(g.base, filterSpan) }
@@ -82,7 +86,7 @@ func (g *Gauge) Fresh(now time.Duration) bool { return now-g.at < max(g.base, fi
 // Measure takes one round trip.
 func (e *Estimator) Measure(g *Gauge, now, rtt time.Duration, tsval Timestamp) Sample {
 	if g.base == 0 {
-		g.base = max(rtt-e.Delay(), rtt/2)
+		g.base = e.baseOf(rtt)
 	}
 	// What a drain has left of the delay belongs to the path.
 	rise := (now - g.at) / driftDivisor

@@ -24,7 +24,7 @@ const (
 
 // peer is one far address.
 type peer struct {
-	samples [8]struct{ at, delay time.Duration } // the latest first
+	samples [8]struct{ at, delay time.Duration } // the latest first; one a turn covers filterSpan
 	base    time.Duration
 	rate    marker.Rate
 	trusted bool

@@ -116,9 +116,11 @@ func (e entry) Inside() (flowtable.Key, bool) {
 }
 
 func (e entry) Order(window uint32, limit marker.Rate) {
-	f := &e.connection().Flows[e.dir]
-	atomic.StoreUint32(&f.Window, cmp.Or(window, openWindow))
-	atomic.StoreUint32(&f.PoliceCost, costOf(limit))
+	if c := e.connection(); c.Serial == e.serial {
+		f := &c.Flows[e.dir]
+		atomic.StoreUint32(&f.Window, cmp.Or(window, openWindow))
+		atomic.StoreUint32(&f.PoliceCost, costOf(limit))
+	}
 }
 
 func (e entry) Release() {

@@ -24,10 +24,12 @@ const (
 type fakeKernel struct {
 	*Loop
 	dir      Direction
+	rate     marker.Rate
 	now      time.Duration
 	delay    time.Duration
 	readAt   time.Duration
 	unread   bool
+	drops    uint32
 	flows    []*fakeFlow
 	listing  []*fakeFlow
 	unlisted float64
@@ -48,17 +50,22 @@ type fakeFlow struct {
 	rate       marker.Rate
 	bytes      float64
 	listed     bool
+	ordered    bool
 	listAt     time.Duration
 	limit      marker.Rate
 }
 
 func newFakeKernel(dir Direction, log *slog.Logger) *fakeKernel {
-	k := &fakeKernel{dir: dir, now: time.Hour}
+	k := &fakeKernel{dir: dir, rate: linkRate, now: time.Hour}
 	k.Loop, k.queue = New(k, log), fakeQueue{kernel: k, flows: map[flowtable.Key]dataplane.Order{}}
-	var b [2]*Bottleneck
-	b[dir] = NewBottleneck(config.DefaultRouter(), config.Bottleneck{Interface: "wan", Ingress: dir == Download, Rate: linkRate, Steer: true, Express: true}, &k.queue)
-	k.Configure(b[Upload], b[Download])
+	k.configure()
 	return k
+}
+
+func (k *fakeKernel) configure() {
+	var b [2]*Bottleneck
+	b[k.dir] = NewBottleneck(config.DefaultRouter(), config.Bottleneck{Interface: "wan", Ingress: k.dir == Download, Rate: k.rate, Steer: true, Express: true}, &k.queue)
+	k.Configure(b[Upload], b[Download])
 }
 
 // send adds a flow that began long ago.
@@ -75,13 +82,13 @@ func (k *fakeKernel) run(d time.Duration) {
 		if !k.unread {
 			k.readAt = k.now
 		}
-		interval := k.Turn(k.now)
+		_, interval := k.Turn(k.now)
 		k.now += interval
 		for _, f := range k.flows {
 			if !f.listed && f.rate > 0 && k.now >= f.listAt {
 				f.listed, f.listAt, k.listing = true, k.now+relistAfter, append(k.listing, f)
 			}
-			if bytes := float64(f.rate) * interval.Seconds(); f.listed {
+			if bytes := float64(f.rate) * interval.Seconds(); f.ordered {
 				f.bytes += bytes
 			} else {
 				k.unlisted += bytes
@@ -120,8 +127,8 @@ func (k *fakeKernel) Order(_ time.Duration, d Direction, o Orders) {
 }
 
 func (q *fakeQueue) Sample() (qdisc.Sample, time.Duration) {
-	stats := qdisc.Stats{Backlog: uint32(float64(linkRate) * q.kernel.delay.Seconds())}
-	return qdisc.Sample{Stats: stats, Bulk: stats, Rate: linkRate}, q.kernel.readAt
+	stats := qdisc.Stats{Drops: q.kernel.drops, Backlog: uint32(float64(q.kernel.rate) * q.kernel.delay.Seconds())}
+	return qdisc.Sample{Stats: stats, Bulk: stats, Rate: q.kernel.rate}, q.kernel.readAt
 }
 
 func (q *fakeQueue) Order(o QueueOrders) { q.orders = o }
@@ -134,8 +141,8 @@ func (q *fakeQueue) OrderFlow(wire, _ flowtable.Key, o dataplane.Order) {
 
 func (f *fakeFlow) Connection(time.Duration) Connection { return f.connection }
 func (f *fakeFlow) Inside() (flowtable.Key, bool)       { return f.connection.Wire, true }
-func (f *fakeFlow) Order(_ uint32, limit marker.Rate)   { f.limit = limit }
-func (f *fakeFlow) Release()                            { f.listed, f.limit = false, 0 }
+func (f *fakeFlow) Order(_ uint32, limit marker.Rate)   { f.ordered, f.limit = true, limit }
+func (f *fakeFlow) Release()                            { f.listed, f.ordered, f.limit = false, false, 0 }
 
 func (f *fakeFlow) Counters(time.Duration) (Counters, bool) {
 	return Counters{Bytes: uint32(uint64(f.bytes)), DSCP: f.dscp}, true

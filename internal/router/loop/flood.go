@@ -54,6 +54,7 @@ func (s *side) watch(f *flow, spared bool) {
 		if d.overdue -= 2 * l.elapsed; d.overdue <= 0 {
 			*d = flood{}
 		}
+	// This is the law's weight.
 	case !over || load*min(ratio*ratio*ratio*ratio, suspectWeight/2) < suspectWeight:
 		if d.overdue -= l.elapsed; d.overdue <= 0 {
 			*d = flood{}

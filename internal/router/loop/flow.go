@@ -70,9 +70,10 @@ type flow struct {
 	meanShare float64
 
 	// Its orders.
-	window  window
-	flood   flood
-	ordered dataplane.Order // as the dataplane was last told
+	window    window
+	flood     flood
+	ordered   dataplane.Order // as the dataplane was last told
+	orderedAt time.Duration
 }
 
 func newFlow(now time.Duration, e Entry, c Connection, counters Counters) *flow {

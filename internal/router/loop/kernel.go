@@ -11,7 +11,8 @@ import (
 )
 
 // This file is all that the loop knows of the kernel: where its counters come
-// from, and where its orders go. None of the methods may block.
+// from, and where its orders go. None of the methods may wait for more than
+// a system call, or for another goroutine's.
 
 // Direction is the way that packets cross the interface.
 type Direction uint8
@@ -35,7 +36,7 @@ type Conditioner interface {
 	// Listed returns the next flow that has become busy, or nil. A flow is listed
 	// once, and again if it goes on after its Release.
 	Listed() Entry
-	// Unlisted returns the bytes of all other flows. The count wraps.
+	// Unlisted returns the bytes of all flows that have no order. The count wraps.
 	Unlisted(Direction) uint32
 	Order(now time.Duration, d Direction, o Orders)
 }

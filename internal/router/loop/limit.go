@@ -130,7 +130,8 @@ func (f *flow) timeRound(now time.Duration, c *Counters) {
 		}
 		windows := float64(delivered) / float64(r.window)
 		f.latestLoop = (c.Acked.At - r.began.At).Seconds() / windows
-		// A receiver whose window is closing delays its ACKs. That will end at once.
+		// A receiver whose program has read under half of the round's data is closing
+		// its window, and delays its ACKs. That will end at once.
 		closing := int64(int32(c.Acked.Value+c.Offered-r.receiverEdge)) < int64(delivered)/2
 		if closing || f.limit == receiverLimited {
 			f.startedAt = now
@@ -148,7 +149,7 @@ func (f *flow) timeRound(now time.Duration, c *Counters) {
 		if !f.lone(r.window) {
 			f.learnLoop(now, f.latestLoop-f.queue, windows)
 		} else if f.limit <= windowLimited {
-			f.ackDelay += (max(f.latestLoop-f.queue-f.loop, 0) - f.ackDelay) / 2
+			f.ackDelay += (max(f.latestLoop-f.queue-f.loop, 0) - f.ackDelay) / loopWindows
 		}
 		*r = round{}
 	}
@@ -166,5 +167,6 @@ func (f *flow) learnLoop(now time.Duration, sample, windows float64) {
 	case f.limit != windowLimited:
 		sample = min(sample, rtt-f.queue)
 	}
+	// No window is used in under a round trip, but that estimate may be too long for a while.
 	f.loop = max(f.loop+(sample-f.loop)*min(windows, 1)/loopWindows, (rtt-f.queue)/2, minLoop)
 }

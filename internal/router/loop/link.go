@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"acns/internal/router/capacity"
-	"acns/internal/router/dataplane"
 	"acns/internal/router/qdisc"
 	"acns/marker"
 )
@@ -15,6 +14,8 @@ const (
 	trustRateFor = 5 * time.Second
 	// loadSpan is the time over which the link's load is averaged: five packets of a call.
 	loadSpan = 0.100
+	// delaySpan is that for the delay: ten turns, and over a burst of one window.
+	delaySpan = 0.040
 	// minAvailable is the part of the link that flows without a record cannot take
 	// from the others. Thin flows from outside can fill a link and heed nothing, and
 	// yielding all to them would only complete their work.
@@ -54,7 +55,7 @@ func (s *side) readQueue(now time.Duration, bulk *capacity.FIFO) {
 		return
 	}
 	l.sample, l.readAt = sample, at
-	if l.queued = float64(sample.WireBacklog(sample.Stats)) / float64(sample.Rate); now-at > dataplane.StaleAfter/2 {
+	if l.queued = float64(sample.WireBacklog(sample.Stats)) / float64(sample.Rate); now-at > duration(loadSpan) {
 		l.queued = s.target.base // so that no window moves for an old reading
 	}
 	if s.dir == Upload {
@@ -77,10 +78,10 @@ func (s *side) delayMet() float64 {
 // judgeLink finds the rate that there is to share, and the delay to hold.
 func (s *side) judgeLink(now time.Duration, bulk *capacity.FIFO) {
 	l := &s.link
-	l.at, l.elapsed = now, min((now-l.at).Seconds(), loadSpan)
+	l.at, l.elapsed = now, min(max(now-l.at, 1).Seconds(), loadSpan)
 	keep := 1 - part(l.elapsed, loadSpan)
 	l.light, l.span = l.light*keep+s.light, l.span*keep+l.elapsed
-	l.delay += (l.queued - l.delay) * part(l.elapsed, minRateSpan)
+	l.delay += (l.queued - l.delay) * part(l.elapsed, delaySpan)
 	if l.dry *= keep; l.queued == 0 {
 		l.dry += 1 - keep
 	}
@@ -93,7 +94,7 @@ func (s *side) judgeLink(now time.Duration, bulk *capacity.FIFO) {
 	if l.sample.Learned && l.delay < learnedBelow*s.target.base {
 		l.rate *= learnedGain
 	}
-	l.available = max(l.rate-l.light/max(l.span, minLoop), minAvailable*l.rate)
+	l.available = max(l.rate-l.light/l.span, minAvailable*l.rate)
 }
 
 // sizing is what a shaper's buffer and bursts were last chosen for. It moves in
@@ -112,7 +113,8 @@ const (
 	floorStep = 1.25
 	// A buffer shrinks once the floor is under this part of what it was chosen for.
 	floorRelease = 0.2
-	// maxRoom, in seconds, bounds the delay that a crowd can cause.
+	// maxRoom, in seconds at the rate that is sized for, bounds a crowd's buffer. With
+	// more, TCP's first timeout of a second would come before the first ACK.
 	maxRoom = 0.5
 )
 

@@ -36,9 +36,8 @@ const (
 	// busyInterval is the time between turns. A window needs renewing a few times
 	// a round trip, and few paths beyond a modem take under 10 ms.
 	busyInterval = 4 * time.Millisecond
-	// RestInterval is that while no flow needs the full pace. A flow that is listed
-	// meanwhile should bring the turn forward.
-	RestInterval = 20 * time.Millisecond
+	// restInterval is that while no flow needs the full pace: one packet of a call.
+	restInterval = 20 * time.Millisecond
 	// idleInterval is that without any flow. It renews orders long before they lapse.
 	idleInterval = 50 * time.Millisecond
 	// A turn takes about a microsecond for each flow, so intervalPerFlow keeps the
@@ -77,6 +76,7 @@ type side struct {
 	// since their ACKs travel in the other.
 	bottleneck *Bottleneck
 	trace      *tracer
+	now        time.Duration // of the latest turn
 
 	table
 	link      link
@@ -120,7 +120,9 @@ func (l *Loop) Configure(upload, download *Bottleneck) {
 		for _, f := range s.flows {
 			f.ranked = f.ranked && b == s.bottleneck
 		}
-		s.bottleneck = b
+		if b != s.bottleneck {
+			s.bottleneck, s.sizing.rate = b, 0
+		}
 	}
 }
 
@@ -143,8 +145,9 @@ func (l *Loop) InUse() bool {
 	return l.sides[Upload].heavy || l.sides[Download].heavy
 }
 
-// Turn renews all orders, and returns when the next turn is due.
-func (l *Loop) Turn(now time.Duration) time.Duration {
+// Turn renews all orders. The next turn is due after latest, or once a flow has been
+// listed and earliest has passed.
+func (l *Loop) Turn(now time.Duration) (earliest, latest time.Duration) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for range arrivalsPerTurn {
@@ -157,6 +160,7 @@ func (l *Loop) Turn(now time.Duration) time.Duration {
 	}
 	up, down := &l.sides[Upload], &l.sides[Download]
 	for _, s := range []*side{up, down} {
+		s.now = now
 		s.readQueue(now, &l.bulk)
 		s.readFlows(now, l.conditioner.Unlisted(s.dir))
 	}
@@ -168,12 +172,13 @@ func (l *Loop) Turn(now time.Duration) time.Duration {
 		l.conditioner.Order(now, s.dir, s.order(now, l.sides[s.dir^1].tcpRate))
 	}
 
-	switch n := len(up.flows) + len(down.flows); {
+	n := len(up.flows) + len(down.flows)
+	switch earliest = time.Duration(n) * intervalPerFlow; {
 	case n == 0:
-		return idleInterval
-	case !up.lively && !down.lively:
-		return RestInterval
-	default:
-		return max(busyInterval, time.Duration(n)*intervalPerFlow)
+		return 0, idleInterval
+	case up.lively || down.lively:
+		earliest = max(earliest, busyInterval)
+		return earliest, earliest
 	}
+	return earliest, max(earliest, restInterval)
 }

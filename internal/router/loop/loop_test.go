@@ -144,3 +144,43 @@ func TestFlowsWithoutARecordMayHaveWhatTheOthersLeave(t *testing.T) {
 		t.Errorf("the level gives it %v, want %v", got, want)
 	}
 }
+
+func TestAnOrderThatTheDataplaneHasLostComesAgain(t *testing.T) {
+	k := newFakeKernel(Upload, quiet)
+	f := k.send(linkRate, 0)
+	k.run(time.Second)
+	clear(k.queue.flows)
+	if k.run(2 * renewAfter); !near(k.orderOf(f).Share, linkRate) {
+		t.Errorf("the order is %+v", k.orderOf(f))
+	}
+}
+
+func TestDropsFromBeforeTheStartAreNotTakenOffTheUpload(t *testing.T) {
+	k := newFakeKernel(Upload, quiet)
+	k.drops = 50_000
+	k.send(linkRate/2, 0)
+	if k.run(time.Second); !near(k.sides[Upload].remote.Throughput(), linkRate/2) {
+		t.Errorf("it measures %v, want %v", k.sides[Upload].remote.Throughput(), linkRate/2)
+	}
+}
+
+func TestNoListingBringsACrowdsTurnForward(t *testing.T) {
+	k := newFakeKernel(Upload, quiet)
+	for range dataplane.MaxOrders {
+		k.send(100, 0)
+	}
+	k.run(time.Second)
+	if earliest, _ := k.Turn(k.now); earliest < dataplane.MaxOrders*intervalPerFlow {
+		t.Errorf("the next turn may come after %v", earliest)
+	}
+}
+
+func TestAReloadToASlowerRateResizesTheShaper(t *testing.T) {
+	k := newFakeKernel(Upload, quiet)
+	k.run(time.Second)
+	k.rate = linkRate / 2
+	k.configure()
+	if k.run(time.Second); k.queue.orders.SizedFor != k.rate {
+		t.Errorf("it is sized for %v, want %v", k.queue.orders.SizedFor, k.rate)
+	}
+}

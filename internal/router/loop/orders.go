@@ -12,6 +12,9 @@ const (
 	// 1/reorderDivisor. That changes its weight by 6%, which is well within the band
 	// in which ACNS flows rest, and spares most turns a system call for each flow.
 	reorderDivisor = 64
+	// It also goes after renewAfter, since the dataplane may have lost it: a flow that
+	// gets another outside port has two records for a while, and one inside key.
+	renewAfter = time.Second
 	// The dataplane averages a rate over up to meterSpan, so the share that it compares
 	// that with must be as old. Against the latest share, each page that another host
 	// fetched put a simulated ACNS flow into fallback for so long that it lost 45%.
@@ -90,8 +93,8 @@ func (s *side) enforce(now time.Duration, f *flow) {
 }
 
 func (s *side) orderFlow(f *flow, o dataplane.Order) {
-	if o != f.ordered {
-		f.ordered = o
+	if o != f.ordered || o != (dataplane.Order{}) && s.now-f.orderedAt >= renewAfter {
+		f.ordered, f.orderedAt = o, s.now
 		s.bottleneck.Queue.OrderFlow(f.Wire, f.inside, o)
 	}
 }

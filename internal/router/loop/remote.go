@@ -14,19 +14,22 @@ import (
 const (
 	// floorRate (64 kbit/s) is the least that a followed rate falls to, unless the
 	// user says otherwise. It still carries a packet in 200 ms.
-	floorRate marker.Rate = 8000
+	floorRate marker.Rate = capacity.Slowest
 	// A state counts in a report once it has held for most of verdictSpan of the time
 	// in which the link was in use. It fades over idleVerdict, so that a user who
 	// looks after a download still finds it. Both are seconds.
 	verdictSpan = 4
 	idleVerdict = 600
+	most        = 0.5
 	// With a fixed rate, the queue is in the modem from bloatTargets of its targets,
 	// which a burst does not reach. A link that carries over bloatBelow of what the
 	// shaper sends has only grown longer.
 	bloatTargets = 3
 	bloatBelow   = 0.98
-	// advisedPart of a modem's rate keeps its queue empty.
+	// advisedPart of a modem's rate keeps its queue empty. That rate is a mean over
+	// adviceSpan, in seconds, so the advice has settled before the verdict shows it.
 	advisedPart = 0.95
+	adviceSpan  = verdictSpan / 10.0
 	// A handshake tells of the path as it is now for handshakeLife.
 	handshakeLife = time.Second
 )
@@ -58,7 +61,9 @@ func (s *side) watchRemote(now time.Duration, bulk *capacity.FIFO) {
 	if r.arrived += s.listed + s.light; s.dir == Download {
 		r.crossed = r.arrived
 	} else {
-		r.arrived -= float64(max(int32(sample.Drops-r.drops), 0)) * (fullSegment + segmentHeaders)
+		// A shaper that is taken over has drops from before, so the count is bounded.
+		dropped := float64(max(int32(sample.Drops-r.drops), 0)) * (fullSegment + segmentHeaders)
+		r.arrived = max(r.arrived-dropped, r.crossed)
 		r.crossed, r.drops = max(r.crossed, r.arrived-float64(sample.WireBacklog(sample.Stats))), sample.Drops
 	}
 	was := r.State()
@@ -126,14 +131,14 @@ func (r *remote) judge(elapsed float64, shaper marker.Rate, inUse bool) {
 	follow(&r.blind, !r.Informed())
 	follow(&r.bloated, bloated)
 	if bloated && inUse {
-		r.bloatedRate += (delivered - r.bloatedRate) * part(elapsed, maxRateSpan)
+		r.bloatedRate += (delivered - r.bloatedRate) * part(elapsed, adviceSpan)
 	}
 }
 
 // shaperRate returns the rate for the shaper of a link whose rate is followed.
 func (r *remote) shaperRate(b *config.Bottleneck) marker.Rate {
 	if r.Draining() {
-		return max(r.rate/2, b.MinRate, min(floorRate, r.rate))
+		return max(r.rate/capacity.DrainDivisor, b.MinRate, min(floorRate, r.rate))
 	}
 	return r.rate
 }
@@ -141,8 +146,8 @@ func (r *remote) shaperRate(b *config.Bottleneck) marker.Rate {
 func (r *remote) status(auto bool) status.Remote {
 	s := status.Remote{Auto: auto, RemoteDelayMS: 1000 * r.Delay().Seconds()}
 	if auto {
-		s.EstimateBPS, s.FewSamples = 8*uint64(r.Capacity()), r.blind > 0.5
-	} else if r.bloated > 0.5 {
+		s.EstimateBPS, s.FewSamples = 8*uint64(r.Capacity()), r.blind > most
+	} else if r.bloated > most {
 		s.SuggestedRateBPS = 8 * uint64(advisedPart*r.bloatedRate)
 	}
 	return s

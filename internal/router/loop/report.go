@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"acns/flowtable"
+	"acns/internal/router/dataplane"
 	"acns/internal/router/dataplane/engine"
 	"acns/internal/status"
 	"acns/marker"
@@ -44,6 +45,7 @@ func endsOf(k flowtable.Key) ends {
 // on meanwhile.
 func (l *Loop) Describe(now time.Duration, dir Direction, flows []status.Flow, entries []Entry) {
 	b, records := l.records(dir)
+	crowded := len(records) >= dataplane.MaxOrders-dataplane.MaxOrders/displaceDivisor
 	if b == nil {
 		return
 	}
@@ -59,7 +61,7 @@ func (l *Loop) Describe(now time.Duration, dir Direction, flows []status.Flow, e
 			out.Lane = status.BulkLane
 		}
 		if e := known[ends{out.Source, out.Destination, out.Protocol}]; e != nil {
-			b.describe(now, out, e, records[e])
+			b.describe(now, out, e, records[e], crowded)
 		} else if out.Protocol == "tcp" && out.Mode != marker.ACNS.String() && b.Config.Steer {
 			out.NotSteered = "the table of connections had no room for it"
 		}
@@ -87,7 +89,7 @@ func (l *Loop) records(dir Direction) (b *Bottleneck, records map[Entry]*record)
 }
 
 // describe fills in a flow that the Conditioner knows. r is nil unless it is busy.
-func (b *Bottleneck) describe(now time.Duration, out *status.Flow, e Entry, r *record) {
+func (b *Bottleneck) describe(now time.Duration, out *status.Flow, e Entry, r *record, crowded bool) {
 	c := e.Connection(now)
 	counters, _ := e.Counters(now)
 	inside, _ := e.Inside()
@@ -106,9 +108,14 @@ func (b *Bottleneck) describe(now time.Duration, out *status.Flow, e Entry, r *r
 	case c.Segment == 0 || !b.Config.Steer || out.Mode == marker.ACNS.String():
 	case m != steered:
 		out.NotSteered = counters.NotSteerable
+	case r == nil && crowded:
+		out.NotSteered = "too many flows are busy"
 	case r != nil && !r.steered:
 		out.NotSteered = "its window is too wide to shrink yet"
 	default:
 		out.Mode, out.WindowBytes, out.RTTMS = marker.Steered.String(), counters.Given, 1000*rtt.Seconds()
+		if r != nil { // under either law
+			out.ShareBPS = 8 * uint64(r.share)
+		}
 	}
 }

@@ -2,9 +2,14 @@ package loop
 
 import "acns/internal/router/dataplane/engine"
 
-// An ACNS flow grows only into room that is left for it, so it claims
-// commandedHeadroom of what it sends: a little over the 4% that a round trip may add.
-const commandedHeadroom = 1.05
+const (
+	// An ACNS flow grows only into room that is left for it, so it claims
+	// commandedHeadroom of what it sends: a little over the 4% that a round trip may add.
+	commandedHeadroom = 1.05
+	// A link counts as full with under fullWithin of it spare. Measured rates never
+	// add up to all of it.
+	fullWithin = 1.0 / 16
+)
 
 // division sums up how the link was last divided.
 type division struct {
@@ -59,7 +64,7 @@ func (s *side) divide() {
 		left := d.spare + s.link.rate - available
 		d.level = max(d.level, left/s.bottleneck.policy.Law.Stake(0, engine.HeadStart).Float())
 	}
-	d.busy = d.filling > 0 || d.spare < available/lightDivisor
+	d.busy = d.filling > 0 || d.spare < fullWithin*available
 	s.division = d
 }
 

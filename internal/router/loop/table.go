@@ -27,8 +27,8 @@ const (
 	// a turn under a millisecond.
 	lookupsPerTurn = 16
 	// A flow's first packets reach conntrack only after they have been queued. So it
-	// is asked lookupTries times, lookupGap apart, which outlasts a full buffer.
-	lookupTries = 4
+	// is asked lookupTries times, lookupGap apart, which outlasts a crowd's buffer.
+	lookupTries = 12
 	lookupGap   = 50 * time.Millisecond
 )
 
@@ -41,7 +41,7 @@ type table struct {
 	vacant  []uint16 // numbers that hosts have left
 
 	displaceAt time.Duration // no flow ends its probation before
-	turnedAway uint64        // flows, by the cap
+	turnedAway uint64        // the times that the cap has refused a flow, or ended its record
 
 	// What the latest turn found.
 	unlisted      uint32  // the Conditioner's count
@@ -71,7 +71,10 @@ func (s *side) follow(now time.Duration, e Entry, c Connection) {
 		s.displace(now)
 	}
 	counters, ok := e.Counters(now)
-	if !ok || len(s.flows) == dataplane.MaxOrders {
+	if !ok {
+		return
+	}
+	if len(s.flows) == dataplane.MaxOrders {
 		s.turnedAway++
 		e.Release()
 		return

@@ -53,8 +53,8 @@ func (s *side) chooseTarget() {
 	if d.filling > 0 && d.unsettled < maxUnsettled {
 		// A link that idles while packets wait has stalled, and more of them cannot
 		// help. One whose rate is followed keeps its margin in the modem.
-		if most := maxMargin / math.Sqrt(float64(d.filling)); !s.bottleneck.Config.Auto {
-			margin = min(max(marginPerIdle*min(d.unused/l.rate, l.dry), -most), most)
+		if bound := maxMargin / math.Sqrt(float64(d.filling)); !s.bottleneck.Config.Auto {
+			margin = min(max(marginPerIdle*min(d.unused/l.rate, l.dry), -bound), bound)
 		}
 		// ACNS flows hold the queue by themselves, a little over its aim. Nor can the
 		// trim remove a queue that is forced. It would only give away the steered shares.
@@ -73,11 +73,13 @@ func (t *target) free() float64 { return t.base + max(t.margin, 0) }
 // forced returns the delay that flows over their shares have brought about.
 func (t *target) forced() float64 { return max(t.crowd, t.pressure) }
 
-// aim returns the delay from which a flow over its share is at fault.
-func (t *target) aim() float64 { return max(t.free(), t.crowd) }
+// aim returns the delay that the dataplane weighs flows against. In a crowd's queue a
+// flow at its share has suspectWeight, so an ACNS flow rests at 3/4 of that share, as a
+// steered one does. Against the whole queue nothing would press it to shrink.
+func (t *target) aim() float64 { return max(t.free(), t.crowd/crowdAllowance/suspectWeight) }
 
 // held returns the delay that the loop holds.
-func (t *target) held() float64 { return max(t.aim(), t.pressure) }
+func (t *target) held() float64 { return max(t.free(), t.forced()) }
 
 // wanted returns the delay that windows allow for in the router's queue.
 func (t *target) wanted() float64 {

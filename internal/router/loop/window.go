@@ -90,7 +90,7 @@ func (s *side) setWindow(now time.Duration, f *flow, first float64) {
 	case f.limit == receiverLimited:
 		w.exact = min(w.exact, max(f.Share*perRate, 2*segment))
 	default:
-		// It has room to double, and may always start again as a newcomer does.
+		// It has room to double, or to start as a newcomer does, within its share or what is spare.
 		spare := s.division.spare / float64(s.division.modest)
 		w.exact = min(max(2*f.Granted, f.Granted+spare, first/perRate), max(f.Share, spare)) * perRate
 		if now-f.lostAt < lossMemory && !s.division.busy && f.limit != idle {
@@ -104,5 +104,5 @@ func (s *side) setWindow(now time.Duration, f *flow, first float64) {
 // one that it should have. One that was opened wider has to be used up first, and
 // one with a coarse scale may never get there.
 func (f *flow) obeys() bool {
-	return float64(f.last.Given) <= maxShrink*max(f.window.exact, float64(f.Segment*initialSegments)/2)
+	return float64(f.last.Given) <= maxShrink*max(f.window.exact, float64(f.Segment*initialSegments)/2) // two first flights are never too wide
 }

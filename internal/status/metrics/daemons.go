@@ -69,7 +69,7 @@ func bottleneck(e emitter, b *status.Bottleneck) {
 	e.counter("thinned_acks", "ACKs dropped because a later one says as much.", b.ACKsThinned)
 	e.counter("policed_packets", "Packets of floods dropped before the queue.", b.Policed)
 	e.counter("untracked_packets", "Packets whose connection found no room for steering and lanes.", b.Untracked)
-	e.counter("unfollowed_flows", "Busy flows beyond those that can be steered at once.", b.Unfollowed)
+	e.counter("unfollowed_flows", "Times that a busy flow found no room among those that can be steered at once.", b.Unfollowed)
 	e.counter("flows_evicted", "Flows pushed out of a full table.", b.FlowsEvicted)
 	e.counter("flows_refused", "Flows that a full table turned away.", b.FlowsRefused)
 }

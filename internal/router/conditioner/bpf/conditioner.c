@@ -110,7 +110,8 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 	f->seen_at = now;
 	f->bulk_at = bulk_at;
 	f->dscp = h.dscp;
-	if (f->unlisted != LISTED)
+	/* Until acnsd has given a flow an order, it does not read the flow's own count. */
+	if (!f->window)
 		side->unlisted += size;
 	list(f, 2 * place + dir, payload);
 	if (f->police_cost && payload && leased(side, now) && is_policed(f, each, gap)) {
