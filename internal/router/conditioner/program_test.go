@@ -141,3 +141,21 @@ func TestFlowsWithoutAPlaceCountAsTheLinkDoes(t *testing.T) {
 		t.Errorf("%d bytes were counted, and %d packets found no place", s.Unlisted, s.Untracked)
 	}
 }
+
+func TestAListedFlowsBytesCountWithTheOthersUntilItHasAnOrder(t *testing.T) {
+	const packets, size = 10, 1000
+	r := newRig(t, 64)
+	send := func() uint32 {
+		for range packets {
+			r.datagram(pairOf(0, false), ingress, size)
+		}
+		return r.sides[ingress].Unlisted
+	}
+	if counted := send(); counted != packets*size {
+		t.Errorf("before the order %d bytes were counted, want %d", counted, packets*size)
+	}
+	r.Listed().Order(0, 0)
+	if counted := send(); counted != packets*size {
+		t.Errorf("after the order the count is %d, want it to stay %d", counted, packets*size)
+	}
+}

@@ -75,8 +75,8 @@ func TestARankerGivesPrioritiesAndHostsAndNothingElse(t *testing.T) {
 	l.Configure(NewRanker(cfg, config.Bottleneck{ShareBy: config.BySource, Steer: true, Express: true}, queue), nil)
 	turn := func() {
 		t.Helper()
-		now += RestInterval
-		if next := l.Turn(now); next < RestInterval {
+		now += restInterval
+		if _, next := l.Turn(now); next < restInterval {
 			t.Fatalf("the next turn is due in %v", next)
 		}
 	}
