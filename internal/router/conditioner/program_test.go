@@ -154,7 +154,7 @@ func TestAListedFlowsBytesCountWithTheOthersUntilItHasAnOrder(t *testing.T) {
 	if counted := send(); counted != packets*size {
 		t.Errorf("before the order %d bytes were counted, want %d", counted, packets*size)
 	}
-	r.Listed().Order(0, 0)
+	r.entry(pairOf(0, false)).Flows[ingress].Window = openWindow
 	if counted := send(); counted != packets*size {
 		t.Errorf("after the order the count is %d, want it to stay %d", counted, packets*size)
 	}
