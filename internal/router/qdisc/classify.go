@@ -7,6 +7,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
 	"acns/internal/router/dataplane"
@@ -15,25 +16,8 @@ import (
 // ErrOpaque says that there is no telling which packets enter a class.
 var ErrOpaque = errors.New("acnsd cannot tell which packets enter the class; classify by packet priority, or with fw or plain u32 filters on the root qdisc")
 
-// Options of the filters that are understood (linux/pkt_cls.h).
-const (
-	filterClass = 1 // in u32 and fw
-
-	u32Link    = 3
-	u32Divisor = 4
-	u32Sel     = 5
-	u32InDev   = 8
-	u32Mark    = 10
-	fwInDev    = 3
-	fwMask     = 5
-
-	sizeofU32Sel = 16
-	sizeofU32Key = 16
-	u32Terminal  = 1
-
-	// maxWordOffset keeps a word within the headers that dataplanes see.
-	maxWordOffset = 124
-)
+// maxWordOffset keeps a word within the headers that dataplanes see.
+const maxWordOffset = 124
 
 // Selector returns what picks out the packets that enter q, or nil if all of
 // the interface's do. It changes nothing.
@@ -81,8 +65,8 @@ func (c *Conn) Selector(q Queue) (*dataplane.Selector, error) {
 // defaultClass returns the class of an HTB qdisc that unclassified packets
 // enter.
 func (n node) defaultClass() uint32 {
-	if p := n.option(htbInit, sizeofHTBInit); p != nil {
-		return n.Handle | native.Uint32(p[8:])&^majorMask
+	if p := n.option(nl.TCA_HTB_INIT, nl.SizeofTcHtbGlob); p != nil {
+		return n.Handle | nl.DeserializeTcHtbGlob(p).Defcls&^majorMask
 	}
 	return 0
 }
@@ -147,12 +131,12 @@ func (h htbTree) matchesOf(f node) ([]dataplane.Match, []uint32, error) {
 	switch {
 	case f.Kind == "fw" && f.Handle == 0:
 		return h.marksAsClasses(f)
-	case f.Kind == "fw" && f.option(fwInDev, 0) == nil:
+	case f.Kind == "fw" && f.option(nl.TCA_FW_INDEV, 0) == nil:
 		m = dataplane.Match{Mark: f.Handle, MarkMask: math.MaxUint32}
-		if p := f.option(fwMask, 4); p != nil {
+		if p := f.option(nl.TCA_FW_MASK, 4); p != nil {
 			m.MarkMask = native.Uint32(p)
 		}
-	case f.Kind == "u32" && (f.Handle == 0 || f.option(u32Divisor, 4) != nil):
+	case f.Kind == "u32" && (f.Handle == 0 || f.option(nl.TCA_U32_DIVISOR, 4) != nil):
 		return nil, nil, nil // a heading, or a table
 	case f.Kind == "u32":
 		var ok bool
@@ -163,7 +147,7 @@ func (h htbTree) matchesOf(f node) ([]dataplane.Match, []uint32, error) {
 		return nil, nil, fmt.Errorf("a %s filter", f.Kind)
 	}
 	var class uint32
-	if p := f.option(filterClass, 4); p != nil {
+	if p := f.option(nl.TCA_U32_CLASSID, 4); p != nil { // fw has the same number for it
 		class = native.Uint32(p)
 	}
 	return []dataplane.Match{m}, []uint32{class}, nil
@@ -183,22 +167,22 @@ func (h htbTree) marksAsClasses(heading node) (matches []dataplane.Match, classe
 
 // u32Match translates a u32 filter that only compares words at fixed offsets.
 func (n node) u32Match() (m dataplane.Match, ok bool) {
-	sel := n.option(u32Sel, sizeofU32Sel)
-	if sel == nil || sel[0] != u32Terminal || n.option(u32Link, 0) != nil || n.option(u32InDev, 0) != nil {
+	sel := n.option(nl.TCA_U32_SEL, nl.SizeofTcU32Sel)
+	if sel == nil || sel[0] != nl.TC_U32_TERMINAL || n.option(nl.TCA_U32_LINK, 0) != nil || n.option(nl.TCA_U32_INDEV, 0) != nil {
 		return m, false
 	}
 	keys := int(sel[2])
-	if keys > dataplane.MaxWords || len(sel) < sizeofU32Sel+keys*sizeofU32Key {
+	if keys > dataplane.MaxWords || len(sel) < nl.SizeofTcU32Sel+keys*nl.SizeofTcU32Key {
 		return m, false
 	}
-	for key := range slices.Chunk(sel[sizeofU32Sel:][:keys*sizeofU32Key], sizeofU32Key) {
+	for key := range slices.Chunk(sel[nl.SizeofTcU32Sel:][:keys*nl.SizeofTcU32Key], nl.SizeofTcU32Key) {
 		mask, offset := binary.BigEndian.Uint32(key), native.Uint32(key[8:])
 		if offset > maxWordOffset || native.Uint32(key[12:]) != 0 {
 			return m, false
 		}
 		m.Words = append(m.Words, dataplane.Word{Offset: uint16(offset), Mask: mask, Value: binary.BigEndian.Uint32(key[4:]) & mask})
 	}
-	if p := n.option(u32Mark, 8); p != nil {
+	if p := n.option(nl.TCA_U32_MARK, 8); p != nil {
 		m.Mark, m.MarkMask = native.Uint32(p), native.Uint32(p[4:])
 	}
 	return m, true

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/mdlayher/netlink"
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
 
@@ -20,27 +21,23 @@ type Conn struct {
 // Dial opens a Conn. Reading through it needs no privilege.
 func Dial() (*Conn, error) {
 	// The kernel cuts dumps into datagrams of at most 32 KiB.
-	nl, err := netlink.Dial(unix.NETLINK_ROUTE, &netlink.Config{MessageBufferSize: 64 << 10})
+	socket, err := netlink.Dial(unix.NETLINK_ROUTE, &netlink.Config{MessageBufferSize: 64 << 10})
 	if err != nil {
 		return nil, fmt.Errorf("open a routing netlink socket: %w", err)
 	}
 	// Without this, errors merely lack the kernel's explanation.
-	_ = nl.SetOption(netlink.ExtendedAcknowledge, true)
-	return &Conn{nl: nl}, nil
+	_ = socket.SetOption(netlink.ExtendedAcknowledge, true)
+	return &Conn{nl: socket}, nil
 }
 
 // Close releases the socket.
 func (c *Conn) Close() error { return c.nl.Close() }
 
 // ask sends a request about n and returns the replies about n's interface.
-func (c *Conn) ask(typ netlink.HeaderType, flags netlink.HeaderFlags, n node, extra ...netlink.Attribute) ([]node, error) {
-	data, err := n.encode(extra...)
-	if err != nil {
-		return nil, err
-	}
+func (c *Conn) ask(typ netlink.HeaderType, flags netlink.HeaderFlags, n node, extra ...[]byte) ([]node, error) {
 	replies, err := c.nl.Execute(netlink.Message{
 		Header: netlink.Header{Type: typ, Flags: netlink.Request | flags},
-		Data:   data,
+		Data:   n.encode(extra...),
 	})
 	if err != nil {
 		c.discard()
@@ -88,7 +85,7 @@ func (c *Conn) qdiscs(index int) ([]node, error) {
 
 // allQdiscs is qdiscs with the FIFOs that classes get by default.
 func (c *Conn) allQdiscs(index int) ([]node, error) {
-	return c.ask(unix.RTM_GETQDISC, netlink.Dump, node{index: index}, netlink.Attribute{Type: attrDumpInvisible})
+	return c.ask(unix.RTM_GETQDISC, netlink.Dump, node{index: index}, attribute(nl.TCA_DUMP_INVISIBLE))
 }
 
 func (c *Conn) classes(index int) ([]node, error) {

@@ -8,28 +8,8 @@ import (
 
 	"github.com/mdlayher/netlink"
 	rtnl "github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
-)
-
-// Attributes and values of the u32 filter and of tc's actions (linux/pkt_cls.h,
-// linux/tc_act).
-const (
-	u32Actions = 7
-
-	actionKind    = 1
-	actionOptions = 2
-	peditParams   = 2
-	csumParams    = 1
-	gactParams    = 2
-	skbeditParams = 2
-	skbeditMark   = 5
-	skbeditMask   = 8
-
-	csumIPv4, csumTCP = 1, 8
-
-	verdictContinue = -1 // with the next filter
-	verdictDrop     = 2
-	verdictPipe     = 3 // to the next action
 )
 
 // Word is some bits of the big-endian 32-bit word that lies Offset bytes into
@@ -89,11 +69,7 @@ func (e *Edits) add(edits []Edit) error {
 	}
 	everyProtocol := native.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_ALL))
 	for i, edit := range edits {
-		options, err := edit.encode()
-		if err != nil {
-			return err
-		}
-		filter := node{Kind: "u32", Handle: uint32(i + 1), Parent: egressFilter, Options: options, index: e.link.Index, info: uint32(e.priority)<<16 | uint32(everyProtocol)}
+		filter := node{Kind: "u32", Handle: uint32(i + 1), Parent: egressFilter, Options: edit.encode(), index: e.link.Index, info: uint32(e.priority)<<16 | uint32(everyProtocol)}
 		if _, err := e.conn.ask(unix.RTM_NEWTFILTER, netlink.Create|netlink.Excl|netlink.Acknowledge, filter); err != nil {
 			return err
 		}
@@ -103,71 +79,47 @@ func (e *Edits) add(edits []Edit) error {
 	return err
 }
 
-func (e Edit) encode() ([]byte, error) {
-	be := binary.BigEndian
-	selector := append([]byte{u32Terminal, 0, byte(len(e.Match))}, make([]byte, 13)...)
+func (e Edit) encode() []byte {
+	selector := []byte{nl.TC_U32_TERMINAL, 0, byte(len(e.Match)), nl.SizeofTcU32Sel - 1: 0}
 	for _, w := range e.Match {
-		selector = append(be.AppendUint32(be.AppendUint32(selector, w.Mask), w.Value), nativeWords(w.Offset, 0)...)
+		selector = slices.Concat(selector, nl.BEUint32Attr(w.Mask), nl.BEUint32Attr(w.Value), words(w.Offset, 0))
 	}
-	ae := netlink.NewAttributeEncoder()
-	ae.Bytes(u32Sel, selector)
+	options := attribute(nl.TCA_U32_SEL, selector)
 	if e.MarkMask != 0 {
-		ae.Bytes(u32Mark, nativeWords(e.Mark, e.MarkMask, 0))
+		options = append(options, attribute(nl.TCA_U32_MARK, words(e.Mark, e.MarkMask, 0))...)
 	}
-	ae.Nested(u32Actions, func(ae *netlink.AttributeEncoder) error {
-		for i, a := range e.actions() {
-			options, err := netlink.MarshalAttributes(a.options)
-			if err != nil {
-				return err
-			}
-			ae.Nested(uint16(i+1), func(ae *netlink.AttributeEncoder) error {
-				ae.String(actionKind, a.kind)
-				ae.Bytes(actionOptions|netlink.Nested, options)
-				return nil
-			})
-		}
-		return nil
-	})
-	return ae.Encode()
+	return append(options, attribute(nl.TCA_U32_ACT|netlink.Nested, e.actions()...)...)
 }
 
-type action struct {
-	kind    string
-	options []netlink.Attribute
-}
-
-func (e Edit) actions() []action {
+// actions encodes what the filter does. An action's verdict is PIPE to go on with
+// the next action, and UNSPEC to go on with the next filter.
+func (e Edit) actions() [][]byte {
+	action := func(place uint16, kind string, options ...[]byte) []byte {
+		return attribute(place|netlink.Nested, attribute(nl.TCA_ACT_KIND, nl.ZeroTerminated(kind)), attribute(nl.TCA_ACT_OPTIONS|netlink.Nested, options...))
+	}
 	// Each action's parameters begin with a struct tc_gen.
-	general := func(verdict int32) []byte { return nativeWords(0, 0, uint32(verdict), 0, 0) }
+	general := func(verdict rtnl.TcAct) []byte { return words(0, 0, uint32(verdict), 0, 0) }
 	if e.Drop {
-		return []action{{"gact", []netlink.Attribute{{Type: gactParams, Data: general(verdictDrop)}}}}
+		return [][]byte{action(1, "gact", attribute(nl.TCA_GACT_PARMS, general(rtnl.TC_ACT_SHOT)))}
 	}
-	be := binary.BigEndian
-	keys := append(general(verdictPipe), byte(len(e.Set)), 0, 0, 0)
+	keys := []byte{byte(len(e.Set)), 0, 0, 0}
 	for _, w := range e.Set {
-		keys = append(be.AppendUint32(be.AppendUint32(keys, ^w.Mask), w.Value), nativeWords(w.Offset, 0, 0, 0)...)
+		keys = slices.Concat(keys, nl.BEUint32Attr(^w.Mask), nl.BEUint32Attr(w.Value), words(w.Offset, 0, 0, 0))
 	}
-	sums, next := uint32(csumIPv4), int32(verdictContinue)
+	sums, next := rtnl.TCA_CSUM_UPDATE_FLAG_IPV4HDR, rtnl.TC_ACT_UNSPEC
 	if e.InTCP {
-		sums |= csumTCP
+		sums |= rtnl.TCA_CSUM_UPDATE_FLAG_TCP
 	}
-	var last []action
+	var unmark []byte
 	if e.ClearMark {
-		next, last = verdictPipe, []action{{"skbedit", []netlink.Attribute{
-			{Type: skbeditParams, Data: general(verdictContinue)}, {Type: skbeditMark, Data: nativeWords(0)}, {Type: skbeditMask, Data: nativeWords(e.MarkMask)},
-		}}}
+		next, unmark = rtnl.TC_ACT_PIPE, action(3, "skbedit",
+			attribute(nl.TCA_SKBEDIT_PARMS, general(rtnl.TC_ACT_UNSPEC)), attribute(nl.TCA_SKBEDIT_MARK, words(0)), attribute(nl.TCA_SKBEDIT_MASK, words(e.MarkMask)))
 	}
-	return append([]action{
-		{"pedit", []netlink.Attribute{{Type: peditParams, Data: keys}}},
-		{"csum", []netlink.Attribute{{Type: csumParams, Data: append(general(next), nativeWords(sums)...)}}},
-	}, last...)
-}
-
-func nativeWords(values ...uint32) (b []byte) {
-	for _, v := range values {
-		b = native.AppendUint32(b, v)
+	return [][]byte{
+		action(1, "pedit", attribute(nl.TCA_PEDIT_PARMS, general(rtnl.TC_ACT_PIPE), keys)),
+		action(2, "csum", attribute(nl.TCA_CSUM_PARMS, general(next), words(uint32(sums)))),
+		unmark,
 	}
-	return b
 }
 
 // Intact reports whether the filters are still there.
@@ -183,7 +135,7 @@ func (e *Edits) Dropped() bool {
 		u32, ok := f.(*rtnl.U32)
 		return ok && u32.Priority == e.priority && slices.ContainsFunc(u32.Actions, func(a rtnl.Action) bool {
 			stats := a.Attrs().Statistics
-			return a.Attrs().Action == verdictDrop && stats != nil && stats.Basic != nil && stats.Basic.Packets > 0
+			return a.Attrs().Action == rtnl.TC_ACT_SHOT && stats != nil && stats.Basic != nil && stats.Basic.Packets > 0
 		})
 	})
 }

@@ -17,10 +17,7 @@ type installed struct{ sent, described []node }
 // something else had changed or removed the shaper.
 func (s *Shaper) Shape(link Link, shape Shape) (repaired bool, err error) {
 	lanes := (shape.Express || shape.Variable) && !s.lacksHTB
-	want, err := shape.nodes(link, lanes)
-	if err != nil {
-		return false, err
-	}
+	want := shape.nodes(link, lanes)
 	was, known := s.installed[link.Index]
 	have, err := s.conn.tree(link)
 	if err != nil {
@@ -74,18 +71,10 @@ func (s *Shaper) prepare(link Link, shape Shape, lanes bool, have []node) error 
 		// TBF makes itself a FIFO again when it is next put.
 		return s.conn.remove(have[i])
 	}
-	single, err := shape.single(link)
-	if err != nil {
+	if err := s.put(link, shape.single(link)); err != nil {
 		return err
 	}
-	if err := s.put(link, single); err != nil {
-		return err
-	}
-	nodes, err := shape.lanes(link)
-	if err != nil {
-		return err
-	}
-	return s.put(link, nodes[0])
+	return s.put(link, shape.lanes(link)[0])
 }
 
 // put is Conn.put, with errors that name the cause.

@@ -3,8 +3,9 @@ package qdisc
 import (
 	"errors"
 	"fmt"
+	"slices"
 
-	"github.com/mdlayher/netlink"
+	"github.com/vishvananda/netlink/nl"
 
 	"acns/marker"
 )
@@ -52,53 +53,39 @@ func (s Shape) Credit(link Link) uint32 {
 // lanes returns the nodes of a shaper with two lanes, in an order in which they
 // can be added to one with a single FIFO. The root comes last, and so keeps the
 // rate until the classes do.
-func (s Shape) lanes(link Link) ([]node, error) {
-	init := make([]byte, sizeofHTBInit)
-	native.PutUint32(init, htbVersion)
-	native.PutUint32(init[8:], bulkClass&^majorMask)
-	options, err := netlink.MarshalAttributes([]netlink.Attribute{{Type: htbInit, Data: init}})
-
+func (s Shape) lanes(link Link) []node {
 	class := func(handle, parent uint32, rate, ceiling marker.Rate, priority uint32) node {
-		params := make([]byte, sizeofHTBParams)
-		ae := netlink.NewAttributeEncoder()
-		putRate(ae, params, htbRate64, rate, s.Framing)
-		putRate(ae, params[sizeofRateSpec:], htbCeil64, ceiling, s.Framing)
+		rateField, wideRate := rateSpec(rate, s.Framing, nl.TCA_HTB_RATE64)
+		ceilField, wideCeil := rateSpec(ceiling, s.Framing, nl.TCA_HTB_CEIL64)
+		params := nl.TcHtbCopt{Rate: rateField, Ceil: ceilField, Quantum: htbQuantum, Prio: priority}
 		holdsRate := handle != bulkClass
 		if holdsRate {
 			ticks := uint32(uint64(s.Credit(link)) * (1e9 / tickNanos) / uint64(s.Rate))
-			native.PutUint32(params[2*sizeofRateSpec:], ticks)
-			native.PutUint32(params[2*sizeofRateSpec+4:], ticks)
+			params.Buffer, params.Cbuffer = ticks, ticks
 		}
-		native.PutUint32(params[2*sizeofRateSpec+8:], htbQuantum)
-		native.PutUint32(params[2*sizeofRateSpec+16:], priority)
-		ae.Bytes(htbParams, params)
-		options, encodeErr := ae.Encode()
-		err = errors.Join(err, encodeErr)
+		options := slices.Concat(wideRate, wideCeil, attribute(nl.TCA_HTB_PARMS, params.Serialize()))
 		return node{Class: true, Kind: "htb", Handle: handle, Parent: parent, Options: options, index: link.Index, holdsRate: holdsRate}
 	}
 	fifo := func(handle, parent uint32) node {
-		return node{Kind: "bfifo", Handle: handle, Parent: parent, Options: native.AppendUint32(nil, s.Limit(link)), index: link.Index}
+		return node{Kind: "bfifo", Handle: handle, Parent: parent, Options: words(s.Limit(link)), index: link.Index}
 	}
 	const trickle = 8 // bytes a second; HTB refuses a class without a rate
-	nodes := []node{
-		{Kind: "htb", Handle: lanesHandle, Parent: shaperHandle | 1, Options: options, index: link.Index},
+	htb := nl.TcHtbGlob{Version: htbVersion, Defcls: bulkClass &^ majorMask}
+	return []node{
+		{Kind: "htb", Handle: lanesHandle, Parent: shaperHandle | 1, Options: attribute(nl.TCA_HTB_INIT, htb.Serialize()), index: link.Index},
 		class(linkClass, parentRoot, s.Rate, s.Rate, 0),
 		class(expressClass, linkClass, s.Rate, s.Rate, 0),
 		fifo(expressFIFO, expressClass),
 		class(bulkClass, linkClass, trickle, unlimited, 1),
 		fifo(bulkFIFO, bulkClass),
+		s.splitter(link),
 	}
-	root, rootErr := s.splitter(link)
-	return append(nodes, root), errors.Join(err, rootErr)
 }
 
 // splitter returns the root of a shaper with two lanes.
-func (s Shape) splitter(link Link) (node, error) {
-	params := make([]byte, sizeofTBFParams)
-	ae := netlink.NewAttributeEncoder()
-	putRate(ae, params, tbfRate64, unlimited, marker.Framing{})
-	ae.Uint32(tbfBurst, s.largest(link))
-	return s.root(link, ae, params)
+func (s Shape) splitter(link Link) node {
+	rate, wide := rateSpec(unlimited, marker.Framing{}, nl.TCA_TBF_RATE64)
+	return s.root(link, nl.TcTbfQopt{Rate: rate}, slices.Concat(wide, attribute(nl.TCA_TBF_BURST, words(s.largest(link)))))
 }
 
 func (n node) isLanes() bool { return !n.Class && n.Kind == "htb" && n.Handle == lanesHandle }
@@ -135,14 +122,13 @@ func (c *Conn) SetRate(q Queue, rate marker.Rate) error {
 	if q.root != shaperHandle || rate < minRate {
 		return fmt.Errorf("set %s to %d bytes a second: %w", q.Link.Name, rate, errNoSuchRate)
 	}
-	nodes, err := Shape{Rate: rate, Buffer: q.Limit, Framing: q.Framing}.nodes(q.Link, q.Lanes)
-	for _, n := range nodes {
-		if err == nil && n.holdsRate {
-			err = c.change(n)
+	for _, n := range (Shape{Rate: rate, Buffer: q.Limit, Framing: q.Framing}).nodes(q.Link, q.Lanes) {
+		if !n.holdsRate {
+			continue
 		}
-	}
-	if err != nil {
-		return fmt.Errorf("set the rate of %s: %w", q.Link.Name, err)
+		if err := c.change(n); err != nil {
+			return fmt.Errorf("set the rate of %s: %w", q.Link.Name, err)
+		}
 	}
 	return nil
 }
@@ -153,10 +139,9 @@ const minRate marker.Rate = 1000
 var errNoSuchRate = errors.New("only acnsd's own shaper takes a rate, and none under 8 kbit/s")
 
 // nodes returns all that a shaper consists of, with the root last.
-func (s Shape) nodes(link Link, lanes bool) ([]node, error) {
+func (s Shape) nodes(link Link, lanes bool) []node {
 	if lanes {
 		return s.lanes(link)
 	}
-	root, err := s.single(link)
-	return []node{root}, err
+	return []node{s.single(link)}
 }

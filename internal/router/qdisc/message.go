@@ -5,8 +5,10 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/mdlayher/netlink"
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
 	"acns/internal/router/ruleset"
@@ -19,26 +21,13 @@ const (
 	majorMask     uint32 = 0xffff0000
 )
 
-// Attributes of a traffic control message (linux/rtnetlink.h), and of the
-// statistics within it (linux/gen_stats.h).
-const (
-	attrKind          = 1
-	attrOptions       = 2
-	attrStats         = 7
-	attrSizeTable     = 8
-	attrDumpInvisible = 10
-	attrChain         = 11
-
-	statsBasic = 1
-	statsQueue = 3
-
-	sizeTableBase = 1 // struct tc_sizespec
-)
-
-const sizeofTcmsg, sizeofSizeSpec = 20, 24
+// A size table's first attribute is a struct tc_sizespec, whose second word is
+// the bytes to add to each packet.
+const sizeTableBase, sizeofSizeSpec = 1, 24
 
 var (
 	native       = binary.NativeEndian
+	attribute    = ruleset.NewAttribute
 	errTruncated = errors.New("truncated traffic control message")
 )
 
@@ -84,14 +73,14 @@ func FormatHandle(h uint32) string {
 // indexOf returns the interface that a message is about, without the cost of
 // parsing the rest.
 func indexOf(m netlink.Message) int {
-	if len(m.Data) < sizeofTcmsg {
+	if len(m.Data) < nl.SizeofTcMsg {
 		return 0
 	}
 	return int(native.Uint32(m.Data[4:]) & 0x7fffffff)
 }
 
 func parseNode(m netlink.Message) (node, error) {
-	if len(m.Data) < sizeofTcmsg {
+	if len(m.Data) < nl.SizeofTcMsg {
 		return node{}, errTruncated
 	}
 	n := node{
@@ -101,24 +90,24 @@ func parseNode(m netlink.Message) (node, error) {
 		index:  indexOf(m),
 		info:   native.Uint32(m.Data[16:]),
 	}
-	ad, err := netlink.NewAttributeDecoder(m.Data[sizeofTcmsg:])
+	ad, err := netlink.NewAttributeDecoder(m.Data[nl.SizeofTcMsg:])
 	if err != nil {
 		return node{}, err
 	}
 	for ad.Next() {
 		switch ad.Type() {
-		case attrKind:
+		case nl.TCA_KIND:
 			n.Kind = ad.String()
-		case attrOptions:
+		case nl.TCA_OPTIONS:
 			n.Options = ad.Bytes()
-		case attrChain:
+		case nl.TCA_CHAIN:
 			n.chain = ad.Uint32()
-		case attrSizeTable:
+		case nl.TCA_STAB:
 			n.sizeTable = true
 			if spec := (node{Options: ad.Bytes()}).option(sizeTableBase, sizeofSizeSpec); spec != nil {
 				n.lengthen = int32(native.Uint32(spec[4:]))
 			}
-		case attrStats:
+		case nl.TCA_STATS2:
 			ad.Nested(n.stats.parse)
 		}
 	}
@@ -128,12 +117,12 @@ func parseNode(m netlink.Message) (node, error) {
 func (s *Stats) parse(ad *netlink.AttributeDecoder) error {
 	for ad.Next() {
 		switch b := ad.Bytes(); ad.Type() {
-		case statsBasic:
+		case nl.TCA_STATS_BASIC:
 			if len(b) < 8 {
 				return errTruncated
 			}
 			s.Sent = native.Uint64(b)
-		case statsQueue:
+		case nl.TCA_STATS_QUEUE:
 			if len(b) < 12 {
 				return errTruncated
 			}
@@ -144,36 +133,31 @@ func (s *Stats) parse(ad *netlink.AttributeDecoder) error {
 }
 
 // encode returns the body of a request about n.
-func (n node) encode(extra ...netlink.Attribute) ([]byte, error) {
+func (n node) encode(extra ...[]byte) []byte {
+	header := nl.TcMsg{Ifindex: int32(n.index), Handle: n.Handle, Parent: n.Parent, Info: n.info}
+	parts := append([][]byte{header.Serialize()}, extra...)
 	if n.Kind != "" {
-		extra = append(extra, netlink.Attribute{Type: attrKind, Data: append([]byte(n.Kind), 0)})
+		parts = append(parts, attribute(nl.TCA_KIND, nl.ZeroTerminated(n.Kind)))
 	}
 	if len(n.Options) > 0 {
-		options := netlink.Attribute{Type: attrOptions, Data: n.Options}
+		typ := uint16(nl.TCA_OPTIONS)
 		if n.Kind == "fq_pie" { // it demands the flag, yet leaves it out of its own description
-			options.Type |= netlink.Nested
+			typ |= netlink.Nested
 		}
-		extra = append(extra, options)
+		parts = append(parts, attribute(typ, n.Options))
 	}
 	if n.lengthen != 0 {
-		spec := make([]byte, sizeofSizeSpec)
-		native.PutUint32(spec[4:], uint32(n.lengthen))
-		table, err := netlink.MarshalAttributes([]netlink.Attribute{{Type: sizeTableBase, Data: spec}})
-		if err != nil {
-			return nil, err
-		}
-		extra = append(extra, netlink.Attribute{Type: attrSizeTable, Data: table})
+		parts = append(parts, attribute(nl.TCA_STAB, attribute(sizeTableBase, words(0, uint32(n.lengthen), 0, 0, 0, 0))))
 	}
-	attrs, err := netlink.MarshalAttributes(extra)
-	if err != nil {
-		return nil, err
+	return slices.Concat(parts...)
+}
+
+// words encodes a struct of the kernel's that has only 32-bit fields.
+func words(values ...uint32) (b []byte) {
+	for _, v := range values {
+		b = native.AppendUint32(b, v)
 	}
-	b := make([]byte, sizeofTcmsg, sizeofTcmsg+len(attrs))
-	native.PutUint32(b[4:], uint32(n.index))
-	native.PutUint32(b[8:], n.Handle)
-	native.PutUint32(b[12:], n.Parent)
-	native.PutUint32(b[16:], n.info)
-	return append(b, attrs...), nil
+	return b
 }
 
 // option returns the first attribute of a type among the node's options, if

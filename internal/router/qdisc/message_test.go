@@ -8,6 +8,7 @@ import (
 	"testing/fstest"
 
 	"github.com/mdlayher/netlink"
+	"github.com/vishvananda/netlink/nl"
 	"go.uber.org/goleak"
 	"golang.org/x/sys/unix"
 
@@ -18,47 +19,17 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 var ethernet = Link{Name: "wan", Index: 3, MTU: 1500, HeaderLen: 14, txQueueLen: 1000}
 
-func attributes(tb testing.TB, attrs ...netlink.Attribute) []byte {
-	tb.Helper()
-	b, err := netlink.MarshalAttributes(attrs)
-	if err != nil {
-		tb.Fatal(err)
-	}
-	return b
-}
-
-func words(values ...uint32) (b []byte) {
-	for _, v := range values {
-		b = native.AppendUint32(b, v)
-	}
-	return b
-}
-
 // described returns n as the kernel would describe it.
-func described(tb testing.TB, n node) []byte {
-	tb.Helper()
-	body, err := n.encode(netlink.Attribute{Type: attrStats, Data: attributes(tb,
-		netlink.Attribute{Type: statsBasic, Data: native.AppendUint64(native.AppendUint64(nil, 1<<40), 9)},
-		netlink.Attribute{Type: statsQueue, Data: words(2, 3028, 7, 0, 0)},
-	)})
-	if err != nil {
-		tb.Fatal(err)
-	}
-	return body
-}
-
-func shaperNode(tb testing.TB, shape Shape) node {
-	tb.Helper()
-	n, err := shape.single(ethernet)
-	if err != nil {
-		tb.Fatal(err)
-	}
-	return n
+func described(n node) []byte {
+	return n.encode(attribute(nl.TCA_STATS2,
+		attribute(nl.TCA_STATS_BASIC, nl.Uint64Attr(1<<40), nl.Uint64Attr(9)),
+		attribute(nl.TCA_STATS_QUEUE, words(2, 3028, 7, 0, 0)),
+	))
 }
 
 func TestShaperIsReadBack(t *testing.T) {
 	for rate, limit := range map[marker.Rate]uint32{125_000: 72_000, 1_250_000: 125_000, 12_500_000_000: 64 << 20} {
-		n, err := parseNode(netlink.Message{Data: described(t, shaperNode(t, Shape{Rate: rate, Framing: marker.Framing{Overhead: 18}}))})
+		n, err := parseNode(netlink.Message{Data: described(Shape{Rate: rate, Framing: marker.Framing{Overhead: 18}}.single(ethernet))})
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -75,7 +46,7 @@ func TestLimitsInPacketsCountFullFrames(t *testing.T) {
 	for want, n := range map[uint32]node{
 		5000:        {Kind: "bfifo", Options: words(5000)},
 		50 * 1514:   {Kind: "pfifo", Options: words(50)},
-		200 * 1514:  {Kind: "fq_codel", Options: attributes(t, netlink.Attribute{Type: codelLimit, Data: words(200)})},
+		200 * 1514:  {Kind: "fq_codel", Options: attribute(codelLimit, words(200))},
 		1000 * 1514: {Kind: "unheard_of", Options: []byte{1, 2, 3}},
 		1<<32 - 1:   {Kind: "pfifo", Options: words(1 << 30)},
 	} {
@@ -125,11 +96,11 @@ func TestMissingModules(t *testing.T) {
 
 // No message makes a decoder panic, and one that parses survives being stored.
 func FuzzNode(f *testing.F) {
-	f.Add(described(f, shaperNode(f, Shape{Rate: 1 << 33, Framing: marker.Framing{Overhead: -4}})), false)
-	f.Add(described(f, node{Kind: "htb", Options: attributes(f, netlink.Attribute{Type: htbParams, Data: make([]byte, sizeofHTBParams)})}), true)
-	f.Add(described(f, node{Kind: "fw", Handle: 1, Options: attributes(f, netlink.Attribute{Type: fwMask, Data: words(1)})}), false)
-	selector := append([]byte{u32Terminal, 0, 1}, make([]byte, sizeofU32Sel+sizeofU32Key-3)...)
-	f.Add(described(f, node{Kind: "u32", Handle: 1, Options: attributes(f, netlink.Attribute{Type: u32Sel, Data: selector})}), false)
+	f.Add(described(Shape{Rate: 1 << 33, Framing: marker.Framing{Overhead: -4}}.single(ethernet)), false)
+	f.Add(described(node{Kind: "htb", Options: attribute(nl.TCA_HTB_PARMS, make([]byte, nl.SizeofTcHtbCopt))}), true)
+	f.Add(described(node{Kind: "fw", Handle: 1, Options: attribute(nl.TCA_FW_MASK, words(1))}), false)
+	selector := append([]byte{nl.TC_U32_TERMINAL, 0, 1}, make([]byte, nl.SizeofTcU32Sel+nl.SizeofTcU32Key-3)...)
+	f.Add(described(node{Kind: "u32", Handle: 1, Options: attribute(nl.TCA_U32_SEL, selector)}), false)
 	f.Fuzz(func(t *testing.T, body []byte, class bool) {
 		m := netlink.Message{Data: body}
 		if class {
@@ -148,9 +119,7 @@ func FuzzNode(f *testing.F) {
 		if matches, classes, _ := (htbTree{leaves: []uint32{n.defaultClass()}}).matchesOf(n); len(matches) != len(classes) {
 			t.Errorf("%d matches lead to %d classes", len(matches), len(classes))
 		}
-		if m.Data, err = n.encode(); err != nil {
-			return // too long for an attribute
-		}
+		m.Data = n.encode()
 		again, err := parseNode(m)
 		if err != nil || again.Handle != n.Handle || again.Parent != n.Parent || !bytes.Equal(again.Options, n.Options) {
 			t.Errorf("%+v came back as %+v, %v", n, again, err)

@@ -3,35 +3,18 @@ package qdisc
 import (
 	"math"
 
+	"github.com/vishvananda/netlink/nl"
+
 	"acns/marker"
 )
 
-// Options of the qdiscs whose settings matter here (linux/pkt_sched.h).
+// Options of the qdiscs that package nl does not name (linux/pkt_sched.h).
 const (
-	tbfParams     = 1 // struct tc_tbf_qopt: rate, peak rate, limit, burst, peak burst
-	tbfRate64     = 4
-	tbfPeakRate64 = 5
-	tbfBurst      = 6
-	tbfPeakBurst  = 7
-
-	htbParams = 1 // struct tc_htb_opt: rate, ceil, burst, ceil burst, quantum, level, prio
-	htbInit   = 2 // struct tc_htb_glob: version, r2q, default class, debug, direct packets
-	htbRate64 = 6
-	htbCeil64 = 7
-
 	cakeRate64 = 2
 	codelLimit = 2 // in codel and fq_codel
 	pieLimit   = 2
 	fqLimit    = 1 // in fq and fq_pie
 	cakeMemory = 10
-
-	sizeofRateSpec  = 12
-	sizeofTBFParams = 2*sizeofRateSpec + 12
-	sizeofHTBParams = 2*sizeofRateSpec + 20
-	sizeofHTBInit   = 20
-
-	linkLayerEthernet = 1 // in struct tc_ratespec
-	linkLayerATM      = 2
 
 	tickNanos = 64 // the unit in which the kernel states a burst's duration
 )
@@ -47,15 +30,17 @@ type bucket struct {
 func (n node) bucket() bucket {
 	switch {
 	case n.Kind == "tbf" && !n.Class:
-		if p := n.option(tbfParams, sizeofTBFParams); p != nil {
-			b := n.bucketOf(p, tbfRate64, native.Uint32(p[2*sizeofRateSpec+4:]))
+		if p := n.option(nl.TCA_TBF_PARMS, nl.SizeofTcTbfQopt); p != nil {
+			tbf := nl.DeserializeTcTbfQopt(p)
+			b := n.bucketOf(tbf.Rate, nl.TCA_TBF_RATE64, tbf.Buffer)
 			b.assured = b.ceiling
 			return b
 		}
 	case n.Kind == "htb" && n.Class:
-		if p := n.option(htbParams, sizeofHTBParams); p != nil {
-			b := n.bucketOf(p[sizeofRateSpec:], htbCeil64, native.Uint32(p[2*sizeofRateSpec+4:]))
-			b.assured = min(n.bucketOf(p, htbRate64, 0).ceiling, b.ceiling)
+		if p := n.option(nl.TCA_HTB_PARMS, nl.SizeofTcHtbCopt); p != nil {
+			htb := nl.DeserializeTcHtbCopt(p)
+			b := n.bucketOf(htb.Ceil, nl.TCA_HTB_CEIL64, htb.Cbuffer)
+			b.assured = min(n.bucketOf(htb.Rate, nl.TCA_HTB_RATE64, 0).ceiling, b.ceiling)
 			return b
 		}
 	case n.Kind == "cake" && !n.Class:
@@ -69,8 +54,8 @@ func (n node) bucket() bucket {
 
 // bucketOf decodes a struct tc_ratespec, which the option wide overrides for
 // rates beyond 32 bits.
-func (n node) bucketOf(spec []byte, wide uint16, burstTicks uint32) bucket {
-	rate := uint64(native.Uint32(spec[8:]))
+func (n node) bucketOf(spec nl.TcRateSpec, wide uint16, burstTicks uint32) bucket {
+	rate := uint64(spec.Rate)
 	if p := n.option(wide, 8); p != nil {
 		rate = native.Uint64(p)
 	}
@@ -79,17 +64,17 @@ func (n node) bucketOf(spec []byte, wide uint16, burstTicks uint32) bucket {
 	b := bucket{
 		ceiling: marker.Rate(rate),
 		burst:   uint32(min(seconds*float64(rate), math.MaxUint32)),
-		framing: marker.Framing{Overhead: int32(native.Uint16(spec[2:])), MinFrame: native.Uint16(spec[6:])},
+		framing: marker.Framing{Overhead: int32(spec.Overhead), MinFrame: spec.Mpu},
 	}
-	if spec[1] == linkLayerATM {
+	if spec.Linklayer == nl.LINKLAYER_ATM {
 		b.framing.Cells = marker.ATM
 	}
 	return b
 }
 
 func (n node) isHTBLeaf() bool {
-	p := n.option(htbParams, sizeofHTBParams)
-	return n.Class && n.Kind == "htb" && p != nil && native.Uint32(p[2*sizeofRateSpec+12:]) == 0
+	p := n.option(nl.TCA_HTB_PARMS, nl.SizeofTcHtbCopt)
+	return n.Class && n.Kind == "htb" && p != nil && nl.DeserializeTcHtbCopt(p).Level == 0
 }
 
 // limit returns how many bytes a qdisc on link holds. A limit in packets
@@ -102,8 +87,8 @@ func (n node) limit(link Link) uint32 {
 	var stated []byte // begins with the limit in packets
 	switch n.Kind {
 	case "tbf":
-		if p := n.option(tbfParams, sizeofTBFParams); p != nil {
-			return native.Uint32(p[2*sizeofRateSpec:])
+		if p := n.option(nl.TCA_TBF_PARMS, nl.SizeofTcTbfQopt); p != nil {
+			return nl.DeserializeTcTbfQopt(p).Limit
 		}
 	case "bfifo":
 		if len(n.Options) >= 4 {

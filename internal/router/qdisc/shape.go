@@ -2,8 +2,9 @@ package qdisc
 
 import (
 	"math"
+	"slices"
 
-	"github.com/mdlayher/netlink"
+	"github.com/vishvananda/netlink/nl"
 
 	"acns/marker"
 )
@@ -71,30 +72,27 @@ func (s Shape) largest(link Link) uint32 {
 }
 
 // single returns the TBF qdisc that gives link this shape with one FIFO.
-func (s Shape) single(link Link) (node, error) {
-	params := make([]byte, sizeofTBFParams)
-	ae := netlink.NewAttributeEncoder()
-	putRate(ae, params, tbfRate64, s.Rate, s.Framing)
-	ae.Uint32(tbfBurst, s.burst(link))
+func (s Shape) single(link Link) node {
+	rate, wide := rateSpec(s.Rate, s.Framing, nl.TCA_TBF_RATE64)
+	params, options := nl.TcTbfQopt{Rate: rate}, slices.Concat(wide, attribute(nl.TCA_TBF_BURST, words(s.burst(link))))
 	// TBF splits an aggregate only if it exceeds a bucket, so a second bucket
 	// that never runs dry sets the size.
 	if largest := s.largest(link); largest < aggregateBytes {
-		putRate(ae, params[sizeofRateSpec:], tbfPeakRate64, unlimited, marker.Framing{})
-		ae.Uint32(tbfPeakBurst, largest)
+		params.Peakrate, wide = rateSpec(unlimited, marker.Framing{}, nl.TCA_TBF_PRATE64)
+		options = slices.Concat(options, wide, attribute(nl.TCA_TBF_PBURST, words(largest)))
 	}
-	root, err := s.root(link, ae, params)
+	root := s.root(link, params, options)
 	root.holdsRate = true
-	return root, err
+	return root
 }
 
-// root completes the TBF qdisc whose rates are in ae and params.
-func (s Shape) root(link Link, ae *netlink.AttributeEncoder, params []byte) (node, error) {
-	native.PutUint32(params[2*sizeofRateSpec:], s.Limit(link))
-	ae.Bytes(tbfParams, params)
-	options, err := ae.Encode()
+// root completes the TBF qdisc whose rates are in params and options.
+func (s Shape) root(link Link, params nl.TcTbfQopt, options []byte) node {
+	params.Limit = s.Limit(link)
+	options = append(options, attribute(nl.TCA_TBF_PARMS, params.Serialize())...)
 	// A rate's own overhead has no sign.
 	shorten := min(s.Framing.Overhead, 0)
-	return node{Kind: "tbf", Handle: shaperHandle, Parent: parentRoot, Options: options, index: link.Index, lengthen: shorten}, err
+	return node{Kind: "tbf", Handle: shaperHandle, Parent: parentRoot, Options: options, index: link.Index, lengthen: shorten}
 }
 
 // The kernel knows PTM only as a lower rate.
@@ -116,20 +114,17 @@ func linkRate(kernel marker.Rate, cells marker.Cells) marker.Rate {
 	return kernel
 }
 
-// putRate fills a struct tc_ratespec, and adds the option wide if the rate
-// does not fit in it.
-func putRate(ae *netlink.AttributeEncoder, spec []byte, wide uint16, rate marker.Rate, f marker.Framing) {
+// rateSpec encodes a rate. If it does not fit in the struct, the option wide has it.
+func rateSpec(rate marker.Rate, f marker.Framing, wide uint16) (spec nl.TcRateSpec, option []byte) {
 	rate = kernelRate(rate, f.Cells)
-	spec[1] = linkLayerEthernet
+	spec = nl.TcRateSpec{Linklayer: nl.LINKLAYER_ETHERNET, Overhead: uint16(max(f.Overhead, 0)), Mpu: f.MinFrame, Rate: uint32(min(rate, math.MaxUint32))}
 	if f.Cells == marker.ATM {
-		spec[1] = linkLayerATM
+		spec.Linklayer = nl.LINKLAYER_ATM
 	}
-	native.PutUint16(spec[2:], uint16(max(f.Overhead, 0)))
-	native.PutUint16(spec[6:], f.MinFrame)
-	native.PutUint32(spec[8:], uint32(min(rate, math.MaxUint32)))
 	if rate > math.MaxUint32 {
-		ae.Uint64(wide, uint64(rate))
+		option = attribute(wide, nl.Uint64Attr(uint64(rate)))
 	}
+	return spec, option
 }
 
 func (n node) isShaper() bool { return n.Kind == "tbf" && n.Handle == shaperHandle }

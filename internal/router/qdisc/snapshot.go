@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/mdlayher/netlink"
+	"github.com/vishvananda/netlink/nl"
 )
 
 // ErrIrreplaceable says that a qdisc could not be put back as it is, and so
@@ -127,22 +128,15 @@ func (c *Conn) restore(link Link, tree []node) error {
 // only as durations, and would turn those into a byte too few, which drops
 // every full-sized packet if the burst was exactly one.
 func (c *Conn) restoreTBF(n node) error {
-	p := n.option(tbfParams, sizeofTBFParams)
+	p := n.option(nl.TCA_TBF_PARMS, nl.SizeofTcTbfQopt)
 	if p == nil {
 		return errTruncated
 	}
-	ae := netlink.NewAttributeEncoder()
-	rate := n.bucket()
-	ae.Uint32(tbfBurst, rate.burst-uint32(rate.framing.Overhead))
-	if peak := n.bucketOf(p[sizeofRateSpec:], tbfPeakRate64, native.Uint32(p[2*sizeofRateSpec+8:])); peak.ceiling != 0 {
-		ae.Uint32(tbfPeakBurst, peak.burst-uint32(peak.framing.Overhead))
+	tbf, rate, inBytes := nl.DeserializeTcTbfQopt(p), n.bucket(), n
+	inBytes.Options = slices.Concat(n.Options, attribute(nl.TCA_TBF_BURST, words(rate.burst-uint32(rate.framing.Overhead))))
+	if peak := n.bucketOf(tbf.Peakrate, nl.TCA_TBF_PRATE64, tbf.Mtu); peak.ceiling != 0 {
+		inBytes.Options = append(inBytes.Options, attribute(nl.TCA_TBF_PBURST, words(peak.burst-uint32(peak.framing.Overhead)))...)
 	}
-	bursts, err := ae.Encode()
-	if err != nil {
-		return err
-	}
-	inBytes := n
-	inBytes.Options = slices.Concat(n.Options, bursts)
 	if c.put(inBytes) == nil {
 		qdiscs, err := c.qdiscs(n.index)
 		if err == nil && bytes.Equal(childOf(qdiscs, n.Parent).Options, n.Options) {
@@ -161,7 +155,7 @@ func (c *Conn) restoreHTB(n node) error {
 		return err
 	}
 	for _, a := range attrs {
-		if a.Type == htbInit && len(a.Data) >= sizeofHTBInit {
+		if a.Type == nl.TCA_HTB_INIT && len(a.Data) >= nl.SizeofTcHtbGlob {
 			native.PutUint32(a.Data, native.Uint32(a.Data)>>16)
 		}
 	}

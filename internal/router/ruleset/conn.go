@@ -7,10 +7,12 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/google/nftables"
 	"github.com/mdlayher/netlink"
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
 	"acns/internal/sys/shortage"
@@ -87,11 +89,7 @@ func (c *Conn) Generation() (uint32, error) {
 
 // Dump returns the attributes of each object of one type in a table.
 func (c *Conn) Dump(table *nftables.Table, typ uint16) ([][]byte, error) {
-	filter, err := netlink.MarshalAttributes([]netlink.Attribute{{Type: attrTable, Data: []byte(table.Name + "\x00")}})
-	if err != nil {
-		return nil, err
-	}
-	replies, err := c.ask(table.Family, typ, netlink.Dump, filter)
+	replies, err := c.ask(table.Family, typ, netlink.Dump, NewAttribute(attrTable, nl.ZeroTerminated(table.Name)))
 	var objects [][]byte
 	for _, body := range replies {
 		if text(body, attrTable) == table.Name {
@@ -140,6 +138,11 @@ func request(family nftables.TableFamily, typ uint16, flags netlink.HeaderFlags,
 		Header: netlink.Header{Type: netlink.HeaderType(unix.NFNL_SUBSYS_NFTABLES<<8 | typ), Flags: netlink.Request | flags},
 		Data:   append([]byte{byte(family), unix.NFNETLINK_V0, 0, 0}, attrs...),
 	}
+}
+
+// NewAttribute encodes a netlink attribute whose value is the parts, one after another.
+func NewAttribute(typ uint16, parts ...[]byte) []byte {
+	return nl.NewRtAttr(int(typ), slices.Concat(parts...)).Serialize()
 }
 
 // attributes returns the values of all attributes of a type.

@@ -2,10 +2,12 @@ package ruleset
 
 import (
 	"encoding/binary"
+	"slices"
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
 	"github.com/mdlayher/netlink"
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
 
@@ -17,23 +19,21 @@ func (c *Conn) AddForward(chain *nftables.Chain, index int, skipDecrypted bool) 
 	if skipDecrypted {
 		known = Rule{Meta(MetaDecrypted), Compare(expr.CmpOpEq, 0)}
 	}
-	ae := netlink.NewAttributeEncoder()
-	ae.ByteOrder = binary.BigEndian
-	ae.String(unix.NFTA_RULE_TABLE, chain.Table.Name)
-	ae.String(unix.NFTA_RULE_CHAIN, chain.Name)
-	nest(ae, unix.NFTA_RULE_EXPRESSIONS, func(ae *netlink.AttributeEncoder) {
-		for _, e := range append(known, &expr.Immediate{Register: Register, Data: Word(uint32(index))}) {
-			ae.Do(unix.NFTA_LIST_ELEM|netlink.Nested, func() ([]byte, error) { return expr.Marshal(byte(chain.Table.Family), e) })
+	var list []byte
+	for _, e := range append(known, &expr.Immediate{Register: Register, Data: Word(uint32(index))}) {
+		encoded, err := expr.Marshal(byte(chain.Table.Family), e)
+		if err != nil {
+			return err
 		}
-		nest(ae, unix.NFTA_LIST_ELEM, func(ae *netlink.AttributeEncoder) {
-			ae.String(unix.NFTA_EXPR_NAME, "fwd")
-			nest(ae, unix.NFTA_EXPR_DATA, func(ae *netlink.AttributeEncoder) { ae.Uint32(unix.NFTA_FWD_SREG_DEV, Register) })
-		})
-	})
-	rule, err := ae.Encode()
-	if err != nil {
-		return err
+		list = append(list, NewAttribute(unix.NFTA_LIST_ELEM|netlink.Nested, encoded)...)
 	}
+	forward := NewAttribute(unix.NFTA_LIST_ELEM|netlink.Nested,
+		NewAttribute(unix.NFTA_EXPR_NAME, nl.ZeroTerminated("fwd")),
+		NewAttribute(unix.NFTA_EXPR_DATA|netlink.Nested, NewAttribute(unix.NFTA_FWD_SREG_DEV, nl.BEUint32Attr(Register))))
+	rule := slices.Concat(
+		NewAttribute(unix.NFTA_RULE_TABLE, nl.ZeroTerminated(chain.Table.Name)),
+		NewAttribute(unix.NFTA_RULE_CHAIN, nl.ZeroTerminated(chain.Name)),
+		NewAttribute(unix.NFTA_RULE_EXPRESSIONS|netlink.Nested, list, forward))
 	bound := func(typ netlink.HeaderType) netlink.Message {
 		return netlink.Message{Header: netlink.Header{Type: typ, Flags: netlink.Request}, Data: []byte{0, unix.NFNETLINK_V0, 0, unix.NFNL_SUBSYS_NFTABLES}}
 	}
@@ -41,15 +41,8 @@ func (c *Conn) AddForward(chain *nftables.Chain, index int, skipDecrypted bool) 
 	if _, err := c.raw.SendMessages([]netlink.Message{bound(unix.NFNL_MSG_BATCH_BEGIN), add, bound(unix.NFNL_MSG_BATCH_END)}); err != nil {
 		return err
 	}
-	_, err = c.raw.Receive()
+	_, err := c.raw.Receive()
 	return err
-}
-
-func nest(ae *netlink.AttributeEncoder, typ uint16, fill func(*netlink.AttributeEncoder)) {
-	ae.Nested(typ, func(ae *netlink.AttributeEncoder) error {
-		fill(ae)
-		return nil
-	})
 }
 
 // ForwardsTo returns what AddForward was given. The index is zero unless its
