@@ -1,6 +1,7 @@
 package conditioner
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math/bits"
@@ -11,7 +12,6 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
 	"github.com/cilium/ebpf/features"
-	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
 	"acns/internal/sys/shortage"
@@ -24,9 +24,8 @@ type program struct {
 	table []bpfConnection
 	sides []bpfSide
 
-	mapped [][]byte
-	links  [2]link.Link // by direction; nil while detached
-	index  int
+	mapped   [][]byte
+	attached [2]tcx.Attachment // by direction
 }
 
 // places returns the size of the table. Most of a flow table's entries are
@@ -96,42 +95,17 @@ func mapArray[T bpfConnection | bpfSide](p *program, m *ebpf.Map) ([]T, error) {
 
 // attach puts the programs on the interface with the given index, or with zero
 // on none. It reports whether something else had removed them.
-//
-// They go nearest to the wire, where packets have the ACNS bits of an agent on
-// the same machine.
 func (p *program) attach(index int) (repaired bool, err error) {
-	if index == p.index && tcx.Device(p.links[egress]) == index && tcx.Device(p.links[ingress]) == index {
-		return false, nil
+	out, outErr := p.attached[egress].Keep(p.AcnsCondOut, index, ebpf.AttachTCXEgress)
+	in, inErr := p.attached[ingress].Keep(p.AcnsCondIn, index, ebpf.AttachTCXIngress)
+	if err := cmp.Or(outErr, inErr); err != nil {
+		return false, errors.Join(explain(err), p.detach()) // one is of no use without the other
 	}
-	repaired = index == p.index
-	if err := p.detach(); err != nil || index == 0 {
-		return false, err
-	}
-	if err := shortage.Room(len(p.links)); err != nil {
-		return false, err
-	}
-	for dir, options := range []link.TCXOptions{
-		egress:  {Program: p.AcnsCondOut, Attach: ebpf.AttachTCXEgress, Anchor: link.Tail()},
-		ingress: {Program: p.AcnsCondIn, Attach: ebpf.AttachTCXIngress, Anchor: link.Head()},
-	} {
-		options.Interface = index
-		if p.links[dir], err = link.AttachTCX(options); err != nil {
-			return false, errors.Join(explain(err), p.detach())
-		}
-	}
-	p.index = index
-	return repaired, nil
+	return out || in, nil
 }
 
-func (p *program) detach() (err error) {
-	for dir, l := range p.links {
-		if l != nil {
-			err = errors.Join(err, l.Close())
-		}
-		p.links[dir] = nil
-	}
-	p.index = 0
-	return err
+func (p *program) detach() error {
+	return errors.Join(p.attached[egress].Detach(), p.attached[ingress].Detach())
 }
 
 func (p *program) close() error {

@@ -54,8 +54,8 @@ func NewScript(maxFlows int, link qdisc.Link) (*Script, error) {
 
 // Reset forgets all packets and orders.
 func (s *Script) Reset() {
-	for s.Listed() != nil {
-		continue
+	for s.pending || s.HasListing() {
+		s.Listed()
 	}
 	clear(s.table)
 	clear(s.sides)
