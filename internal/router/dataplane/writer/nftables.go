@@ -58,38 +58,27 @@ func (f field) write(ipv6 bool, value uint16) ruleset.Rule {
 
 // tryNFTables uses a table that lasts for a moment, ahead of connection
 // tracking and any firewall.
-func tryNFTables() (Abilities, error) {
-	return tryBoth(func(trials []*trial) (can Abilities, err error) {
-		table := &nftables.Table{Family: nftables.TableFamilyINet, Name: fmt.Sprint(ruleset.TrialPrefix, "port", trials[0].port)}
-		chain := &nftables.Chain{
-			Table: table, Name: "output", Type: nftables.ChainTypeFilter,
-			Hooknum: nftables.ChainHookOutput, Priority: nftables.ChainPriorityFirst,
+func tryNFTables(t *trial) (can Ability, err error) {
+	table := &nftables.Table{Family: nftables.TableFamilyINet, Name: fmt.Sprint(ruleset.TrialPrefix, "port", t.port)}
+	chain := &nftables.Chain{
+		Table: table, Name: "output", Type: nftables.ChainTypeFilter,
+		Hooknum: nftables.ChainHookOutput, Priority: nftables.ChainPriorityFirst,
+	}
+	err = ruleset.Once(func(c *ruleset.Conn) error {
+		c.AddTable(table)
+		c.AddChain(chain)
+		for _, r := range t.rules() {
+			c.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: r})
 		}
-		err = ruleset.Once(func(c *ruleset.Conn) error {
-			c.AddTable(table)
-			c.AddChain(chain)
-			for _, t := range trials {
-				for _, r := range t.rules() {
-					c.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: r})
-				}
-			}
-			if err := c.Flush(); err != nil {
-				return err
-			}
-			var err error
-			for _, t := range trials {
-				err = errors.Join(err, t.send())
-			}
-			rules, getErr := c.GetRules(table, chain)
-			if each := len(rules) / len(trials); getErr == nil && each > 0 {
-				for i, t := range trials {
-					can.set(t.ipv6, Ability(counted(rules[i*each:][:each])))
-				}
-			}
-			return errors.Join(err, getErr, c.Remove(table))
-		})
-		return can, err
+		if err := c.Flush(); err != nil {
+			return err
+		}
+		sendErr := t.send()
+		rules, getErr := c.GetRules(table, chain)
+		can = Ability(counted(rules))
+		return errors.Join(sendErr, getErr, c.Remove(table))
 	})
+	return can, err
 }
 
 // rules has a counter for each Ability beyond Drops.

@@ -69,26 +69,13 @@ func (pedit) close() error { return nil }
 // Clean removes the filters that a crashed run has left.
 func Clean() error { return qdisc.RemoveEdits(peditPriority, trialPriority) }
 
-// tryPedit turns each trial's SYN into a request on loopback's egress, and
+// try turns a trial's SYN into a request on loopback's egress, and
 // looks whether the method's own edits make a fallback of it.
-func tryPedit(marks Marks) (Abilities, error) {
-	return tryBoth(func(trials []*trial) (can Abilities, err error) {
-		lo, err := qdisc.LinkByIndex(loopbackIndex)
-		if err != nil {
-			return can, err
-		}
-		for _, t := range trials {
-			ability, err := t.pedit(lo, marks)
-			if err != nil {
-				return Abilities{}, err
-			}
-			can.set(t.ipv6, ability)
-		}
-		return can, nil
-	})
-}
-
-func (t *trial) pedit(lo qdisc.Link, marks Marks) (Ability, error) {
+func (p pedit) try(t *trial) (Ability, error) {
+	lo, err := qdisc.LinkByIndex(loopbackIndex)
+	if err != nil {
+		return Drops, err
+	}
 	tcpAt := uint32(ipv4Len)
 	if t.ipv6 {
 		tcpAt = ipv6Len
@@ -98,7 +85,7 @@ func (t *trial) pedit(lo qdisc.Link, marks Marks) (Ability, error) {
 	ect0 := ecn.bits & (ecn.bits << 1)
 	f, err := qdisc.AddEdits(lo, trialPriority, slices.Concat(
 		[]qdisc.Edit{{Match: ours, Set: []qdisc.Word{ecn.word(ect0), cmt.word(cmt.bits)}}},
-		pedit{marks}.edits(t.ipv6),
+		p.edits(t.ipv6),
 		[]qdisc.Edit{{Match: slices.Concat(ours, []qdisc.Word{ecn.word(ecn.bits), cmt.word(0)}), Drop: true}},
 	))
 	if errors.Is(err, unix.ENOENT) {
@@ -106,7 +93,7 @@ func (t *trial) pedit(lo qdisc.Link, marks Marks) (Ability, error) {
 	} else if err != nil {
 		return Drops, err
 	}
-	if err = unix.SetsockoptInt(t.fd, unix.SOL_SOCKET, unix.SO_MARK, int(int32(marks.Fallback()))); err == nil {
+	if err = unix.SetsockoptInt(t.fd, unix.SOL_SOCKET, unix.SO_MARK, int(int32(p.marks.Fallback()))); err == nil {
 		err = t.send()
 	}
 	ability := Drops

@@ -3,6 +3,7 @@ package writer
 //go:generate ../../../../scripts/bpf2go -target bpfel,bpfeb -no-global-types -output-stem writer bpf bpf/writer.c
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -38,10 +39,7 @@ func ProveBPF() error {
 
 func loadProgram(marks Marks) (program, error) {
 	p := program{}
-	err := p.load(marks, 0)
-	if err == nil {
-		err = p.load(marks, ethernetLen)
-	}
+	err := cmp.Or(p.load(marks, 0), p.load(marks, ethernetLen))
 	if err == nil {
 		err = p.prove(marks)
 	}

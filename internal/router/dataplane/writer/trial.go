@@ -31,13 +31,6 @@ func cmtField(ipv6 bool) field {
 	return field{offset: 6, bits: protocol.IPv4CMT}
 }
 
-func loopback(ipv6 bool) netip.Addr {
-	if ipv6 {
-		return netip.IPv6Loopback()
-	}
-	return netip.AddrFrom4([4]byte{127, 0, 0, 1})
-}
-
 // trial is a socket on loopback that sends one SYN to its own port. A method
 // that is being tried rewrites the SYN, counts it if that worked, and drops it.
 type trial struct {
@@ -48,9 +41,9 @@ type trial struct {
 }
 
 func newTrial(ipv6 bool) (*trial, error) {
-	t, family := &trial{ipv6: ipv6, address: &unix.SockaddrInet4{Addr: loopback(false).As4()}}, unix.AF_INET
+	t, family := &trial{ipv6: ipv6, address: &unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}}}, unix.AF_INET
 	if ipv6 {
-		t.address, family = &unix.SockaddrInet6{Addr: loopback(true).As16()}, unix.AF_INET6
+		t.address, family = &unix.SockaddrInet6{Addr: netip.IPv6Loopback().As16()}, unix.AF_INET6
 	}
 	var err error
 	if t.fd, err = unix.Socket(family, unix.SOCK_STREAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0); err != nil {
@@ -81,9 +74,10 @@ func (t *trial) send() error {
 
 // tryBoth runs try with a trial for each version of IP. It fails unless try
 // finds Commands for each version that the machine has.
-func tryBoth(try func([]*trial) (Abilities, error)) (Abilities, error) {
-	var trials []*trial
-	for _, ipv6 := range []bool{false, true} {
+func tryBoth(try func(*trial) (Ability, error)) (Abilities, error) {
+	var can [2]Ability
+	var ignored bool
+	for i, ipv6 := range []bool{false, true} {
 		t, err := newTrial(ipv6)
 		if ipv6 && (errors.Is(err, unix.EAFNOSUPPORT) || errors.Is(err, unix.EADDRNOTAVAIL)) {
 			continue
@@ -91,22 +85,14 @@ func tryBoth(try func([]*trial) (Abilities, error)) (Abilities, error) {
 			return Abilities{}, fmt.Errorf("open a socket on loopback (is lo up?): %w", err)
 		}
 		defer unix.Close(t.fd)
-		trials = append(trials, t)
-	}
-	can, err := try(trials)
-	for _, t := range trials {
-		if err == nil && can.For(t.ipv6) != Commands {
-			// One language for all flows is easier to explain than two.
-			return Abilities{min(can.IPv4, ECNMarks), min(can.IPv6, ECNMarks)}, errors.New("the kernel ignores the write")
+		if can[i], err = try(t); err != nil {
+			return Abilities{can[0], can[1]}, err
 		}
+		ignored = ignored || can[i] != Commands
 	}
-	return can, err
-}
-
-func (a *Abilities) set(ipv6 bool, to Ability) {
-	if ipv6 {
-		a.IPv6 = to
-	} else {
-		a.IPv4 = to
+	if ignored {
+		// One language for all flows is easier to explain than two.
+		return Abilities{min(can[0], ECNMarks), min(can[1], ECNMarks)}, errors.New("the kernel ignores the write")
 	}
+	return Abilities{can[0], can[1]}, nil
 }

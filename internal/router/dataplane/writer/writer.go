@@ -91,7 +91,7 @@ type Writer struct {
 func Choose(marks Marks) (*Writer, error) {
 	w := &Writer{name: NFTables}
 	var nftErr error
-	if w.nftables, nftErr = tryNFTables(); nftErr == nil && !untriedIPv6(w.nftables) {
+	if w.nftables, nftErr = tryBoth(tryNFTables); nftErr == nil && !untriedIPv6(w.nftables) {
 		return w, nil
 	}
 	program, bpfErr := loadProgram(marks)
@@ -106,7 +106,7 @@ func Choose(marks Marks) (*Writer, error) {
 		return w, nil
 	}
 	w.name, w.failures = None, fmt.Errorf("nftables: %w; BPF: %w", nftErr, bpfErr)
-	if can, err := tryPedit(marks); err != nil {
+	if can, err := tryBoth(pedit{marks}.try); err != nil {
 		w.failures = fmt.Errorf("%w; tc: %w", w.failures, err)
 	} else {
 		w.name, w.devices, w.untriedIPv6 = TC, startDevices(pedit{marks}, can), untriedIPv6(can)
