@@ -16,6 +16,7 @@ import (
 	"acns/config"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/qdisc"
+	"acns/internal/router/repeat"
 )
 
 // reconcileEvery is how soon a change to the machine is noticed. Polling, unlike
@@ -30,8 +31,7 @@ type Daemon struct {
 	// setup is replaced whole, so that reports never wait for the kernel.
 	setup atomic.Pointer[setup]
 
-	stop context.CancelFunc
-	loop sync.WaitGroup
+	stopReconciling func()
 
 	// mu serialises all changes to the kernel.
 	mu        sync.Mutex
@@ -75,8 +75,11 @@ func Start(ctx context.Context, cfg config.Router, log *slog.Logger) (*Daemon, e
 	if err := d.commit(next); err != nil {
 		return nil, errors.Join(err, d.dismantle(), d.release())
 	}
-	ctx, d.stop = context.WithCancel(context.WithoutCancel(ctx))
-	d.loop.Go(func() { d.run(ctx) })
+	d.stopReconciling = repeat.Every(reconcileEvery, func() {
+		d.mu.Lock()
+		defer d.mu.Unlock()
+		_ = d.reconcile(d.log) // each problem is logged, shown in the status, and tried again
+	})
 	return d, nil
 }
 
@@ -99,25 +102,9 @@ func (d *Daemon) open(cfg config.Router) (err error) {
 	return err
 }
 
-func (d *Daemon) run(ctx context.Context) {
-	tick := time.NewTicker(reconcileEvery)
-	defer tick.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-tick.C:
-			d.mu.Lock()
-			_ = d.reconcile(d.log) // each problem is logged, shown in the status, and tried again
-			d.mu.Unlock()
-		}
-	}
-}
-
 // Close stops governing, and puts back what the Daemon changed.
 func (d *Daemon) Close() error {
-	d.stop()
-	d.loop.Wait()
+	d.stopReconciling()
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.closed {

@@ -2,7 +2,6 @@
 package probe
 
 import (
-	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -14,6 +13,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"acns/internal/router/repeat"
 )
 
 const (
@@ -38,12 +39,15 @@ type Listener interface {
 
 // prober times ICMP echoes from one host.
 type prober struct {
-	host   netip.Addr
-	conn   net.PacketConn
-	raw    bool
-	to     Listener
-	cancel context.CancelFunc
-	done   sync.WaitGroup
+	host netip.Addr
+	conn net.PacketConn
+	raw  bool
+	to   Listener
+	stop func() // ends the sending
+	done sync.WaitGroup
+
+	id, seq uint16
+	last    time.Time // of a request
 
 	mu   sync.Mutex
 	sent [probesKept]struct {
@@ -54,14 +58,13 @@ type prober struct {
 
 // startProber pings host through an interface, quickly while the link is in use.
 func startProber(iface string, host netip.Addr, to Listener) (*prober, error) {
-	p := &prober{host: host, to: to}
+	p := &prober{host: host, to: to, id: uint16(rand.Uint32())}
 	if err := p.open(iface); err != nil {
 		return nil, fmt.Errorf("probe %v, which needs CAP_NET_RAW or the sysctl net.ipv4.ping_group_range: %w", host, err)
 	}
-	var ctx context.Context
-	ctx, p.cancel = context.WithCancel(context.Background())
-	p.done.Go(func() { p.send(ctx) })
 	p.done.Go(p.receive)
+	p.send()
+	p.stop = repeat.Every(busyProbeInterval, p.send)
 	return p, nil
 }
 
@@ -84,34 +87,27 @@ func (p *prober) open(iface string) error {
 	return errors.Join(err, file.Close())
 }
 
-func (p *prober) send(ctx context.Context) {
+// send sends a request, if one is due.
+func (p *prober) send() {
+	now := time.Now()
+	if !p.to.InUse() && now.Sub(p.last) < idleProbeInterval {
+		return
+	}
 	var to net.Addr = &net.UDPAddr{IP: p.host.AsSlice()}
 	if p.raw {
 		to = &net.IPAddr{IP: p.host.AsSlice()}
 	}
-	tick := time.NewTicker(busyProbeInterval)
-	defer tick.Stop()
-	id, last := uint16(rand.Uint32()), time.Time{}
-	for seq := uint16(0); ; {
-		if now := time.Now(); p.to.InUse() || now.Sub(last) >= idleProbeInterval {
-			seq, last = seq+1, now
-			token := rand.Uint64()
-			p.mu.Lock()
-			p.sent[seq%probesKept].token, p.sent[seq%probesKept].at = token, now
-			p.mu.Unlock()
-			_, _ = p.conn.WriteTo(p.request(id, seq, token), to) // a host that is out of reach gives no samples
-		}
-		select {
-		case <-ctx.Done():
-			return
-		case <-tick.C:
-		}
-	}
+	p.seq, p.last = p.seq+1, now
+	token := rand.Uint64()
+	p.mu.Lock()
+	p.sent[p.seq%probesKept].token, p.sent[p.seq%probesKept].at = token, now
+	p.mu.Unlock()
+	_, _ = p.conn.WriteTo(p.request(token), to) // a host that is out of reach gives no samples
 }
 
-func (p *prober) request(id, seq uint16, token uint64) []byte {
+func (p *prober) request(token uint64) []byte {
 	b := []byte{echoRequest6, 0, 0, 0}
-	b = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint16(b, id), seq), token)
+	b = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint16(b, p.id), p.seq), token)
 	if p.host.Is4() { // the kernel sums only IPv6's
 		b[0] = echoRequest4
 		var sum uint32
@@ -151,8 +147,8 @@ func (p *prober) receive() {
 }
 
 func (p *prober) close() error {
-	p.cancel()
 	err := p.conn.Close()
+	p.stop()
 	p.done.Wait()
 	return err
 }

@@ -14,6 +14,7 @@ import (
 	"acns/internal/router/conditioner"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/dataplane/engine"
+	"acns/internal/router/repeat"
 	"acns/internal/sys/shortage"
 	"acns/internal/sys/tcx"
 )
@@ -29,10 +30,8 @@ type filter struct {
 	program  *bpfObjects
 	attached tcx.Attachment
 
-	census census
-
-	stop chan struct{}
-	done sync.WaitGroup
+	census       census
+	stopSweeping func()
 }
 
 var _ dataplane.Governor = (*filter)(nil)
@@ -50,7 +49,8 @@ func start(cfg config.Router, b config.Bottleneck) (*filter, error) {
 	if err != nil {
 		return nil, err
 	}
-	f.done.Go(f.sweepUntilStopped)
+	// If a sweep fails the table fills, which FlowsRefused then shows.
+	f.stopSweeping = repeat.Every(sweepInterval, func() { _ = f.sweep() })
 	return f, nil
 }
 
@@ -59,7 +59,7 @@ func open(cfg config.Router, b config.Bottleneck, c clock) (*filter, error) {
 	if err != nil {
 		return nil, explain(err)
 	}
-	f := &filter{clock: c, channel: d, stop: make(chan struct{})}
+	f := &filter{clock: c, channel: d, stopSweeping: func() {}}
 	if err := f.Configure(cfg, b); err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
@@ -156,8 +156,7 @@ func (f *filter) Observe(read func() dataplane.Reading) {
 
 // Close implements dataplane.Governor.
 func (f *filter) Close() error {
-	close(f.stop)
-	f.done.Wait()
+	f.stopSweeping()
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	err := f.attached.Detach()

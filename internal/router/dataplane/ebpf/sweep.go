@@ -66,20 +66,6 @@ func (e *bpfEntry) expired(now time.Duration) bool {
 	return e.Packets > 0 && e.silence(now) >= flowtable.IdleTimeout
 }
 
-func (f *filter) sweepUntilStopped() {
-	ticker := time.NewTicker(sweepInterval)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-f.stop:
-			return
-		case <-ticker.C:
-			// If it fails the table fills, which FlowsRefused then shows.
-			_ = f.sweep()
-		}
-	}
-}
-
 // sweep removes what has expired, and quiet entries from a table that is more
 // than seven eighths full.
 func (f *filter) sweep() error {
