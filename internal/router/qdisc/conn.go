@@ -136,10 +136,18 @@ func (c *Conn) remove(n node) error {
 	return err
 }
 
-// childOf returns the first node with the given parent, or the zero node.
-func childOf(nodes []node, parent uint32) node {
-	if i := slices.IndexFunc(nodes, func(n node) bool { return n.Parent == parent }); i >= 0 {
+// first returns the first node that fits, or the zero node.
+func first(nodes []node, fits func(node) bool) node {
+	if i := slices.IndexFunc(nodes, fits); i >= 0 {
 		return nodes[i]
 	}
 	return node{}
+}
+
+func childOf(nodes []node, parent uint32) node {
+	return first(nodes, func(n node) bool { return n.Parent == parent })
+}
+
+func withHandle(nodes []node, handle uint32) node {
+	return first(nodes, func(n node) bool { return n.Handle == handle })
 }

@@ -125,12 +125,9 @@ func (c *Conn) tree(link Link) ([]node, error) {
 
 // find returns the node that has the kind and the place of n, or the zero node.
 func find(nodes []node, n node) node {
-	for _, other := range nodes {
-		if other.Class == n.Class && other.Kind == n.Kind && other.Handle == n.Handle && other.Parent == n.Parent {
-			return other
-		}
-	}
-	return node{}
+	return first(nodes, func(o node) bool {
+		return o.Class == n.Class && o.Kind == n.Kind && o.Handle == n.Handle && o.Parent == n.Parent
+	})
 }
 
 func (n node) sameAs(other node) bool {

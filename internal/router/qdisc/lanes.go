@@ -98,16 +98,7 @@ func (c *Conn) readLanes(link Link) (whole node, express, bulk Stats, err error)
 	if err != nil {
 		return node{}, Stats{}, Stats{}, err
 	}
-	for _, n := range classes {
-		switch n.Handle {
-		case linkClass:
-			whole = n
-		case expressClass:
-			express = n.stats
-		case bulkClass:
-			bulk = n.stats
-		}
-	}
+	whole, express, bulk = withHandle(classes, linkClass), withHandle(classes, expressClass).stats, withHandle(classes, bulkClass).stats
 	if whole.Kind == "" {
 		return node{}, Stats{}, Stats{}, fmt.Errorf("%w: the shaper of %s is gone", ErrNoQueue, link.Name)
 	}

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/mdlayher/netlink"
 	"github.com/vishvananda/netlink/nl"
 )
 
@@ -80,12 +79,7 @@ func (c *Conn) snapshot(link Link) ([]node, error) {
 // which they can be created.
 func parentsFirst(nodes []node) []node {
 	var tree []node
-	placed := func(handle uint32) bool {
-		return slices.ContainsFunc(tree, func(n node) bool { return n.Handle == handle })
-	}
-	exists := func(handle uint32) bool {
-		return slices.ContainsFunc(nodes, func(n node) bool { return n.Handle == handle })
-	}
+	placed := map[uint32]bool{}
 	for size := -1; size != len(tree); {
 		size = len(tree)
 		for _, n := range nodes {
@@ -93,11 +87,11 @@ func parentsFirst(nodes []node) []node {
 			switch {
 			case n.Class && n.Parent == parentRoot:
 				needs = n.Handle & majorMask
-			case n.Parent != parentRoot && !exists(n.Parent):
+			case n.Parent != parentRoot && withHandle(nodes, n.Parent).Kind == "":
 				needs = n.Parent & majorMask
 			}
-			if !placed(n.Handle) && (needs == parentRoot || placed(needs)) {
-				tree = append(tree, n)
+			if !placed[n.Handle] && (needs == parentRoot || placed[needs]) {
+				tree, placed[n.Handle] = append(tree, n), true
 			}
 		}
 	}
@@ -150,17 +144,9 @@ func (c *Conn) restoreTBF(n node) error {
 // restoreHTB allows for HTB describing its version as major and minor, but
 // accepting only the major.
 func (c *Conn) restoreHTB(n node) error {
-	attrs, err := netlink.UnmarshalAttributes(n.Options)
-	if err != nil {
-		return err
-	}
-	for _, a := range attrs {
-		if a.Type == nl.TCA_HTB_INIT && len(a.Data) >= nl.SizeofTcHtbGlob {
-			native.PutUint32(a.Data, native.Uint32(a.Data)>>16)
-		}
-	}
-	if n.Options, err = netlink.MarshalAttributes(attrs); err != nil {
-		return err
+	if init := n.option(nl.TCA_HTB_INIT, nl.SizeofTcHtbGlob); init != nil {
+		native.PutUint32(init, native.Uint32(init)>>16)
+		n.Options = slices.Concat(n.Options, attribute(nl.TCA_HTB_INIT, init)) // the last of a type counts
 	}
 	return c.put(n)
 }

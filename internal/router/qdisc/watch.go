@@ -69,11 +69,11 @@ func (c *Conn) findClass(q Queue, class uint32, qdiscs []node) (Queue, error) {
 		}
 		class = leaves[0].Handle
 	}
-	i := slices.IndexFunc(leaves, func(n node) bool { return n.Handle == class })
-	if i < 0 {
+	leaf := withHandle(leaves, class)
+	if leaf.Kind == "" {
 		return Queue{}, fmt.Errorf("%w: %s has no HTB leaf class %s", ErrNoQueue, q.Link.Name, FormatHandle(class))
 	}
-	q.Class, q.Rate, q.Framing = class, leaves[i].bucket().ceiling, leaves[i].bucket().framing
+	q.Class, q.Rate, q.Framing = class, leaf.bucket().ceiling, leaf.bucket().framing
 	q.Limit = childOf(qdiscs, class).limit(q.Link)
 	return q, nil
 }
@@ -163,10 +163,8 @@ func (m *Monitor) read() (node, error) {
 	if err != nil {
 		return node{}, err
 	}
-	for _, n := range classes {
-		if n.Handle == q.Class && n.isHTBLeaf() {
-			return n, nil
-		}
+	if n := withHandle(classes, q.Class); n.isHTBLeaf() {
+		return n, nil
 	}
 	return node{}, fmt.Errorf("%w: class %s of %s is gone", ErrNoQueue, FormatHandle(q.Class), q.Link.Name)
 }
