@@ -32,13 +32,6 @@ type channel struct {
 	framing marker.Framing
 }
 
-// moment is when a reading was taken.
-type moment struct {
-	began, ended time.Duration
-	passed       uint64 // the program's count of bytes at began
-	largest      uint32 // of the packets that it has seen lately
-}
-
 func newChannel() (*channel, error) {
 	spec, err := loadBpf()
 	if err != nil {
@@ -72,14 +65,16 @@ func (c *channel) setDevice(l dataplane.Device) error {
 	return c.publish()
 }
 
-func (c *channel) setReading(r dataplane.Reading, m moment) error {
+// setReading passes on a reading that was taken between began and ended. before is
+// the program's state at began.
+func (c *channel) setReading(r dataplane.Reading, began, ended time.Duration, before *bpfState) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if r.Rate != 0 {
 		c.framing = r.Framing
 	}
 	to := &c.control.Orders.Reading
-	to.Began, to.Ended, to.Passed = int64(m.began), int64(m.ended), m.passed
+	to.Began, to.Ended, to.Passed = int64(began), int64(ended), before.Backlog.Passed
 	to.Rate, to.Limit, to.Burst = uint64(r.Rate), r.Limit, r.Burst
 	to.Level, to.Target = uint64(r.Level), int64(r.Target)
 	// The qdisc counts its head packet whole until it leaves, and an empty
@@ -87,7 +82,7 @@ func (c *channel) setReading(r dataplane.Reading, m moment) error {
 	to.Most, to.Least = int64(r.Backlog), -int64(r.Burst)
 	if r.Backlog > 0 {
 		// A shaper splits an aggregate that exceeds its burst.
-		head := max(int64(c.framing.Size(uint32(c.device.MTU+c.device.HeaderLen))), int64(min(m.largest, r.Burst)))
+		head := max(int64(c.framing.Size(uint32(c.device.MTU+c.device.HeaderLen))), int64(min(before.Backlog.Largest, r.Burst)))
 		to.Least = max(to.Least, to.Most-head)
 	}
 	return c.publish()

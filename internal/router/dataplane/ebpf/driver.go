@@ -25,7 +25,7 @@ func (Driver) Check(config.Router) []status.Finding {
 	f := status.Finding{Level: status.OK, Subject: "dataplane", Text: "the kernel accepts the eBPF dataplane"}
 	g, err := start(config.Router{MaxFlows: 1}, config.Bottleneck{})
 	if err == nil {
-		err = errors.Join(g.Close(), proveWrites())
+		err = errors.Join(g.Close(), explain(writer.ProveBPF()))
 	}
 	if err != nil {
 		f.Level, f.Text, f.Remedy = status.Fault, err.Error(), shortage.Remedy(err, "set dataplane: nfqueue")
@@ -34,20 +34,13 @@ func (Driver) Check(config.Router) []status.Finding {
 	return []status.Finding{f, writer.Proven(writer.BPF)}
 }
 
-// proveWrites tries the writer, whose code and whose hook the program shares.
-func proveWrites() error {
-	if err := writer.ProveBPF(); err != nil {
-		return explain(err)
-	}
-	return nil
-}
-
 // NeedsNetfilter implements dataplane.Driver.
 func (Driver) NeedsNetfilter() bool { return false }
 
-// Start implements dataplane.Driver.
+// Start implements dataplane.Driver. It tries the writer, whose code and whose hook
+// the program shares.
 func (Driver) Start(config.Router, *slog.Logger) (dataplane.Dataplane, error) {
-	if err := proveWrites(); err != nil {
+	if err := explain(writer.ProveBPF()); err != nil {
 		return nil, err
 	}
 	return plane{}, nil

@@ -136,10 +136,8 @@ func (f *filter) Attach(l dataplane.Device) (repaired bool, err error) {
 			return false, err
 		}
 	}
-	if repaired, err = f.attached.Keep(f.program.AcnsGovern, l.Index, f.settings.hook()); err != nil {
-		return false, explain(err)
-	}
-	return repaired, nil
+	repaired, err = f.attached.Keep(f.program.AcnsGovern, l.Index, f.settings.hook())
+	return repaired, explain(err)
 }
 
 // Observe implements dataplane.Governor.
@@ -151,7 +149,7 @@ func (f *filter) Observe(read func() dataplane.Reading) {
 		r = dataplane.Reading{}
 	}
 	// A reading that is not delivered leaves the one before to go stale.
-	_ = f.channel.setReading(r, moment{began: began, ended: f.clock.now(), passed: before.Backlog.Passed, largest: before.Backlog.Largest})
+	_ = f.channel.setReading(r, began, f.clock.now(), &before)
 }
 
 // Close implements dataplane.Governor.
@@ -170,6 +168,8 @@ func (f *filter) Close() error {
 func explain(err error) error {
 	var verifier *ebpf.VerifierError
 	switch {
+	case err == nil:
+		return nil
 	case shortage.Is(err):
 		// It may come as a verifier error, but the kernel lacks nothing.
 	case errors.Is(err, unix.EPERM):

@@ -170,19 +170,7 @@ func (t *Table) write(chains []chain, intact bool) error {
 		t.conn.DelTable(table)
 		t.conn.AddTable(table)
 	}
-	if err := t.add(chains); err != nil {
-		return err
-	}
-	if err := t.conn.Flush(); err != nil {
-		return err
-	}
-	t.chains = chains
-	return nil
-}
-
-// add puts the contents of a table into the transaction.
-func (t *Table) add(chains []chain) error {
-	for _, set := range sets(chains[0].Table) {
+	for _, set := range sets(table) {
 		if err := t.conn.AddSet(set, nil); err != nil {
 			return err
 		}
@@ -190,9 +178,13 @@ func (t *Table) add(chains []chain) error {
 	for _, c := range chains {
 		t.conn.AddChain(c.Chain)
 		for _, r := range c.rules {
-			t.conn.AddRule(&nftables.Rule{Table: c.Table, Chain: c.Chain, Exprs: r})
+			t.conn.AddRule(&nftables.Rule{Table: table, Chain: c.Chain, Exprs: r})
 		}
 	}
+	if err := t.conn.Flush(); err != nil {
+		return err
+	}
+	t.chains = chains
 	return nil
 }
 
