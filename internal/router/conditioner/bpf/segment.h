@@ -4,7 +4,6 @@
 #include "internal/router/dataplane/packet/bpf/packet.h"
 
 #define TCP_WINDOW_AT 14
-#define MAX_OPTIONS_LEN 40
 #define MAX_SCALE 14
 
 enum option {

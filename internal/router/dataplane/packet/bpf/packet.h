@@ -54,11 +54,6 @@ INLINE void map_ipv4(struct address *a, __be32 ipv4)
 	*a = (struct address){ { 0, 0, bpf_htonl(0xffff), ipv4 } };
 }
 
-INLINE bool is_ipv4(const struct address *a)
-{
-	return !(a->words[0] | a->words[1] | (a->words[2] ^ bpf_htonl(0xffff)));
-}
-
 /* Returns whether the frame holds IP, and steps network_at over VLAN tags. */
 INLINE bool find_network(struct __sk_buff *skb, __u32 *network_at)
 {
