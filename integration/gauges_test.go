@@ -75,10 +75,10 @@ func receivedBy(transfers []*traffic.Transfer) (bytes int64) {
 	return bytes
 }
 
-// senderDelay gauges what a transfer's sender sees beyond the path's RTT. That is
+// senderDelay gauges what a transfer's sender sees on a path of rigRTT, beyond that. It is
 // the bulk lane's queue, which a probe would pass.
-func senderDelay(tr *traffic.Transfer, rtt time.Duration) gauge {
-	return sampledDelay(func() time.Duration { return tr.Info().RTT - rtt })
+func senderDelay(tr *traffic.Transfer) gauge {
+	return sampledDelay(func() time.Duration { return tr.Info().RTT - rigRTT })
 }
 
 // sampledDelay gauges the usual high of a delay that can be read at any moment.

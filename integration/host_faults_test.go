@@ -108,7 +108,7 @@ func TestAgentEndsBehindARouter(t *testing.T) {
 			victim.Kill()
 			hostWantSpeed(t, tr, "without the agent")
 			startDaemon(t, victim)
-			holds(t, "after the restart", byAnyMeans, use(t, hostRate, tr), senderDelay(tr, hostRTT), resent(tr))
+			holds(t, "after the restart", byAnyMeans, use(t, hostRate, tr), senderDelay(tr), resent(tr))
 			must(t, tr.Finish())
 		})
 	}

@@ -26,7 +26,7 @@ import (
 
 const (
 	hostRate = 10 // Mbit/s
-	hostRTT  = 20 * time.Millisecond
+	hostRTT  = rigRTT
 )
 
 // hostPath returns a path whose upload is shaped by a plain FIFO.

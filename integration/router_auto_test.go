@@ -55,7 +55,7 @@ func TestRouterFollowsALinkOfUnknownSpeed(t *testing.T) {
 			// Every 5 s acnsd halves the rate for a moment, and CUBIC alone would put
 			// hundreds of milliseconds in the modem.
 			standard := judge.Standard{Settle: 10 * time.Second, MinUse: 0.8, MaxDelay: 50 * time.Millisecond}
-			holds(r, "the link is full and its queue short", standard, use(r, float64(rate)/float64(mbit), r.bulk), senderDelay(r.bulk, rigRTT))
+			holds(r, "the link is full and its queue short", standard, use(r, float64(rate)/float64(mbit), r.bulk), senderDelay(r.bulk))
 			r.finish()
 		}
 		if n := r.echoRequests(); n != 0 {

@@ -114,7 +114,7 @@ func TestDownloadsThatBeginInACrowdAreSteered(t *testing.T) {
 				var steered []gauge
 				for _, congestion := range []string{bbrOrReno(r), "cubic", "cubic"} {
 					tr := startTCP(r, traffic.TCP{Ends: ends, Congestion: congestion})
-					all, steered = append(all, tr), append(steered, senderDelay(tr, rigRTT), resent(tr), r.windowAlone(true, tr.Port(), isSteered))
+					all, steered = append(all, tr), append(steered, senderDelay(tr), resent(tr), r.windowAlone(true, tr.Port(), isSteered))
 				}
 				holds(r, "in the crowd", byWindow, append(steered, use(r, rigFastRate-thinCrowdRate, all...), fairness(all))...)
 				stopCrowd()

@@ -69,7 +69,7 @@ func TestTheShareShownIsTheOneEnforced(t *testing.T) {
 				for dscp, mode := range c.modes {
 					tr := startTCP(r, traffic.TCP{Ends: traffic.Ends{Client: hosts[mode], Server: r.path.Server, Download: c.download, DSCP: dscp}})
 					all = append(all, tr)
-					gauges = append(gauges, senderDelay(tr, rigRTT), resent(tr), r.getsItsShare(tr, c.download, mode, rigFastRate*stakes[dscp]/allStakes))
+					gauges = append(gauges, senderDelay(tr), resent(tr), r.getsItsShare(tr, c.download, mode, rigFastRate*stakes[dscp]/allStakes))
 				}
 				holds(r, "each flow gets the share shown", byWindow, append(gauges, use(r, rigFastRate, all...))...)
 			})

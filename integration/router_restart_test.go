@@ -36,7 +36,7 @@ func (r *rig) allSteered(when string, download bool, all []*traffic.Transfer) {
 			info := tr.Info()
 			return unless(info.PeerWindow < steeredWindow, "the sender has a window of %d", info.PeerWindow)
 		})
-		gauges = append(gauges, senderDelay(tr, rigRTT), resent(tr), window, r.windowAlone(download, tr.Port(), hasWindow))
+		gauges = append(gauges, senderDelay(tr), resent(tr), window, r.windowAlone(download, tr.Port(), hasWindow))
 	}
 	holds(r, when, byWindow, gauges...)
 }

@@ -129,7 +129,7 @@ func (r *rig) governed(when string) {
 
 func (r *rig) governance() []gauge {
 	r.Helper()
-	return []gauge{use(r, rigRate, r.bulk), senderDelay(r.bulk, rigRTT), resent(r.bulk), r.dataplaneSees(r.bulk)}
+	return []gauge{use(r, rigRate, r.bulk), senderDelay(r.bulk), resent(r.bulk), r.dataplaneSees(r.bulk)}
 }
 
 // dataplaneSees gauges whether the dataplane counts a transfer's bytes. Steering

@@ -77,7 +77,7 @@ func TestJudgeRejectsARouterWhoseDataplaneHasStopped(t *testing.T) {
 		r.startSteered(rigShaped)
 		map[string]func(){"nfqueue": r.holdTable, "ebpf": r.replaceProgram}[r.dataplane]()
 		r.rejected("without a dataplane", "the dataplane saw")
-		holds(r, "all else is well", byWindow, use(r, rigRate, r.bulk), senderDelay(r.bulk, rigRTT), resent(r.bulk))
+		holds(r, "all else is well", byWindow, use(r, rigRate, r.bulk), senderDelay(r.bulk), resent(r.bulk))
 	})
 }
 

@@ -78,7 +78,7 @@ func isSteered(f status.Flow) bool {
 func (r *rig) steered(tr *traffic.Transfer, download bool) {
 	r.Helper()
 	holds(r, "the transfer is steered", byWindow,
-		use(r, rigRate, tr), senderDelay(tr, rigRTT), resent(tr), r.dataplaneSees(tr), r.windowAlone(download, tr.Port(), isSteered))
+		use(r, rigRate, tr), senderDelay(tr), resent(tr), r.dataplaneSees(tr), r.windowAlone(download, tr.Port(), isSteered))
 }
 
 // windowAlone gauges whether a flow is steered, and nothing beside it is marked or dropped.
@@ -161,7 +161,7 @@ func TestSteeringSeesHostsBehindNAT(t *testing.T) {
 						all = append(all, startTCP(r, traffic.TCP{Ends: ends, Congestion: "cubic"}))
 					}
 					holds(r, "the first host gets its part", byWindow,
-						use(r, rigRate, all...), senderDelay(all[0], rigRTT), partOfFirst(all, c.least, c.most), r.windowAlone(download, all[0].Port(), isSteered))
+						use(r, rigRate, all...), senderDelay(all[0]), partOfFirst(all, c.least, c.most), r.windowAlone(download, all[0].Port(), isSteered))
 					for _, tr := range all {
 						must(r, tr.Close())
 					}

@@ -18,16 +18,15 @@ func lossyHop(loss float64) network.Hop {
 
 func TestVariantsFillTheLinkAndObey(t *testing.T) {
 	t.Parallel()
-	const rtt = 20 * time.Millisecond
 	for _, variant := range baseVariants {
 		t.Run(variant, func(t *testing.T) {
 			t.Parallel()
-			p := newPath(t, network.PathConfig{RTT: rtt})
+			p := newPath(t, network.PathConfig{RTT: rigRTT})
 			startRouter(t, p.Router.Namespace, shapeWAN("5mbit"))
 			startAgent(t, p.Server.Namespace, "")
 			agent := startAgent(t, p.Client.Namespace, "variant: "+variant)
 			transfer := startTCP(t, traffic.TCP{Ends: upload(p)})
-			holds(t, "a full link with a short queue", byCommands, use(t, 5, transfer), senderDelay(transfer, rtt), resent(transfer))
+			holds(t, "a full link with a short queue", byCommands, use(t, 5, transfer), senderDelay(transfer), resent(transfer))
 			connections := hostConnections(t, agent)
 			if len(connections) != 1 || connections[0].Variant != variant || connections[0].Freeze == 0 {
 				t.Errorf("want one %s connection that was frozen, have %+v", variant, connections)
