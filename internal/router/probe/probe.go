@@ -12,6 +12,9 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/net/icmp"
+	"golang.org/x/net/ipv4"
+	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
 
 	"acns/internal/router/repeat"
@@ -25,9 +28,7 @@ const (
 	// probesKept covers the requests of the longest queue that is worth timing.
 	probesKept = 256
 
-	echoRequest4, echoReply4 = 8, 0
-	echoRequest6, echoReply6 = 128, 129
-	echoLen                  = 16 // the header, and a token that only the host has seen
+	echoLen = 16 // the header, and a token that only the host has seen
 )
 
 // Listener takes what the probes find.
@@ -46,6 +47,8 @@ type prober struct {
 	stop func() // ends the sending
 	done sync.WaitGroup
 
+	request icmp.Type
+	reply   byte // its type
 	id, seq uint16
 	last    time.Time // of a request
 
@@ -71,8 +74,10 @@ func startProber(iface string, host netip.Addr, to Listener) (*prober, error) {
 // open prefers a ping socket, which needs no capability.
 func (p *prober) open(iface string) error {
 	family, protocol := unix.AF_INET6, unix.IPPROTO_ICMPV6
+	p.request, p.reply = ipv6.ICMPTypeEchoRequest, byte(ipv6.ICMPTypeEchoReply)
 	if p.host.Is4() {
 		family, protocol = unix.AF_INET, unix.IPPROTO_ICMP
+		p.request, p.reply = ipv4.ICMPTypeEcho, byte(ipv4.ICMPTypeEchoReply)
 	}
 	fd, err := unix.Socket(family, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, protocol)
 	if p.raw = err != nil; p.raw {
@@ -102,35 +107,18 @@ func (p *prober) send() {
 	p.mu.Lock()
 	p.sent[p.seq%probesKept].token, p.sent[p.seq%probesKept].at = token, now
 	p.mu.Unlock()
-	_, _ = p.conn.WriteTo(p.request(token), to) // a host that is out of reach gives no samples
-}
-
-func (p *prober) request(token uint64) []byte {
-	b := []byte{echoRequest6, 0, 0, 0}
-	b = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint16(b, p.id), p.seq), token)
-	if p.host.Is4() { // the kernel sums only IPv6's
-		b[0] = echoRequest4
-		var sum uint32
-		for i := 0; i < len(b); i += 2 {
-			sum += uint32(binary.BigEndian.Uint16(b[i:]))
-		}
-		sum = sum&0xffff + sum>>16
-		binary.BigEndian.PutUint16(b[2:], ^uint16(sum+sum>>16))
-	}
-	return b
+	echo := icmp.Message{Type: p.request, Body: &icmp.Echo{ID: int(p.id), Seq: int(p.seq), Data: binary.BigEndian.AppendUint64(nil, token)}}
+	b, _ := echo.Marshal(nil)    // an echo cannot fail, and the kernel sums IPv6's
+	_, _ = p.conn.WriteTo(b, to) // a host that is out of reach gives no samples
 }
 
 func (p *prober) receive() {
-	reply := byte(echoReply6)
-	if p.host.Is4() {
-		reply = echoReply4
-	}
 	b := make([]byte, 256)
 	for {
 		n, _, err := p.conn.ReadFrom(b)
 		if errors.Is(err, net.ErrClosed) {
 			return
-		} else if err != nil || n != echoLen || b[0] != reply {
+		} else if err != nil || n != echoLen || b[0] != p.reply {
 			continue
 		}
 		p.mu.Lock()
