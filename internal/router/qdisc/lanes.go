@@ -90,20 +90,15 @@ func (s Shape) splitter(link Link) node {
 
 func (n node) isLanes() bool { return !n.Class && n.Kind == "htb" && n.Handle == lanesHandle }
 
-// readLanes returns the link's class with the counters of both lanes, and each
-// lane's own. It takes one request, whose cost does not grow with the number of
-// interfaces.
-func (c *Conn) readLanes(link Link) (whole node, express, bulk Stats, err error) {
+// sampleLanes reads a shaper with two lanes, and what its link's class says about its
+// speed. It takes one request, whose cost does not grow with the number of interfaces.
+func (c *Conn) sampleLanes(link Link) (Sample, bucket, error) {
 	classes, err := c.classes(link.Index)
-	if err != nil {
-		return node{}, Stats{}, Stats{}, err
+	whole, express, bulk := withHandle(classes, linkClass), withHandle(classes, expressClass).stats, withHandle(classes, bulkClass).stats
+	if err == nil && whole.Kind == "" {
+		err = fmt.Errorf("%w: the shaper of %s is gone", ErrNoQueue, link.Name)
 	}
-	whole, express, bulk = withHandle(classes, linkClass), withHandle(classes, expressClass).stats, withHandle(classes, bulkClass).stats
-	if whole.Kind == "" {
-		return node{}, Stats{}, Stats{}, fmt.Errorf("%w: the shaper of %s is gone", ErrNoQueue, link.Name)
-	}
-	whole.stats = express.Plus(bulk)
-	return whole, express, bulk, nil
+	return Sample{Stats: express.Plus(bulk), Express: express, Bulk: bulk}, whole.bucket(), err
 }
 
 // SetRate changes the rate of acnsd's shaper, which must be Variable, and keeps

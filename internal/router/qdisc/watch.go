@@ -40,8 +40,8 @@ func (c *Conn) Find(link Link, class uint32) (Queue, error) {
 	q.Framing = root.bucket().framing
 	switch {
 	case root.isShaper() && childOf(qdiscs, root.Handle|1).isLanes():
-		whole, _, _, err := c.readLanes(link)
-		q.Lanes, q.Rate, q.Framing = true, whole.bucket().ceiling, whole.bucket().framing
+		_, b, err := c.sampleLanes(link)
+		q.Lanes, q.Rate, q.Framing = true, b.ceiling, b.framing
 		return q, err
 	case root.Kind == "htb":
 		return c.findClass(q, class, qdiscs)
@@ -118,13 +118,12 @@ func (m *Monitor) Sample(q Queue) (Sample, error) {
 		m.queue, m.learner = q, learner{frame: q.Link.frame()}
 	}
 	if q.Lanes {
-		whole, express, bulk, err := m.conn.readLanes(q.Link)
+		s, b, err := m.conn.sampleLanes(q.Link)
 		if err != nil {
 			return Sample{}, err
 		}
-		b := whole.bucket()
-		rate, burst := linkRate(b.ceiling, q.Framing.Cells), b.burst+q.Framing.Size(q.Link.frame())
-		return Sample{Stats: whole.stats, Express: express, Bulk: bulk, Rate: rate, Burst: burst, Framing: q.Framing}, nil
+		s.Rate, s.Burst, s.Framing = linkRate(b.ceiling, q.Framing.Cells), b.burst+q.Framing.Size(q.Link.frame()), q.Framing
+		return s, nil
 	}
 	n, err := m.read()
 	if err != nil {
