@@ -53,11 +53,7 @@ func (Driver) Clean() error { return nil }
 type plane struct{}
 
 func (plane) Govern(cfg config.Router, b config.Bottleneck) (dataplane.Governor, error) {
-	f, err := start(cfg, b)
-	if err != nil {
-		return nil, err
-	}
-	return f, nil
+	return start(cfg, b)
 }
 
 func (plane) Writer() (name, warning string)   { return writer.BPF, "" }

@@ -34,8 +34,6 @@ type filter struct {
 	stopSweeping func()
 }
 
-var _ dataplane.Governor = (*filter)(nil)
-
 // clock tells the time that the program sees.
 type clock struct {
 	now func() time.Duration
@@ -44,7 +42,7 @@ type clock struct {
 }
 
 // start loads the program for bottleneck b. It governs nothing until Attach.
-func start(cfg config.Router, b config.Bottleneck) (*filter, error) {
+func start(cfg config.Router, b config.Bottleneck) (dataplane.Governor, error) {
 	f, err := open(cfg, b, clock{now: conditioner.Now})
 	if err != nil {
 		return nil, err

@@ -24,7 +24,11 @@ func mustStart(t *testing.T, cfg config.Router, b config.Bottleneck) *filter {
 	g, err := start(cfg, b)
 	must(t, err)
 	t.Cleanup(func() { must(t, g.Close()) })
-	return g
+	f, ok := g.(*filter)
+	if !ok {
+		t.Fatalf("start returned a %T", g)
+	}
+	return f
 }
 
 // attachTo attaches g to a device of ns, and returns whether that was a repair.

@@ -38,8 +38,6 @@ type pool struct {
 	packets    uint64 // judged
 }
 
-var _ dataplane.Governor = (*pool)(nil)
-
 // startPool binds the tap's queues, and starts a worker for each.
 func startPool(cfg config.Router, b config.Bottleneck, tap nft.Tap, s *shared) (*pool, error) {
 	p := newPool(cfg, b, s)
