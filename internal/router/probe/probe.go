@@ -2,7 +2,6 @@
 package probe
 
 import (
-	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -13,7 +12,12 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/net/icmp"
+	"golang.org/x/net/ipv4"
+	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
+
+	"acns/internal/router/repeat"
 )
 
 const (
@@ -24,9 +28,7 @@ const (
 	// probesKept covers the requests of the longest queue that is worth timing.
 	probesKept = 256
 
-	echoRequest4, echoReply4 = 8, 0
-	echoRequest6, echoReply6 = 128, 129
-	echoLen                  = 16 // the header, and a token that only the host has seen
+	echoLen = 16 // the header, and a token that only the host has seen
 )
 
 // Listener takes what the probes find.
@@ -38,12 +40,17 @@ type Listener interface {
 
 // prober times ICMP echoes from one host.
 type prober struct {
-	host   netip.Addr
-	conn   net.PacketConn
-	raw    bool
-	to     Listener
-	cancel context.CancelFunc
-	done   sync.WaitGroup
+	host netip.Addr
+	conn net.PacketConn
+	raw  bool
+	to   Listener
+	stop func() // ends the sending
+	done sync.WaitGroup
+
+	request icmp.Type
+	reply   byte // its type
+	id, seq uint16
+	last    time.Time // of a request
 
 	mu   sync.Mutex
 	sent [probesKept]struct {
@@ -54,22 +61,23 @@ type prober struct {
 
 // startProber pings host through an interface, quickly while the link is in use.
 func startProber(iface string, host netip.Addr, to Listener) (*prober, error) {
-	p := &prober{host: host, to: to}
+	p := &prober{host: host, to: to, id: uint16(rand.Uint32())}
 	if err := p.open(iface); err != nil {
 		return nil, fmt.Errorf("probe %v, which needs CAP_NET_RAW or the sysctl net.ipv4.ping_group_range: %w", host, err)
 	}
-	var ctx context.Context
-	ctx, p.cancel = context.WithCancel(context.Background())
-	p.done.Go(func() { p.send(ctx) })
 	p.done.Go(p.receive)
+	p.send()
+	p.stop = repeat.Every(busyProbeInterval, p.send)
 	return p, nil
 }
 
 // open prefers a ping socket, which needs no capability.
 func (p *prober) open(iface string) error {
 	family, protocol := unix.AF_INET6, unix.IPPROTO_ICMPV6
+	p.request, p.reply = ipv6.ICMPTypeEchoRequest, byte(ipv6.ICMPTypeEchoReply)
 	if p.host.Is4() {
 		family, protocol = unix.AF_INET, unix.IPPROTO_ICMP
+		p.request, p.reply = ipv4.ICMPTypeEcho, byte(ipv4.ICMPTypeEchoReply)
 	}
 	fd, err := unix.Socket(family, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, protocol)
 	if p.raw = err != nil; p.raw {
@@ -84,57 +92,33 @@ func (p *prober) open(iface string) error {
 	return errors.Join(err, file.Close())
 }
 
-func (p *prober) send(ctx context.Context) {
+// send sends a request, if one is due.
+func (p *prober) send() {
+	now := time.Now()
+	if !p.to.InUse() && now.Sub(p.last) < idleProbeInterval {
+		return
+	}
 	var to net.Addr = &net.UDPAddr{IP: p.host.AsSlice()}
 	if p.raw {
 		to = &net.IPAddr{IP: p.host.AsSlice()}
 	}
-	tick := time.NewTicker(busyProbeInterval)
-	defer tick.Stop()
-	id, last := uint16(rand.Uint32()), time.Time{}
-	for seq := uint16(0); ; {
-		if now := time.Now(); p.to.InUse() || now.Sub(last) >= idleProbeInterval {
-			seq, last = seq+1, now
-			token := rand.Uint64()
-			p.mu.Lock()
-			p.sent[seq%probesKept].token, p.sent[seq%probesKept].at = token, now
-			p.mu.Unlock()
-			_, _ = p.conn.WriteTo(p.request(id, seq, token), to) // a host that is out of reach gives no samples
-		}
-		select {
-		case <-ctx.Done():
-			return
-		case <-tick.C:
-		}
-	}
-}
-
-func (p *prober) request(id, seq uint16, token uint64) []byte {
-	b := []byte{echoRequest6, 0, 0, 0}
-	b = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint16(b, id), seq), token)
-	if p.host.Is4() { // the kernel sums only IPv6's
-		b[0] = echoRequest4
-		var sum uint32
-		for i := 0; i < len(b); i += 2 {
-			sum += uint32(binary.BigEndian.Uint16(b[i:]))
-		}
-		sum = sum&0xffff + sum>>16
-		binary.BigEndian.PutUint16(b[2:], ^uint16(sum+sum>>16))
-	}
-	return b
+	p.seq, p.last = p.seq+1, now
+	token := rand.Uint64()
+	p.mu.Lock()
+	p.sent[p.seq%probesKept].token, p.sent[p.seq%probesKept].at = token, now
+	p.mu.Unlock()
+	echo := icmp.Message{Type: p.request, Body: &icmp.Echo{ID: int(p.id), Seq: int(p.seq), Data: binary.BigEndian.AppendUint64(nil, token)}}
+	b, _ := echo.Marshal(nil)    // an echo cannot fail, and the kernel sums IPv6's
+	_, _ = p.conn.WriteTo(b, to) // a host that is out of reach gives no samples
 }
 
 func (p *prober) receive() {
-	reply := byte(echoReply6)
-	if p.host.Is4() {
-		reply = echoReply4
-	}
 	b := make([]byte, 256)
 	for {
 		n, _, err := p.conn.ReadFrom(b)
 		if errors.Is(err, net.ErrClosed) {
 			return
-		} else if err != nil || n != echoLen || b[0] != reply {
+		} else if err != nil || n != echoLen || b[0] != p.reply {
 			continue
 		}
 		p.mu.Lock()
@@ -151,8 +135,8 @@ func (p *prober) receive() {
 }
 
 func (p *prober) close() error {
-	p.cancel()
 	err := p.conn.Close()
+	p.stop()
 	p.done.Wait()
 	return err
 }

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/mdlayher/netlink"
+	"github.com/vishvananda/netlink/nl"
 )
 
 // ErrIrreplaceable says that a qdisc could not be put back as it is, and so
@@ -79,12 +79,7 @@ func (c *Conn) snapshot(link Link) ([]node, error) {
 // which they can be created.
 func parentsFirst(nodes []node) []node {
 	var tree []node
-	placed := func(handle uint32) bool {
-		return slices.ContainsFunc(tree, func(n node) bool { return n.Handle == handle })
-	}
-	exists := func(handle uint32) bool {
-		return slices.ContainsFunc(nodes, func(n node) bool { return n.Handle == handle })
-	}
+	placed := map[uint32]bool{}
 	for size := -1; size != len(tree); {
 		size = len(tree)
 		for _, n := range nodes {
@@ -92,11 +87,11 @@ func parentsFirst(nodes []node) []node {
 			switch {
 			case n.Class && n.Parent == parentRoot:
 				needs = n.Handle & majorMask
-			case n.Parent != parentRoot && !exists(n.Parent):
+			case n.Parent != parentRoot && withHandle(nodes, n.Parent).Kind == "":
 				needs = n.Parent & majorMask
 			}
-			if !placed(n.Handle) && (needs == parentRoot || placed(needs)) {
-				tree = append(tree, n)
+			if !placed[n.Handle] && (needs == parentRoot || placed[needs]) {
+				tree, placed[n.Handle] = append(tree, n), true
 			}
 		}
 	}
@@ -127,22 +122,15 @@ func (c *Conn) restore(link Link, tree []node) error {
 // only as durations, and would turn those into a byte too few, which drops
 // every full-sized packet if the burst was exactly one.
 func (c *Conn) restoreTBF(n node) error {
-	p := n.option(tbfParams, sizeofTBFParams)
+	p := n.option(nl.TCA_TBF_PARMS, nl.SizeofTcTbfQopt)
 	if p == nil {
 		return errTruncated
 	}
-	ae := netlink.NewAttributeEncoder()
-	rate := n.bucket()
-	ae.Uint32(tbfBurst, rate.burst-uint32(rate.framing.Overhead))
-	if peak := n.bucketOf(p[sizeofRateSpec:], tbfPeakRate64, native.Uint32(p[2*sizeofRateSpec+8:])); peak.ceiling != 0 {
-		ae.Uint32(tbfPeakBurst, peak.burst-uint32(peak.framing.Overhead))
+	tbf, rate, inBytes := nl.DeserializeTcTbfQopt(p), n.bucket(), n
+	inBytes.Options = slices.Concat(n.Options, attribute(nl.TCA_TBF_BURST, words(rate.burst-uint32(rate.framing.Overhead))))
+	if peak := n.bucketOf(tbf.Peakrate, nl.TCA_TBF_PRATE64, tbf.Mtu); peak.ceiling != 0 {
+		inBytes.Options = append(inBytes.Options, attribute(nl.TCA_TBF_PBURST, words(peak.burst-uint32(peak.framing.Overhead)))...)
 	}
-	bursts, err := ae.Encode()
-	if err != nil {
-		return err
-	}
-	inBytes := n
-	inBytes.Options = slices.Concat(n.Options, bursts)
 	if c.put(inBytes) == nil {
 		qdiscs, err := c.qdiscs(n.index)
 		if err == nil && bytes.Equal(childOf(qdiscs, n.Parent).Options, n.Options) {
@@ -156,17 +144,9 @@ func (c *Conn) restoreTBF(n node) error {
 // restoreHTB allows for HTB describing its version as major and minor, but
 // accepting only the major.
 func (c *Conn) restoreHTB(n node) error {
-	attrs, err := netlink.UnmarshalAttributes(n.Options)
-	if err != nil {
-		return err
-	}
-	for _, a := range attrs {
-		if a.Type == htbInit && len(a.Data) >= sizeofHTBInit {
-			native.PutUint32(a.Data, native.Uint32(a.Data)>>16)
-		}
-	}
-	if n.Options, err = netlink.MarshalAttributes(attrs); err != nil {
-		return err
+	if init := n.option(nl.TCA_HTB_INIT, nl.SizeofTcHtbGlob); init != nil {
+		native.PutUint32(init, native.Uint32(init)>>16)
+		n.Options = slices.Concat(n.Options, attribute(nl.TCA_HTB_INIT, init)) // the last of a type counts
 	}
 	return c.put(n)
 }

@@ -14,6 +14,7 @@ import (
 	"acns/internal/router/conditioner"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/dataplane/engine"
+	"acns/internal/router/repeat"
 	"acns/internal/sys/shortage"
 	"acns/internal/sys/tcx"
 )
@@ -29,13 +30,9 @@ type filter struct {
 	program  *bpfObjects
 	attached tcx.Attachment
 
-	census census
-
-	stop chan struct{}
-	done sync.WaitGroup
+	census       census
+	stopSweeping func()
 }
-
-var _ dataplane.Governor = (*filter)(nil)
 
 // clock tells the time that the program sees.
 type clock struct {
@@ -45,12 +42,13 @@ type clock struct {
 }
 
 // start loads the program for bottleneck b. It governs nothing until Attach.
-func start(cfg config.Router, b config.Bottleneck) (*filter, error) {
+func start(cfg config.Router, b config.Bottleneck) (dataplane.Governor, error) {
 	f, err := open(cfg, b, clock{now: conditioner.Now})
 	if err != nil {
 		return nil, err
 	}
-	f.done.Go(f.sweepUntilStopped)
+	// If a sweep fails the table fills, which FlowsRefused then shows.
+	f.stopSweeping = repeat.Every(sweepInterval, func() { _ = f.sweep() })
 	return f, nil
 }
 
@@ -59,7 +57,7 @@ func open(cfg config.Router, b config.Bottleneck, c clock) (*filter, error) {
 	if err != nil {
 		return nil, explain(err)
 	}
-	f := &filter{clock: c, channel: d, stop: make(chan struct{})}
+	f := &filter{clock: c, channel: d, stopSweeping: func() {}}
 	if err := f.Configure(cfg, b); err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
@@ -136,10 +134,8 @@ func (f *filter) Attach(l dataplane.Device) (repaired bool, err error) {
 			return false, err
 		}
 	}
-	if repaired, err = f.attached.Keep(f.program.AcnsGovern, l.Index, f.settings.hook()); err != nil {
-		return false, explain(err)
-	}
-	return repaired, nil
+	repaired, err = f.attached.Keep(f.program.AcnsGovern, l.Index, f.settings.hook())
+	return repaired, explain(err)
 }
 
 // Observe implements dataplane.Governor.
@@ -151,13 +147,12 @@ func (f *filter) Observe(read func() dataplane.Reading) {
 		r = dataplane.Reading{}
 	}
 	// A reading that is not delivered leaves the one before to go stale.
-	_ = f.channel.setReading(r, moment{began: began, ended: f.clock.now(), passed: before.Backlog.Passed, largest: before.Backlog.Largest})
+	_ = f.channel.setReading(r, began, f.clock.now(), &before)
 }
 
 // Close implements dataplane.Governor.
 func (f *filter) Close() error {
-	close(f.stop)
-	f.done.Wait()
+	f.stopSweeping()
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	err := f.attached.Detach()
@@ -171,6 +166,8 @@ func (f *filter) Close() error {
 func explain(err error) error {
 	var verifier *ebpf.VerifierError
 	switch {
+	case err == nil:
+		return nil
 	case shortage.Is(err):
 		// It may come as a verifier error, but the kernel lacks nothing.
 	case errors.Is(err, unix.EPERM):
