@@ -4,6 +4,7 @@ import (
 	"go/ast"
 	"go/parser"
 	"go/token"
+	"go/types"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -74,7 +75,7 @@ func TestOnlyMonotonicTimeIsUsed(t *testing.T) {
 		"Unix", "UnixMilli", "UnixMicro", "UnixNano", "Date", "AddDate", "Clock", "UTC", "Local", "In", "Round", "Truncate",
 		"ModTime", "Gettimeofday", "CLOCK_REALTIME", "CLOCK_REALTIME_COARSE", "CLOCK_TAI",
 	}
-	for _, dir := range []string{".", "conditioner", "loop", "share", "capacity", "probe", "qdisc", "ruleset", "dataplane/writer", "dataplane/nfqueue/nft", "dataplane/nfqueue", "dataplane/engine", "dataplane/ebpf", "../../flowtable", "../../marker"} {
+	for _, dir := range []string{".", "conditioner", "loop", "share", "capacity", "probe", "repeat", "qdisc", "ruleset", "dataplane/writer", "dataplane/nfqueue/nft", "dataplane/nfqueue", "dataplane/engine", "dataplane/ebpf", "../../flowtable", "../../marker"} {
 		for _, path := range sources(t, dir+"/*.go") {
 			fset := token.NewFileSet()
 			file, err := parser.ParseFile(fset, path, nil, parser.SkipObjectResolution)
@@ -82,7 +83,7 @@ func TestOnlyMonotonicTimeIsUsed(t *testing.T) {
 				t.Fatal(err)
 			}
 			for n := range ast.Preorder(file) {
-				if sel, ok := n.(*ast.SelectorExpr); ok && slices.Contains(wallClock, sel.Sel.Name) {
+				if sel, ok := n.(*ast.SelectorExpr); ok && slices.Contains(wallClock, sel.Sel.Name) && types.ExprString(sel.X) != "math" {
 					t.Errorf("%s: %s may depend on the wall clock", fset.Position(sel.Pos()), sel.Sel.Name)
 				}
 			}

@@ -10,7 +10,6 @@ import (
 	"log/slog"
 	"math/bits"
 	"os"
-	"path/filepath"
 	"sync/atomic"
 	"time"
 
@@ -143,7 +142,8 @@ func (h *handshakes) write(records []record) error {
 	if data = binary.BigEndian.AppendUint32(data, crc32.ChecksumIEEE(data)); err != nil || bytes.Equal(data, h.saved) {
 		return err
 	}
-	f, err := os.CreateTemp(filepath.Dir(h.path), filepath.Base(h.path))
+	_ = os.Remove(h.path + ".new") // a crash may have left it; if it stays, the next line fails
+	f, err := os.OpenFile(h.path+".new", os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return err
 	}

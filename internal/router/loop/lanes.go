@@ -16,8 +16,8 @@ const (
 	lightDivisor = 16
 	// twoCalls is 256 kbit/s. That much counts as calls, unless it is over
 	// 1/callDivisor of the link.
-	twoCalls    marker.Rate = 32_000
-	callDivisor             = 4
+	twoCalls    = 32_000
+	callDivisor = 4
 	// ACKs are thinned out to 1/ackDivisor of the link: half of the express lane.
 	ackDivisor = 4
 	// inFlight is how long a packet may take from the Conditioner to its queue.
