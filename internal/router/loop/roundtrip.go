@@ -58,7 +58,7 @@ func (r *roundTrip) observe(now time.Duration, c, last *Counters, queue float64,
 		r.restedAt = now
 	}
 	rtt, acked := duration(r.total()), c.Acked.Value != last.Acked.Value
-	if r.receiverLap = r.receiverWatch.stop(now, c.Acked); r.receiverLap != (lap{}) {
+	if r.receiverLap = r.receiverWatch.stop(now, c.Acked, true); r.receiverLap != (lap{}) {
 		r.receiver = r.smooth(r.receiver, r.receiverLap.elapsed-duration(queue))
 	} else if acked && c.Acked.Value == c.Sent.Value && c.Acked.At >= c.Sent.At {
 		// The receiver is so near that it has answered already.
@@ -70,10 +70,11 @@ func (r *roundTrip) observe(now time.Duration, c, last *Counters, queue float64,
 
 	question, answer, edge := c.TSval, c.TSecr, last.Acked.Value+last.Given
 	if !r.timestamps {
-		// The data that passes an edge is sent once a later ACK has moved it on.
-		question, answer = Stamp{edge + 1, c.Acked.At}, c.Sent
+		// The data that passes an edge is sent once an ACK has moved it on. That was
+		// after the turn before, and a sample must rather be too long than too short.
+		question, answer = Stamp{edge + 1, r.senderWatch.seenAt}, c.Sent
 	}
-	r.senderLap = r.senderWatch.stop(now, answer)
+	r.senderLap = r.senderWatch.stop(now, answer, r.timestamps)
 	if l := r.senderLap; l.began > r.restedAt && (r.timestamps || l.elapsed.Seconds() < r.sender) {
 		r.sender = r.smooth(r.sender, l.elapsed)
 	}

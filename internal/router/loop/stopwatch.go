@@ -18,6 +18,9 @@ const (
 	// steadyGap is the longest pause in a counter that counts as moving evenly. It
 	// is one tick of TCP's timestamps.
 	steadyGap = time.Millisecond
+	// A crowd's turns are so long that a guess is better than the turn's end. There a
+	// pause may last 1/steadyDivisor of what a turn takes beyond the usual.
+	steadyDivisor = 4
 )
 
 // stopwatch times how long one of TCP's counters takes to catch up with another,
@@ -48,12 +51,17 @@ func (s *stopwatch) start(question Stamp, roundTrip time.Duration) {
 	s.size++
 }
 
-// stop ends the laps that answer has reached, and returns the latest.
-func (s *stopwatch) stop(now time.Duration, answer Stamp) (l lap) {
+// stop ends the laps that answer has reached, and returns the latest. Unless mayGuess
+// is set, that is never much too short.
+func (s *stopwatch) stop(now time.Duration, answer Stamp, mayGuess bool) (l lap) {
+	gap := steadyGap
+	if mayGuess {
+		gap = max(gap, (now-s.seenAt-busyInterval)/steadyDivisor)
+	}
 	for ; s.size > 0 && !after(s.questions[s.head].Value, answer.Value); s.head, s.size = (s.head+1)%laps, s.size-1 {
 		question := s.questions[s.head]
 		l = lap{question.At, answer.At - question.At, question.Value == answer.Value}
-		if from := s.answer; s.seenAt-from.At < steadyGap && now-answer.At < steadyGap && after(question.Value, from.Value) {
+		if from := s.answer; s.seenAt-from.At < gap && now-answer.At < gap && after(question.Value, from.Value) {
 			l.elapsed -= time.Duration(float64(answer.At-from.At) * float64(answer.Value-question.Value) / float64(answer.Value-from.Value))
 			l.exact = true
 		}
