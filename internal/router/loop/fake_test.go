@@ -41,6 +41,7 @@ type fakeKernel struct {
 type fakeQueue struct {
 	kernel *fakeKernel
 	orders QueueOrders
+	given  int // orders for flows
 	flows  map[flowtable.Key]dataplane.Order
 }
 
@@ -134,6 +135,7 @@ func (q *fakeQueue) Sample() (qdisc.Sample, time.Duration) {
 func (q *fakeQueue) Order(o QueueOrders) { q.orders = o }
 
 func (q *fakeQueue) OrderFlow(wire, _ flowtable.Key, o dataplane.Order) {
+	q.given++
 	if q.flows[wire] = o; o == (dataplane.Order{}) {
 		delete(q.flows, wire)
 	}

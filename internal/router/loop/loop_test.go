@@ -184,3 +184,22 @@ func TestAReloadToASlowerRateResizesTheShaper(t *testing.T) {
 		t.Errorf("it is sized for %v, want %v", k.queue.orders.SizedFor, k.rate)
 	}
 }
+
+func TestThinFlowsGetFewOrders(t *testing.T) {
+	const flows = 500
+	k := newFakeKernel(Upload, quiet)
+	for range flows {
+		k.send(100, 0)
+	}
+	k.run(time.Second)
+	before := k.queue.given
+	for turn := range 50 {
+		for i, f := range k.flows {
+			f.rate = marker.Rate(100 + (i*turn)%400)
+		}
+		k.run(restInterval)
+	}
+	if given := k.queue.given - before; given > 2*flows {
+		t.Errorf("%d flows got %d orders in a second", flows, given)
+	}
+}

@@ -12,8 +12,11 @@ const (
 	// 1/reorderDivisor. That changes its weight by 6%, which is well within the band
 	// in which ACNS flows rest, and spares most turns a system call for each flow.
 	reorderDivisor = 64
-	// It also goes after renewAfter, since the dataplane may have lost it: a flow that
-	// gets another outside port has two records for a while, and one inside key.
+	// A flow under farUnder of its share has no weight to speak of, so that may move
+	// freely. In a crowd of thin flows each share moves in every turn.
+	farUnder = 0.25
+	// An order also goes after renewAfter, since the dataplane may have lost it: a flow
+	// that gets another outside port has two records for a while, and one inside key.
 	renewAfter = time.Second
 	// The dataplane averages a rate over up to meterSpan, so the share that it compares
 	// that with must be as old. Against the latest share, each page that another host
@@ -86,8 +89,9 @@ func (s *side) enforce(now time.Duration, f *flow) {
 		o.Conduct = marker.Unresponsive
 	}
 	f.entry.Order(window, limit)
-	if old := f.ordered.Share; max(o.Share, old)-min(o.Share, old) <= old/reorderDivisor {
-		o.Share = old
+	low, high := min(o.Share, f.ordered.Share), max(o.Share, f.ordered.Share)
+	if (high-low <= low/reorderDivisor || f.rate() < farUnder*float64(low)) && now-f.orderedAt < renewAfter {
+		o.Share = f.ordered.Share
 	}
 	s.orderFlow(f, o)
 }
