@@ -67,7 +67,7 @@ type flow struct {
 
 	gauge *capacity.Gauge // what it shows of the link
 	share.Claim
-	meanShare float64
+	meanShare, meanRate float64
 
 	// Its orders.
 	window    window

@@ -3,9 +3,12 @@ package loop
 import "acns/internal/router/dataplane/engine"
 
 const (
-	// An ACNS flow grows only into room that is left for it, so it claims
-	// commandedHeadroom of what it sends: a little over the 4% that a round trip may add.
-	commandedHeadroom = 1.05
+	// A flow that is not steered grows only into room that is left for it, so it claims
+	// headroom of what it sends: a little over the 4% that an agent adds in a round trip.
+	headroom = 1.05
+	// That rate is a mean over demandPackets at least. Each dip that passed for modesty
+	// would raise the others' shares, until none seemed over its own.
+	demandPackets = 8
 	// A link counts as full with under fullWithin of it spare. Measured rates never
 	// add up to all of it.
 	fullWithin = 1.0 / 16
@@ -42,14 +45,16 @@ type division struct {
 func (s *side) divide() {
 	s.claims = s.claims[:0]
 	for _, f := range s.flows {
+		span := max(meterSpan, demandPackets*fullSegment/max(f.meanShare, 1))
+		f.meanRate += (f.rate() - f.meanRate) * part(s.link.elapsed, min(span, (s.now-f.followedAt).Seconds()))
 		switch {
+		case f.means != steered:
+			f.Demand = headroom * f.meanRate
 		case f.limit == idle:
 			f.Demand = 0
 		case f.fillsWindow():
 			// A window that opens at once is a burst, so a flow asks only for one step more.
 			f.Demand = s.widest(f) / s.windowPerRate(f)
-		case f.means == commanded:
-			f.Demand = commandedHeadroom * f.rate()
 		default:
 			f.Demand = f.rate()
 		}
