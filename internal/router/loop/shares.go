@@ -49,7 +49,8 @@ func (s *side) divide() {
 		f.meanRate += (f.rate() - f.meanRate) * part(s.link.elapsed, min(span, (s.now-f.followedAt).Seconds()))
 		switch {
 		case f.means != steered:
-			f.Demand = headroom * f.meanRate
+			// A long queue starves flows that are not modest, and wastes no grant.
+			f.Demand = headroom * f.meanRate * (1 + s.link.delay/drainSpan)
 		case f.limit == idle:
 			f.Demand = 0
 		case f.fillsWindow():
