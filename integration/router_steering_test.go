@@ -153,6 +153,10 @@ func TestSteeringSeesHostsBehindNAT(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			eachRig(t, network.PathConfig{NAT: true, Firewall: true, Clients: 2}, func(r *rig) {
+				// With the lab's unit of 4 kB, four least windows are more than half of the link.
+				for _, h := range []*network.Host{r.path.Clients[0], r.path.Clients[1], r.path.Server} {
+					must(r, h.SetSysctl("net.ipv4.tcp_rmem", "4096 131072 6291456"))
+				}
 				r.start(fmt.Sprintf(c.yaml, r.path.Client.IPv4))
 				for _, download := range []bool{false, true} {
 					var all []*traffic.Transfer

@@ -66,7 +66,7 @@ func (s *side) divide() {
 	for _, f := range s.flows {
 		d.add(f, available)
 	}
-	if d.spare > 0 { // a flow without a record may have all that the others leave
+	if d.spare > 0 && d.filling == 0 { // a flow without a record may have all that the others leave
 		left := d.spare + s.link.rate - available
 		d.level = max(d.level, left/s.bottleneck.policy.Law.Stake(0, engine.HeadStart).Float())
 	}
