@@ -36,7 +36,7 @@ func useYardstick(t testing.TB) *traffic.Transfer {
 	if y.users == 0 {
 		p, err := network.NewPath(network.PathConfig{RTT: 20 * time.Millisecond})
 		must(t, err)
-		// One bandwidth-delay product, so that it rides out no longer stall than others.
+		// One bandwidth-delay product, so that a stall costs it as much as it costs others.
 		if err = p.Router.WAN().Shape(network.Queue{Rate: yardstickRate * mbit, Buffer: 10_000}); err == nil {
 			y.transfer, err = traffic.StartTCP(context.Background(), traffic.TCP{Ends: upload(p), Congestion: "cubic"})
 		}

@@ -94,7 +94,7 @@ func (s *substitute) replaceEnds(f *Flow) {
 		s.note(f.ECN && f.DSCP != 0, "QUIC with a DSCP has no ECN, since quic-go cannot set both.")
 		f.ECN, f.NoTimestamps = f.ECN && f.DSCP == 0, false
 	default:
-		s.note(f.AckDelay != linuxAckDelay, fmt.Sprintf("Every receiver is Linux, which delays a lone segment's ACK by about %s and no longer.", timeWords(linuxAckDelay)))
+		s.note(f.AckDelay != linuxAckDelay, fmt.Sprintf("Every receiver is Linux, which delays a lone segment's ACK by about %s at most.", timeWords(linuxAckDelay)))
 		f.AckDelay, f.ECN = linuxAckDelay, f.ECN && f.Kind != ACNS
 	}
 }

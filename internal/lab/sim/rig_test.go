@@ -1,25 +1,19 @@
 package sim
 
 import (
-	"os"
 	"testing"
 	"time"
 
 	"acns/config"
 	"acns/internal/lab/capacity"
+	"acns/internal/lab/roottest"
 	"acns/internal/router/loop"
 	"acns/marker"
 )
 
 func newSimulator(t *testing.T) *Simulator {
 	t.Helper()
-	if os.Geteuid() != 0 {
-		giveUp := t.Skip
-		if os.Getenv("CI") == "true" {
-			giveUp = t.Fatal
-		}
-		giveUp("this test needs root, to load BPF programs")
-	}
+	roottest.Require(t)
 	s, err := New()
 	if err != nil {
 		t.Fatal(err)

@@ -3,30 +3,18 @@ package survey
 import (
 	"context"
 	"errors"
-	"os"
 	"reflect"
 	"slices"
 	"strings"
 	"testing"
 
 	"acns/internal/lab/result"
+	"acns/internal/lab/roottest"
 	"acns/internal/lab/scenario"
 	"acns/internal/lab/sim"
 	"acns/internal/router/loop"
 	"acns/marker"
 )
-
-func requireRoot(t *testing.T) {
-	t.Helper()
-	if os.Geteuid() == 0 {
-		return
-	}
-	giveUp := t.Skip
-	if os.Getenv("CI") == "true" {
-		giveUp = t.Fatal
-	}
-	giveUp("this test needs root, to load BPF programs")
-}
 
 // slowSeeds returns those of households whose lines are slow, and so quick to simulate.
 func slowSeeds(n int) (seeds []uint64) {
@@ -40,7 +28,7 @@ func slowSeeds(n int) (seeds []uint64) {
 }
 
 func TestVerdictsDoNotDependOnTheWorkers(t *testing.T) {
-	requireRoot(t)
+	roottest.Require(t)
 	seeds, calls := slowSeeds(5), 0
 	alone, err := Run(t.Context(), seeds, 1, func(int, int, int) { calls++ })
 	if err != nil || len(alone) != len(seeds) || calls != len(seeds) {
@@ -58,7 +46,7 @@ func TestVerdictsDoNotDependOnTheWorkers(t *testing.T) {
 }
 
 func TestAnInterruptedSurveyKeepsItsVerdicts(t *testing.T) {
-	requireRoot(t)
+	roottest.Require(t)
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
 	if verdicts, err := Run(ctx, slowSeeds(5), 1, func(int, int, int) { cancel() }); len(verdicts) != 1 || !errors.Is(err, context.Canceled) {

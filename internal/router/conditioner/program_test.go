@@ -7,6 +7,8 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
+
+	"acns/internal/lab/roottest"
 )
 
 func TestAConnectionTakes256Bytes(t *testing.T) {
@@ -17,7 +19,7 @@ func TestAConnectionTakes256Bytes(t *testing.T) {
 
 func TestTheVerifierHasRoomToSpare(t *testing.T) {
 	const limit = 1_000_000 / 4
-	requireRoot(t)
+	roottest.Require(t)
 	p, err := loadProgram(1, false)
 	must(t, err)
 	defer func() { must(t, p.close()) }()

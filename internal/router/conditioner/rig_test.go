@@ -3,7 +3,6 @@ package conditioner
 import (
 	"encoding/binary"
 	"net/netip"
-	"os"
 	"slices"
 	"testing"
 	"time"
@@ -13,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"acns/internal/lab/packettest"
+	"acns/internal/lab/roottest"
 	"acns/marker"
 	"acns/protocol"
 )
@@ -36,18 +36,6 @@ func must(t testing.TB, err error) {
 	}
 }
 
-func requireRoot(t testing.TB) {
-	t.Helper()
-	if os.Geteuid() == 0 {
-		return
-	}
-	giveUp := t.Skip
-	if os.Getenv("CI") == "true" {
-		giveUp = t.Fatal
-	}
-	giveUp("this test needs root, to load BPF programs")
-}
-
 // rig runs the programs that ship on packets and times of the test's choosing,
 // and plays acnsd's part.
 type rig struct {
@@ -63,7 +51,7 @@ var shared = map[int]*program{}
 // newRig returns a rig with an empty table, which steers both directions.
 func newRig(t testing.TB, maxFlows int) *rig {
 	t.Helper()
-	requireRoot(t)
+	roottest.Require(t)
 	if shared[maxFlows] == nil {
 		p, err := loadProgram(maxFlows, true)
 		must(t, err)

@@ -14,6 +14,7 @@ import (
 
 	"acns/config"
 	"acns/internal/lab/network"
+	"acns/internal/lab/roottest"
 	"acns/internal/router/dataplane"
 	"acns/marker"
 	"acns/protocol"
@@ -79,7 +80,7 @@ func (tun *tunnel) send(t *testing.T) {
 
 func newTunnel(t *testing.T) *tunnel {
 	t.Helper()
-	requireRoot(t)
+	roottest.Require(t)
 	ns, err := network.NewNamespace("tcx")
 	must(t, err)
 	tun := &tunnel{Namespace: ns}

@@ -14,6 +14,7 @@ import (
 
 	"acns/config"
 	"acns/flowtable"
+	"acns/internal/lab/roottest"
 	"acns/internal/router/conditioner"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/dataplane/packet"
@@ -334,7 +335,7 @@ func TestAnOrderOverridesTheDSCP(t *testing.T) {
 func BenchmarkProgram(b *testing.B) {
 	for _, flows := range []int{10, 1000, 100_000} {
 		b.Run(fmt.Sprintf("flows=%d", flows), func(b *testing.B) {
-			requireRoot(b)
+			roottest.Require(b)
 			cfg := testConfig()
 			cfg.MaxFlows = 131072
 			g, err := open(cfg, config.Bottleneck{}, clock{now: conditioner.Now})

@@ -3,7 +3,6 @@ package ebpf
 import (
 	"encoding/binary"
 	"net/netip"
-	"os"
 	"testing"
 	"time"
 
@@ -13,6 +12,7 @@ import (
 
 	"acns/config"
 	"acns/internal/lab/packettest"
+	"acns/internal/lab/roottest"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/dataplane/packet"
 	"acns/marker"
@@ -37,18 +37,6 @@ func must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
-	}
-}
-
-func requireRoot(t testing.TB) {
-	t.Helper()
-	const reason = "this test needs root, to load BPF programs"
-	switch {
-	case os.Geteuid() == 0:
-	case os.Getenv("CI") == "true":
-		t.Fatal(reason)
-	default:
-		t.Skip(reason)
 	}
 }
 
@@ -86,7 +74,7 @@ type rig struct {
 
 func newRig(t testing.TB, cfg config.Router, b config.Bottleneck) *rig {
 	t.Helper()
-	requireRoot(t)
+	roottest.Require(t)
 	r := &rig{t: t, now: time.Hour}
 	var err error
 	r.filter, err = open(cfg, b, clock{now: func() time.Duration { return r.now }, scripted: true})
