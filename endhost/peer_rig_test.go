@@ -17,6 +17,7 @@ import (
 	"acns/endhost/internal/shim"
 	wire "acns/endhost/internal/wiretest"
 	"acns/internal/lab/network"
+	"acns/internal/lab/roottest"
 	"acns/protocol"
 )
 
@@ -51,7 +52,7 @@ func peerTest(t *testing.T, test func(t *testing.T, r *peerRig)) {
 
 func newPeerRig(t *testing.T, host, peer netip.Addr) *peerRig {
 	t.Helper()
-	wire.NeedRoot(t)
+	roottest.Require(t)
 	ns, err := network.NewNamespace("host")
 	noError(t, err)
 	r := &peerRig{t: t, ns: ns, peer: netip.AddrPortFrom(peer, 80)}

@@ -10,11 +10,11 @@ import (
 	"golang.org/x/sys/unix"
 
 	"acns/config"
-	"acns/endhost/internal/wiretest"
+	"acns/internal/lab/roottest"
 )
 
 func TestProbe(t *testing.T) {
-	wiretest.NeedRoot(t)
+	roottest.Require(t)
 	cfg := config.DefaultHost()
 	noError(t, Probe(cfg))
 	cfg.MaxConnections = 0

@@ -9,6 +9,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	wire "acns/endhost/internal/wiretest"
+	"acns/internal/lab/roottest"
 	"acns/protocol"
 )
 
@@ -26,7 +27,7 @@ type shimRig struct {
 
 func newShimRig(tb testing.TB, host, peer netip.Addr, size int) *shimRig {
 	tb.Helper()
-	wire.NeedRoot(tb)
+	roottest.Require(tb)
 	s, err := Load(size)
 	must(tb, err)
 	tb.Cleanup(func() { must(tb, s.Close()) })

@@ -15,6 +15,7 @@ import (
 
 	wire "acns/endhost/internal/wiretest"
 	"acns/internal/lab/network"
+	"acns/internal/lab/roottest"
 	"acns/protocol"
 )
 
@@ -342,7 +343,7 @@ func TestShimForgetsClosedConnections(t *testing.T) {
 // The server of a plain ECN connection may have accepted ECN only for the agent's sake.
 func TestShimTellsLostECTFromALowerDevice(t *testing.T) {
 	const loopback, ifindexOffset = 1, 40 // in struct __sk_buff
-	wire.NeedRoot(t)
+	roottest.Require(t)
 	ns, err := network.NewNamespace("host")
 	must(t, err)
 	defer ns.Close()

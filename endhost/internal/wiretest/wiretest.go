@@ -5,7 +5,6 @@ package wiretest
 import (
 	"encoding/binary"
 	"net/netip"
-	"os"
 	"slices"
 	"testing"
 
@@ -163,17 +162,4 @@ func Families(t *testing.T, test func(t *testing.T, host, peer netip.Addr)) {
 	t.Helper()
 	t.Run("IPv4", func(t *testing.T) { test(t, netip.MustParseAddr("10.9.0.1"), netip.MustParseAddr("10.9.0.2")) })
 	t.Run("IPv6", func(t *testing.T) { test(t, netip.MustParseAddr("fd09::1"), netip.MustParseAddr("fd09::2")) })
-}
-
-// NeedRoot skips a test that cannot load BPF. In CI that is a failure.
-func NeedRoot(tb testing.TB) {
-	tb.Helper()
-	const reason = "this test needs root, to load BPF programs"
-	switch {
-	case os.Geteuid() == 0:
-	case os.Getenv("CI") == "true":
-		tb.Fatal(reason)
-	default:
-		tb.Skip(reason)
-	}
 }
