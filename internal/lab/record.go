@@ -43,6 +43,7 @@ type recorder struct {
 	*testbed
 	start    time.Time
 	progress func(Progress)
+	earlier  result.Commands // the totals of the acnsd before a restart
 }
 
 func record(ctx context.Context, name string, bed *testbed, opts Options) (_ *recording, err error) {
@@ -142,6 +143,9 @@ func (r *recorder) schedule(ctx context.Context) []event {
 			events = append(events, event{c.At, func() error { return r.setRate(c.Rate) }})
 		}
 	}
+	if r.Restart > 0 {
+		events = append(events, event{r.Restart, func() error { return r.restartRouters(ctx) }})
+	}
 	for _, s := range r.sources {
 		events = append(events, event{s.start, func() error { return s.begin(ctx) }})
 		if s.stop != 0 && s.stop < r.Duration {
@@ -170,6 +174,7 @@ func (r *recorder) play(ctx context.Context) (err error) {
 	}
 	r.start = time.Now()
 	defer func() { err = cmp.Or(err, r.endSources(ctx)) }()
+	defer r.pauseRouters()()
 	for _, e := range r.schedule(ctx) {
 		select {
 		case <-ctx.Done():
@@ -281,7 +286,7 @@ func (r *recorder) readRouters(ctx context.Context) error {
 	if len(r.routers) == 0 {
 		return nil
 	}
-	var sum result.Commands
+	sum := r.earlier
 	rates := map[scenario.Direction]float64{}
 	for _, d := range r.routers {
 		status, err := control.Client{Path: d.Control}.Router(ctx)

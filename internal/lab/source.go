@@ -97,7 +97,7 @@ func (b *testbed) plannedSources() []*source {
 	}
 	for _, u := range b.UDP {
 		s := b.newSource(b.HostOfStream(u), u.Entry, result.UDP, u.Start)
-		s.udpConfig = traffic.UDP{Ends: b.ends(s.host, u.Entry, firstPort+len(all)), Size: u.Size, Interval: u.Interval, Burst: u.Burst}
+		s.udpConfig = traffic.UDP{Ends: b.ends(s.host, u.Entry, firstPort+len(all)), Size: u.Size, Interval: u.Interval, Burst: u.Burst, Scan: u.Scan}
 		all = append(all, s)
 	}
 	return all

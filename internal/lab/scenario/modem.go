@@ -27,6 +27,7 @@ type Modem struct {
 type Channel struct {
 	Rate    marker.Rate
 	Changes []capacity.Step
+	Outages Stalls
 	// Generate names a kind of trace to make up, with Rate as its mean.
 	Generate string
 	Seed     uint64
@@ -76,6 +77,8 @@ func (ch Channel) Capacity() capacity.Schedule {
 		return ch.Trace.Schedule(ch.Average)
 	case ch.Generate != "":
 		return generators[ch.Generate](ch.Rate, ch.Seed)
+	case ch.Outages != Stalls{}:
+		return capacity.Schedule{Steps: []capacity.Step{{Rate: ch.Rate}, {At: ch.Outages.Every - ch.Outages.For}}, Period: ch.Outages.Every}
 	}
 	return capacity.Schedule{Steps: append([]capacity.Step{{Rate: ch.Rate}}, ch.Changes...)}
 }
@@ -164,7 +167,7 @@ func framing(to *network.Framing) decoder {
 // decode reads a channel's keys. A lone rate makes it a steady one.
 func (ch *Channel) decode(v value) error {
 	if v.isScalar() {
-		ch.Changes, ch.Generate, ch.Trace = nil, "", nil
+		ch.Changes, ch.Outages, ch.Generate, ch.Trace = nil, Stalls{}, "", nil
 		return rate(&ch.Rate)(v)
 	}
 	return ch.fields().decode(v)
@@ -174,6 +177,7 @@ func (ch *Channel) fields() fields {
 	return fields{
 		"rate":     rate(&ch.Rate),
 		"changes":  list(&ch.Changes, capacityStep),
+		"outages":  ch.Outages.decode,
 		"generate": oneOf(&ch.Generate, "cellular", "satellite"),
 		"seed":     bounded(&ch.Seed, parseCount, 0, 1<<30, "0 to 1073741824"),
 		"trace":    trace(&ch.Trace),
@@ -267,6 +271,8 @@ func (c Case) validateChannel(d Direction) error {
 	switch {
 	case len(ch.Changes) > 0 && (ch.Trace != nil || ch.Generate != ""):
 		return errors.New("changes do not go with a trace")
+	case ch.Outages != Stalls{} && (len(ch.Changes) > 0 || ch.Trace != nil || ch.Generate != ""):
+		return errors.New("outages do not go with changes or a trace")
 	case ch.Buffer > 0 && ch.Bucket > 0:
 		return errors.New("a policer has no FIFO; keep either buffer or bucket")
 	case c.MeanRate(d) == 0:

@@ -150,7 +150,20 @@ func (c *Case) fields() fields {
 		"bottleneck": settings(&c.Bottleneck),
 		"flows":      listUpTo(maxTraffic, &c.Flows, flow),
 		"udp":        listUpTo(maxTraffic, &c.UDP, stream),
+		"restart":    duration(&c.Restart),
+		"pauses":     c.Pauses.decode,
 	}
+}
+
+func (s *Stalls) decode(v value) error {
+	*s = Stalls{}
+	if err := (fields{"every": duration(&s.Every), "for": duration(&s.For)}).decode(v); err != nil {
+		return err
+	}
+	if s.For < time.Millisecond || s.For > time.Second || s.For >= s.Every {
+		return v.fail("for must be 1ms to 1s and shorter than every, as in {every: 300ms, for: 20ms}")
+	}
+	return nil
 }
 
 func (l *Link) fields() fields {
@@ -235,6 +248,7 @@ func stream(s *Stream) decoder {
 			"rate":     rate(&speed),
 			"interval": duration(&s.Interval),
 			"burst":    bounded(&s.Burst, parseCount, 1, 1000, "1 to 1000"),
+			"scan":     bounded(&s.Scan, parseCount, 1, traffic.MaxScan, "1 to "+strconv.Itoa(traffic.MaxScan)),
 		}).decode(v)
 		if err != nil {
 			return err

@@ -48,7 +48,12 @@ type Case struct {
 	Bottleneck       Settings // for its entry of the bottleneck
 	Flows            []Flow
 	UDP              []Stream
+	Restart          time.Duration // when acnsd is stopped and started; zero is never
+	Pauses           Stalls        // in which acnsd gets no processor
 }
+
+// Stalls recur: one that lasts For comes in each Every. The zero Stalls are none.
+type Stalls struct{ Every, For time.Duration }
 
 // Shaper says who builds the bottleneck.
 type Shaper string
@@ -241,6 +246,9 @@ type Stream struct {
 	Size     int // bytes of payload
 	Interval time.Duration
 	Burst    int // datagrams at each interval
+	// Scan, if not zero, is the number of ports that the datagrams go to in turn.
+	// Each is a flow to the router, and only the first has a receiver.
+	Scan int
 }
 
 // SenderOf returns the flow's sender, or the one that suits the case. Behind a

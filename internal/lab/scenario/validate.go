@@ -19,6 +19,12 @@ func (c Case) Validate() error {
 	if c.Duration < c.Warmup+time.Second/2 {
 		return fmt.Errorf("a duration of %v leaves nothing to measure after the warmup of %v", c.Duration, c.Warmup)
 	}
+	if c.Restart >= c.Duration {
+		return fmt.Errorf("acnsd would restart at %v, but the run ends at %v", c.Restart, c.Duration)
+	}
+	if c.Restart > 0 && c.Pauses != (Stalls{}) {
+		return errors.New("restart does not go with pauses")
+	}
 	if err := cmp.Or(c.validateLink(), c.validateTraffic()); err != nil {
 		return err
 	}

@@ -116,8 +116,11 @@ func unmodelledTraffic(c scenario.Case) string {
 		}
 	}
 	for _, s := range c.UDP {
-		if streamRate(s) == 0 {
+		switch {
+		case streamRate(s) == 0:
 			return "a stream of under a byte a second, such as " + s.Name
+		case s.Scan > 1:
+			return "a scan, such as " + s.Name
 		}
 	}
 	return ""
@@ -138,6 +141,8 @@ func unmodelledPath(c scenario.Case) string {
 		return "a second router or a middlebox"
 	case len(l.Changes) > 0:
 		return "changes of the link"
+	case c.Restart > 0 || c.Pauses.Every > 0:
+		return "a restart or a pause of acnsd"
 	case l.IPv6:
 		return "IPv6"
 	case slices.ContainsFunc(c.Hosts(), func(h scenario.Host) bool { return h.RTT == 0 }):

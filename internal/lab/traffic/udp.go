@@ -26,7 +26,12 @@ type UDP struct {
 	Size     int // bytes of payload, at least MinDatagram
 	Interval time.Duration
 	Burst    int // datagrams sent together at each interval; zero is one
+	Scan     int // ports that the datagrams go to in turn, of which one has a receiver; zero is one
 }
+
+// MaxScan is the most ports of a scan. They lie from firstScanned up, above those of
+// the lab's servers and below the ephemeral ones.
+const MaxScan, firstScanned = 10_000, 20_000
 
 // Probe returns a ping-like stream: small and sparse.
 func Probe(ends Ends) UDP { return UDP{Ends: ends, Size: 32, Interval: 20 * time.Millisecond} }
@@ -147,7 +152,11 @@ func (s *Stream) send(ctx context.Context, conn *net.UDPConn, to netip.AddrPort)
 		s.mu.Lock()
 		s.sent++
 		s.mu.Unlock()
-		_, _ = conn.WriteToUDPAddrPort(buf, to) // a refused datagram counts as lost
+		target := to
+		if turn := seq % uint32(max(1, s.cfg.Scan)); turn != 0 {
+			target = netip.AddrPortFrom(to.Addr(), uint16(firstScanned+turn))
+		}
+		_, _ = conn.WriteToUDPAddrPort(buf, target) // a refused datagram counts as lost
 		if (seq+1)%uint32(max(1, s.cfg.Burst)) != 0 {
 			continue
 		}
