@@ -7,10 +7,12 @@ import (
 	"strings"
 	"testing"
 
+	"acns/internal/lab"
 	"acns/internal/lab/frame"
 	"acns/internal/lab/network"
 	"acns/internal/lab/result"
 	"acns/internal/lab/result/comparison"
+	"acns/internal/lab/scenario"
 	"acns/internal/lab/timed"
 	"acns/internal/lab/traffic"
 	"acns/protocol"
@@ -88,5 +90,31 @@ func TestAHostCanSendECT1(t *testing.T) {
 		if codes[protocol.ECT1] < 30 || codes[protocol.ECT0] > 0 {
 			t.Errorf("IPv6 %t: the data's ECN fields are %v", ipv6, codes)
 		}
+	}
+}
+
+func TestAScenarioCanRestartAndPauseAcnsd(t *testing.T) {
+	t.Parallel()
+	timed.Mark(t)
+	requireRoot(t)
+	// Under the paper's law a flood fills the shaper, which drops for as long as it lasts.
+	s, err := scenario.Parse("disturbed.yaml", []byte(`
+version: 1
+duration: 3s
+warmup: 1s
+link: {rate: 2mbit, buffer: 20kB}
+cases:
+  - {name: restart, restart: 2s, law: paper, udp: {rate: 8mbit, stop: 1500ms}, flows: {sender: kernel, rate: 50kbit}}
+  - {name: pauses, pauses: {every: 500ms, for: 200ms}, dataplane: nfqueue, udp: {size: 200, interval: 10ms, scan: 2}}
+`))
+	must(t, err)
+	r, err := lab.Run(t.Context(), s, lab.Options{Parallel: 2})
+	must(t, err)
+	if got := r.Case("restart").Summary; got.QueueDrops+got.RouterDrops < 400 {
+		t.Errorf("of about 800 drops before the restart, the result has %d and %d", got.QueueDrops, got.RouterDrops)
+	}
+	// The pauses hold two datagrams in five, and the scan sends every second one to no receiver.
+	if got := r.Case("pauses").Summary; got.AddedDelay.P95 < 100 || got.Loss < 0.4 || got.Loss > 0.7 {
+		t.Errorf("the stream waited %+v, and lost %.2f", got.AddedDelay, got.Loss)
 	}
 }

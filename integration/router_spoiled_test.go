@@ -24,7 +24,7 @@ import (
 func (r *rig) rejected(what, words string) {
 	r.Helper()
 	err := verdict(r, what, byAnyMeans, r.governance()...)
-	if !errors.Is(err, judge.ErrUnsettled) && !errors.Is(err, judge.ErrUnsteady) || !strings.Contains(err.Error(), words) {
+	if err == nil || errors.Is(err, judge.ErrShort) || !strings.Contains(err.Error(), words) {
 		r.Errorf("%s: the verdict is %v, want a failure with %q", what, err, words)
 	}
 }

@@ -80,7 +80,7 @@ type standing struct {
 	load    Ratio // the paper's A
 	ratio   Ratio // the flow's rate over its share
 	weight  Ratio
-	spared  bool // the packet must not be dropped; see smallPacket
+	spared  bool // the packet must not be dropped; see largestSpared
 }
 
 // Decide returns what to do with a packet of the flow f, which began age ago.
@@ -180,7 +180,7 @@ func (b *Bottleneck) weigh(s *standing, age time.Duration, f *Flow, h *Host, p P
 // spared packet leaves the levels alone: a call far over an equal share would
 // otherwise make all the other flows seem modest.
 func (b *Bottleneck) entitle(c *claim, f *Flow, h *Host, p Packet, link Rate) (spared bool) {
-	if p.Size > smallPacket || b.params.Law == Paper {
+	if p.Size > largestSpared || b.params.Law == Paper {
 		b.observe(c, h, p.Size, link)
 		f.share = b.share(c, h, link)
 		return false

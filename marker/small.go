@@ -6,12 +6,12 @@ import "time"
 // slow down, and a tunnel mixes them with the large packets of senders that can.
 // So the Share law spares them, at a modest rate, even in a flow over its share.
 const (
-	// smallPacket holds a call's packet inside any common tunnel.
-	smallPacket = 512
-	// A flow's modest rate is 1/modestDivisor of the link, or leastModest
-	// (256 kbit/s, two calls) if that is more.
+	// largestSpared holds a call's packet inside any common tunnel.
+	largestSpared = 512
+	// A flow's modest rate is 1/modestDivisor of the link, or twoCalls
+	// (256 kbit/s) if that is more.
 	modestDivisor      = 8
-	leastModest   Rate = 32_000
+	twoCalls      Rate = 32_000
 	// All flows together are spared up to 1/sparedDivisor of the link, so that
 	// a flood gains little by using many flows.
 	sparedDivisor = 2
@@ -34,7 +34,7 @@ func (a *allowance) take(size uint32, rate Rate) {
 
 func sparedRate(link Rate) Rate { return max(link/sparedDivisor, 1) }
 
-func modestRate(link Rate) Rate { return min(max(link/modestDivisor, leastModest), sparedRate(link)) }
+func modestRate(link Rate) Rate { return min(max(link/modestDivisor, twoCalls), sparedRate(link)) }
 
 // spare reports whether a small packet is spared, and if so charges for it.
 func (b *Bottleneck) spare(f *Flow, p Packet, link Rate) bool {

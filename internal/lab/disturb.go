@@ -1,8 +1,8 @@
 package lab
 
 import (
-	"cmp"
 	"context"
+	"errors"
 	"syscall"
 	"time"
 
@@ -10,14 +10,17 @@ import (
 )
 
 // restartRouters stops each acnsd and starts it again, as an upgrade does.
-func (r *recorder) restartRouters(ctx context.Context) (err error) {
+func (r *recorder) restartRouters(ctx context.Context) error {
 	if n := len(r.commands); n > 0 {
 		r.earlier = r.commands[n-1]
 	}
+	before, err := r.queueDrops()
 	for _, d := range r.routers {
-		err = cmp.Or(err, d.Stop(), d.Start(ctx))
+		err = errors.Join(err, d.Stop(), d.Start(ctx))
 	}
-	return err
+	after, readErr := r.queueDrops()
+	r.bygoneDrops += since(before, after)
+	return errors.Join(err, readErr)
 }
 
 // pauseRouters freezes each acnsd for the case's pauses, until stop is called.

@@ -31,6 +31,7 @@ type recording struct {
 	delays           []capture.Sample // At counts from the start of the traffic
 	probeDelays      []float64        // in milliseconds, after the warm-up
 	invalidDrops     uint64
+	unfollowed       uint64                           // the most that an acnsd has counted
 	routerRates      map[scenario.Direction][]float64 // acnsd's, in Mbit/s
 	agentEvents      map[string]uint64
 	delayLine        network.DelayLineStats
@@ -299,6 +300,7 @@ func (r *recorder) readRouters(ctx context.Context) error {
 			} else {
 				rates[scenario.Download] = float64(b.RateBPS) / 1e6
 			}
+			r.unfollowed = max(r.unfollowed, b.Unfollowed)
 			sum.Normal += b.Normal
 			sum.Freeze += b.Freeze
 			sum.Fallback += b.Fallback

@@ -62,7 +62,7 @@ func (r *recording) summarize(c scenario.Case) result.Case {
 		out.Groups = append(out.Groups, result.Group{Name: e.Name, Summary: brief(r.summaryOf(sources, r.linkRates(c, c.DirectionOf(e)), payload))})
 	}
 	r.addCommands(&out.Summary, &out.Series)
-	out.Summary.InvalidDrops = r.invalidDrops
+	out.Summary.InvalidDrops, out.Summary.Unfollowed = r.invalidDrops, r.unfollowed
 	out.Summary.QueueDrops += r.drops
 	out.Summary.LateDrops += since(r.drops, r.warmDrops)
 	if c.HasModem() {

@@ -25,6 +25,7 @@ type testbed struct {
 	servers         map[scenario.Via]*network.Host
 	meanRates       map[scenario.Direction]marker.Rate // of the modem, if any
 	find            func(string) (string, error)
+	bygoneDrops     uint64 // of shapers that a restart has removed
 }
 
 func newTestbed(ctx context.Context, c scenario.Case, find func(string) (string, error)) (*testbed, error) {
@@ -245,7 +246,7 @@ func (b *testbed) pathDelay(h scenario.Host, d scenario.Direction, at time.Durat
 
 // queueDrops counts the drops of every qdisc on the way.
 func (b *testbed) queueDrops() (uint64, error) {
-	var sum uint64
+	sum := b.bygoneDrops
 	for _, r := range append([]network.Router{b.path.ISP}, b.path.Routers...) {
 		drops, err := r.QueueDrops()
 		if err != nil {

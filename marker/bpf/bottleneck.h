@@ -46,7 +46,7 @@ INLINE void bottleneck_smooth_delay(struct bottleneck *b, duration_t now, __u32 
 INLINE bool bottleneck_entitle(struct bottleneck *b, const struct claim *c, struct flow *f, struct host *h,
 			       const struct packet *p, rate_t link)
 {
-	if (p->size > SMALL_PACKET || b->params.law == LAW_PAPER) {
+	if (p->size > LARGEST_SPARED || b->params.law == LAW_PAPER) {
 		claim_observe(&b->level, c, h, p->size, link);
 		f->share = claim_share(&b->level, c, h, link);
 		return false;

@@ -20,7 +20,7 @@ INLINE rate_t spared_rate(rate_t link)
 
 INLINE rate_t modest_rate(rate_t link)
 {
-	return min(max(link / MODEST_DIVISOR, LEAST_MODEST), spared_rate(link));
+	return min(max(link / MODEST_DIVISOR, TWO_CALLS), spared_rate(link));
 }
 
 INLINE bool spare(__u32 *all, struct flow *f, const struct packet *p, rate_t link)

@@ -105,7 +105,7 @@ func (s Standard) judgeRun(run []Interval) error {
 		return fmt.Errorf("%w: %s", ErrUnsteady, strings.Join(misses, "; "))
 	}
 	if use /= float64(len(run)); use < s.MinUse {
-		return fmt.Errorf("%w: the mean use is %.2f, want %.2f", ErrUnderused, use, s.MinUse)
+		return fmt.Errorf("%w: a use of %.2f in the mean, want %.2f", ErrUnderused, use, s.MinUse)
 	}
 	return nil
 }

@@ -127,6 +127,8 @@ type Summary struct {
 	Datagrams    int64   `json:"datagrams,omitempty"`
 	Loss         float64 `json:"loss,omitempty"`
 	InvalidDrops uint64  `json:"invalid_drops,omitempty"` // by the firewall
+	// Unfollowed is the times that acnsd had no room for a flow's record, in the fuller direction.
+	Unfollowed uint64 `json:"unfollowed,omitempty"`
 }
 
 // Distribution describes a set of times in milliseconds.

@@ -36,6 +36,7 @@ var metrics = map[string]metric{
 	"drops":      {words: "drops", ofCase: summary(func(s result.Summary) float64 { return float64(s.QueueDrops + s.RouterDrops) })},
 	"late_drops": {words: "drops after the warm-up", ofCase: summary(func(s result.Summary) float64 { return float64(s.LateDrops) })},
 	"invalid":    {words: "invalid packets", ofCase: summary(func(s result.Summary) float64 { return float64(s.InvalidDrops) })},
+	"unfollowed": {words: "flows without room for a record", ofCase: summary(func(s result.Summary) float64 { return float64(s.Unfollowed) })},
 	"share":      {words: "share", ofFlows: total(func(f result.Flow) float64 { return f.Share })},
 	"lost":       {words: "lost datagrams", ofFlows: total(func(f result.Flow) float64 { return float64(f.Lost) })},
 

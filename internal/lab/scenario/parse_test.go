@@ -61,39 +61,44 @@ func TestMistakesAreNamed(t *testing.T) {
 	const ok = "version: 1\nflows: {name: a}\n"
 	const line = ok + "modem: {down: 2mbit, up: 1mbit}\n"
 	for text, want := range map[string]string{
-		"":                                                     "test.yaml: the file is empty",
-		"flows: {}":                                            "the version is missing",
-		"novelty: 1\nversion: 2":                               "test.yaml:2: version: this acnslab reads version 1",
-		"version: 1":                                           "there is no traffic",
-		ok + "---\n" + ok:                                      "a second YAML document",
-		ok + strings.Repeat("#", 1<<20):                        "larger than 1 MB",
-		ok + "link:\n  rat: 1mbit":                             "test.yaml:4: link.rat: unknown key; did you mean rate?",
-		ok + "link: {rate: 10}":                                `test.yaml:3: link.rate: "10" has no unit`,
-		ok + "link: {rate: }":                                  "link.rate: expected a single value",
-		ok + "link: {loss: 0.01}":                              "write a percentage",
-		ok + "link: {loss: NaN%}":                              "not a number",
-		ok + "link: {buffer: 84}":                              "out of range",
-		ok + "link: {shaper: ifb}":                             "add direction: download",
-		ok + "link: {changes: {at: 1s}}":                       "needs both keys",
-		ok + "queue: cake\nqueue: fifo":                        "test.yaml:4: queue: the key is given twice",
-		ok + "queue: coke":                                     "did you mean cake?",
-		ok + "duration: 2s":                                    "nothing to measure",
-		ok + "name: ../x":                                      "not a name",
-		ok + "name: a/../x":                                    "not a name",
-		ok + "router: {targt: 1ms}":                            "acnsd would refuse its settings: targt",
-		ok + "udp: {size: 200}":                                "udp[0]: give either a rate or an interval",
-		ok + "udp: {name: a, rate: 1mbit}":                     "two flows or streams are named a",
-		ok + "cases: [{name: x}, {name: x}]":                   "cases[1]: each case needs a name of its own",
-		ok + "targets: {metric: share}":                        "share needs a flow",
-		ok + "targets: {metric: drain}":                        "level is needed",
-		ok + "targets: {metric: rtt, case: b}":                 "no case named b",
-		ok + "targets: {metric: goodput, over: {flow: b}}":     "no flow named b",
-		ok + "modem: {down: 1mbit}":                            "needs both directions",
-		line + "link: {rate: 5mbit}":                           "the modem is the bottleneck",
-		line + "link: {changes: {at: 1s, rate: 1mbit}}":        "under its down or up",
-		ok + "modem: {down: {trace: absent.gz}, up: 1mbit}":    "modem.down.trace: open absent.gz",
-		ok + "modem: {down: {rate: 1mbit, changes: {at: 1s}}}": "rate: off} for an outage",
-		ok + "modem: {shaped: 0%}":                             "from 1% to 1000%",
+		"":                                                 "test.yaml: the file is empty",
+		"flows: {}":                                        "the version is missing",
+		"novelty: 1\nversion: 2":                           "test.yaml:2: version: this acnslab reads version 1",
+		"version: 1":                                       "there is no traffic",
+		ok + "---\n" + ok:                                  "a second YAML document",
+		ok + strings.Repeat("#", 1<<20):                    "larger than 1 MB",
+		ok + "link:\n  rat: 1mbit":                         "test.yaml:4: link.rat: unknown key; did you mean rate?",
+		ok + "link: {rate: 10}":                            `test.yaml:3: link.rate: "10" has no unit`,
+		ok + "link: {rate: }":                              "link.rate: expected a single value",
+		ok + "link: {loss: 0.01}":                          "write a percentage",
+		ok + "link: {loss: NaN%}":                          "not a number",
+		ok + "link: {buffer: 84}":                          "out of range",
+		ok + "link: {shaper: ifb}":                         "add direction: download",
+		ok + "link: {changes: {at: 1s}}":                   "needs both keys",
+		ok + "queue: cake\nqueue: fifo":                    "test.yaml:4: queue: the key is given twice",
+		ok + "queue: coke":                                 "did you mean cake?",
+		ok + "duration: 2s":                                "nothing to measure",
+		ok + "name: ../x":                                  "not a name",
+		ok + "name: a/../x":                                "not a name",
+		ok + "router: {targt: 1ms}":                        "acnsd would refuse its settings: targt",
+		ok + "udp: {size: 200}":                            "udp[0]: give either a rate or an interval",
+		ok + "udp: {name: a, rate: 1mbit}":                 "two flows or streams are named a",
+		ok + "cases: [{name: x}, {name: x}]":               "cases[1]: each case needs a name of its own",
+		ok + "targets: {metric: share}":                    "share needs a flow",
+		ok + "targets: {metric: drain}":                    "level is needed",
+		ok + "targets: {metric: rtt, case: b}":             "no case named b",
+		ok + "targets: {metric: goodput, over: {flow: b}}": "no flow named b",
+		ok + "restart: 15s":                                "the run ends at 15s",
+		ok + "pauses: {every: 10ms, for: 10ms}":            "shorter than every",
+		ok + "restart: 5s\npauses: {every: 1s, for: 9ms}":  "does not go with pauses",
+		ok + "udp: {rate: 1mbit, scan: 10001}":             "write 1 to 10000",
+		ok + "modem: {up: 1mbit, down: {rate: 1mbit, generate: cellular, outages: {every: 1s, for: 9ms}}}": "outages do not go with",
+		ok + "modem: {down: 1mbit}":                                              "needs both directions",
+		line + "link: {rate: 5mbit}":                                             "the modem is the bottleneck",
+		line + "link: {changes: {at: 1s, rate: 1mbit}}":                          "under its down or up",
+		ok + "modem: {down: {trace: absent.gz}, up: 1mbit}":                      "modem.down.trace: open absent.gz",
+		ok + "modem: {down: {rate: 1mbit, changes: {at: 1s}}}":                   "rate: off} for an outage",
+		ok + "modem: {shaped: 0%}":                                               "from 1% to 1000%",
 		ok + "queue: cake\nmodem: {down: 1mbit, up: 1mbit, shaped: auto}":        "cake needs a rate",
 		line + "targets: {metric: modem_use}":                                    "needs a direction",
 		line + "targets: {metric: invalid}":                                      "add firewall",
@@ -153,6 +158,14 @@ cases:
 		if m := c.NetworkModem(Download); m.Buffer != 3_000_000 || c.Hosts()[0].Agent != "" {
 			t.Errorf("%s: the modem holds %d bytes, and the host is %+v", c.Name, m.Buffer, c.Hosts()[0])
 		}
+	}
+}
+
+func TestOutagesRecur(t *testing.T) {
+	c := mustParse(t, "flows: {}\nmodem: {up: 1mbit, down: {rate: 8mbit, outages: {every: 200ms, for: 50ms}}}").Cases[0]
+	curve := c.Modem.Down.Capacity().Curve()
+	if in, mean := curve.Mean(950*time.Millisecond, time.Second), c.MeanRate(Download); in != 0 || mean < 749_000 || mean > 751_000 {
+		t.Errorf("the line carries %d bytes a second in its fifth outage, and a mean of %d", in, mean)
 	}
 }
 

@@ -143,11 +143,14 @@ udp: {name: call, size: 200, interval: 20ms, rtt: 90ms}`))
 
 func TestWhatHasNoModelIsNamed(t *testing.T) {
 	for keys, want := range map[string]string{
-		"queue: cake\nflows: {}":           "queue: cake",
-		"law: paper\nflows: {}":            "law: paper",
-		"link: {loss: 1%}\nflows: {}":      "random loss",
-		"link: {rtt: 0s}\nflows: {}":       "without delay",
-		"router: {target: 1ms}\nflows: {}": "the setting target: 1ms",
+		"queue: cake\nflows: {}":                   "queue: cake",
+		"restart: 5s\nflows: {}":                   "a restart",
+		"pauses: {every: 1s, for: 9ms}\nflows: {}": "a pause",
+		"udp: {rate: 1mbit, scan: 9}":              "a scan",
+		"law: paper\nflows: {}":                    "law: paper",
+		"link: {loss: 1%}\nflows: {}":              "random loss",
+		"link: {rtt: 0s}\nflows: {}":               "without delay",
+		"router: {target: 1ms}\nflows: {}":         "the setting target: 1ms",
 		"link: {direction: download}\nbottleneck: {share_by: source}\nflows: {}": "share_by",
 		"flows: {name: old, variant: reno}":                                      "reno with sender: kernel, which flow old has",
 		"flows: {sender: kernel, ect1: true}":                                    "ect1",

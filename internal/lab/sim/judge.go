@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"math"
+	"math/bits"
 	"slices"
 	"time"
 
@@ -17,7 +18,7 @@ type Check string
 const (
 	Use   Check = "use"   // the link is full while flows want more
 	Delay Check = "delay" // the queue is short
-	Loss  Check = "loss"  // flows that obey, and calls, lose next to nothing
+	Loss  Check = "loss"  // flows that obey, and voice calls, lose next to nothing
 	Share Check = "share" // no steered or commanded flow gets much over its share
 	Bare  Check = "bare"  // no flow gets much under its share of the bare link
 )
@@ -136,6 +137,12 @@ func (j *judge) second(dir loop.Direction, end int) {
 		}
 		if f.Size == 0 {
 			j.note(at.of(Bare, (float64(got.Carried)+slack)/span/bare[i], leastShare))
+		} else if took := j.Flows[i].latestTook(time.Duration(end)*time.Second) - f.startTime(); took > 0 {
+			eager := slices.Clone(wants)
+			eager[i] = math.Inf(1)
+			due := h.fairShares(dir, rate(true), eager)
+			h.confine(due, spare)
+			j.note(at.of(Bare, float64(f.Size)/took.Seconds()/due[i], leastShare))
 		}
 		if f.isBulk() && f.Kind.isTCP() && carried-answers > 0 {
 			j.note(at.of(Share, (float64(got.Carried)-slack)/span/max(shares[i], f.leastWindow()/f.RTT.Seconds()/mostShare), mostShare))
@@ -164,6 +171,24 @@ func (f Finding) of(check Check, value, bound float64) Finding {
 
 // leastWindow is the bytes under which a window is too coarse to steer by.
 func (f *Flow) leastWindow() float64 { return 2 * max(fullFrame, float64(int(1)<<f.Scale)) }
+
+// startTime is what a transfer may take beside the time for its bytes: a handshake and
+// slow start, in rounds that a queue makes twice as long, and TCP's first timeout.
+func (f *Flow) startTime() time.Duration {
+	const firstFlight, firstTimeout = 10 * mtu, time.Second
+	rounds := 2 + bits.Len64(uint64(f.Size/firstFlight))
+	return 2*time.Duration(rounds)*(f.RTT+2*f.WiFi) + firstTimeout
+}
+
+// latestTook returns the longest that a transfer of the second up to now had lasted by then.
+func (r *FlowRecord) latestTook(now time.Duration) (took time.Duration) {
+	for _, t := range r.Transfers {
+		if end := min(cmp.Or(t.Ended, now), now); end > now-time.Second {
+			took = max(took, end-t.Began)
+		}
+	}
+	return took
+}
 
 func (f *Flow) isFlood() bool { return f.Kind == Datagrams && f.Payload > callPayload }
 

@@ -75,6 +75,19 @@ func TestTheJudgeFailsDoctoredRuns(t *testing.T) {
 	}
 }
 
+func TestTheJudgeFailsAPageThatHangs(t *testing.T) {
+	page := download("page", CUBIC)
+	page.Size, page.Repeat, page.Pause = 100_000, true, time.Second
+	r := simulate(t, newSimulator(t), shapedLine(download("bulk", CUBIC), page))
+	if got := r.Judge(); slices.ContainsFunc(got, Finding.Failed) {
+		t.Fatalf("the run must pass before it is doctored: %v", got)
+	}
+	r.Flows[1].Transfers = []Transfer{{Began: time.Second}}
+	if got := r.Judge()[0]; !got.Failed() || got.Check != Bare || got.Flow != "page" {
+		t.Errorf("the worst finding is %v", got)
+	}
+}
+
 func TestTheJudgeFailsALineWithoutARouter(t *testing.T) {
 	got := simulate(t, newSimulator(t), bareLine(download("bulk", CUBIC))).Judge()
 	if !got[0].Failed() || got[0].Check != Delay {

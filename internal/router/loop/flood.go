@@ -17,6 +17,7 @@ const (
 
 func (c conduct) String() string { return [...]string{"responsive", "suspect", "unresponsive"}[c] }
 
+// The first four are those of marker's law, which finds floods where no loop runs.
 const (
 	// A flow is suspect from the weight at which the dataplane tells it to back off.
 	// Its rate can account for half of that, so the queue must be twice the target.
@@ -54,8 +55,7 @@ func (s *side) watch(f *flow, spared bool) {
 		if d.overdue -= 2 * l.elapsed; d.overdue <= 0 {
 			*d = flood{}
 		}
-	// This is the law's weight.
-	case !over || load*min(ratio*ratio*ratio*ratio, suspectWeight/2) < suspectWeight:
+	case !over || load*min(ratio*ratio*ratio*ratio, suspectWeight/2) < suspectWeight: // the law's weight
 		if d.overdue -= l.elapsed; d.overdue <= 0 {
 			*d = flood{}
 		}

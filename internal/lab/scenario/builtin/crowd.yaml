@@ -11,6 +11,7 @@ udp:
   # By 5 s each flow has sent enough to ask for a record, and acnsd has 2,048.
   - {name: crowd, size: 500, interval: 500us, scan: 2300, stop: 11s}
 targets:
+  - {metric: unfollowed, min: 1}
   - {metric: goodput, flow: bulk, min: 37}
   - {metric: resent, flow: bulk, max: 0.002}
   - {metric: goodput, flow: stream, min: 3.8}
