@@ -9,6 +9,7 @@ import (
 
 	"acns/config"
 	"acns/internal/router/dataplane"
+	"acns/internal/router/loop"
 	"acns/internal/router/qdisc"
 )
 
@@ -134,7 +135,7 @@ func (d *Daemon) govern(b *bottleneck, cfg config.Router, conf config.Bottleneck
 	var src source
 	if err == nil {
 		b.index = link.Index
-		src, err = d.findSource(link, cfg, b.sampler.orders.Load().Sized(conf, link))
+		src, err = d.findSource(link, cfg, conf, b.sampler.orders.Load())
 	}
 	if err == nil {
 		err = d.attach(b, iface, src.queue)
@@ -154,8 +155,8 @@ func (d *Daemon) govern(b *bottleneck, cfg config.Router, conf config.Bottleneck
 
 // findSource returns where a bottleneck's readings come from, after shaping
 // the link if that is called for.
-func (d *Daemon) findSource(link qdisc.Link, cfg config.Router, conf config.Bottleneck) (source, error) {
-	shape := qdisc.Shape{Rate: conf.Rate, Buffer: conf.Buffer, Framing: conf.Framing(link.HeaderLen), Express: conf.Express, Variable: conf.Auto}
+func (d *Daemon) findSource(link qdisc.Link, cfg config.Router, conf config.Bottleneck, orders *loop.QueueOrders) (source, error) {
+	shape := orders.Shape(conf, link)
 	if shapes(cfg, conf) {
 		var repaired bool
 		var err error
@@ -170,12 +171,12 @@ func (d *Daemon) findSource(link qdisc.Link, cfg config.Router, conf config.Bott
 		d.noteRepair(repaired, "the shaper of "+conf.Name())
 	}
 	queue, err := d.conn.Find(link, conf.Class)
-	if cfg.WatchOnly && conf.Rate != 0 && (conf.Ingress || queue.Rate == 0 || queue.Rate > conf.Rate) {
+	if cfg.WatchOnly && conf.Rate != 0 && (conf.Ingress || queue.Rate == 0 || queue.Rate > shape.Rate) {
 		// The real queue is elsewhere, such as in a modem.
 		return source{queue: qdisc.Queue{Link: link, Limit: shape.Limit(link)}, imagined: shape}, nil
 	}
 	if shapes(cfg, conf) {
-		queue.Framing = shape.Framing
+		queue.Framing, queue.Classified = shape.Framing, d.shaper.Classified(link)
 	}
 	return source{queue: queue, download: conf.Ingress, variable: conf.Auto && shapes(cfg, conf)}, err
 }

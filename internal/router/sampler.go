@@ -167,10 +167,8 @@ func (s *sampler) read() dataplane.Reading {
 		s.busyUntil = now.at.Add(busyFor)
 	}
 	orders := s.orders.Load()
-	return dataplane.Reading{
-		Queue: marker.Queue{Backlog: now.WireBacklog(now.Stats), Limit: now.limit, Rate: now.Rate, Level: orders.Level, Target: orders.Target},
-		Burst: now.Burst, Framing: now.Framing,
-	}
+	_ = s.monitor.Weigh(&orders.Weights) // a lane that is gone is not in the next reading
+	return orders.Reading(&now.Sample, now.limit)
 }
 
 func (o *observation) busySince(last *observation) bool {

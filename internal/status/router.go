@@ -34,11 +34,15 @@ type Bottleneck struct {
 	TargetMS     float64 `json:"target_ms"`
 	QueueDrops   uint64  `json:"queue_drops"` // by the qdisc, when it was full
 	Overruns     uint64  `json:"overruns"`    // times that packets passed unseen
-	// Express and Bulk are the shaper's lanes, if it has two. NoExpress says why
+	// Express and Bulk are the shaper's lanes, if it has any. NoExpress says why
 	// it has not, if the configuration asks for them.
 	Express   *Lane  `json:"express,omitempty"`
 	Bulk      *Lane  `json:"bulk,omitempty"`
 	NoExpress string `json:"no_express,omitempty"`
+	// Own sums up the lanes of the flows that neither a window nor commands hold. Its
+	// delay is that of the longest. OwnLanes is how many have a flow.
+	Own      *Lane `json:"own,omitempty"`
+	OwnLanes int   `json:"own_lanes,omitempty"`
 	// Steering is set while TCP is steered by its receive window. NoSteering says
 	// why it is not, if the configuration asks for it.
 	Steering   bool   `json:"steering"`
@@ -69,9 +73,13 @@ type Conditioning struct {
 	SteeredFlows   int    `json:"steered_flows"`   // that are busy
 	WindowsLowered uint64 `json:"windows_lowered"` // in the ACKs of its flows
 	ACKsThinned    uint64 `json:"acks_thinned"`
-	Policed        uint64 `json:"policed"`    // packets of floods
-	Untracked      uint64 `json:"untracked"`  // packets whose connection found no room
-	Unfollowed     uint64 `json:"unfollowed"` // times that a busy flow found no room among those that can be steered at once
+	Policed        uint64 `json:"policed"` // packets of floods
+	// LaneMarked and LaneDropped count the packets of flows whose lanes stayed long. They
+	// are part of Traffic's Marked and Dropped.
+	LaneMarked  uint64 `json:"lane_marked"`
+	LaneDropped uint64 `json:"lane_dropped"`
+	Untracked   uint64 `json:"untracked"`  // packets whose connection found no room
+	Unfollowed  uint64 `json:"unfollowed"` // times that a busy flow found no room among those that can be steered at once
 }
 
 // Lane is one of a shaper's FIFOs.
@@ -119,11 +127,12 @@ type Flow struct {
 	Lane        LaneName `json:"lane,omitempty"` // of its latest packet
 }
 
-// LaneName names one of a shaper's two lanes.
+// LaneName names a kind of lane.
 type LaneName string
 
 // The lanes.
 const (
 	ExpressLane LaneName = "express"
 	BulkLane    LaneName = "bulk"
+	OwnLane     LaneName = "own"
 )

@@ -30,6 +30,7 @@ type packet struct {
 	to        stage  // the end that it is for
 	size      uint32 // bytes of the link
 	data      bool   // it goes the way of its source's data, and carries some
+	apart     bool   // it has waited in an own lane
 	waited    time.Duration
 	queuedAt  time.Duration
 

@@ -112,8 +112,8 @@ func (p *port) start(cfg config.Router) {
 	p.engine = engine.New(engine.NewConfig(cfg, p.conf, wire))
 	p.shaper.start(&p.stall, p.conf.Rate, p.leave)
 	p.every(func() time.Duration {
-		sized := p.orders.Sized(p.conf, ethernet)
-		p.shaper.limit = qdisc.Shape{Rate: sized.Rate, Buffer: sized.Buffer}.Limit(ethernet)
+		shape := p.orders.Shape(p.conf, ethernet)
+		p.shaper.limit, p.shaper.own = shape.Limit(ethernet), shape.OwnLanes
 		return resizeEvery
 	})
 	p.every(func() time.Duration {
@@ -130,8 +130,8 @@ func (p *port) read() {
 		p.shaper.setRate(p.orders.Rate)
 	}
 	p.sample, p.sampledAt = p.shaper.sample(), epoch+p.clock.now
-	q := marker.Queue{Backlog: p.sample.Backlog, Limit: p.shaper.limit, Rate: p.sample.Rate, Level: p.orders.Level, Target: p.orders.Target}
-	p.backlog.Correct(dataplane.Reading{Queue: q, Burst: p.sample.Burst}, p.sampledAt, p.sampledAt, p.backlog.Judged)
+	p.shaper.weigh(&p.orders.Weights)
+	p.backlog.Correct(p.orders.Reading(&p.sample, p.shaper.limit), p.sampledAt, p.sampledAt, p.backlog.Judged)
 }
 
 func (p *port) Sample() (qdisc.Sample, time.Duration) { return p.sample, p.sampledAt }
@@ -143,13 +143,13 @@ func (p *port) take(pk *packet) {
 	if p.engine != nil && p.judgesFirst && !p.judge(pk) {
 		return
 	}
-	passes, express := p.condition(pk)
+	passes, lane := p.condition(pk)
 	switch {
 	case !passes:
 	case p.engine == nil:
 		p.next.take(pk)
 	case p.judgesFirst || p.backlog.Downstream || p.judge(pk):
-		p.shaper.enqueue(pk, express)
+		p.shaper.enqueue(pk, lane)
 	}
 }
 
@@ -160,20 +160,20 @@ func (p *port) leave(pk *packet) {
 }
 
 // condition runs the conditioner's program.
-func (r *router) condition(p *packet) (passes, express bool) {
+func (r *router) condition(p *packet) (passes bool, lane qdisc.Lane) {
 	r.frame = p.appendHeaders(r.frame[:0])
-	passes, express, err := r.script.Run(epoch+r.clock.now, p.direction, r.frame, p.Length)
+	passes, lane, err := r.script.Run(epoch+r.clock.now, p.direction, r.frame, p.Length)
 	if err != nil {
 		r.err = err
 	}
-	if p.Segment {
+	if p.Bits.ECN = protocol.ECN(r.frame[ethernetLen+1] & byte(protocol.CE)); p.Segment {
 		p.window = binary.BigEndian.Uint16(r.frame[windowAt:])
 	}
 	if r.rests && r.script.HasListing() {
 		r.rests = false
 		r.turn.set(max(r.clock.now, r.earliest) + r.clock.within(lateness))
 	}
-	return passes, express
+	return passes, lane
 }
 
 // judge is the dataplane's work. It reports whether the packet goes on.
@@ -189,6 +189,6 @@ func (p *port) judge(pk *packet) bool {
 		pk.Bits = pk.Bits.Raise(protocol.Fallback)
 	case marker.Pass, marker.Normal:
 	}
-	p.backlog.Accept(pk.size)
+	p.backlog.Accept(pk.size, p.engine.Apart(&pk.Key))
 	return true
 }

@@ -70,7 +70,7 @@ func (r *Run) carry(p *packet) {
 	}
 	second := s.record.at(s.now)
 	second.Carried, second.Waited = second.Carried+uint64(p.size), max(second.Waited, p.waited)
-	if s.Kind.isReliable() {
+	if s.Kind.isReliable() && !p.apart {
 		line.Delays.add(p.waited, (p.size+fullFrame-1)/fullFrame)
 	}
 	if s.now >= r.Household.Warmup {

@@ -1,22 +1,27 @@
 package sim
 
 import (
+	"cmp"
 	"time"
 
 	"acns/internal/router/qdisc"
 	"acns/marker"
 )
 
-// shaper acts like acnsd's two HTB classes. A packet is sent first and paid for
-// afterwards. An express one waits only for those of its own lane.
+// shaper acts like acnsd's HTB classes. A packet is sent first and paid for
+// afterwards. An express one waits only for those of its own lane. The other lanes
+// take turns.
 type shaper struct {
 	*stall
-	timer         *timer
-	leave         func(*packet)
-	rate          marker.Rate
-	credit        time.Duration // that an idle class may save up
-	limit         uint32        // of each lane
-	express, bulk lane
+	timer  *timer
+	leave  func(*packet)
+	rate   marker.Rate
+	credit time.Duration // that an idle class may save up
+	limit  uint32        // of each lane
+	lanes  [qdisc.LaneLimit]lane
+	own    int
+	turn   qdisc.Lane
+	waits  int // packets, in the lanes that take turns
 	// When the link, and the express lane, will have paid for what they have sent.
 	paidAt, expressPaidAt time.Duration
 }
@@ -24,10 +29,11 @@ type shaper struct {
 type lane struct {
 	packets []*packet
 	qdisc.Stats
+	quantum, deficit int
 }
 
 func (s *shaper) start(st *stall, rate marker.Rate, leave func(*packet)) {
-	s.stall, s.leave, s.timer = st, leave, st.clock.timer(s.serve)
+	s.stall, s.leave, s.timer, s.turn = st, leave, st.clock.timer(s.serve), qdisc.BulkLane
 	s.setRate(rate)
 }
 
@@ -35,47 +41,85 @@ func (s *shaper) setRate(rate marker.Rate) {
 	s.rate, s.credit = rate, seconds(float64(qdisc.Shape{Rate: rate}.Credit(ethernet))/float64(rate))
 }
 
-func (s *shaper) sample() qdisc.Sample {
-	return qdisc.Sample{
-		Stats: s.express.Plus(s.bulk.Stats), Express: s.express.Stats, Bulk: s.bulk.Stats,
-		Rate: s.rate, Burst: qdisc.Shape{Rate: s.rate}.Credit(ethernet) + fullFrame,
+func (s *shaper) weigh(w *qdisc.Weights) {
+	for l, quantum := range (qdisc.Shape{Rate: s.rate}).Quanta(ethernet, w) {
+		s.lanes[l].quantum = cmp.Or(int(quantum), s.lanes[l].quantum, fullFrame)
 	}
 }
 
-func (s *shaper) enqueue(p *packet, express bool) {
-	l := &s.bulk
-	if express {
-		l = &s.express
+func (s *shaper) sample() qdisc.Sample {
+	out := qdisc.Sample{
+		Express: s.lanes[qdisc.ExpressLane].Stats, Bulk: s.lanes[qdisc.BulkLane].Stats, Own: make([]qdisc.Stats, s.own),
+		Rate: s.rate, Burst: qdisc.Shape{Rate: s.rate}.Credit(ethernet) + fullFrame,
 	}
+	own := s.lanes[qdisc.FirstOwnLane:]
+	for i := range own {
+		if out.AllOwn = out.AllOwn.Plus(own[i].Stats); i < s.own {
+			out.Own[i] = own[i].Stats
+		}
+	}
+	out.Stats = out.Express.Plus(out.Bulk).Plus(out.AllOwn)
+	return out
+}
+
+func (s *shaper) enqueue(p *packet, lane qdisc.Lane) {
+	if lane < qdisc.ExpressLane || int(lane) >= int(qdisc.FirstOwnLane)+s.own {
+		lane = qdisc.BulkLane
+	}
+	l := &s.lanes[lane]
 	if l.Backlog+p.size > s.limit {
 		l.Drops++
 		return
 	}
-	p.queuedAt, l.packets = s.clock.now, append(l.packets, p)
+	if lane != qdisc.ExpressLane {
+		s.waits++
+	}
+	p.queuedAt, p.apart, l.packets = s.clock.now, lane >= qdisc.FirstOwnLane, append(l.packets, p)
 	l.Backlog, l.Waiting = l.Backlog+p.size, l.Waiting+1
 	s.serve()
 }
 
 func (s *shaper) serve() {
-	for now := s.clock.now; ; {
-		l, due := &s.bulk, s.paidAt
-		if len(s.express.packets) > 0 {
-			l, due = &s.express, s.expressPaidAt
-		}
-		if len(l.packets) == 0 {
+	for now, express := s.clock.now, &s.lanes[qdisc.ExpressLane]; ; {
+		due := s.paidAt
+		if len(express.packets) > 0 {
+			due = s.expressPaidAt
+		} else if s.waits == 0 {
 			return
 		}
 		if due = max(due, s.until); due > now {
 			s.timer.set(due)
 			return
 		}
+		l := express
+		if len(express.packets) == 0 {
+			l = s.takeTurn()
+		}
 		p := l.packets[0]
 		l.packets, l.Backlog, l.Waiting, l.Sent = l.packets[1:], l.Backlog-p.size, l.Waiting-1, l.Sent+uint64(p.size)
 		cost := seconds(float64(p.size) / float64(s.rate))
-		if s.paidAt = max(s.paidAt, now-s.credit) + cost; l == &s.express {
+		if s.paidAt = max(s.paidAt, now-s.credit) + cost; l == express {
 			s.expressPaidAt = max(s.expressPaidAt, now-s.credit) + cost
 		}
 		p.waited += now - p.queuedAt
 		s.leave(p)
 	}
+}
+
+// takeTurn returns the lane that sends next, and charges it for its first packet.
+// A lane keeps the turn until it is empty, or has spent more than it had.
+func (s *shaper) takeTurn() *lane {
+	next := func() { s.turn = max((s.turn+1)%qdisc.LaneLimit, qdisc.BulkLane) }
+	for len(s.lanes[s.turn].packets) == 0 {
+		next()
+	}
+	l := &s.lanes[s.turn]
+	if l.deficit -= int(l.packets[0].size); l.deficit < 0 {
+		l.deficit += l.quantum
+		next()
+	} else if len(l.packets) == 1 {
+		next()
+	}
+	s.waits--
+	return l
 }

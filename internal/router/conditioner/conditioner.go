@@ -11,6 +11,7 @@
 package conditioner
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"sync"
@@ -36,7 +37,7 @@ type Conditioner struct {
 	handshakes handshakes
 
 	mu     sync.Mutex
-	counts [2]struct{ untracked, lowered, thinned, policed counter }
+	counts [2]struct{ untracked, lowered, thinned, policed, marked, dropped counter }
 }
 
 // New loads the programs, with a table that suits a flow table of maxFlows.
@@ -66,15 +67,18 @@ func (c *Conditioner) Attach(link qdisc.Link) (repaired bool, err error) {
 }
 
 func (p *program) setLink(link qdisc.Link) {
-	var allDecrypted uint32
-	if link.IsIPsec {
-		allDecrypted = 1
-	}
-	atomic.StoreUint32(&p.sides[ingress].AllDecrypted, allDecrypted)
+	atomic.StoreUint32(&p.sides[ingress].AllDecrypted, flag(link.IsIPsec))
 	for dir := range p.sides {
 		atomic.StoreUint32(&p.sides[dir].Mtu, uint32(link.MTU))
 		atomic.StoreUint32(&p.sides[dir].HeaderLen, uint32(link.HeaderLen))
 	}
+}
+
+func flag(set bool) uint32 {
+	if set {
+		return 1
+	}
+	return 0
 }
 
 // Close removes the programs.
@@ -122,6 +126,8 @@ func (c *Conditioner) Order(now time.Duration, dir loop.Direction, o loop.Orders
 	n.lowered.update(&to.Lowered)
 	n.thinned.update(&to.Thinned)
 	n.policed.update(&to.Policed)
+	n.marked.update(&to.Marked)
+	n.dropped.update(&to.Dropped)
 }
 
 func (to *bpfSide) order(o loop.Orders) {
@@ -131,7 +137,12 @@ func (to *bpfSide) order(o loop.Orders) {
 	atomic.StoreUint32(&to.FirstWindow, o.FirstWindow)
 	atomic.StoreUint32(&to.AckStride, o.AckStride)
 	if o.Express != 0 { // else packets keep coming, and must find the rest as it was
-		atomic.StoreUint32(&to.Drained, ticks(o.Drained))
+		for lane, l := range o.Lanes.Each {
+			atomic.StoreUint32(&to.Lanes[lane].Drained, ticks(l.Drained))
+			atomic.StoreUint32(&to.Lanes[lane].Waiting, l.Waiting)
+		}
+		atomic.StoreUint32(&to.VacantLane, uint32(cmp.Or(o.Vacant, qdisc.BulkLane)))
+		atomic.StoreUint32(&to.Classified, flag(o.Classified))
 		atomic.StoreUint32(&to.SmallCost, costOf(max(o.Small, 1)))
 		atomic.StoreUint32(&to.LargeCost, costOf(max(o.Large, 1)))
 	}
@@ -145,6 +156,7 @@ func (c *Conditioner) Status(dir loop.Direction) status.Conditioning {
 	own, back := &c.counts[dir], &c.counts[dir^1]
 	return status.Conditioning{
 		WindowsLowered: back.lowered.total, ACKsThinned: own.thinned.total, Policed: own.policed.total, Untracked: own.untracked.total,
+		LaneMarked: own.marked.total, LaneDropped: own.dropped.total,
 	}
 }
 

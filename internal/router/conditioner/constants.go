@@ -1,6 +1,6 @@
 package conditioner
 
-//go:generate go run acns/bpf/constgen -o bpf/constants_gen.h direction=DIRECTION_ state=STATE_ ways noOpener tickShift longTickShift lease costScale smallPacket usualSegment openWindow listed expressPriority bulkPriority
+//go:generate go run acns/bpf/constgen -o bpf/constants_gen.h direction=DIRECTION_ state=STATE_ ways noOpener tickShift longTickShift lease costScale smallPacket usualSegment openWindow listed lanesHandle classWord expressLane bulkLane laneLimit smallBurst
 //go:generate ../../../scripts/bpf2go -target bpfel,bpfeb -type connection -type flow -output-stem conditioner bpf bpf/conditioner.c
 
 import (
@@ -60,6 +60,12 @@ const (
 	// listed is a flow's count of unlisted bytes while acnsd follows it.
 	listed = math.MaxUint16
 
-	expressPriority = qdisc.ExpressPriority
-	bulkPriority    = 0
+	// smallBurst is how far a light flow's small packets may run ahead of its rate.
+	smallBurst = 100 * time.Millisecond
+
+	lanesHandle = qdisc.LanesHandle
+	classWord   = qdisc.ClassWord
+	expressLane = uint32(qdisc.ExpressLane)
+	bulkLane    = uint32(qdisc.BulkLane)
+	laneLimit   = qdisc.LaneLimit
 )

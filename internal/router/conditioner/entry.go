@@ -2,6 +2,7 @@ package conditioner
 
 import (
 	"cmp"
+	"math"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -9,7 +10,7 @@ import (
 	"acns/flowtable"
 	"acns/internal/router/dataplane/engine"
 	"acns/internal/router/loop"
-	"acns/marker"
+	"acns/internal/router/qdisc"
 )
 
 // entry is one flow of a connection in the table. It implements loop.Entry.
@@ -73,7 +74,7 @@ func (e entry) Counters(now time.Duration) (loop.Counters, bool) {
 	f, back, far := &c.Flows[e.dir], &c.Flows[e.dir.opposite()], &c.Flows[ingress]
 	stamp := func(value, at uint32) loop.Stamp { return loop.Stamp{Value: value, At: timeOf(at, now)} }
 	out := loop.Counters{
-		Bytes: f.Bytes, DSCP: f.Dscp, Express: f.Express, LeftExpress: c.Flows[egress].Express,
+		Bytes: f.Bytes, DSCP: f.Dscp, Lane: qdisc.Lane(f.Lane), LeftBy: qdisc.Lane(c.Flows[egress].Lane), Light: f.LaneDebt <= uint32(smallBurst),
 		ACNS: state(c.State) == acns, NotSteerable: notSteerable[c.State], Resent: f.Resent, Finished: f.Finished || c.Closed,
 		Sent: stamp(f.Sent.Value, f.Sent.At), Acked: stamp(f.Acked.Value, f.Acked.At),
 		TSval: stamp(back.Tsval.Value, back.Tsval.At), TSecr: stamp(f.Tsecr.Value, f.Tsecr.At), FarTSval: stamp(far.Tsval.Value, far.Tsval.At),
@@ -115,19 +116,23 @@ func (e entry) Inside() (flowtable.Key, bool) {
 	return withInside(c.wireKey(e.dir), e.dir, t.inside), certain
 }
 
-func (e entry) Order(window uint32, limit marker.Rate) {
+func (e entry) Order(o loop.FlowOrder) {
 	if c := e.connection(); c.Serial == e.serial {
-		f := &c.Flows[e.dir]
-		atomic.StoreUint32(&f.Window, cmp.Or(window, openWindow))
-		atomic.StoreUint32(&f.PoliceCost, costOf(limit))
+		o.Window = cmp.Or(o.Window, openWindow)
+		c.Flows[e.dir].order(o)
 	}
 }
 
 func (e entry) Release() {
 	if c := e.connection(); c.Serial == e.serial {
 		f := &c.Flows[e.dir]
-		atomic.StoreUint32(&f.Window, 0)
-		atomic.StoreUint32(&f.PoliceCost, 0)
+		f.order(loop.FlowOrder{})
 		f.Unlisted = 0
 	}
+}
+
+func (f *bpfFlow) order(o loop.FlowOrder) {
+	atomic.StoreUint32(&f.Window, o.Window)
+	atomic.StoreUint32(&f.PoliceCost, costOf(o.Limit))
+	f.Order.Lane, f.Order.Hurry, f.Order.Chance = uint8(o.Lane), o.Hurry, uint16(math.Ceil(o.Chance*math.MaxUint16))
 }

@@ -64,8 +64,8 @@ func (s *Script) Reset() {
 }
 
 // Run passes the headers of a frame whose IP packet has length bytes, and changes
-// them in place. It reports whether the packet goes on, and whether it goes express.
-func (s *Script) Run(now time.Duration, dir loop.Direction, headers []byte, length uint32) (passes, express bool, err error) {
+// them in place. It reports whether the packet goes on, and by which lane.
+func (s *Script) Run(now time.Duration, dir loop.Direction, headers []byte, length uint32) (passes bool, lane qdisc.Lane, err error) {
 	const tcxDrop = 2
 	n, code := uint32(copy(s.frame[:], headers)), s.AcnsCondOut
 	if direction(dir) == ingress {
@@ -79,10 +79,10 @@ func (s *Script) Run(now time.Duration, dir loop.Direction, headers []byte, leng
 	}
 	_, _, errno := unix.RawSyscall(unix.SYS_BPF, unix.BPF_PROG_TEST_RUN, uintptr(unsafe.Pointer(&run)), unsafe.Sizeof(run))
 	if runtime.KeepAlive(s); errno != 0 {
-		return false, false, fmt.Errorf("run the conditioner's program: %w", errno)
+		return false, 0, fmt.Errorf("run the conditioner's program: %w", errno)
 	}
 	copy(headers, s.frame[:n])
-	return run.verdict != tcxDrop, s.context.Priority == expressPriority, nil
+	return run.verdict != tcxDrop, qdisc.Lane(s.context.CB[classWord]), nil
 }
 
 // HasListing reports whether AwaitListing would return at once.

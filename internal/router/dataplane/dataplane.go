@@ -89,6 +89,8 @@ type Order struct {
 	Conduct marker.Conduct
 	// Pass says that other means hold the flow to its share, such as its window.
 	Pass bool
+	// Apart says that it has an own lane, and so adds nothing to the Reading's queue.
+	Apart bool
 	// Ranked says that Priority and Host are set. Host numbers the hosts of the flows
 	// that have orders, from 1, and is zero when sharing by flow.
 	Ranked   bool

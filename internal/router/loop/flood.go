@@ -47,6 +47,10 @@ func (s *side) watch(f *flow, spared bool) {
 		wait = commandedPatience
 	}
 	ratio, load := f.rate()/max(f.Share, 1), l.delay/s.target.aim()
+	if f.isApart() { // it is suspect from twice the delay at which its lane is long
+		lane := s.lanes.of(f.waitsIn())
+		load = lane.queued / lane.limit()
+	}
 	over := !spared && ratio > overShare && f.rate() > float64(callRate(l.sample.Rate))
 	switch {
 	case d.conduct == unresponsive && over:

@@ -25,7 +25,7 @@ const (
 type means uint8
 
 const (
-	signalled means = iota // by marks and drops
+	signalled means = iota // by an own lane, marks and drops
 	commanded              // by ACNS
 	steered                // by its receive window
 )
@@ -70,6 +70,7 @@ type flow struct {
 	meanShare, meanRate float64
 
 	// Its orders.
+	place
 	window    window
 	flood     flood
 	ordered   dataplane.Order // as the dataplane was last told

@@ -49,10 +49,21 @@ type Entry interface {
 	// Inside returns the flow's key as it is behind NAT, and whether that is
 	// certain. It asks the kernel, which may also complete the Connection.
 	Inside() (flowtable.Key, bool)
-	// Order sets the flow's window, and the rate beyond which its packets are
-	// dropped. Zero is none of either.
-	Order(window uint32, limit marker.Rate)
+	Order(FlowOrder)
 	Release()
+}
+
+// FlowOrder is the Conditioner's for one flow. The zero FlowOrder leaves it alone.
+type FlowOrder struct {
+	Window uint32
+	Limit  marker.Rate // beyond which its packets are dropped
+	// Lane is for its packets that do not go express. Zero is the bulk lane for TCP, and
+	// the vacant one for all else. A flow moves once nothing of it waits in its old lane.
+	// With Hurry, its packets are dropped until then.
+	Lane  qdisc.Lane
+	Hurry bool
+	// Chance is the part of its large packets to mark, or without ECN to drop.
+	Chance float64
 }
 
 // Connection is what a flow's first packets showed.
@@ -69,9 +80,10 @@ type Connection struct {
 
 // Counters are a flow's progress. They wrap.
 type Counters struct {
-	Bytes   uint32 // of the link
-	DSCP    uint8
-	Express bool // the lane of its latest packet
+	Bytes uint32 // of the link
+	DSCP  uint8
+	Lane  qdisc.Lane // of its latest packet
+	Light bool       // it sends no more than the express lane would take of it
 	// The rest is for TCP.
 	ACNS bool
 	// NotSteerable says why its window must be left alone. It is empty if it need not.
@@ -83,9 +95,9 @@ type Counters struct {
 	Resent       uint8  // segments
 	// TSval is the receiver's TCP timestamp, and TSecr the sender's echo of it.
 	TSval, TSecr Stamp
-	FarTSval     Stamp // that of the end beyond the link
-	LeftExpress  bool  // the lane of the latest packet to that end
-	Finished     bool  // the sender has closed
+	FarTSval     Stamp      // that of the end beyond the link
+	LeftBy       qdisc.Lane // the lane of the latest packet to that end
+	Finished     bool       // the sender has closed
 }
 
 // Orders are the Conditioner's for all flows of one direction. The zero Orders
@@ -103,10 +115,19 @@ type Lanes struct {
 	// Express is the most that the express lane carries, and zero if there is none.
 	// A flow may use it up to Small with small packets, and Large with others.
 	Express, Small, Large marker.Rate
-	// Drained is a time before which whatever entered the bulk lane has left.
-	Drained time.Duration
+	// Each has an entry for every lane that there is, by its number. It is valid during the call.
+	Each []LaneState
+	// Vacant is an own lane that no flow has been given, if there is any.
+	Vacant     qdisc.Lane
+	Classified bool // as in a qdisc.Sample
 	// AckStride is the bytes that an ACK should cover, so that ACKs leave room for data.
 	AckStride uint32
+}
+
+// LaneState is what a lane holds.
+type LaneState struct {
+	Drained time.Duration // whatever entered before this has left
+	Waiting uint32        // packets
 }
 
 // Queue is a bottleneck's shaper, with the dataplane that commands, marks and
@@ -128,15 +149,31 @@ type QueueOrders struct {
 	// Level and Target are marker.Queue's.
 	Level  marker.Rate
 	Target time.Duration
+	// OwnLanes is how many the shaper should have, and Apart the rate that they take
+	// from the bulk lane.
+	OwnLanes int
+	Apart    marker.Rate
+	Weights  qdisc.Weights
 }
 
-// Sized returns a bottleneck with the rate and the buffer to size its shaper for.
-func (o *QueueOrders) Sized(b config.Bottleneck, link qdisc.Link) config.Bottleneck {
+// Shape returns the shaper that a bottleneck should have.
+func (o *QueueOrders) Shape(b config.Bottleneck, link qdisc.Link) qdisc.Shape {
+	s := qdisc.Shape{Rate: b.Rate, Buffer: b.Buffer, Framing: b.Framing(link.HeaderLen), Express: b.Express, OwnLanes: o.OwnLanes, Variable: b.Auto}
 	if b.Auto && o.SizedFor != 0 {
-		b.Rate = o.SizedFor
+		s.Rate = o.SizedFor
 	}
-	if b.Buffer == 0 && o.Room > (qdisc.Shape{Rate: b.Rate}).Limit(link) {
-		b.Buffer = o.Room
+	if b.Buffer == 0 && o.Room > s.Limit(link) {
+		s.Buffer = o.Room
 	}
-	return b
+	return s
+}
+
+// Reading returns the queue that the dataplane governs, which leaves out the own lanes.
+// limit is the bytes that it holds.
+func (o *QueueOrders) Reading(s *qdisc.Sample, limit uint32) dataplane.Reading {
+	rate := max(s.Rate-min(o.Apart, s.Rate), min(s.Rate, 1))
+	return dataplane.Reading{
+		Queue: marker.Queue{Backlog: s.WireBacklog(s.Express.Plus(s.Bulk)), Limit: limit, Rate: rate, Level: o.Level, Target: o.Target},
+		Burst: s.Burst, Framing: s.Framing,
+	}
 }

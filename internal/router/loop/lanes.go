@@ -1,8 +1,11 @@
 package loop
 
 import (
+	"cmp"
+	"math"
 	"time"
 
+	"acns/internal/router/capacity"
 	"acns/internal/router/qdisc"
 	"acns/marker"
 )
@@ -27,27 +30,93 @@ const (
 // callRate returns the rate up to which a flow may be a call, which cannot slow down.
 func callRate(link marker.Rate) marker.Rate { return min(twoCalls, link/callDivisor) }
 
-// lanes follows the bulk lane, so as to know which packets have left it.
-type lanes struct {
-	drained time.Duration // whatever entered before this has left
+// lane is the loop's view of one of the shaper's FIFOs.
+type lane struct {
 	// Whatever entered before nextAt has left once the lane has sent nextSent.
 	nextAt   time.Duration
 	nextSent uint64
+	waits    *capacity.FIFO // of an upload's lane, by which packets leave for the far ends
+	queued   float64        // the delay that waits for a packet now
+	shortAt  time.Duration  // when that was last under its limit
+
+	// The flows that have been given it, and what those that wait in it may have: their
+	// grants, and the most by which one's share is above that.
+	flows          int
+	granted, slack float64
+	rate           float64 // at which it is served while it has packets
 }
 
-// order takes a reading that began at the given time, the lowest share of a busy
-// flow, and the rate of the data whose ACKs use this queue.
-func (l *lanes) order(s *qdisc.Sample, at time.Duration, share, acknowledged marker.Rate) Lanes {
-	if s.Bulk.Backlog == 0 {
-		l.nextAt, l.nextSent = at-inFlight, s.Bulk.Sent
+// lanes are the shaper's, by their numbers.
+type lanes struct {
+	each   []lane
+	states []LaneState
+	pool
+}
+
+// of returns a lane, or the bulk lane in place of one that there is not.
+func (ls *lanes) of(l qdisc.Lane) *lane {
+	if l < qdisc.ExpressLane || int(l) >= len(ls.each) {
+		l = qdisc.BulkLane
 	}
-	if s.Bulk.Sent >= l.nextSent {
-		l.drained, l.nextAt, l.nextSent = l.nextAt, at-inFlight, s.Bulk.Sent+uint64(s.Bulk.Backlog)
+	return &ls.each[l]
+}
+
+func newLanes() lanes {
+	return lanes{each: make([]lane, qdisc.FirstOwnLane), states: make([]LaneState, qdisc.LaneLimit)}
+}
+
+// read takes a reading that began at the given time.
+func (ls *lanes) read(s *qdisc.Sample, at time.Duration, dir Direction) {
+	n := int(qdisc.FirstOwnLane) + len(s.Own)
+	ls.each = append(ls.each, make([]lane, max(n-len(ls.each), 0))...)[:n]
+	for i := int(qdisc.BulkLane); i < qdisc.LaneLimit; i++ {
+		state := &ls.states[i]
+		if i >= n {
+			*state = LaneState{Drained: at - inFlight}
+			continue
+		}
+		l, stats, ahead := &ls.each[i], s.Bulk, s.Express.Plus(s.Bulk)
+		if own := i - int(qdisc.FirstOwnLane); own >= 0 {
+			stats, ahead = s.Own[own], s.Own[own]
+		}
+		if stats.Backlog == 0 {
+			l.nextAt, l.nextSent = at-inFlight, stats.Sent
+		}
+		if state.Waiting = stats.Waiting; stats.Sent >= l.nextSent {
+			state.Drained, l.nextAt, l.nextSent = l.nextAt, at-inFlight, stats.Sent+uint64(stats.Backlog)
+		}
+		l.queued = float64(s.WireBacklog(ahead)) / min(cmp.Or(l.rate, math.Inf(1)), float64(s.Rate))
+		if l.queued < l.limit() {
+			l.shortAt = at
+		}
+		if dir == Upload {
+			if l.waits == nil {
+				l.waits = new(capacity.FIFO)
+			}
+			l.waits.Read(at, stats.Sent, stats.Backlog)
+		}
 	}
+}
+
+// wait returns how long a packet waited that entered an upload's lane at some time.
+func (ls *lanes) wait(l qdisc.Lane, entered time.Duration) (wait time.Duration, known bool) {
+	switch waits := ls.of(l).waits; {
+	case l == qdisc.ExpressLane:
+		return 0, true
+	case waits == nil: // the upload is no bottleneck
+		return 0, true
+	default:
+		return waits.Wait(entered)
+	}
+}
+
+// order takes the lowest share of a busy flow, and the rate of the data whose ACKs
+// use this queue.
+func (ls *lanes) order(s *qdisc.Sample, share, acknowledged marker.Rate) Lanes {
 	large := min(share/2, s.Rate/lightDivisor)
 	stride := uint64(acknowledged) * uint64(s.Framing.Size(segmentHeaders)) * ackDivisor / uint64(s.Rate)
 	return Lanes{
 		Express: s.Rate / expressDivisor, Small: max(large, callRate(s.Rate)), Large: large,
-		Drained: l.drained, AckStride: uint32(min(stride, maxWindow)),
+		Each: ls.states, Vacant: ls.vacant, Classified: s.Classified, AckStride: uint32(min(stride, maxWindow)),
 	}
 }

@@ -3,7 +3,6 @@ package loop
 import (
 	"time"
 
-	"acns/internal/router/capacity"
 	"acns/internal/router/qdisc"
 	"acns/marker"
 )
@@ -33,7 +32,7 @@ const (
 type link struct {
 	sample qdisc.Sample // zero without a reading to trust
 	readAt time.Duration
-	queued float64 // the delay that waits for a packet now
+	queued float64 // the delay that waits for a packet of the bulk lane now
 	delay  float64 // the same, smoothed
 	dry    float64 // the part of the recent readings that found no queue
 
@@ -45,7 +44,7 @@ type link struct {
 }
 
 // readQueue takes the latest reading of the queue.
-func (s *side) readQueue(now time.Duration, bulk *capacity.FIFO) {
+func (s *side) readQueue(now time.Duration) {
 	l := &s.link
 	if l.sample, l.queued = (qdisc.Sample{}), 0; s.bottleneck == nil {
 		return
@@ -55,11 +54,9 @@ func (s *side) readQueue(now time.Duration, bulk *capacity.FIFO) {
 		return
 	}
 	l.sample, l.readAt = sample, at
-	if l.queued = float64(sample.WireBacklog(sample.Stats)) / float64(sample.Rate); now-at > duration(loadSpan) {
+	s.lanes.read(&sample, at, s.dir)
+	if l.queued = s.lanes.each[qdisc.BulkLane].queued; now-at > duration(loadSpan) {
 		l.queued = s.target.base // so that no window moves for an old reading
-	}
-	if s.dir == Upload {
-		bulk.Read(at, sample.Bulk.Sent, sample.Bulk.Backlog)
 	}
 }
 
@@ -75,8 +72,9 @@ func (s *side) delayMet() float64 {
 	return s.link.queued
 }
 
-// judgeLink finds the rate that there is to share, and the delay to hold.
-func (s *side) judgeLink(now time.Duration, bulk *capacity.FIFO) {
+// judgeLink finds the rate that there is to share, and the delay to hold. All
+// packets for the far ends leave by the upload's lanes.
+func (s *side) judgeLink(now time.Duration, upload *lanes) {
 	l := &s.link
 	l.at, l.elapsed = now, min(max(now-l.at, 1).Seconds(), loadSpan)
 	keep := 1 - part(l.elapsed, loadSpan)
@@ -86,7 +84,7 @@ func (s *side) judgeLink(now time.Duration, bulk *capacity.FIFO) {
 		l.dry += 1 - keep
 	}
 
-	s.watchRemote(now, bulk)
+	s.watchRemote(now, upload)
 	if l.rate = float64(l.sample.Rate); s.bottleneck.Config.Auto {
 		l.rate = float64(s.remote.rate)
 	}

@@ -9,7 +9,7 @@
 //	        target.go, and package capacity)
 //	shares  what each flow may have (shares.go, and package share)
 //	orders  the means that hold it to that (orders.go, window.go, rounding.go,
-//	        flood.go, lanes.go)
+//	        flood.go, lanes.go, own.go)
 //
 // The loop is pure: time is an argument, and the kernel is behind the interfaces of
 // kernel.go. So acnsd and the lab's simulator run the same code.
@@ -25,7 +25,6 @@ import (
 	"time"
 
 	"acns/config"
-	"acns/internal/router/capacity"
 	"acns/internal/router/dataplane/engine"
 	"acns/internal/router/dataplane/packet"
 	"acns/internal/router/share"
@@ -56,6 +55,8 @@ type Bottleneck struct {
 	// polices is set if floods are dropped before the queue. A download's have to
 	// be, since the dataplane may see them only after it.
 	polices bool
+	// ownLanes is set if signalled flows get them.
+	ownLanes bool
 }
 
 // NewBottleneck returns the Bottleneck for one of cfg's, or nil if that has no work
@@ -66,7 +67,7 @@ func NewBottleneck(cfg config.Router, b config.Bottleneck, q Queue) *Bottleneck 
 	if !b.Steer && !b.Express && !polices && (!b.Auto || !shaped) {
 		return nil
 	}
-	return &Bottleneck{Config: b, Queue: q, policy: engine.NewConfig(cfg, b, packet.Wire{}), polices: polices}
+	return &Bottleneck{Config: b, Queue: q, policy: engine.NewConfig(cfg, b, packet.Wire{}), polices: polices, ownLanes: shaped && b.Express && cfg.Law.Law == marker.Share}
 }
 
 // side is all that the loop knows of one direction.
@@ -94,7 +95,6 @@ type Loop struct {
 	mu          sync.Mutex
 	conditioner Conditioner
 	sides       [2]side
-	bulk        capacity.FIFO // the upload's bulk lane, by which all packets for the far ends leave
 }
 
 // New returns a Loop that governs neither direction yet. It traces changes of state
@@ -102,7 +102,7 @@ type Loop struct {
 func New(c Conditioner, log *slog.Logger) *Loop {
 	l, trace := &Loop{conditioner: c}, &tracer{log: log}
 	for _, dir := range []Direction{Upload, Download} {
-		l.sides[dir] = side{dir: dir, trace: trace, table: newTable(), remote: newRemote(dir)}
+		l.sides[dir] = side{dir: dir, trace: trace, table: newTable(), lanes: newLanes(), remote: newRemote(dir)}
 	}
 	return l
 }
@@ -161,12 +161,12 @@ func (l *Loop) Turn(now time.Duration) (earliest, latest time.Duration) {
 	up, down := &l.sides[Upload], &l.sides[Download]
 	for _, s := range []*side{up, down} {
 		s.now = now
-		s.readQueue(now, &l.bulk)
+		s.readQueue(now)
 		s.readFlows(now, l.conditioner.Unlisted(s.dir))
 	}
 	for _, s := range []*side{up, down} {
 		if s.link.sample.Rate != 0 {
-			s.judgeLink(now, &l.bulk)
+			s.judgeLink(now, &up.lanes)
 			s.divide()
 		}
 		l.conditioner.Order(now, s.dir, s.order(now, l.sides[s.dir^1].tcpRate))

@@ -30,7 +30,7 @@ func (s *side) order(now time.Duration, acknowledged float64) Orders {
 	b, l := s.bottleneck, &s.link
 	if l.sample.Rate == 0 {
 		for _, f := range s.flows {
-			f.entry.Order(0, 0)
+			f.entry.Order(FlowOrder{})
 			s.orderFlow(f, f.ranking())
 		}
 		return Orders{}
@@ -42,11 +42,13 @@ func (s *side) order(now time.Duration, acknowledged float64) Orders {
 		}
 	}
 	roundWindows(l.elapsed, s.flows)
+	s.giveLanes(now)
 	for _, f := range s.flows {
 		s.enforce(now, f)
 	}
 
-	q := QueueOrders{}
+	q := QueueOrders{Weights: s.weighLanes(), OwnLanes: s.lanes.wanted}
+	q.Apart = marker.Rate(s.lanes.apart)
 	if b.policy.Law.Law == marker.Share {
 		q.Level, q.Target = max(marker.Rate(s.division.level), 1), duration(s.target.aim())
 	}
@@ -60,35 +62,36 @@ func (s *side) order(now time.Duration, acknowledged float64) Orders {
 		o.FirstWindow = uint32(first)
 	}
 	if b.Config.Express {
-		o.Lanes = s.lanes.order(&l.sample, l.readAt, marker.Rate(s.division.least), marker.Rate(acknowledged))
+		o.Lanes = s.lanes.order(&l.sample, marker.Rate(s.division.least), marker.Rate(acknowledged))
 	}
 	return o
 }
 
-// enforce holds a flow to its share, by one means at a time: its window, else the
-// dataplane's commands, marks and drops, or the Conditioner's drops in their place.
+// enforce holds a flow to its share, by one means at a time: its window, its own
+// lane, else the dataplane's commands, marks and drops, or the Conditioner's drops in their place.
 func (s *side) enforce(now time.Duration, f *flow) {
-	var window uint32
-	var limit marker.Rate
+	c := s.laneOrder(now, f)
 	if f.meanShare += (f.Share - f.meanShare) * part(s.link.elapsed, meterSpan); now == f.followedAt {
 		f.meanShare = f.Share
 	}
 	o := f.ranking()
 	o.Share, o.Conduct = max(marker.Rate(f.meanShare), 1), marker.Responsive
 	if f.means == steered {
-		window, o.Pass = uint32(f.rounded()), f.obeys()
+		c.Window, o.Pass = uint32(f.rounded()), f.obeys()
 	}
 	was := f.flood.conduct
 	s.watch(f, o.Pass)
 	change(s, now, f, "conduct", was, f.flood.conduct)
 	switch {
+	case f.isApart():
+		o.Pass, o.Apart = true, true
 	case f.flood.conduct != unresponsive || o.Pass:
 	case s.bottleneck.polices:
-		limit, o.Pass = s.limitFor(f), true
+		c.Limit, o.Pass = s.limitFor(f), true
 	default:
 		o.Conduct = marker.Unresponsive
 	}
-	f.entry.Order(window, limit)
+	f.entry.Order(c)
 	low, high := min(o.Share, f.ordered.Share), max(o.Share, f.ordered.Share)
 	if (high-low <= low/reorderDivisor || f.rate() < farUnder*float64(low)) && now-f.orderedAt < renewAfter {
 		o.Share = f.ordered.Share

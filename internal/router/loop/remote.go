@@ -52,10 +52,10 @@ func newRemote(dir Direction) remote {
 }
 
 // watchRemote moves the estimate of the link beyond the router on.
-func (s *side) watchRemote(now time.Duration, bulk *capacity.FIFO) {
+func (s *side) watchRemote(now time.Duration, upload *lanes) {
 	r, sample, b := &s.remote, &s.link.sample, &s.bottleneck.Config
 	for _, f := range s.flows {
-		r.hear(now, f, bulk)
+		r.hear(now, f, upload)
 	}
 	// A download crosses the interface before its queue, and an upload after it.
 	if r.arrived += s.listed + s.light; s.dir == Download {
@@ -76,7 +76,7 @@ func (s *side) watchRemote(now time.Duration, bulk *capacity.FIFO) {
 }
 
 // hear takes what a flow's round trips to its far end say.
-func (r *remote) hear(now time.Duration, f *flow, bulk *capacity.FIFO) {
+func (r *remote) hear(now time.Duration, f *flow, upload *lanes) {
 	peer, l, handshake := f.Wire.Destination().Addr(), f.roundTrip.receiverLap, f.ReceiverSide
 	if f.Direction == Download {
 		peer, l, handshake = f.Wire.Source().Addr(), f.roundTrip.senderLap, f.SenderSide
@@ -93,11 +93,9 @@ func (r *remote) hear(now time.Duration, f *flow, bulk *capacity.FIFO) {
 	if l == (lap{}) || !l.exact && f.gauge.Fresh(now) || byEdge && (f.means != steered || !r.Busy() && f.limit != windowLimited) {
 		return
 	}
-	if !f.last.LeftExpress {
-		wait, known := bulk.Wait(l.began)
-		if l.elapsed -= wait; !known || l.elapsed <= 0 {
-			return
-		}
+	wait, known := upload.wait(f.last.LeftBy, l.began)
+	if l.elapsed -= wait; !known || l.elapsed <= 0 {
+		return
 	}
 	var tsval capacity.Timestamp
 	if f.Timestamps {

@@ -7,6 +7,7 @@ import (
 	"acns/flowtable"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/dataplane/engine"
+	"acns/internal/router/qdisc"
 	"acns/internal/status"
 	"acns/marker"
 )
@@ -27,6 +28,14 @@ func (l *Loop) Status(dir Direction, b *status.Bottleneck) {
 	}
 	if s.link.sample.Rate != 0 && s.bottleneck.policy.Law.Law == marker.Share {
 		b.TargetMS = 1000 * s.target.held()
+	}
+	if b.Own == nil || s.link.sample.Rate == 0 {
+		return
+	}
+	b.DelayMS, b.Own.DelayMS = 1000*s.link.queued, 0
+	b.Bulk.DelayMS = b.DelayMS
+	for _, l := range s.lanes.each[qdisc.FirstOwnLane:] {
+		b.OwnLanes, b.Own.DelayMS = b.OwnLanes+min(l.flows, 1), max(b.Own.DelayMS, 1000*l.queued)
 	}
 }
 
@@ -94,8 +103,10 @@ func (b *Bottleneck) describe(now time.Duration, out *status.Flow, e Entry, r *r
 	counters, _ := e.Counters(now)
 	inside, _ := e.Inside()
 	out.Source, out.Destination, out.Priority = inside.Source(), inside.Destination(), int(b.policy.Priority(&inside, counters.DSCP))
-	if b.Config.Express && counters.Express {
+	if counters.Lane == qdisc.ExpressLane {
 		out.Lane = status.ExpressLane
+	} else if counters.Lane >= qdisc.FirstOwnLane {
+		out.Lane = status.OwnLane
 	}
 	rtt := c.SenderSide + c.ReceiverSide
 	if r != nil {

@@ -50,7 +50,7 @@ func (s *side) divide() {
 		switch {
 		case f.means != steered:
 			// A long queue starves flows that are not modest, and wastes no grant.
-			f.Demand = headroom * f.meanRate * (1 + s.link.delay/drainSpan)
+			f.Demand = headroom * f.meanRate * (1 + s.delayOf(f)/drainSpan)
 		case f.limit == idle:
 			f.Demand = 0
 		case f.fillsWindow():
@@ -72,6 +72,14 @@ func (s *side) divide() {
 	}
 	d.busy = d.filling > 0 || d.spare < fullWithin*available
 	s.division = d
+}
+
+// delayOf returns the delay of a flow's lane.
+func (s *side) delayOf(f *flow) float64 {
+	if f.isApart() {
+		return s.lanes.of(f.waitsIn()).queued
+	}
+	return s.link.delay
 }
 
 func (d *division) add(f *flow, available float64) {
@@ -96,7 +104,7 @@ func (d *division) add(f *flow, available float64) {
 		}
 	case f.means == steered:
 		d.modest++
-	case f.flood.conduct == unresponsive:
+	case f.flood.conduct == unresponsive || f.isApart():
 		d.unused += max(rate-share, 0)
 	default:
 		d.excess = max(d.excess, rate/share)

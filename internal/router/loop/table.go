@@ -120,7 +120,11 @@ func (s *side) readFlows(now time.Duration, unlisted uint32) {
 		s.listed += float64(c.Bytes - f.last.Bytes)
 		f.ranked = f.ranked && c.DSCP == f.last.DSCP
 		was := f.limit
-		f.observe(now, &c, delay, idle)
+		if f.isApart() && rate != 0 {
+			f.observe(now, &c, delay-s.link.queued+s.lanes.of(f.waitsIn()).queued, idle)
+		} else {
+			f.observe(now, &c, delay, idle)
+		}
 		change(s, now, f, "limit", was, f.limit)
 		if f.Segment != 0 {
 			s.tcpRate += f.rate()
@@ -136,7 +140,7 @@ func (s *side) readFlows(now time.Duration, unlisted uint32) {
 			return false // without a link to divide, no flow needs more than that
 		}
 		s.heavy = s.heavy || f.rate() > float64(callRate(s.link.sample.Rate))
-		s.lively = s.lively || f.silence() < restAfter && (f.means == steered || f.rate() > rate/lightDivisor)
+		s.lively = s.lively || f.silence() < restAfter && (f.means == steered || f.lane != 0 || f.rate() > rate/lightDivisor)
 		return false
 	})
 	s.lively = s.lively || s.heavy && s.bottleneck.Config.Auto

@@ -1,7 +1,6 @@
 package qdisc
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"slices"
@@ -67,9 +66,8 @@ func (e *Edits) add(edits []Edit) error {
 	if err := e.conn.removeFilters(e.link, egressFilter, e.priority); err != nil {
 		return err
 	}
-	everyProtocol := native.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_ALL))
 	for i, edit := range edits {
-		filter := node{Kind: "u32", Handle: uint32(i + 1), Parent: egressFilter, Options: edit.encode(), index: e.link.Index, info: uint32(e.priority)<<16 | uint32(everyProtocol)}
+		filter := node{Kind: "u32", Handle: uint32(i + 1), Parent: egressFilter, Options: edit.encode(), index: e.link.Index, info: everyPacket(e.priority)}
 		if _, err := e.conn.ask(unix.RTM_NEWTFILTER, netlink.Create|netlink.Excl|netlink.Acknowledge, filter); err != nil {
 			return err
 		}

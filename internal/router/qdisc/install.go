@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 )
 
@@ -26,11 +27,14 @@ func (s *Shaper) Shape(link Link, shape Shape) (repaired bool, err error) {
 	stands := func(described node) bool {
 		now := find(have, described)
 		// HTB's options hold a counter, and cannot be changed.
-		return now.Kind != "" && (now.isLanes() || shape.Variable && described.holdsRate || now.sameAs(described))
+		return now.Kind != "" && (now.isLanes() || shape.Variable && described.holdsRate || now.sameAs(described) ||
+			now.Class && !described.holdsRate && now.bucket() == described.bucket()) // its quantum is Weigh's
 	}
 	intact := !slices.ContainsFunc(was.described, func(n node) bool { return !stands(n) })
 	stale := slices.DeleteFunc(slices.Clone(want), func(n node) bool { return intact && find(was.sent, n).sameAs(n) })
-	if len(stale) == 0 {
+	surplus := slices.DeleteFunc(slices.Clone(have), func(n node) bool { return !lanes || n.ownLane() == 0 || find(want, n).Class })
+	defer func() { s.classified[link.Index] = err == nil && lanes && !s.lacksHTB && s.classify(link) }()
+	if len(stale)+len(surplus) == 0 {
 		return false, nil
 	}
 
@@ -47,6 +51,11 @@ func (s *Shaper) Shape(link Link, shape Shape) (repaired bool, err error) {
 			if err := s.put(link, n); err != nil {
 				return false, err
 			}
+		}
+	}
+	for _, n := range surplus {
+		if _, err := s.conn.ask(unix.RTM_DELTCLASS, netlink.Acknowledge, node{Handle: n.Handle, index: link.Index}); err != nil {
+			return false, fmt.Errorf("remove a lane of %s: %w", link.Name, err)
 		}
 	}
 	return known && !intact, s.remember(link, want)

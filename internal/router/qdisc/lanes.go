@@ -10,35 +10,56 @@ import (
 	"acns/marker"
 )
 
-// A shaper with two lanes is this tree:
+// A shaper with lanes is this tree:
 //
 //	tbf ac5d:                     splits aggregates, and delays nothing
 //	└ htb ac5e:
-//	  └ class ac5e:1              the link: pays for both lanes
+//	  └ class ac5e:1              the link: pays for all lanes
 //	    ├ class ac5e:2 - bfifo    express: has the link's rate of its own
-//	    └ class ac5e:3 - bfifo    bulk, the default: only borrows from the link
+//	    ├ class ac5e:3 - bfifo    bulk, the default: only borrows from the link
+//	    └ class ac5e:4 - bfifo    own lanes, from here up: they borrow too
 //
 // HTB sends first and pays afterwards. So an express packet leaves at once,
-// and bulk waits until the link has paid for it. If TBF kept the rate, the
+// and the others wait until the link has paid for it. If TBF kept the rate, the
 // express packet would wait for a bulk frame here, and for the same frame again
 // in the modem. TBF also fills its bucket whenever its rate is set.
+//
+// The lanes that borrow take turns, each for its quantum of bytes (weights.go). With
+// rates of their own they could all send at once, and would queue in the modem.
 const (
-	lanesHandle  uint32 = 0xac5e << 16
-	linkClass           = lanesHandle | 1
-	expressClass        = lanesHandle | 2
-	bulkClass           = lanesHandle | 3
-	expressFIFO  uint32 = 0xac5f << 16
-	bulkFIFO     uint32 = 0xac60 << 16
+	lanesHandle uint32 = 0xac5e << 16
+	linkClass          = lanesHandle | 1
 )
 
-// ExpressPriority is the skb->priority that sends a packet through the express
+// Lane is one of the shaper's FIFOs, by the minor number of its class.
+type Lane uint8
+
+// The lanes. Own lanes are for the flows that neither a window nor commands hold.
+const (
+	ExpressLane Lane = 2 + iota
+	BulkLane
+	FirstOwnLane
+	// LaneLimit is above every lane. Each own lane makes a reading take longer.
+	LaneLimit   = 64
+	MaxOwnLanes = LaneLimit - int(FirstOwnLane)
+)
+
+// LanesHandle and a Lane make the skb->priority that sends a packet through that
 // lane. A program needs a capability to set so high a priority on its socket.
-const ExpressPriority = expressClass
+const LanesHandle = lanesHandle
+
+func (l Lane) class() uint32 { return lanesHandle | uint32(l) }
+
+// ownLane returns the own lane that a node is the class of, or zero.
+func (n node) ownLane() Lane {
+	if n.Class && n.Handle >= FirstOwnLane.class() && n.Handle < lanesHandle|LaneLimit {
+		return Lane(n.Handle)
+	}
+	return 0
+}
 
 const (
 	htbVersion = 3
-	// A class's quantum matters only among classes of one priority.
-	htbQuantum = standardFrame
 	// On a slow link a spare frame in the modem is a long wait for a call, and
 	// far more than a late timer needs. So credit lasts 1/creditsPerSecond at most.
 	creditsPerSecond = 500
@@ -50,39 +71,42 @@ func (s Shape) Credit(link Link) uint32 {
 	return uint32(min(marker.Rate(s.burst(link)-max(link.frame(), standardFrame)), s.Rate/creditsPerSecond))
 }
 
-// lanes returns the nodes of a shaper with two lanes, in an order in which they
+// lanes returns the nodes of a shaper with lanes, in an order in which they
 // can be added to one with a single FIFO. The root comes last, and so keeps the
 // rate until the classes do.
 func (s Shape) lanes(link Link) []node {
-	class := func(handle, parent uint32, rate, ceiling marker.Rate, priority uint32) node {
-		rateField, wideRate := rateSpec(rate, s.Framing, nl.TCA_HTB_RATE64)
-		ceilField, wideCeil := rateSpec(ceiling, s.Framing, nl.TCA_HTB_CEIL64)
-		params := nl.TcHtbCopt{Rate: rateField, Ceil: ceilField, Quantum: htbQuantum, Prio: priority}
-		holdsRate := handle != bulkClass
-		if holdsRate {
-			ticks := uint32(uint64(s.Credit(link)) * (1e9 / tickNanos) / uint64(s.Rate))
-			params.Buffer, params.Cbuffer = ticks, ticks
-		}
-		options := slices.Concat(wideRate, wideCeil, attribute(nl.TCA_HTB_PARMS, params.Serialize()))
-		return node{Class: true, Kind: "htb", Handle: handle, Parent: parent, Options: options, index: link.Index, holdsRate: holdsRate}
-	}
-	fifo := func(handle, parent uint32) node {
-		return node{Kind: "bfifo", Handle: handle, Parent: parent, Options: words(s.Limit(link)), index: link.Index}
-	}
-	const trickle = 8 // bytes a second; HTB refuses a class without a rate
-	htb := nl.TcHtbGlob{Version: htbVersion, Defcls: bulkClass &^ majorMask}
-	return []node{
+	htb := nl.TcHtbGlob{Version: htbVersion, Defcls: uint32(BulkLane)}
+	nodes := []node{
 		{Kind: "htb", Handle: lanesHandle, Parent: shaperHandle | 1, Options: attribute(nl.TCA_HTB_INIT, htb.Serialize()), index: link.Index},
-		class(linkClass, parentRoot, s.Rate, s.Rate, 0),
-		class(expressClass, linkClass, s.Rate, s.Rate, 0),
-		fifo(expressFIFO, expressClass),
-		class(bulkClass, linkClass, trickle, unlimited, 1),
-		fifo(bulkFIFO, bulkClass),
-		s.splitter(link),
+		s.class(link, linkClass, s.largest(link)),
 	}
+	for l := ExpressLane; l < FirstOwnLane+Lane(s.OwnLanes); l++ {
+		fifo := node{Kind: "bfifo", Handle: shaperHandle + uint32(l)<<16, Parent: l.class(), Options: words(s.Limit(link)), index: link.Index}
+		nodes = append(nodes, s.class(link, l.class(), s.largest(link)), fifo)
+	}
+	return append(nodes, s.splitter(link))
 }
 
-// splitter returns the root of a shaper with two lanes.
+// class returns the link's class or a lane's.
+func (s Shape) class(link Link, handle, quantum uint32) node {
+	const trickle = 8 // bytes a second; HTB refuses a class without a rate
+	n := node{Class: true, Kind: "htb", Handle: handle, Parent: linkClass, index: link.Index, holdsRate: handle < BulkLane.class()}
+	params, rate, ceiling := nl.TcHtbCopt{Quantum: quantum, Prio: 1}, marker.Rate(trickle), unlimited
+	if n.holdsRate {
+		ticks := uint32(uint64(s.Credit(link)) * (1e9 / tickNanos) / uint64(s.Rate))
+		params.Buffer, params.Cbuffer, params.Prio, rate, ceiling = ticks, ticks, 0, s.Rate, s.Rate
+	}
+	if handle == linkClass {
+		n.Parent = parentRoot
+	}
+	var wideRate, wideCeil []byte
+	params.Rate, wideRate = rateSpec(rate, s.Framing, nl.TCA_HTB_RATE64)
+	params.Ceil, wideCeil = rateSpec(ceiling, s.Framing, nl.TCA_HTB_CEIL64)
+	n.Options = slices.Concat(wideRate, wideCeil, attribute(nl.TCA_HTB_PARMS, params.Serialize()))
+	return n
+}
+
+// splitter returns the root of a shaper with lanes.
 func (s Shape) splitter(link Link) node {
 	rate, wide := rateSpec(unlimited, marker.Framing{}, nl.TCA_TBF_RATE64)
 	return s.root(link, nl.TcTbfQopt{Rate: rate}, slices.Concat(wide, attribute(nl.TCA_TBF_BURST, words(s.largest(link)))))
@@ -90,15 +114,43 @@ func (s Shape) splitter(link Link) node {
 
 func (n node) isLanes() bool { return !n.Class && n.Kind == "htb" && n.Handle == lanesHandle }
 
-// sampleLanes reads a shaper with two lanes, and what its link's class says about its
-// speed. It takes one request, whose cost does not grow with the number of interfaces.
-func (c *Conn) sampleLanes(link Link) (Sample, bucket, error) {
+// laneClasses returns the classes of a shaper with lanes. It takes one request, whose
+// cost does not grow with the number of interfaces.
+func (c *Conn) laneClasses(link Link) ([]node, error) {
 	classes, err := c.classes(link.Index)
-	whole, express, bulk := withHandle(classes, linkClass), withHandle(classes, expressClass).stats, withHandle(classes, bulkClass).stats
-	if err == nil && whole.Kind == "" {
+	if err == nil && withHandle(classes, linkClass).Kind == "" {
 		err = fmt.Errorf("%w: the shaper of %s is gone", ErrNoQueue, link.Name)
 	}
-	return Sample{Stats: express.Plus(bulk), Express: express, Bulk: bulk}, whole.bucket(), err
+	return classes, err
+}
+
+// sampleLanes reads a shaper with lanes.
+func (m *Monitor) sampleLanes() (Sample, error) {
+	q := &m.queue
+	classes, err := m.conn.laneClasses(q.Link)
+	if err != nil {
+		return Sample{}, err
+	}
+	b := withHandle(classes, linkClass).bucket()
+	s := Sample{
+		Express: withHandle(classes, ExpressLane.class()).stats, Bulk: withHandle(classes, BulkLane.class()).stats, Classified: q.Classified,
+		Rate: linkRate(b.ceiling, q.Framing.Cells), Burst: b.burst + q.Framing.Size(q.Link.frame()), Framing: q.Framing,
+	}
+	for l := FirstOwnLane; l < LaneLimit && withHandle(classes, l.class()).Class; l++ {
+		s.Own = append(s.Own, withHandle(classes, l.class()).stats)
+	}
+	// The counts of a lane that is removed must stay in the totals.
+	for _, n := range m.classes {
+		if n.ownLane() >= FirstOwnLane+Lane(len(s.Own)) && !withHandle(classes, n.Handle).Class {
+			m.removed = m.removed.Plus(Stats{Sent: n.stats.Sent, Drops: n.stats.Drops})
+		}
+	}
+	m.classes, s.AllOwn = classes, m.removed
+	for _, own := range s.Own {
+		s.AllOwn = s.AllOwn.Plus(own)
+	}
+	s.Stats = s.Express.Plus(s.Bulk).Plus(s.AllOwn)
+	return s, nil
 }
 
 // SetRate changes the rate of acnsd's shaper, which must be Variable, and keeps

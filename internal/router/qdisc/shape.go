@@ -38,8 +38,9 @@ type Shape struct {
 	Rate    marker.Rate
 	Buffer  uint32         // bytes; zero suits the rate
 	Framing marker.Framing // of frames, which include the interface's own header
-	// Express adds a FIFO that is served first; see ExpressPriority.
-	Express bool
+	// Express adds a FIFO that is served first, and as many own lanes as OwnLanes says.
+	Express  bool
+	OwnLanes int
 	// Variable says that SetRate will move the rate, which is then no damage to
 	// repair. Rate sizes the buffer, and is set only when it changes itself or
 	// the shaper is made anew.

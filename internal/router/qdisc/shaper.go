@@ -14,11 +14,12 @@ import (
 // and in files, so that one Shaper can clean up after another that crashed.
 // It serves one goroutine at a time.
 type Shaper struct {
-	conn      *Conn
-	store     store
-	log       *slog.Logger
-	installed map[int]installed // by interface index
-	lacksHTB  bool
+	conn                      *Conn
+	store                     store
+	log                       *slog.Logger
+	installed                 map[int]installed // by interface index
+	classified                map[int]bool      // by the same; see Classified
+	lacksHTB, lacksClassifier bool
 	// feeding holds the interfaces whose arrivals have been redirected.
 	feeding map[int]bool
 	// ownsHook outlives the alias of an IFB device that someone deletes.
@@ -32,7 +33,7 @@ func NewShaper(conn *Conn, dir string, log *slog.Logger) (*Shaper, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Shaper{conn: conn, store: st, log: log, installed: map[int]installed{}, feeding: map[int]bool{}, ownsHook: map[int]bool{}}, nil
+	return &Shaper{conn: conn, store: st, log: log, installed: map[int]installed{}, feeding: map[int]bool{}, ownsHook: map[int]bool{}, classified: map[int]bool{}}, nil
 }
 
 // displace records the qdiscs that the user gave link, if any.
@@ -88,6 +89,7 @@ func (s *Shaper) Keep(egress, ingress []string) error {
 	for index := range s.installed {
 		if !slices.Contains(shaped, index) {
 			delete(s.installed, index)
+			delete(s.classified, index)
 		}
 	}
 	return errors.Join(append(errs, s.store.keep(shaped))...)

@@ -24,6 +24,8 @@ type Queue struct {
 	// should put the Shape's here, since the kernel cannot describe PTM.
 	Framing marker.Framing
 	Lanes   bool // it is acnsd's shaper, with an express lane
+	// Classified is for whoever shaped the link to set, from Shaper.Classified.
+	Classified bool
 
 	root uint32
 }
@@ -40,7 +42,8 @@ func (c *Conn) Find(link Link, class uint32) (Queue, error) {
 	q.Framing = root.bucket().framing
 	switch {
 	case root.isShaper() && childOf(qdiscs, root.Handle|1).isLanes():
-		_, b, err := c.sampleLanes(link)
+		classes, err := c.laneClasses(link)
+		b := withHandle(classes, linkClass).bucket()
 		q.Lanes, q.Rate, q.Framing = true, b.ceiling, b.framing
 		return q, err
 	case root.Kind == "htb":
@@ -81,12 +84,15 @@ func (c *Conn) findClass(q Queue, class uint32, qdiscs []node) (Queue, error) {
 // Sample is one look at a queue.
 type Sample struct {
 	Stats
-	// Express and Bulk add up to Stats. Without lanes, all is Bulk.
-	Express, Bulk Stats
-	Rate          marker.Rate    // at which it drains; zero while unknown
-	Learned       bool           // Rate comes from what the queue has sent, and may have risen since
-	Burst         uint32         // bytes that pass an idle shaper at once
-	Framing       marker.Framing // what is charged for a frame
+	// Express, Bulk and AllOwn add up to Stats. Without lanes, all is Bulk.
+	Express, Bulk, AllOwn Stats
+	Own                   []Stats // from FirstOwnLane up
+	// Classified is set if a packet's lane may be named in its ClassWord.
+	Classified bool
+	Rate       marker.Rate    // at which it drains; zero while unknown
+	Learned    bool           // Rate comes from what the queue has sent, and may have risen since
+	Burst      uint32         // bytes that pass an idle shaper at once
+	Framing    marker.Framing // what is charged for a frame
 }
 
 // WireBacklog returns the bytes of the link that the packets waiting in a lane,
@@ -107,6 +113,10 @@ type Monitor struct {
 	conn    *Conn
 	queue   Queue
 	learner learner
+
+	classes []node // of the latest Sample
+	next    int    // among them, for Weigh
+	removed Stats  // of own lanes that are gone
 }
 
 // NewMonitor returns a Monitor that reads through conn.
@@ -114,16 +124,14 @@ func NewMonitor(conn *Conn) *Monitor { return &Monitor{conn: conn} }
 
 // Sample reads q. It fails if the qdisc is not the one that Find saw.
 func (m *Monitor) Sample(q Queue) (Sample, error) {
+	if q.Link.Index != m.queue.Link.Index || !q.Lanes {
+		m.classes, m.removed = nil, Stats{}
+	}
 	if q != m.queue {
 		m.queue, m.learner = q, learner{frame: q.Link.frame()}
 	}
 	if q.Lanes {
-		s, b, err := m.conn.sampleLanes(q.Link)
-		if err != nil {
-			return Sample{}, err
-		}
-		s.Rate, s.Burst, s.Framing = linkRate(b.ceiling, q.Framing.Cells), b.burst+q.Framing.Size(q.Link.frame()), q.Framing
-		return s, nil
+		return m.sampleLanes()
 	}
 	n, err := m.read()
 	if err != nil {

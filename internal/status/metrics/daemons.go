@@ -46,7 +46,7 @@ func bottleneck(e emitter, b *status.Bottleneck) {
 	e.gauge("flows", "Flows in the table.", float64(b.Flows))
 	e.counter("sent_bytes", "Bytes that left the queue.", b.SentBytes)
 	e.counter("queue_drops", "Packets that the qdisc dropped.", b.QueueDrops)
-	for name, l := range map[string]*status.Lane{"express": b.Express, "bulk": b.Bulk} {
+	for name, l := range map[string]*status.Lane{"express": b.Express, "bulk": b.Bulk, "own": b.Own} {
 		if l != nil {
 			e := e.with("lane", name)
 			e.gauge("lane_delay_seconds", "Queueing delay of the lane.", l.DelayMS/1000)
@@ -68,6 +68,9 @@ func bottleneck(e emitter, b *status.Bottleneck) {
 	e.counter("lowered_windows", "ACKs whose receive window was lowered.", b.WindowsLowered)
 	e.counter("thinned_acks", "ACKs dropped because a later one says as much.", b.ACKsThinned)
 	e.counter("policed_packets", "Packets of floods dropped before the queue.", b.Policed)
+	e.gauge("own_lanes", "Own lanes that have a flow.", float64(b.OwnLanes))
+	e.counter("lane_marked_packets", "Packets marked since their own lane stayed long.", b.LaneMarked)
+	e.counter("lane_dropped_packets", "Packets dropped since their lane stayed long.", b.LaneDropped)
 	e.counter("untracked_packets", "Packets whose connection found no room for steering and lanes.", b.Untracked)
 	e.counter("unfollowed_flows", "Times that a busy flow found no room among those that can be steered at once.", b.Unfollowed)
 	e.counter("flows_evicted", "Flows pushed out of a full table.", b.FlowsEvicted)

@@ -41,11 +41,14 @@ INLINE struct key key_as_it_leaves(const struct key *k, enum direction dir)
 	return (struct key){ k->dst, k->src, k->dst_port, k->src_port, k->protocol };
 }
 
-/* A program's own priority must not take its packets into the express lane. */
-INLINE int in_lane(struct __sk_buff *skb, const struct side *side, bool express)
+/* HTB looks at the priority first, and a program's own must not pick its lane. */
+INLINE int in_lane(struct __sk_buff *skb, const struct side *side, __u32 lane)
 {
-	if (side->lane_cost)
-		skb->priority = express ? EXPRESS_PRIORITY : BULK_PRIORITY;
+	if (!side->lane_cost)
+		return TCX_NEXT;
+	skb->cb[CLASS_WORD] = LANES_HANDLE | lane;
+	if (!side->classified || skb->priority >> 16 == LANES_HANDLE >> 16)
+		skb->priority = LANES_HANDLE | lane;
 	return TCX_NEXT;
 }
 
@@ -68,7 +71,7 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 	tick_t now = TICKS(clock);
 	struct header h = { .network_at = side->header_len };
 	if (!find_network(skb, &h.network_at) || !decode(skb, &h))
-		return in_lane(skb, side, skb->protocol == bpf_htons(ETH_P_ARP) && lane_has_room(side, skb->len, 1, now));
+		return in_lane(skb, side, skb->protocol == bpf_htons(ETH_P_ARP) && lane_has_room(side, skb->len, 1, now) ? EXPRESS_LANE : BULK_LANE);
 
 	if (scripted_clock && skb->cb[2])
 		h.length = skb->cb[2];
@@ -82,12 +85,14 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 		side->untracked++;
 		side->unlisted += size;
 		*untracked_at(side, hash) = now;
-		return in_lane(skb, side, false);
+		return in_lane(skb, side, BULK_LANE);
 	}
 
 	/* A SYN renews the entry, so what orders the lanes is read before. */
 	struct flow *f = &c->flows[dir];
-	tick_t gap = now - f->seen_at, bulk_at = f->bytes ? f->bulk_at : *untracked_at(side, hash);
+	struct arrival a = { .size = size, .now = now, .gap = now - f->seen_at, .tcp = h.key.protocol == IPPROTO_TCP };
+	tick_t queued_at = f->bytes ? f->queued_at : *untracked_at(side, hash);
+	__u8 lane = f->lane;
 	struct segment s = {};
 	if (h.segment && read_segment(skb, &h, side->mtu, &s)) {
 		__s32 window = steer(c, dir, &h, &s, side, back, clock);
@@ -101,25 +106,38 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 	}
 
 	__u32 payload = h.length - h.header_len;
-	__u32 each = opaque(skb->gso_size ? max(size, SMALL_PACKET + 1) : size);
+	a.small = opaque((skb->gso_size ? framing_size(&side->framing, h.header_len + skb->gso_size) : size) <= SMALL_PACKET) & 1;
+	a.ack = opaque(h.segment && !payload) & 1;
+	a.overtakes = opaque(may_overtake(skb, &h));
 	if (c->seen != LONG_TICKS(clock))
 		c->seen = LONG_TICKS(clock);
 	if (c->packets < PROVEN_AFTER)
 		c->packets++;
 	f->bytes += size;
 	f->seen_at = now;
-	f->bulk_at = bulk_at;
+	f->queued_at = queued_at;
+	f->lane = lane;
 	f->dscp = h.dscp;
 	/* Until acnsd has given a flow an order, it does not read the flow's own count. */
 	if (!f->window)
 		side->unlisted += size;
 	list(f, 2 * place + dir, payload);
-	if (f->police_cost && payload && leased(side, now) && is_policed(f, each, gap)) {
+	if (f->police_cost && payload && leased(side, now) && is_policed(f, &a)) {
 		f->lane_debt = MAX_LANE_DEBT;
 		side->policed++;
 		return TCX_DROP;
 	}
-	return in_lane(skb, side, goes_express(f, side, each, h.segment && !payload, gap, now));
+	bool signalled = leased(side, now) && is_signalled(f, &a);
+	if (signalled && h.bits.ecn && f->order.chance < OVERLOAD) {
+		side->marked++;
+		set_ce(skb, &h);
+		signalled = false;
+	}
+	if (signalled || (lane = pick_lane(f, side, &a)) == NO_LANE) {
+		side->dropped++;
+		return TCX_DROP;
+	}
+	return in_lane(skb, side, lane);
 }
 
 SEC("tcx/egress")

@@ -1,13 +1,13 @@
-/* Picks a packet's lane, and holds a flood to its share before it is queued. */
+/* Picks a packet's lane, and marks or drops it before it is queued. */
 #pragma once
 
 #include "side.h"
+#include "tunnel.h"
 
 /* A light flow may run this far ahead of its rate: a little with large packets,
- * which others would wait behind, and more with small ones.
+ * which others would wait behind, and SMALL_BURST with small ones.
  */
 #define LARGE_BURST (10 * MILLISECOND)
-#define SMALL_BURST (100 * MILLISECOND)
 /* A heavy flow counts as light again this long after it has slowed down. */
 #define MAX_LANE_DEBT (200 * MILLISECOND)
 /* The lane may run LANE_BURST ahead of its rate, and further for a flow that is
@@ -21,21 +21,41 @@
 #define POLICE_BURST (5 * MILLISECOND)
 #define SMALL_POLICE_BURST (20 * MILLISECOND)
 
-/* Whether a packet that entered the bulk lane at some time may still be in it. */
-INLINE bool may_wait(const struct side *side, tick_t at, tick_t now)
+/* A chance is a part of CERTAIN. From OVERLOAD a flow shows that it ignores marks. */
+#define CERTAIN (1 << 16)
+#define OVERLOAD (CERTAIN / 8)
+
+#define NO_LANE 0
+
+/* What picking a lane needs to know of a packet. */
+struct arrival {
+	__u32 size; /* of the link */
+	tick_t now, gap; /* since the flow's packet before */
+	__u32 overtakes; /* the most packets of its own flow that it may */
+	bool small;	 /* each of its segments is */
+	bool tcp, ack;
+};
+
+INLINE struct lane *lane_of(struct side *side, __u32 lane)
 {
-	return (tick_t)(at - side->drained) <= (tick_t)(now - side->drained + TICKS(MILLISECOND));
+	return &side->lanes[opaque(lane) % LANE_LIMIT];
 }
 
-/* gap is the time since the flow's packet before. */
-INLINE bool is_light(struct flow *f, const struct side *side, __u32 size, tick_t gap)
+/* Whether a packet that entered a lane at some time may still be in it. */
+INLINE bool may_wait(const struct lane *l, tick_t at, tick_t now)
 {
-	bool small = size <= SMALL_PACKET;
-	__u32 before = repaid(f->lane_debt, gap);
-	__u32 debt = before + cost_of(size, small ? side->small_cost : side->large_cost);
+	return (tick_t)(at - l->drained) <= (tick_t)(now - l->drained + TICKS(MILLISECOND));
+}
+
+/* A tunnel's large packets are left out of the account, so that its small ones can be light. */
+INLINE bool is_light(struct flow *f, const struct side *side, const struct arrival *a)
+{
+	bool counts = a->small || !a->overtakes;
+	__u32 before = repaid(f->lane_debt, a->gap);
+	__u32 debt = before + (counts ? cost_of(a->size, a->small ? side->small_cost : side->large_cost) : 0);
 
 	f->lane_debt = min(debt, MAX_LANE_DEBT);
-	return small ? before <= SMALL_BURST : debt <= LARGE_BURST;
+	return a->small ? before <= SMALL_BURST : counts && debt <= LARGE_BURST;
 }
 
 INLINE bool lane_has_room(struct side *side, __u32 size, __u32 bursts, tick_t now)
@@ -50,30 +70,62 @@ INLINE bool lane_has_room(struct side *side, __u32 size, __u32 bursts, tick_t no
 	return true;
 }
 
-/* The express lane is served first, so a flow that leaves it is not reordered.
- * One that enters it must have nothing waiting in the bulk lane.
+/* Returns the packet's lane, or NO_LANE to drop it.
+ *
+ * The express lane is served first, so a flow that leaves it is not reordered. One
+ * that leaves any other lane must have nothing waiting there. If that never comes
+ * about by itself, acnsd hurries it: its packets are dropped until it does.
  *
  * Bare ACKs count as light at any rate. Bunched up in the bulk lane, they would
  * release their sender's data in bursts.
  */
-INLINE bool goes_express(struct flow *f, struct side *side, __u32 size, bool ack, tick_t gap, tick_t now)
+INLINE __u32 pick_lane(struct flow *f, struct side *side, const struct arrival *a)
 {
-	__u32 bursts = !f->express || gap >= TICKS(STREAM_GAP) ? 1 : ack ? ACK_BURSTS : STREAM_BURSTS;
+	__u32 was = opaque(f->lane ?: BULK_LANE), lane = BULK_LANE;
 
-	f->express = side->lane_cost && (is_light(f, side, size, gap) || ack) && !may_wait(side, f->bulk_at, now) &&
-		     lane_has_room(side, size, bursts, now);
-	/* A time that stood still would come round again when the ticks wrap. */
-	f->bulk_at = f->express ? side->drained - TICKS(SECOND) : now;
-	return f->express;
+	if (side->lane_cost) {
+		struct lane *old = lane_of(side, was);
+		bool waits = opaque(was != EXPRESS_LANE && may_wait(old, f->queued_at, a->now)) & 1;
+		bool overtakes = opaque(waits && a->small && old->waiting < a->overtakes) & 1;
+		bool streams = overtakes || (was == EXPRESS_LANE && a->gap < TICKS(STREAM_GAP));
+		__u32 bursts = opaque(!streams ? 1 : a->ack ? ACK_BURSTS : STREAM_BURSTS);
+		bool hurry = f->order.hurry && leased(side, a->now);
+
+		lane = opaque(f->order.lane ?: a->tcp ? BULK_LANE : side->vacant_lane);
+		if ((is_light(f, side, a) || a->ack) && (!waits || overtakes || hurry) && lane_has_room(side, a->size, bursts, a->now))
+			lane = EXPRESS_LANE;
+		if (overtakes && lane == EXPRESS_LANE)
+			return lane;
+		if (waits && lane != was) {
+			if (hurry)
+				return NO_LANE;
+			lane = was;
+		}
+	}
+	f->lane = lane;
+	f->queued_at = a->now;
+	return lane;
 }
 
-INLINE bool is_policed(struct flow *f, __u32 size, tick_t gap)
+/* Whether it is this packet's turn for a mark or a drop. Small ones carry calls, and
+ * their loss would hardly slow a sender.
+ */
+INLINE bool is_signalled(struct flow *f, const struct arrival *a)
 {
-	__u32 cost = f->police_cost, debt = repaid(f->police_debt, gap);
+	if (!f->order.chance || a->small)
+		return false;
+	__u32 debt = f->drop_debt % CERTAIN + f->order.chance;
+	f->drop_debt = debt;
+	return debt >= CERTAIN;
+}
+
+INLINE bool is_policed(struct flow *f, const struct arrival *a)
+{
+	__u32 cost = f->police_cost, debt = repaid(f->drop_debt, a->gap);
 	__u64 burst = POLICE_BURST;
 
-	if (size <= SMALL_PACKET)
+	if (a->small)
 		burst = (__u64)SMALL_POLICE_BURST + cost_of(4 * SMALL_PACKET, cost);
-	f->police_debt = debt > burst ? debt : debt + cost_of(size, cost);
+	f->drop_debt = debt > burst ? debt : debt + cost_of(a->size, cost);
 	return debt > burst;
 }

@@ -8,6 +8,11 @@
  */
 #define UNTRACKED_BUCKETS 1024
 
+struct lane {
+	tick_t drained; /* whatever entered before this has left */
+	__u32 waiting;	/* packets */
+};
+
 /* A cost is the time that a byte takes at some rate, in 1/COST_SCALE ns. */
 struct side {
 	/* Written by acnsd, a word at a time. */
@@ -17,7 +22,9 @@ struct side {
 	__u32 link_cost;
 	__u32 lane_cost;    /* of the express lane; zero if there is none */
 	__u32 small_cost, large_cost; /* of a light flow's packets */
-	tick_t drained; /* whatever entered the bulk lane before this has left */
+	__u32 vacant_lane;	      /* for what is not TCP, and has been given no lane */
+	__u32 classified;	      /* the shaper finds a packet's class in CLASS_WORD */
+	struct lane lanes[LANE_LIMIT];
 	__u32 mtu, header_len;
 	__u32 all_decrypted;	/* the interface is IPsec's own, and sees each packet once */
 	struct framing framing; /* header_len included */
@@ -28,7 +35,7 @@ struct side {
 	tick_t opened_at; /* when a connection last began */
 	__u32 opening_debt; /* nanoseconds that the first flights of the latest will take */
 	__u32 unlisted;	     /* bytes of the flows that acnsd does not follow */
-	__u32 untracked, lowered, thinned, policed;
+	__u32 untracked, lowered, thinned, policed, marked, dropped;
 	tick_t untracked_at[UNTRACKED_BUCKETS]; /* when a flow was last left without a place */
 } __attribute__((aligned(8))); /* as the kernel lays out an array */
 

@@ -25,19 +25,27 @@ struct stamp {
 	tick_t at;
 };
 
+/* Part of a loop.FlowOrder. */
+struct lane_order {
+	__u8 lane;
+	bool hurry;
+	__u16 chance;
+};
+
 /* One direction of a connection. */
 struct flow {
 	/* Written by its own packets. */
 	__u32 bytes; /* of the link */
 	tick_t seen_at;
-	tick_t bulk_at;		    /* it has not used the bulk lane since */
+	tick_t queued_at;	    /* it has used only the express lane since */
 	__u32 lane_debt;	    /* nanoseconds that it is ahead of a light flow */
-	__u32 police_debt;	    /* and of the rate that it is held to */
+	__u32 drop_debt;	    /* and of the rate that it is held to; or its chances since a signal */
 	struct stamp sent;	    /* the highest sequence number */
 	struct stamp tsval, tsecr;   /* its TCP timestamps, when first seen */
 	__u16 unlisted;		    /* payload since acnsd last followed it */
 	__u8 resent, dscp;
-	bool begun, finished, express, ignores_window;
+	__u8 lane; /* of its latest packet; zero before the first */
+	bool begun, finished, ignores_window;
 
 	/* Written by the packets that acknowledge it. */
 	struct stamp acked; /* the latest ACK that was passed on */
@@ -54,6 +62,7 @@ struct flow {
 	/* Written by acnsd. */
 	__u32 window; /* zero while acnsd has not said */
 	__u32 police_cost;
+	struct lane_order order;
 };
 
 struct connection {

@@ -102,7 +102,7 @@ func (c *channel) order(wire flowtable.Key, o dataplane.Order) {
 		_ = c.Orders.Delete(&key)
 	} else {
 		_ = c.Orders.Put(&key, &bpfFlowOrder{
-			Share: uint64(o.Share), Conduct: uint8(o.Conduct), Pass: o.Pass,
+			Share: uint64(o.Share), Conduct: uint8(o.Conduct), Pass: o.Pass, Apart: o.Apart,
 			Ranked: o.Ranked, Priority: int8(o.Priority), Host: o.Host,
 		})
 	}

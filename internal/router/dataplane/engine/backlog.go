@@ -65,12 +65,13 @@ func (b *Backlog) Queue() marker.Queue {
 	return q
 }
 
-// Accept adds a packet that is on its way to the queue.
-func (b *Backlog) Accept(size uint32) {
+// Accept counts a packet that is on its way to the shaper, and adds it to the queue
+// unless it waits apart.
+func (b *Backlog) Accept(size uint32, apart bool) {
 	b.Judged += uint64(size)
 	b.largest = max(b.largest, size)
 	// What does not fit, the qdisc drops.
-	if !b.Downstream {
+	if !b.Downstream && !apart {
 		b.level = min(b.level+int64(size), max(b.level, int64(b.Reading.Limit)))
 	}
 }

@@ -131,6 +131,13 @@ func (e *Engine) Decide(now time.Duration, h *packet.Header, q marker.Queue) mar
 	return action
 }
 
+// Apart reports whether a flow's packets wait apart from the queue that Decide is shown.
+func (e *Engine) Apart(key *flowtable.Key) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.orders[*key].Apart
+}
+
 // Order replaces a flow's order, and with the zero Order removes it.
 func (e *Engine) Order(key flowtable.Key, o dataplane.Order) {
 	e.mu.Lock()

@@ -168,7 +168,7 @@ func (w *worker) judge(packets []queued) (uint64, total) {
 			}
 			action = w.pool.engine.Decide(now, h, q)
 			if action != marker.Drop && h != nil {
-				w.pool.backlog.Accept(h.WireSize(w.pool.wire))
+				w.pool.backlog.Accept(h.WireSize(w.pool.wire), w.pool.engine.Apart(&h.Key))
 			}
 		}
 		w.answer(now, p, action, earlier)

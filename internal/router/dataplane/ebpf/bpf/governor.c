@@ -118,6 +118,7 @@ INLINE enum action decide(struct __sk_buff *skb, struct state *s, duration_t now
 		.watched = watch_only,
 		.steered = opaque((__u8)order.pass) & 1,
 	};
+	__u32 size_in_queue = opaque(order.apart ? 0 : p.size);
 	struct flow *f = &s->other_flows;
 	duration_t age = HEAD_START;
 	if (e) {
@@ -141,7 +142,7 @@ INLINE enum action decide(struct __sk_buff *skb, struct state *s, duration_t now
 	if (watch_only)
 		action = PASS;
 	if (action != DROP)
-		backlog_add(&s->backlog, p.size);
+		backlog_add(&s->backlog, size_in_queue);
 	bpf_spin_unlock(&s->lock);
 
 	/* The handshake speaks for a flow until its data does. */

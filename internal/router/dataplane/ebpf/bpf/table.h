@@ -61,7 +61,7 @@ struct flow_order {
 	__u16 host;
 	__s8 priority;
 	__u8 conduct;
-	bool pass, ranked;
+	bool pass, apart, ranked;
 };
 
 struct {

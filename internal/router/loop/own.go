@@ -1,0 +1,200 @@
+package loop
+
+import (
+	"time"
+
+	"acns/internal/router/qdisc"
+	"acns/marker"
+)
+
+// A flow that neither a window nor commands hold waits in an own lane, which is served
+// at its share. So it finds that share as it would find any bottleneck, by delay or by
+// loss, and its bursts delay nobody else.
+//
+// Such a flow begins in the vacant lane. If it is busy it is given that very lane, so
+// that it need not move, and another becomes the vacant one.
+
+const (
+	// A lane is long from laneDelay and laneFrames at its rate. With less, a sender that
+	// halves its window would often leave the lane empty, and lose its turns.
+	laneDelay  = 0.020
+	laneFrames = 2
+	// It must stay long for signalAfter, a usual round trip, so that a burst costs nothing.
+	signalAfter = 100 * time.Millisecond
+	// The chance of a signal is the square of the excess delay over signalSpan, since a
+	// sender that goes by loss slows with the root. It depends on nothing else: CoDel's
+	// would grow without end against BBR, which keeps its queue whatever it loses.
+	signalSpan = 0.250
+	// A flow that should be in another lane has moveWithin to pause by itself.
+	moveWithin = 500 * time.Millisecond
+	// keepLane is how long a flow keeps a lane that it does not use. It outlasts the
+	// second between a video's key frames.
+	keepLane = 2 * time.Second
+	// The pool doubles when under a quarter of it is free, so that newcomers find
+	// lanes while the shaper is rebuilt. It halves after shrinkAfter with three quarters free.
+	leastOwnLanes = 4
+	shrinkAfter   = 10 * time.Second
+)
+
+// pool is the own lanes as a whole.
+type pool struct {
+	wanted   int
+	neededAt time.Duration // when half of that would last have been too few
+	vacant   qdisc.Lane
+	apart    float64 // the rate that they take from the bulk lane
+	round    float64 // the time for which they keep it waiting, in a round of turns
+}
+
+// place is where a flow's packets wait.
+type place struct {
+	lane     qdisc.Lane    // the own lane that it has been given, if any
+	queuedAt time.Duration // when it last sent by any lane but the express one
+	placedAt time.Duration // when it was last where it should be
+}
+
+// waitsIn returns the lane that the flow's packets take if they do not go express.
+func (f *flow) waitsIn() qdisc.Lane {
+	if f.last.Lane != qdisc.ExpressLane {
+		return max(f.last.Lane, qdisc.BulkLane)
+	}
+	return max(f.lane, qdisc.BulkLane)
+}
+
+func (f *flow) isApart() bool { return f.waitsIn() >= qdisc.FirstOwnLane }
+
+// limit returns the delay from which the lane is long.
+func (l *lane) limit() float64 { return laneDelay + laneFrames*fullSegment/max(l.rate, 1) }
+
+// giveLanes gives a lane to each flow that needs one.
+func (s *side) giveLanes(now time.Duration) {
+	ls := &s.lanes
+	end := qdisc.FirstOwnLane + qdisc.Lane(min(len(s.link.sample.Own), ls.wanted))
+	for i := range ls.each {
+		ls.each[i].flows = 0
+	}
+	for _, f := range s.flows {
+		if f.heardAt == now && f.last.Lane != qdisc.ExpressLane {
+			f.queuedAt = now
+		}
+		if f.means != signalled || f.lane >= end || now-f.queuedAt > keepLane {
+			f.lane = 0
+		}
+		ls.each[f.lane].flows++
+	}
+	needed, call := 0, float64(callRate(s.link.sample.Rate))
+	for _, f := range s.flows {
+		// A call stays in the vacant lane, whose weight lets it out again.
+		if f.lane == 0 && (f.means != signalled || f.queuedAt != now || f.last.Light && f.rate() <= call) {
+			continue
+		}
+		if needed++; f.lane == 0 || ls.each[f.lane].flows > 1 {
+			ls.give(f, end)
+		}
+	}
+	if ls.vacant < qdisc.FirstOwnLane || ls.vacant >= end || ls.each[ls.vacant].flows > 0 {
+		ls.vacant, _ = ls.free(end)
+	}
+	ls.resize(now, needed, s.bottleneck.ownLanes)
+}
+
+// free returns the first lane before end that no flow has, and the number of such.
+func (ls *lanes) free(end qdisc.Lane) (first qdisc.Lane, n int) {
+	for l := end - 1; l >= qdisc.FirstOwnLane; l-- {
+		if ls.each[l].flows == 0 {
+			first, n = l, n+1
+		}
+	}
+	return first, n
+}
+
+// give finds a flow a lane to itself, but leaves one vacant. Once the pool is at its
+// largest, a flow without a lane shares the one with the fewest flows.
+func (ls *lanes) give(f *flow, end qdisc.Lane) {
+	lane, n := ls.free(end)
+	switch in := f.last.Lane; {
+	case n > 1 && in >= qdisc.FirstOwnLane && in < end && ls.each[in].flows == 0:
+		lane = in
+	case n > 1:
+	case f.lane != 0 || end < qdisc.LaneLimit:
+		return
+	default:
+		lane = 0
+		for l := qdisc.FirstOwnLane; l < end; l++ {
+			if flows := ls.each[l].flows; flows > 0 && (lane == 0 || flows < ls.each[lane].flows) {
+				lane = l
+			}
+		}
+	}
+	ls.each[f.lane].flows--
+	ls.each[lane].flows++
+	f.lane = lane
+}
+
+// resize takes the number of flows that need a lane, and whether any may have one.
+func (p *pool) resize(now time.Duration, needed int, allowed bool) {
+	if needed > p.wanted/4 {
+		p.neededAt = now
+	}
+	switch {
+	case !allowed:
+		p.wanted = 0
+	case needed >= p.wanted*3/4:
+		p.wanted = min(max(2*p.wanted, leastOwnLanes), qdisc.MaxOwnLanes)
+	case now-p.neededAt > shrinkAfter:
+		p.wanted, p.neededAt = max(p.wanted/2, leastOwnLanes), now
+	}
+}
+
+// weighLanes gives each lane the grants of its flows, and room for one to take its share.
+func (s *side) weighLanes() (w qdisc.Weights) {
+	ls, link := &s.lanes, float64(s.link.sample.Rate)
+	for i := range ls.each {
+		ls.each[i].granted, ls.each[i].slack = 0, 0
+	}
+	for _, f := range s.flows {
+		if f.last.Lane != qdisc.ExpressLane || f.lane != 0 || f.Segment != 0 {
+			l := ls.of(f.waitsIn())
+			l.granted, l.slack = l.granted+f.Granted, max(l.slack, f.Share-f.Granted)
+		}
+	}
+	var granted float64
+	for i := range ls.each {
+		granted += ls.each[i].granted
+	}
+	least, waiting := link, 0.0
+	for i := qdisc.BulkLane; int(i) < len(ls.each); i++ {
+		l := &ls.each[i]
+		weight := l.granted + l.slack
+		switch i { // newcomers wait in these two
+		case qdisc.BulkLane:
+			weight = max(weight, s.division.least, 1)
+		case ls.vacant:
+			weight = max(s.division.least, float64(callRate(s.link.sample.Rate)))
+		}
+		w[i], l.rate = marker.Rate(weight), min(max(weight, link-granted+l.granted), link)
+		if weight > 0 {
+			least = min(least, weight)
+		}
+		if i >= qdisc.FirstOwnLane {
+			waiting += l.granted
+		}
+	}
+	ls.apart, ls.round = link-ls.each[qdisc.BulkLane].rate, waiting/max(least, 1)*fullSegment/link
+	return w
+}
+
+// laneOrder returns the part of a flow's order that concerns its lane.
+func (s *side) laneOrder(now time.Duration, f *flow) FlowOrder {
+	in := f.waitsIn()
+	l, o := s.lanes.of(in), FlowOrder{Lane: f.lane}
+	long := s.link.readAt-l.shortAt > signalAfter
+	stuck := long && f.last.Light && f.last.Lane != qdisc.ExpressLane && !f.fillsWindow()
+	if !stuck && (f.lane == 0 && f.Segment == 0 || in == max(f.lane, qdisc.BulkLane)) || f.placedAt == 0 {
+		f.placedAt = now
+	}
+	o.Hurry = now-f.placedAt > moveWithin
+	if excess := min((l.queued-l.limit())/signalSpan, 1); long && f.isApart() && f.Demand > f.Granted {
+		o.Chance = excess * excess
+	}
+	return o
+}
