@@ -4,8 +4,10 @@ import "acns/internal/router/dataplane/engine"
 
 const (
 	// A flow that is not steered grows only into room that is left for it, so it claims
-	// headroom of what it sends: a little over the 4% that an agent adds in a round trip.
-	headroom = 1.05
+	// headroom of what it sends. Steered flows leave that unused, so it is little. But a
+	// claim lags by several round trips, and with that little the agents in join took
+	// twice as long to win their shares back from a newcomer.
+	headroom, agentHeadroom = 1.05, 1.4
 	// That rate is a mean over demandPackets at least. Each dip that passed for modesty
 	// would raise the others' shares, until none seemed over its own.
 	demandPackets = 8
@@ -50,7 +52,7 @@ func (s *side) divide() {
 		switch {
 		case f.means != steered:
 			// A long queue starves flows that are not modest, and wastes no grant.
-			f.Demand = headroom * f.meanRate * (1 + s.link.delay/drainSpan)
+			f.Demand = [...]float64{signalled: headroom, commanded: agentHeadroom}[f.means] * f.meanRate * (1 + s.link.delay/drainSpan)
 		case f.limit == idle:
 			f.Demand = 0
 		case f.fillsWindow():
