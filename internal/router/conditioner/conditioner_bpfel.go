@@ -45,13 +45,13 @@ type bpfConnection struct {
 }
 
 type bpfFlow struct {
-	_          structs.HostLayout
-	Bytes      uint32
-	SeenAt     uint32
-	BulkAt     uint32
-	LaneDebt   uint32
-	PoliceDebt uint32
-	Sent       struct {
+	_        structs.HostLayout
+	Bytes    uint32
+	SeenAt   uint32
+	QueuedAt uint32
+	LaneDebt uint32
+	DropDebt uint32
+	Sent     struct {
 		_     structs.HostLayout
 		Value uint32
 		At    uint32
@@ -69,9 +69,9 @@ type bpfFlow struct {
 	Unlisted      uint16
 	Resent        uint8
 	Dscp          uint8
+	Lane          uint8
 	Begun         bool
 	Finished      bool
-	Express       bool
 	IgnoresWindow bool
 	Acked         struct {
 		_     structs.HostLayout
@@ -89,6 +89,12 @@ type bpfFlow struct {
 	PlainAck        bool
 	Window          uint32
 	PoliceCost      uint32
+	Order           struct {
+		_      structs.HostLayout
+		Lane   uint8
+		Hurry  bool
+		Chance uint16
+	}
 }
 
 type bpfSet struct {
@@ -97,15 +103,21 @@ type bpfSet struct {
 }
 
 type bpfSide struct {
-	_            structs.HostLayout
-	OrderedAt    uint32
-	FirstWindow  uint32
-	AckStride    uint32
-	LinkCost     uint32
-	LaneCost     uint32
-	SmallCost    uint32
-	LargeCost    uint32
-	Drained      uint32
+	_           structs.HostLayout
+	OrderedAt   uint32
+	FirstWindow uint32
+	AckStride   uint32
+	LinkCost    uint32
+	LaneCost    uint32
+	SmallCost   uint32
+	LargeCost   uint32
+	VacantLane  uint32
+	Classified  uint32
+	Lanes       [64]struct {
+		_       structs.HostLayout
+		Drained uint32
+		Waiting uint32
+	}
 	Mtu          uint32
 	HeaderLen    uint32
 	AllDecrypted uint32
@@ -124,7 +136,10 @@ type bpfSide struct {
 	Lowered     uint32
 	Thinned     uint32
 	Policed     uint32
+	Marked      uint32
+	Dropped     uint32
 	UntrackedAt [1024]uint32
+	_           [4]byte
 }
 
 type bpfTableLock struct {

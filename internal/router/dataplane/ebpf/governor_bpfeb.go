@@ -102,8 +102,9 @@ type bpfFlowOrder struct {
 	Priority int8
 	Conduct  uint8
 	Pass     bool
+	Apart    bool
 	Ranked   bool
-	_        [2]byte
+	_        [1]byte
 }
 
 type bpfHost struct {
