@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"errors"
 	"log/slog"
 	"slices"
 	"strings"
@@ -27,6 +28,8 @@ type shapedWAN struct {
 
 // udpHeaders is the Ethernet, IPv4 and UDP headers of a datagram.
 const udpHeaders = 14 + 20 + 8
+
+func priorityOf(l qdisc.Lane) uint32 { return qdisc.LanesHandle | uint32(l) }
 
 func newShapedWAN(t *testing.T, shape qdisc.Shape) *shapedWAN {
 	t.Helper()
@@ -109,7 +112,7 @@ func TestExpressPassesAFullBulkLane(t *testing.T) {
 	for priority := range uint32(7) {
 		w.send(priority, 5, 1514, 1)
 	}
-	w.send(qdisc.ExpressPriority, 1, 200, 1)
+	w.send(priorityOf(qdisc.ExpressLane), 1, 200, 1)
 	s := w.sample()
 	if s.Express != (qdisc.Stats{Sent: 200}) || s.Bulk.Drops == 0 || s.Bulk.Backlog < 20_000 {
 		t.Errorf("express %+v, bulk %+v", s.Express, s.Bulk)
@@ -123,16 +126,47 @@ func TestBothLanesShareOneRate(t *testing.T) {
 	t.Parallel()
 	w := newShapedWAN(t, qdisc.Shape{Rate: mbit, Buffer: 1 << 20, Express: true})
 	w.send(0, 500, 1514, 1)
-	if got := w.rate(func() { w.send(qdisc.ExpressPriority, 1, 400, 1) }); got > 1.05*float64(mbit) {
+	if got := w.rate(func() { w.send(priorityOf(qdisc.ExpressLane), 1, 400, 1) }); got > 1.05*float64(mbit) {
 		t.Errorf("with some express traffic, %.0f bytes left a second", got)
 	}
-	w.send(qdisc.ExpressPriority, 500, 1514, 1)
+	w.send(priorityOf(qdisc.ExpressLane), 500, 1514, 1)
 	before := w.sample()
 	if got := w.rate(func() {}); got > 1.05*float64(mbit) {
 		t.Errorf("with both lanes backlogged, %.0f bytes left a second", got)
 	}
 	if after := w.sample(); after.Bulk.Sent-before.Bulk.Sent > (after.Express.Sent-before.Express.Sent)/10 {
 		t.Errorf("bulk was served beside waiting express packets: from %+v to %+v", before, after)
+	}
+}
+
+func TestOwnLanesDivideTheLinkByTheirWeights(t *testing.T) {
+	t.Parallel()
+	shape := qdisc.Shape{Rate: 4 * mbit, Buffer: 1 << 20, Express: true, OwnLanes: 4}
+	w := newShapedWAN(t, shape)
+	monitor, weights := qdisc.NewMonitor(w.conn), qdisc.Weights{qdisc.BulkLane: 2000, qdisc.FirstOwnLane: 1000, qdisc.FirstOwnLane + 3: 5000}
+	read := func() qdisc.Sample {
+		s, err := monitor.Sample(w.queue)
+		must(t, errors.Join(err, monitor.Weigh(&weights)))
+		return s
+	}
+	read()
+	for _, l := range []qdisc.Lane{qdisc.BulkLane, qdisc.FirstOwnLane, qdisc.FirstOwnLane + 3} {
+		w.send(priorityOf(l), 600, 1514, 1)
+	}
+	before := read()
+	if got := w.rate(func() {}); got > 1.05*float64(shape.Rate) {
+		t.Errorf("%.0f bytes left a second", got)
+	}
+	after := read()
+	light := float64(after.Own[0].Sent - before.Own[0].Sent)
+	bulk, heavy := float64(after.Bulk.Sent-before.Bulk.Sent)/light, float64(after.Own[3].Sent-before.Own[3].Sent)/light
+	if bulk < 1.7 || bulk > 2.3 || heavy < 4.3 || heavy > 5.7 {
+		t.Errorf("weights of 2 and 5 got %.2f and %.2f", bulk, heavy)
+	}
+	// Weights are no damage, and the totals outlast a lane.
+	shape.OwnLanes = 2
+	if repaired, s := w.shape(shape), read(); repaired || len(s.Own) != 2 || s.Sent < after.Sent {
+		t.Errorf("repaired: %v; after %+v came %+v", repaired, after, s)
 	}
 }
 

@@ -21,7 +21,8 @@ const (
 )
 
 func lanesDrainedAt(at time.Duration) loop.Orders {
-	return loop.Orders{Lanes: loop.Lanes{Express: laneRate, Small: lightRate, Large: lightRate, Drained: at}}
+	each := slices.Repeat([]loop.LaneState{{Drained: at}}, laneLimit)
+	return loop.Orders{Lanes: loop.Lanes{Express: laneRate, Small: lightRate, Large: lightRate, Each: (*[laneLimit]loop.LaneState)(each)}}
 }
 
 // sending is one packet of a numbered flow.

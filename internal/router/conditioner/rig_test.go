@@ -1,6 +1,7 @@
 package conditioner
 
 import (
+	"cmp"
 	"encoding/binary"
 	"net/netip"
 	"slices"
@@ -41,8 +42,10 @@ func must(t testing.TB, err error) {
 type rig struct {
 	testing.TB
 	*program
-	now  time.Duration
-	hung bool // acnsd does not renew its orders
+	now      time.Duration
+	hung     bool   // acnsd does not renew its orders
+	priority uint32 // of the packets; zero is the express lane's
+	left     skb    // as the latest packet left
 }
 
 // shared saves each test the verifier's time. It lasts as long as the process.
@@ -79,16 +82,16 @@ func (r *rig) run(dir direction, ip []byte) (out []byte, express bool) {
 		kind = unix.ETH_P_IPV6
 	}
 	frame := append(binary.BigEndian.AppendUint16(make([]byte, 12, ethernetLen+len(ip)), kind), ip...)
-	context := skb{Priority: expressPriority, CB: [5]uint32{uint32(r.now >> 32), uint32(r.now)}}
+	context := skb{Priority: cmp.Or(r.priority, lanesHandle|expressLane), CB: [5]uint32{uint32(r.now >> 32), uint32(r.now)}}
 	options := ebpf.RunOptions{Data: frame, DataOut: make([]byte, len(frame)), Context: &context, ContextOut: &context}
 	verdict, err := []*ebpf.Program{egress: r.AcnsCondOut, ingress: r.AcnsCondIn}[dir].Run(&options)
 	if err != nil || verdict != next && verdict != drop {
 		r.Fatalf("the verdict is %d: %v", verdict, err)
 	}
-	if verdict == drop {
+	if r.left = context; verdict == drop {
 		return nil, false
 	}
-	return options.DataOut[ethernetLen:], context.Priority == expressPriority
+	return options.DataOut[ethernetLen:], context.Priority == lanesHandle|expressLane
 }
 
 // pair is the ends of a connection, by the direction in which each sends.

@@ -143,7 +143,7 @@ func (q *fakeQueue) OrderFlow(wire, _ flowtable.Key, o dataplane.Order) {
 
 func (f *fakeFlow) Connection(time.Duration) Connection { return f.connection }
 func (f *fakeFlow) Inside() (flowtable.Key, bool)       { return f.connection.Wire, true }
-func (f *fakeFlow) Order(_ uint32, limit marker.Rate)   { f.ordered, f.limit = true, limit }
+func (f *fakeFlow) Order(o FlowOrder)                   { f.ordered, f.limit = true, o.Limit }
 func (f *fakeFlow) Release()                            { f.listed, f.ordered, f.limit = false, false, 0 }
 
 func (f *fakeFlow) Counters(time.Duration) (Counters, bool) {

@@ -115,8 +115,8 @@ type Lanes struct {
 	// Express is the most that the express lane carries, and zero if there is none.
 	// A flow may use it up to Small with small packets, and Large with others.
 	Express, Small, Large marker.Rate
-	// Each has an entry for every lane that there is, by its number. It is valid during the call.
-	Each []LaneState
+	// Each has the lanes by their numbers. It is valid during the call.
+	Each *[qdisc.LaneLimit]LaneState
 	// Vacant is an own lane that no flow has been given, if there is any.
 	Vacant     qdisc.Lane
 	Classified bool // as in a qdisc.Sample

@@ -49,7 +49,7 @@ type lane struct {
 // lanes are the shaper's, by their numbers.
 type lanes struct {
 	each   []lane
-	states []LaneState
+	states [qdisc.LaneLimit]LaneState
 	pool
 }
 
@@ -62,7 +62,7 @@ func (ls *lanes) of(l qdisc.Lane) *lane {
 }
 
 func newLanes() lanes {
-	return lanes{each: make([]lane, qdisc.FirstOwnLane), states: make([]LaneState, qdisc.LaneLimit)}
+	return lanes{each: make([]lane, qdisc.FirstOwnLane)}
 }
 
 // read takes a reading that began at the given time.
@@ -117,6 +117,6 @@ func (ls *lanes) order(s *qdisc.Sample, share, acknowledged marker.Rate) Lanes {
 	stride := uint64(acknowledged) * uint64(s.Framing.Size(segmentHeaders)) * ackDivisor / uint64(s.Rate)
 	return Lanes{
 		Express: s.Rate / expressDivisor, Small: max(large, callRate(s.Rate)), Large: large,
-		Each: ls.states, Vacant: ls.vacant, Classified: s.Classified, AckStride: uint32(min(stride, maxWindow)),
+		Each: &ls.states, Vacant: ls.vacant, Classified: s.Classified, AckStride: uint32(min(stride, maxWindow)),
 	}
 }

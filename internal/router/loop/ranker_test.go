@@ -29,8 +29,8 @@ func (f *rankedFlow) Counters(time.Duration) (Counters, bool) {
 	return Counters{Bytes: f.bytes}, !f.gone
 }
 
-func (f *rankedFlow) Order(window uint32, limit marker.Rate) {
-	f.held = f.held || window != 0 || limit != 0
+func (f *rankedFlow) Order(o FlowOrder) {
+	f.held = f.held || o != (FlowOrder{})
 }
 
 // rankedKernel is a Conditioner that lists the flows it is given.

@@ -8,10 +8,10 @@ import (
 	"acns/marker"
 )
 
-func (s *sizing) apply(conf config.Bottleneck, rate marker.Rate, floor float64) config.Bottleneck {
+func (s *sizing) apply(conf config.Bottleneck, rate marker.Rate, floor float64) qdisc.Shape {
 	var o QueueOrders
 	o.SizedFor, o.Room = s.fit(rate, floor)
-	return o.Sized(conf, qdisc.Link{MTU: 1500, HeaderLen: 14})
+	return o.Shape(conf, qdisc.Link{MTU: 1500, HeaderLen: 14})
 }
 
 func TestAnAutomaticBufferHoldsTheLeastWindows(t *testing.T) {

@@ -44,7 +44,7 @@ func TestParityOfTheBacklog(t *testing.T) {
 			user.Correct(reading, r.now, r.now, user.Judged)
 		}
 		r.send(ip)
-		user.Accept(decoder.Decode(ip, 0).WireSize(ethernetWire))
+		user.Accept(decoder.Decode(ip, 0).WireSize(ethernetWire), false)
 		// Go counts whole bytes, and C their billionths.
 		const rounding = 2
 		switch q := user.Queue(); {

@@ -60,7 +60,7 @@ func worstError(load float64, missEvery int) float64 {
 			b.Advance(now)
 			diff := float64(b.Queue().Backlog) - max(float64(q.bytes)-q.tokens, 0)
 			worst = max(worst, diff, -diff)
-			b.Accept(size)
+			b.Accept(size, false)
 			b.Queued = b.Judged
 		}
 		q.add(size)
@@ -88,7 +88,7 @@ func TestBacklogFollowsATokenBucket(t *testing.T) {
 func TestBacklogKeepsPacketsThatAReadingMayHaveMissed(t *testing.T) {
 	b := Backlog{Frame: testFrame}
 	b.Correct(reading(0), 0, 0, 0)
-	b.Accept(20_000)
+	b.Accept(20_000, false)
 	b.Correct(reading(0), 0, 0, b.Queued)
 	if got := b.Queue().Backlog; got != 20_000 {
 		t.Errorf("with the verdicts under way, the backlog is %d, want 20000", got)
@@ -104,8 +104,8 @@ func TestBacklogAllowsForAnAggregateThatIsNearlyPaidFor(t *testing.T) {
 	b := Backlog{Frame: testFrame}
 	b.Correct(reading(0), 0, time.Second, 0)
 	b.Advance(2 * time.Second) // the bucket is full again
-	b.Accept(testBurst)
-	b.Accept(testBurst)
+	b.Accept(testBurst, false)
+	b.Accept(testBurst, false)
 	b.Queued = b.Judged
 	now := 2*time.Second + 2*time.Millisecond
 	b.Correct(reading(testBurst), now, now, b.Queued)
@@ -135,7 +135,7 @@ func TestStaleReadingIsNoReading(t *testing.T) {
 func TestDeparturesDoNotMoveADownstreamBacklog(t *testing.T) {
 	b := Backlog{Frame: testFrame, Downstream: true}
 	b.Correct(reading(10_000), 0, 0, 0)
-	b.Accept(5000)
+	b.Accept(5000, false)
 	b.Advance(time.Millisecond)
 	if got, want := b.Queue().Backlog, uint32(10_000-testFrame/2); got != want {
 		t.Errorf("the backlog is %d, want %d", got, want)

@@ -1,0 +1,71 @@
+package sim
+
+import (
+	"fmt"
+	"slices"
+	"testing"
+	"time"
+
+	"acns/internal/router/loop"
+	"acns/marker"
+)
+
+// These households show the own lanes at work.
+
+func datagrams(name string, payload int, rate marker.Rate) Flow {
+	return Flow{Name: name, Kind: Datagrams, Direction: loop.Download, RTT: rigRTT, Host: 2, Server: 2, Payload: payload, Burst: 1, Rate: rate}
+}
+
+func TestAVideoCallFindsItsShareWithoutLoss(t *testing.T) {
+	s := newSimulator(t)
+	for _, kind := range []Kind{CUBIC, BBR} {
+		for _, n := range []int{1, 3, 8} {
+			t.Run(fmt.Sprint(kind, "/", n), func(t *testing.T) {
+				call := datagrams("call", 0, 5*mbit/2)
+				call.Kind = Video
+				h := downloadsAt(rigRate, append(slices.Repeat([]Flow{download("bulk", kind)}, n), call)...)
+				h.Duration, h.Warmup = 30*time.Second, 10*time.Second
+				f, due := simulate(t, s, h).Figures()[1], min(2.5, float64(rigRate/mbit)/float64(n+1))
+				if f.Goodput < 0.7*due || f.Lost > 0.005 {
+					t.Errorf("it got %.2f of %.2f Mbit/s, and lost %.1f%%", f.Goodput, due, 100*f.Lost)
+				}
+			})
+		}
+	}
+}
+
+func TestBBRThatCannotBeSteeredKeepsToItsShare(t *testing.T) {
+	const rate = 50 * mbit
+	h := downloadsAt(rate, append(slices.Repeat([]Flow{download("acns", ACNS)}, 4), download("bbr", BBR))...)
+	h.NoSteering = true
+	figures := simulate(t, newSimulator(t), h).Figures()
+	others, bbr := figures[0], figures[1]
+	if part := usedBy(bbr.Goodput, rate/5); part < 0.8 || part > 1.2 || bbr.Lost > 0.01 || others.Delays.Quantile(0.5) > 5*ms {
+		t.Errorf("it got %.2f of its share and resent %.1f%%; the others waited %v", part, 100*bbr.Lost, others.Delays.Quantile(0.5))
+	}
+}
+
+func TestAFloodHarmsOnlyItself(t *testing.T) {
+	flows := []Flow{download("steered", CUBIC), download("quic", QUIC), datagrams("call", 200, 10_000), datagrams("flood", 1400, 3*rigRate)}
+	for i := range flows {
+		flows[i].Direction = loop.Upload
+	}
+	figures := simulate(t, newSimulator(t), shapedLine(flows...)).Figures()
+	for _, f := range figures[:2] {
+		if part := usedBy(f.Goodput, rigRate*95/100/3); part < 0.85 {
+			t.Errorf("%s got %.2f of its share", f.Name, part)
+		}
+	}
+	if steered, call := figures[0], figures[2]; steered.Lost > 0 || steered.Delays.Quantile(0.5) > 8*ms || call.Lost > 0 || call.Delays.Quantile(0.99) > 5*ms {
+		t.Errorf("the steered flow has %+v, and the call %+v", steered, call)
+	}
+}
+
+func TestMoreFlowsThanLanesShareTheLink(t *testing.T) {
+	const rate = 100 * mbit
+	h := downloadsAt(rate, append(slices.Repeat([]Flow{download("quic", QUIC)}, 150), download("steered", CUBIC))...)
+	figures := simulate(t, newSimulator(t), h).Figures()
+	if use, part := usedBy(figures[0].Goodput, rate), usedBy(figures[1].Goodput, rate/151); use < 0.9 || figures[0].Jain < 0.9 || part < 0.7 {
+		t.Errorf("they used %.0f%% with a Jain index of %.2f, and left the steered flow %.2f of its share", 100*use, figures[0].Jain, part)
+	}
+}
