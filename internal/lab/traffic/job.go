@@ -5,6 +5,8 @@ import (
 	"errors"
 	"sync/atomic"
 	"time"
+
+	"acns/internal/lab/media"
 )
 
 // job is the life of one transfer, whatever its protocol.
@@ -12,6 +14,7 @@ type job struct {
 	received atomic.Int64
 	cancel   context.CancelFunc
 	done     chan struct{}
+	began    time.Time
 	err      error         // valid once done is closed
 	elapsed  time.Duration // likewise
 }
@@ -19,7 +22,7 @@ type job struct {
 // start calls run in the background. The end of ctx aborts it.
 func (j *job) start(ctx context.Context, run func(context.Context) error) {
 	ctx, j.cancel = context.WithCancel(ctx)
-	j.done = make(chan struct{})
+	j.done, j.began = make(chan struct{}), time.Now()
 	go func() {
 		defer close(j.done)
 		defer j.cancel()
@@ -28,6 +31,12 @@ func (j *job) start(ctx context.Context, run func(context.Context) error) {
 			j.err = ctx.Err()
 		}
 	}()
+}
+
+// since waits for the job to end, and returns the part of its life from a time on.
+func (j *job) since(from time.Time) media.Span {
+	<-j.done
+	return media.Span{From: max(0, from.Sub(j.began)), To: j.elapsed}
 }
 
 // accept checks the next bytes that have arrived, and counts them.

@@ -119,7 +119,6 @@ func (c QUIC) transport(socket *net.UDPConn) *quic.Transport {
 }
 
 func (t *QUICTransfer) run(ctx context.Context, sender, receiver func(context.Context) (*quic.Conn, error)) error {
-	start := time.Now()
 	group, ctx := errgroup.WithContext(ctx)
 	end := func(connect func(context.Context) (*quic.Conn, error), serve func(context.Context, *quic.Conn) error) {
 		group.Go(func() error {
@@ -134,7 +133,7 @@ func (t *QUICTransfer) run(ctx context.Context, sender, receiver func(context.Co
 	end(sender, t.send)
 	end(receiver, t.receive)
 	err := group.Wait()
-	if t.elapsed = time.Since(start); err == nil && t.Received() != t.cfg.Size {
+	if t.elapsed = time.Since(t.began); err == nil && t.Received() != t.cfg.Size {
 		return fmt.Errorf("%w: sent %d bytes, received %d", ErrCorrupt, t.cfg.Size, t.Received())
 	}
 	return err

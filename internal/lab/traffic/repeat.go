@@ -8,7 +8,7 @@ import (
 	"time"
 )
 
-// Fetch is one finished transfer of a Repeater.
+// Fetch is one finished turn of a Repeater.
 type Fetch struct {
 	Ended   time.Time
 	Elapsed time.Duration // from the first SYN to the last byte
@@ -19,55 +19,92 @@ type Fetch struct {
 type Repeater struct {
 	cancel context.CancelFunc
 	done   chan struct{}
-	err    error // valid once done is closed
+	err    error         // valid once done is closed
+	cutOff time.Duration // likewise; the time that an unfinished last fetch had
 
 	mu       sync.Mutex
-	current  *Transfer // nil between two
-	received int64     // by the transfers before the current one
-	counts   Info      // likewise; it holds only counters
+	current  []*Transfer // empty between two fetches
+	received int64       // by the transfers before the current ones
+	counts   Info        // likewise; it holds only counters
 	fetches  []Fetch
 }
 
 // StartRepeating starts the first transfer. The end of ctx stops the client.
 func StartRepeating(ctx context.Context, cfg TCP) (*Repeater, error) {
-	ctx, cancel := context.WithCancel(ctx)
-	first, err := StartTCP(ctx, cfg)
-	if err != nil {
-		cancel()
+	return startRepeating(ctx, cfg, []int64{cfg.Size})
+}
+
+// startRepeating starts a client each of whose fetches is a transfer of every size at once.
+func startRepeating(ctx context.Context, cfg TCP, sizes []int64) (*Repeater, error) {
+	r := &Repeater{done: make(chan struct{})}
+	ctx, r.cancel = context.WithCancel(ctx)
+	if err := r.begin(ctx, &cfg, sizes); err != nil {
 		return nil, err
 	}
-	cfg.Port = first.Port()
-	r := &Repeater{cancel: cancel, done: make(chan struct{}), current: first}
 	go func() {
 		defer close(r.done)
-		for t := first; r.err == nil; {
-			if r.err = r.await(t); r.err == nil {
+		for r.err == nil {
+			if r.err = r.await(); r.err == nil {
 				r.err = sleep(ctx, cfg.Pause)
 			}
 			if r.err == nil {
-				t, r.err = StartTCP(ctx, cfg)
-				r.mu.Lock()
-				r.current = t
-				r.mu.Unlock()
+				r.err = r.begin(ctx, &cfg, sizes)
 			}
 		}
 	}()
 	return r, nil
 }
 
-// await waits for a transfer to end, and adds it to the totals.
-func (r *Repeater) await(t *Transfer) error {
-	elapsed, err := t.Wait()
-	info := t.Info()
+// begin starts the transfers of a fetch. The first has the port of cfg, which keeps it for
+// the next fetch. If one cannot start, the client is stopped.
+func (r *Repeater) begin(ctx context.Context, cfg *TCP, sizes []int64) error {
+	var started []*Transfer
+	for i, size := range sizes {
+		one := *cfg
+		if one.Size = size; i > 0 {
+			one.Port = 0
+		}
+		t, err := StartTCP(ctx, one)
+		if err != nil {
+			r.cancel()
+			for _, t := range started {
+				<-t.Done()
+			}
+			return err
+		}
+		started = append(started, t)
+	}
+	cfg.Port = started[0].Port()
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.current = nil
-	r.received += t.Received()
-	r.counts.Sent += info.Sent
-	r.counts.Retransmits += info.Retransmits
-	if err == nil {
-		r.fetches = append(r.fetches, Fetch{Ended: time.Now(), Elapsed: elapsed})
+	r.current = started
+	return nil
+}
+
+// await waits for the transfers of a fetch to end, and adds them to the totals.
+func (r *Repeater) await() (err error) {
+	began := r.current[0].began
+	lastByte := began
+	for _, t := range r.current { // only this goroutine changes it
+		elapsed, failure := t.Wait()
+		if err == nil || errors.Is(failure, ErrCorrupt) {
+			err = failure
+		}
+		if ended := t.began.Add(elapsed); ended.After(lastByte) {
+			lastByte = ended
+		}
 	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if err == nil {
+		r.fetches = append(r.fetches, Fetch{Ended: lastByte, Elapsed: lastByte.Sub(began)})
+	} else {
+		r.cutOff = time.Since(began)
+	}
+	for _, t := range r.current {
+		r.received, r.counts = r.received+t.Received(), r.counts.plusCounts(t.Info())
+	}
+	r.current = nil
 	return err
 }
 
@@ -75,22 +112,21 @@ func (r *Repeater) await(t *Transfer) error {
 func (r *Repeater) Received() int64 {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.current == nil {
-		return r.received
+	sum := r.received
+	for _, t := range r.current {
+		sum += t.Received()
 	}
-	return r.received + r.current.Received()
+	return sum
 }
 
-// Info returns the state of the current connection, with the counters of all.
+// Info returns the state of the current fetch's first connection, with the counters of all.
 func (r *Repeater) Info() Info {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.current == nil {
-		return r.counts
+	info := r.counts
+	for _, t := range slices.Backward(r.current) {
+		info = t.Info().plusCounts(info)
 	}
-	info := r.current.Info()
-	info.Sent += r.counts.Sent
-	info.Retransmits += r.counts.Retransmits
 	return info
 }
 

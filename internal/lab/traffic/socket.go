@@ -1,10 +1,12 @@
-// Package traffic sends TCP and QUIC transfers and UDP streams between the lab's
-// hosts, through ordinary kernel sockets.
+// Package traffic sends TCP and QUIC transfers, UDP streams and the traffic of some real
+// programs between the lab's hosts, through ordinary kernel sockets.
 package traffic
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 	"syscall"
 
@@ -26,9 +28,38 @@ type Ends struct {
 
 func (e Ends) serverAddr() netip.AddrPort { return netip.AddrPortFrom(e.Server.Addr(e.IPv6), e.Port) }
 
-// options returns a hook that prepares a socket before it connects or listens,
-// which is when the kernel decides whether to negotiate ECN.
-func (e Ends) options(congestion string) func(_, _ string, c syscall.RawConn) error {
+// socketHook prepares a socket before it connects or listens, which is when the kernel
+// decides whether to negotiate ECN.
+type socketHook func(network, address string, c syscall.RawConn) error
+
+// listenTCP opens the server's socket, and notes the port that it got.
+func listenTCP(ctx context.Context, ends *Ends, prepare socketHook) (listener net.Listener, err error) {
+	err = ends.Server.Do(func() (err error) {
+		lc := net.ListenConfig{Control: prepare, KeepAlive: -1}
+		lc.SetMultipathTCP(false)
+		listener, err = lc.Listen(ctx, "tcp", ends.serverAddr().String())
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	if addr, ok := listener.Addr().(*net.TCPAddr); ok {
+		ends.Port = addr.AddrPort().Port()
+	}
+	return listener, nil
+}
+
+func dialTCP(ctx context.Context, ends Ends, prepare socketHook) (conn net.Conn, err error) {
+	err = ends.Client.Do(func() (err error) {
+		d := net.Dialer{Control: prepare, KeepAlive: -1}
+		conn, err = d.DialContext(ctx, "tcp", ends.serverAddr().String())
+		return err
+	})
+	return conn, err
+}
+
+// options returns a hook that sets the DSCP, and the congestion control unless that is empty.
+func (e Ends) options(congestion string) socketHook {
 	return func(_, _ string, c syscall.RawConn) error {
 		return control(c, func(fd int) error {
 			level, option := unix.IPPROTO_IP, unix.IP_TOS

@@ -56,6 +56,12 @@ type Info struct {
 	ECN         bool   // was negotiated
 }
 
+// plusCounts returns the view with the counters of another added.
+func (i Info) plusCounts(other Info) Info {
+	i.Sent, i.Retransmits = i.Sent+other.Sent, i.Retransmits+other.Retransmits
+	return i
+}
+
 // Transfer is one TCP connection whose receiver verifies every byte.
 type Transfer struct {
 	job
@@ -70,18 +76,9 @@ type Transfer struct {
 // StartTCP listens, and then connects and sends in the background. The end of
 // ctx aborts the transfer.
 func StartTCP(ctx context.Context, cfg TCP) (*Transfer, error) {
-	var listener net.Listener
-	err := cfg.Server.Do(func() (err error) {
-		lc := net.ListenConfig{Control: cfg.endOptions(cfg.Download), KeepAlive: -1}
-		lc.SetMultipathTCP(false)
-		listener, err = lc.Listen(ctx, "tcp", cfg.serverAddr().String())
-		return err
-	})
+	listener, err := listenTCP(ctx, &cfg.Ends, cfg.endOptions(cfg.Download))
 	if err != nil {
 		return nil, err
-	}
-	if addr, ok := listener.Addr().(*net.TCPAddr); ok {
-		cfg.Port = addr.AddrPort().Port()
 	}
 	t := &Transfer{cfg: cfg}
 	t.start(ctx, func(ctx context.Context) error { return t.run(ctx, listener) })
@@ -90,7 +87,7 @@ func StartTCP(ctx context.Context, cfg TCP) (*Transfer, error) {
 
 // endOptions is options for the sender's socket or the receiver's. The handshake
 // settles the window scale, so that too is set before it.
-func (c TCP) endOptions(sends bool) func(_, _ string, raw syscall.RawConn) error {
+func (c TCP) endOptions(sends bool) socketHook {
 	return func(network, address string, raw syscall.RawConn) error {
 		if err := c.options(c.congestion(sends))(network, address, raw); err != nil || sends || c.WindowScale == 0 {
 			return err
@@ -112,7 +109,6 @@ func (c TCP) congestion(sends bool) string {
 }
 
 func (t *Transfer) run(ctx context.Context, listener net.Listener) error {
-	start := time.Now()
 	group, ctx := errgroup.WithContext(ctx)
 	context.AfterFunc(ctx, func() { _ = listener.Close() })
 	received := make(chan struct{})
@@ -126,7 +122,7 @@ func (t *Transfer) run(ctx context.Context, listener net.Listener) error {
 		if sends {
 			err = t.send(ctx, tcp, received)
 		} else if err = t.receive(ctx, tcp); err == nil {
-			t.elapsed = time.Since(start)
+			t.elapsed = time.Since(t.began)
 			close(received)
 		}
 		if err != nil {
@@ -143,12 +139,7 @@ func (t *Transfer) run(ctx context.Context, listener net.Listener) error {
 		return serve(conn, t.cfg.Download)
 	})
 	group.Go(func() error {
-		var conn net.Conn
-		err := t.cfg.Client.Do(func() (err error) {
-			d := net.Dialer{Control: t.cfg.endOptions(!t.cfg.Download), KeepAlive: -1}
-			conn, err = d.DialContext(ctx, "tcp", t.cfg.serverAddr().String())
-			return err
-		})
+		conn, err := dialTCP(ctx, t.cfg.Ends, t.cfg.endOptions(!t.cfg.Download))
 		if err != nil {
 			return err
 		}
