@@ -12,8 +12,10 @@ type Modem struct {
 	Capacity capacity.Schedule
 	Buffer   uint32 // bytes, as Framing counts them
 	Framing  Framing
-	// Polices makes Buffer a token bucket: a frame passes at once, or is dropped.
+	// Polices makes Buffer a token bucket. A frame passes at once, or waits for its tokens
+	// among Waiting bytes at most, or is dropped.
 	Polices bool
+	Waiting uint32
 	// Bursts, if not zero, holds what has crossed the link and delivers it
 	// at these intervals.
 	Bursts time.Duration
@@ -92,14 +94,18 @@ func (q *modemQueue) cross(now time.Duration, frame int) (time.Duration, bool) {
 	size, passed := float64(q.Framing.Size(frame)), q.curve.BytesBy(now)
 	start := max(q.booked, passed)
 	end, ok := q.curve.TimeOf(start + size)
-	if !ok || start+size-passed > float64(q.Buffer) {
+	if !ok || start+size-passed > float64(q.Buffer)+float64(q.Waiting) {
 		q.sample(now).Drops++
 		return 0, false
 	}
 	q.booked = start + size
 	turn, _ := q.curve.TimeOf(start) // before end, so it comes
 	if q.Polices {
-		turn, end = now, now
+		end = now
+		if due := start + size - float64(q.Buffer); due > passed {
+			end, _ = q.curve.TimeOf(due) // likewise
+		}
+		turn = end
 	}
 	s := q.sample(now)
 	s.Frames, s.Wait = s.Frames+1, max(s.Wait, turn-now)

@@ -55,6 +55,19 @@ func TestAPolicingModemPassesFramesAtOnceOrNever(t *testing.T) {
 	}
 }
 
+func TestFramesMayWaitForABucketsTokens(t *testing.T) {
+	q := newModemQueue(Modem{Capacity: capacity.Steady(500_000), Buffer: 2000, Polices: true, Waiting: 2000})
+	var left []time.Duration
+	for _, at := range []time.Duration{0, 0, 0, 0, 0, 2 * ms, 20 * ms} {
+		if end, ok := q.cross(at, 1000); ok {
+			left = append(left, end)
+		}
+	}
+	if s := q.samples[0]; !slices.Equal(left, []time.Duration{0, 0, 2 * ms, 4 * ms, 6 * ms, 20 * ms}) || s.Drops != 1 || s.Wait != 4*ms {
+		t.Errorf("the frames left at %v, and it counted %+v", left, s)
+	}
+}
+
 func TestModemHoldsFramesThroughAnOutageAndDeliversInBursts(t *testing.T) {
 	outage := capacity.Schedule{Steps: []capacity.Step{{Rate: 500_000}, {At: 3 * ms}, {At: 50 * ms, Rate: 500_000}}}
 	got := playQueue(t, queueWith(Modem{Capacity: outage, Buffer: 1 << 20, Bursts: 10 * ms}, 0), 3, ms, 0, 0)
