@@ -26,8 +26,8 @@ STATIC := CGO_ENABLED=0 GOFLAGS="$$(go env GOFLAGS) -trimpath"
 build: ## Build the three programs into bin/
 	scripts/build bin
 
-demo: build ## Run the same traffic without acnsd, with it, and with agents too
-	scripts/as-root bin/acnslab demo $(ARGS)
+demo: build ## Run a household's programs without acnsd and with it
+	scripts/as-root bin/acnslab demo household $(ARGS)
 
 test: build ## Run the tests under the race detector (PKG=./config ARGS='-run X')
 	scripts/install-deps test

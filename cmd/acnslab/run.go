@@ -17,6 +17,7 @@ import (
 	"acns/internal/lab/report"
 	"acns/internal/lab/result"
 	"acns/internal/lab/scenario"
+	"acns/internal/lab/traffic"
 )
 
 type runFlags struct {
@@ -125,9 +126,12 @@ func (f *runFlags) run(cmd *cobra.Command, scenarios []*scenario.Scenario) error
 			progress.Print(func() { console.Result(out, r) })
 			err = r.Write(filepath.Join(f.out, r.Scenario+".json"))
 		}
-		if f.all && errors.Is(err, errors.ErrUnsupported) {
+		switch {
+		case f.all && errors.Is(err, traffic.ErrNoLibtorrent):
+			progress.Print(func() { fmt.Fprintf(out, "Left out: %v.\n\n", err) })
+		case f.all && errors.Is(err, errors.ErrUnsupported):
 			progress.Print(func() { fmt.Fprintf(out, "Left out: %v; \"acnslab vm run\" has a kernel for it.\n\n", err) })
-		} else if ctx.Err() == nil {
+		case ctx.Err() == nil:
 			failures = append(failures, err)
 		}
 	})

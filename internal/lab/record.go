@@ -221,9 +221,10 @@ func (r *recorder) endSources(ctx context.Context) error {
 	return first
 }
 
-// collect takes the times that a stream or a repeating client has kept.
+// collect takes the times that a stream, a repeating client or a program has kept.
 func (r *recorder) collect(s *source) {
 	warm := r.start.Add(r.startOf(r.warm))
+	s.collectProgram(warm)
 	if s.udp != nil {
 		for _, a := range s.udp.Arrivals(warm) {
 			added := a.Delay - r.pathDelay(s.host, scenario.Direction(s.Direction), a.Sent.Sub(r.start))

@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"time"
 
+	"acns/internal/lab/media"
 	"acns/internal/lab/result"
 	"acns/internal/lab/scenario"
 	"acns/internal/lab/traffic"
@@ -32,8 +33,8 @@ type sized interface {
 	Wait() (time.Duration, error)
 }
 
-// source is one connection, repeating client or stream of a running case. Only
-// the recorder's goroutine touches it.
+// source is one connection, repeating client, program or stream of a running case.
+// Only the recorder's goroutine touches it.
 type source struct {
 	result.Flow
 	start, stop     time.Duration // a zero stop is the end of the run
@@ -41,6 +42,7 @@ type source struct {
 	tcpConfig       traffic.TCP
 	udpConfig       traffic.UDP
 	quicConfig      *traffic.QUIC // nil for TCP
+	startProgram    starter       // nil for a plain transfer or a stream
 	ect1, tunnelled bool
 
 	transfer transfer // nil until it starts; likewise udp
@@ -53,7 +55,9 @@ type source struct {
 	// These leave out the warm-up. The times are in milliseconds.
 	ownDelays, addedDelays []float64
 	warmSent, warmLost     int64
-	completions            []float64 // a repeating client's leave out the warm-up too
+	completions            []float64       // a repeating client's leave out the warm-up too
+	picture                media.Picture   // of a video call or a player
+	loadTimes              []time.Duration // of a page
 }
 
 // timedDelay is the queueing delay of one packet.
@@ -127,6 +131,7 @@ func (b *testbed) connection(f scenario.Flow, i, port int) *source {
 		s.Sender, s.Variant = "quic-go", "quic"
 		s.quicConfig = &traffic.QUIC{Ends: s.tcpConfig.Ends, Size: s.SizeBytes, ECN: s.host.ECN}
 	}
+	s.takeProgram(f)
 	return s
 }
 
@@ -143,6 +148,9 @@ func (b *testbed) probe(rate marker.Rate) traffic.UDP {
 
 // prepare sets up what the source's sender needs on its host.
 func (s *source) prepare() error {
+	if s.Kind == result.Torrent {
+		return s.named(traffic.CheckLibtorrent())
+	}
 	if !s.ect1 {
 		return nil
 	}
@@ -157,6 +165,8 @@ func (s *source) prepare() error {
 func (s *source) begin(ctx context.Context) (err error) {
 	var t transfer
 	switch {
+	case s.startProgram != nil:
+		t, err = s.startProgram(ctx)
 	case s.quicConfig != nil:
 		t, err = traffic.StartQUIC(ctx, *s.quicConfig)
 	case s.Kind == result.UDP:

@@ -59,7 +59,10 @@ func (r *recording) summarize(c scenario.Case) result.Case {
 	}
 	for _, e := range c.Entries() {
 		sources := r.where(func(s *source) bool { return s.Group == e.Name })
-		out.Groups = append(out.Groups, result.Group{Name: e.Name, Summary: brief(r.summaryOf(sources, r.linkRates(c, c.DirectionOf(e)), payload))})
+		out.Groups = append(out.Groups, result.Group{
+			Name: e.Name, Kind: sources[0].Kind, Felt: feltOf(sources),
+			Summary: brief(r.summaryOf(sources, r.linkRates(c, c.DirectionOf(e)), payload)),
+		})
 	}
 	r.addCommands(&out.Summary, &out.Series)
 	out.Summary.InvalidDrops, out.Summary.Unfollowed = r.invalidDrops, r.unfollowed

@@ -199,6 +199,7 @@ func lineFigures(runs []Outcome) *comparison.Line {
 		OwnDelay:      pool(runs, func(o Outcome) result.Distribution { return o.Summary.OwnDelay }),
 		Retransmits:   comparison.SpreadBy(runs, func(o Outcome) float64 { return float64(o.Summary.Retransmits) }),
 		ResentPercent: comparison.SpreadBy(runs, func(o Outcome) float64 { return 100 * o.Summary.Resent }),
+		Felt:          feltFigures(runs),
 	}
 	var calls []int
 	for i, e := range runs[0].Entries {

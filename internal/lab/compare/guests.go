@@ -41,7 +41,12 @@ func (g Guests) describe() string {
 
 func (Guests) cores() int { return 1 }
 
-func (Guests) lacks(scenario.Case) error { return nil }
+func (Guests) lacks(c scenario.Case) error {
+	if slices.ContainsFunc(c.Flows, func(f scenario.Flow) bool { return f.Program == scenario.Torrent }) {
+		return errors.New("the virtual machine has no libtorrent; compare a torrent without --vm")
+	}
+	return nil
+}
 
 // effort is roughly the host's time that a case takes in a guest.
 func effort(c scenario.Case) time.Duration {

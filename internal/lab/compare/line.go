@@ -7,12 +7,15 @@ import (
 	"strings"
 	"time"
 
+	"acns/internal/lab/result"
+	"acns/internal/lab/result/comparison"
 	"acns/internal/lab/scenario"
 )
 
 // defaultLines are the cases on a subscriber's line that a whole comparison runs.
 var defaultLines = []string{
 	"bulk-flows/down-cubic-4", "bulk-flows/down-bbr-4", "bulk-flows/up-cubic-4", "bulk-flows/up-bbr-4", "busy-fetches", "quic/plain",
+	"household",
 }
 
 // chooseSettings finds the settings with the given names. A name is one of the
@@ -87,6 +90,23 @@ func lineSetting(s *scenario.Scenario, c scenario.Case) setting {
 	line.scripted = len(c.Link.Changes)+len(c.Modem.Down.Changes)+len(c.Modem.Up.Changes) > 0 ||
 		slices.ContainsFunc(c.Entries(), func(e scenario.Entry) bool { return e.Start > 0 || e.Stop > 0 })
 	return line
+}
+
+// feltFigures returns the spread of each figure that a user notices, if every run has it.
+func feltFigures(runs []Outcome) []comparison.Felt {
+	values := map[string][]float64{}
+	for _, o := range runs {
+		for _, f := range result.FeltFigures(o.Entries) {
+			values[f.Name] = append(values[f.Name], f.Value)
+		}
+	}
+	var felt []comparison.Felt
+	for _, f := range result.FeltFigures(runs[0].Entries) {
+		if len(values[f.Name]) == len(runs) {
+			felt = append(felt, comparison.Felt{Name: f.Name, HigherIsBetter: f.HigherIsBetter, Value: comparison.SpreadOf(values[f.Name])})
+		}
+	}
+	return felt
 }
 
 // lineTrial returns the setting's own case under a contender. Flows that would

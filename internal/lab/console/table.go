@@ -35,6 +35,7 @@ func Result(w io.Writer, r *result.Result) {
 	if len(lines) > 0 {
 		lineTables(w, lines)
 	}
+	programTable(w, r.Cases)
 	if len(r.Targets) > 0 {
 		fmt.Fprintln(w, render(targetRows("", r.Targets)))
 	}

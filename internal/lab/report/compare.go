@@ -63,7 +63,7 @@ func comparedScenario(s comparison.Scenario, all []entrant) (section, error) {
 	if n := len(failures.Rows); n > 0 {
 		sec.Verdict = cell{Text: plural(n, "run") + " failed", Class: "missed"}
 	}
-	sec.Tables = []table{standings(all), failures}
+	sec.Tables = []table{feltStandings(s, all), standings(all), failures}
 
 	charts := []chart{
 		tradeOff(measured, s.PayloadMbps),
@@ -138,34 +138,45 @@ func standings(entrants []entrant) table {
 		t.Rows = append(t.Rows, []cell{{Text: e.Name, Swatch: e.colour}})
 	}
 	for _, c := range columns {
-		var medians []float64
-		cells := make([]cell, len(entrants))
-		for i, e := range entrants {
-			cells[i].Text = absent
-			if s := c.of(e); s != nil && e.Runs > 0 {
-				medians = append(medians, s.Median)
-				cells[i].Text = c.format(s.Median)
-				if s.Min != s.Max {
-					cells[i].Detail = c.format(s.Min) + "–" + c.format(s.Max)
-				}
-			}
-		}
-		if len(medians) == 0 {
+		cells := c.cells(entrants)
+		if cells == nil {
 			continue
-		}
-		best := slices.Min(medians)
-		if c.higherBetter {
-			best = slices.Max(medians)
 		}
 		t.Head = append(t.Head, c.head)
 		for i, entry := range cells {
-			if entry.Text == c.format(best) {
-				entry.Class = "best"
-			}
 			t.Rows[i] = append(t.Rows[i], entry)
 		}
 	}
 	return t
+}
+
+// cells returns the figure of each entrant, with the best marked, or nil if none has it.
+func (c column) cells(entrants []entrant) []cell {
+	var medians []float64
+	cells := make([]cell, len(entrants))
+	for i, e := range entrants {
+		cells[i].Text = absent
+		if s := c.of(e); s != nil && e.Runs > 0 {
+			medians = append(medians, s.Median)
+			cells[i].Text = c.format(s.Median)
+			if s.Min != s.Max {
+				cells[i].Detail = c.format(s.Min) + "–" + c.format(s.Max)
+			}
+		}
+	}
+	if len(medians) == 0 {
+		return nil
+	}
+	best := slices.Min(medians)
+	if c.higherBetter {
+		best = slices.Max(medians)
+	}
+	for i := range cells {
+		if cells[i].Text == c.format(best) {
+			cells[i].Class = "best"
+		}
+	}
+	return cells
 }
 
 func tradeOff(entrants []entrant, payloadMbps float64) chart {

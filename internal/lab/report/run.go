@@ -86,6 +86,7 @@ func runSections(r result.Result, many bool) ([]section, error) {
 		if len(c.Directions) > 0 {
 			s.Tables = append(s.Tables, entryTable(c))
 		}
+		s.Tables = append(s.Tables, programTable(c))
 		if err := s.draw(slices.Concat(modemCharts(c), overTime(c, groups))...); err != nil {
 			return nil, err
 		}
@@ -225,8 +226,13 @@ func flowTable(groups []group) table {
 			retransmits, sent, lost = retransmits+float64(f.Retransmits), sent+float64(f.Sent), lost+float64(f.Lost)
 		}
 		sender, losses := first.Variant+" ("+first.Sender+")", texts(whole(retransmits), absent)
-		if first.Kind == result.UDP {
-			sender, losses = "UDP", texts(absent, whole(lost)+" of "+whole(sent))
+		switch datagrams := texts(absent, whole(lost)+" of "+whole(sent)); first.Kind {
+		case result.UDP:
+			sender, losses = "UDP", datagrams
+		case result.VideoCall:
+			losses = datagrams
+		case result.Torrent:
+			losses = texts(absent, absent)
 		}
 		t.Rows = append(t.Rows, append([]cell{
 			{Text: g.label(), Swatch: g.colour}, {Text: sender}, {Text: strconv.Itoa(int(first.DSCP))},

@@ -52,7 +52,10 @@ type Case struct {
 // Group is the flows of one entry. Its summary has no counts of drops or commands.
 type Group struct {
 	Name    string  `json:"name"`
+	Kind    string  `json:"kind,omitempty"` // that of its flows
 	Summary Summary `json:"summary"`
+	// Felt is set for video calls, players and pages.
+	Felt *Felt `json:"felt,omitempty"`
 }
 
 // Direction is the traffic that goes one way through a modem.
@@ -122,8 +125,8 @@ type Summary struct {
 	SlowestMbps float64 `json:"slowest_mbps,omitempty"`
 	// AddedDelay is the UDP streams' one-way delay above the path's.
 	AddedDelay Distribution `json:"added_delay_ms,omitzero"`
-	// Loss is the part of the Datagrams, those sent after the warm-up, that never
-	// arrived.
+	// Loss is the part of the Datagrams, those of streams and video calls after the
+	// warm-up, that never arrived.
 	Datagrams    int64   `json:"datagrams,omitempty"`
 	Loss         float64 `json:"loss,omitempty"`
 	InvalidDrops uint64  `json:"invalid_drops,omitempty"` // by the firewall
@@ -159,16 +162,21 @@ const (
 	Sized    = "sized"
 	Repeated = "repeated" // a client's sized transfers, one after another
 	UDP      = "udp"
+	// These are programs. A connection that echoes is Bulk.
+	VideoCall = "video-call"
+	Player    = "player"
+	Page      = "page"
+	Torrent   = "torrent"
 )
 
-// Flow is one connection, repeating client or UDP stream.
+// Flow is one connection, repeating client, program or UDP stream.
 type Flow struct {
 	Name string `json:"name"`
 	// Group is the name of the scenario's entry, which a count multiplies.
 	Group     string  `json:"group"`
 	Kind      string  `json:"kind"`
 	Direction string  `json:"direction,omitempty"` // download or upload
-	Sender    string  `json:"sender,omitempty"`    // acns, plain, kernel or quic-go
+	Sender    string  `json:"sender,omitempty"`    // acns, plain, kernel, quic-go, pion or libtorrent
 	Variant   string  `json:"variant,omitempty"`
 	DSCP      uint8   `json:"dscp"`
 	StartS    float64 `json:"start_s"`

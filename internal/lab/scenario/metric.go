@@ -20,6 +20,7 @@ type metric struct {
 	ofModem     func(result.Modem) (float64, error)
 	timed       bool // it reads Figure.From
 	needsLevel  bool
+	programs    []Program // if there are any, it needs a flow that runs one of them
 }
 
 var metrics = map[string]metric{
@@ -59,6 +60,12 @@ var metrics = map[string]metric{
 	"added_p99":    spread("p99 added delay", addedDelay, p99),
 	"probe_median": spread("median probe delay", func(s result.Summary) result.Distribution { return s.ProbeDelay }, median),
 	"completion":   spread("mean completion", func(s result.Summary) result.Distribution { return s.Completion }, mean),
+
+	"picture_rate": felt("picture rate", "Mbit/s", func(f result.Felt) (float64, bool) { return f.PictureMbps, true }, VideoCall, Player),
+	"frozen":       felt("frozen time", "s", func(f result.Felt) (float64, bool) { return f.FrozenS, true }, VideoCall, Player),
+	"frame_median": felt("median frame delay", "ms", func(f result.Felt) (float64, bool) { return f.FrameDelay.Median, f.FrameDelay.Count > 0 }, VideoCall),
+	"frame_p95":    felt("p95 frame delay", "ms", func(f result.Felt) (float64, bool) { return f.FrameDelay.P95, f.FrameDelay.Count > 0 }, VideoCall),
+	"load_time":    felt("mean load time", "ms", func(f result.Felt) (float64, bool) { return f.LoadTime.Mean, f.LoadTime.Count > 0 }, Page),
 
 	"modem_use":    {words: "use of the modem", ofModem: func(m result.Modem) (float64, error) { return m.Use, nil }},
 	"modem_median": modemQueue("median queue in the modem", median),
@@ -116,6 +123,18 @@ func figure(words, unit string, get func(result.Summary) (v float64, measured bo
 			return 0, errNoSamples
 		},
 	}
+}
+
+// felt is a metric of what the user of one of the programs notices.
+func felt(words, unit string, get func(result.Felt) (v float64, measured bool), programs ...Program) metric {
+	return metric{words: words, unit: unit, programs: programs, ofFlows: func(c *result.Case, _ []result.Flow, f Figure) (float64, error) {
+		for _, g := range c.Groups {
+			if g.Name == f.Flow && g.Felt != nil {
+				return ifMeasured(get(*g.Felt))
+			}
+		}
+		return 0, errNoSamples
+	}}
 }
 
 // spread is a metric of a distribution. An empty one must not pass for a low one.

@@ -37,7 +37,7 @@ type Channel struct {
 	Bursts  time.Duration // between deliveries; zero is none
 	Shaped  Shaping
 	// Buffer, if not zero, is the FIFO's bytes in place of the Modem's time. Bucket, if
-	// not zero, is those of a token bucket that takes the FIFO's place.
+	// not zero, is those of a token bucket, which has no FIFO but one of Buffer bytes.
 	Buffer, Bucket uint32
 }
 
@@ -116,10 +116,14 @@ func (c Case) Shaping(d Direction) Shaping {
 // NetworkModem returns one of the modem's directions as the network builds it.
 func (c Case) NetworkModem(d Direction) *network.Modem {
 	ch := c.Modem.Channel(d)
-	return &network.Modem{
+	m := &network.Modem{
 		Capacity: ch.Capacity(), Buffer: cmp.Or(ch.Bucket, ch.Buffer, bufferBytes(c.MeanRate(d), c.Modem.Buffer)),
 		Polices: ch.Bucket > 0, Framing: c.Modem.Framing, Bursts: ch.Bursts, AfterDelay: d == Download,
 	}
+	if m.Polices {
+		m.Waiting = ch.Buffer
+	}
+	return m
 }
 
 // Queue returns the far server's queue, or nil if there is no such server.
@@ -273,8 +277,6 @@ func (c Case) validateChannel(d Direction) error {
 		return errors.New("changes do not go with a trace")
 	case ch.Outages != Stalls{} && (len(ch.Changes) > 0 || ch.Trace != nil || ch.Generate != ""):
 		return errors.New("outages do not go with changes or a trace")
-	case ch.Buffer > 0 && ch.Bucket > 0:
-		return errors.New("a policer has no FIFO; keep either buffer or bucket")
 	case c.MeanRate(d) == 0:
 		return fmt.Errorf("the trace carries nothing in the run's %v", c.Duration)
 	case c.Shaping(d).Auto && c.Queue != ACNS:

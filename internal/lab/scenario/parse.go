@@ -107,7 +107,7 @@ func (s *Scenario) addCase(c Case, at value) error {
 func (c *Case) nameTraffic() {
 	c.Flows, c.UDP = slices.Clone(c.Flows), slices.Clone(c.UDP)
 	for i := range c.Flows {
-		c.Flows[i].Name = cmp.Or(c.Flows[i].Name, "tcp"+strconv.Itoa(i+1))
+		c.Flows[i].Name = cmp.Or(c.Flows[i].Name, cmp.Or(string(c.Flows[i].Program), "tcp")+strconv.Itoa(i+1))
 	}
 	for i := range c.UDP {
 		c.UDP[i].Name = cmp.Or(c.UDP[i].Name, "udp"+strconv.Itoa(i+1))
@@ -217,7 +217,11 @@ func (e *Entry) fields(own fields) fields {
 
 func flow(f *Flow) decoder {
 	*f = Flow{Variant: "cubic", Count: 1}
-	return f.fields(fields{
+	keys := f.fields(fields{
+		"program":        oneOf(&f.Program, VideoCall, Player, Page, Echo, Torrent),
+		"objects":        bounded(&f.Objects, parseCount, 1, maxObjects, "1 to "+strconv.Itoa(maxObjects)),
+		"steps":          list(&f.Steps, rate),
+		"peers":          bounded(&f.Peers, parseCount, 1, traffic.MaxPeers, "1 to "+strconv.Itoa(traffic.MaxPeers)),
 		"variant":        oneOf(&f.Variant, "cubic", "cdg", "htcp", "dstar", "reno", "bbr", "dctcp"),
 		"protocol":       either(&f.QUIC, "tcp", "quic"),
 		"ect1":           boolean(&f.ECT1),
@@ -235,7 +239,13 @@ func flow(f *Flow) decoder {
 		"repeat":         boolean(&f.Repeat),
 		"read_for":       duration(&f.ReadFor),
 		"rest_for":       duration(&f.RestFor),
-	}).decode
+	})
+	return func(v value) error {
+		if err := keys.decode(v); err != nil {
+			return err
+		}
+		return f.finishProgram(v)
+	}
 }
 
 func stream(s *Stream) decoder {

@@ -214,10 +214,11 @@ var (
 	kernelVariants = []string{"cubic", "reno", "bbr", "dctcp"} // those that most kernels have
 )
 
-// Flow is one entry of a case's TCP and QUIC traffic.
+// Flow is one entry of the traffic that heeds congestion: TCP, QUIC or a program.
 type Flow struct {
 	Entry
-	QUIC    bool // quic-go is the sender, with its own congestion control
+	Program Program // empty is a plain transfer
+	QUIC    bool    // quic-go is the sender, with its own congestion control
 	Variant string
 	Sender  Sender // empty suits the case's queue
 	ECN     *bool  // of a kernel sender; nil suits the case's queue
@@ -228,11 +229,15 @@ type Flow struct {
 	// WindowScale, if not zero, is the receiver's, with the largest buffer that it allows.
 	WindowScale int
 	// Rate, if not zero, is the payload that each connection's program writes in a second.
+	// For a video call it is the highest.
 	Rate marker.Rate
-	// Sizes are taken in turn by the entry's connections. None means bulk.
-	Sizes []int64
-	Count int           // connections
-	Every time.Duration // between their starts
+	// Sizes are taken in turn by the entry's connections, or a page's objects. None means bulk.
+	Sizes   []int64
+	Objects int           // of a page
+	Steps   []marker.Rate // at which a player's video is offered
+	Peers   int           // of a torrent
+	Count   int           // connections
+	Every   time.Duration // between their starts
 	// Repeat makes each connection a client that opens the next Pause after it is done.
 	Repeat bool
 	Pause  time.Duration
@@ -255,7 +260,7 @@ type Stream struct {
 // modem that is the kernel, as on the Internet.
 func (c Case) SenderOf(f Flow) Sender {
 	switch {
-	case f.QUIC:
+	case f.QUIC || f.Program.overUDP():
 		return SendKernel
 	case f.Sender != "":
 		return f.Sender

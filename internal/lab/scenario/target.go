@@ -101,7 +101,7 @@ func (s *Scenario) checkFigure(f Figure) error {
 	case f.Flow != "" && !slices.ContainsFunc(c.Entries(), func(e Entry) bool { return e.Name == f.Flow }):
 		return fmt.Errorf("case %s has no flow named %s", f.Case, f.Flow)
 	}
-	return nil
+	return c.checkProgram(f, m.programs)
 }
 
 // Metrics returns the names of the metrics.

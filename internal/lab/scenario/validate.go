@@ -97,11 +97,11 @@ func (c Case) validateTraffic() error {
 	}
 	connections := 0
 	for _, f := range c.Flows {
-		connections += f.Count
+		connections += f.Count * max(1, f.Objects, f.Peers)
 		if err := entry(f.Entry, f.Start+time.Duration(f.Count-1)*f.Every); err != nil {
 			return err
 		}
-		if err := cmp.Or(f.validate(), c.validateSender(f)); err != nil {
+		if err := cmp.Or(f.validate(), c.validateProgram(f), c.validateSender(f)); err != nil {
 			return fmt.Errorf("flow %s: %w", f.Name, err)
 		}
 	}
@@ -125,7 +125,7 @@ func (f Flow) validate() error {
 	switch {
 	case f.Repeat && len(f.Sizes) == 0:
 		return errors.New("repeat needs a size")
-	case f.Pause > 0 && !f.Repeat:
+	case f.Pause > 0 && !f.Repeat && f.Program != Page:
 		return errors.New("pause needs repeat")
 	case f.Rate > 0 && len(f.Sizes) > 0:
 		return errors.New("rate is for an endless flow; remove it or the size")

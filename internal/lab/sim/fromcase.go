@@ -109,6 +109,8 @@ func (f *Flow) takeConnection(c scenario.Case, from scenario.Flow) {
 func unmodelledTraffic(c scenario.Case) string {
 	for _, f := range c.Flows {
 		switch {
+		case f.Program != "":
+			return fmt.Sprintf("program: %s, which flow %s has", f.Program, f.Name)
 		case kindOf(c, f) == "":
 			return fmt.Sprintf("variant: %s with sender: %s, which flow %s has", f.Variant, c.SenderOf(f), f.Name)
 		case f.Agent != "" || f.ECT1:
@@ -147,6 +149,8 @@ func unmodelledPath(c scenario.Case) string {
 		return "IPv6"
 	case slices.ContainsFunc(c.Hosts(), func(h scenario.Host) bool { return h.RTT == 0 }):
 		return "a path without delay"
+	case min(c.Modem.Down.Bucket, c.Modem.Down.Buffer) > 0 || min(c.Modem.Up.Bucket, c.Modem.Up.Buffer) > 0:
+		return "a token bucket with a queue"
 	case c.Modem.Framing != "":
 		return "a link's framing"
 	case slices.ContainsFunc(c.Entries(), func(e scenario.Entry) bool { return e.Via != "" }):

@@ -63,6 +63,8 @@ type Line struct {
 	CallLossPercent *Spread `json:"call_loss_percent,omitempty"`
 	// Entries has each of the scenario's flows and other streams.
 	Entries []Entry `json:"entries"`
+	// Felt has what each entry's user notices, if there is a video call, a player or a page.
+	Felt []Felt `json:"felt,omitempty"`
 }
 
 // Entry is how the flows of one entry of a scenario did.

@@ -44,6 +44,9 @@ func (c Comparison) WriteTable(out io.Writer) error {
 				e.GoodputMbps.Text(2), 100*e.GoodputMbps.Median/s.PayloadMbps, e.Delay.MeanMS.Text(1), cells(e))
 		}
 	}
+	for _, s := range c.Scenarios {
+		s.writeFelt(w)
+	}
 	if len(remarks) > 0 {
 		fmt.Fprintf(w, "\n%s\n", strings.Join(remarks, "\n"))
 	}
@@ -60,7 +63,7 @@ func (c Contender) lineCells() string {
 	for _, e := range l.Entries {
 		if e.CompletionMS != nil {
 			entries = append(entries, fmt.Sprintf("%s %.0f ms", e.Name, e.CompletionMS.Median))
-		} else if len(l.Entries) > 1 {
+		} else if len(l.Entries) > 1 && len(l.Felt) == 0 {
 			entries = append(entries, fmt.Sprintf("%s %.2f Mbit/s", e.Name, e.GoodputMbps.Median))
 		}
 	}
