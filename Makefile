@@ -55,6 +55,7 @@ lint: ## Run go vet, golangci-lint and shellcheck
 	scripts/install-deps lint
 	$(STATIC) go vet -tags packaging,guest ./...
 	$(STATIC) scripts/tool golangci-lint run
+	$(STATIC) go vet -C integration/netstack
 	shellcheck .ci/run scripts/* packaging/deb/* packaging/ipk/* packaging/openwrt/acnsd/files/*.init
 
 fuzz: ## Run each fuzz target for FUZZTIME

@@ -75,9 +75,12 @@ func receivedBy(transfers []*traffic.Transfer) (bytes int64) {
 	return bytes
 }
 
+// A sender is a transfer whose sending TCP tells what it sees.
+type sender interface{ Info() traffic.Info }
+
 // senderDelay gauges what a transfer's sender sees on a path of rigRTT, beyond that. It is
 // the bulk lane's queue, which a probe would pass.
-func senderDelay(tr *traffic.Transfer) gauge {
+func senderDelay(tr sender) gauge {
 	return sampledDelay(func() time.Duration { return tr.Info().RTT - rigRTT })
 }
 
@@ -106,7 +109,7 @@ func upperQuartile(delays []time.Duration) time.Duration {
 }
 
 // resent gauges the segments that a transfer's sender sends again.
-func resent(tr *traffic.Transfer) gauge {
+func resent(tr sender) gauge {
 	return func() func(*judge.Interval) {
 		before := tr.Info()
 		return func(in *judge.Interval) {

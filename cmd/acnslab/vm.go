@@ -18,8 +18,8 @@ var kernelPackages = []string{
 	"./integration",
 }
 
-// unfitTests need tshark or Chromium, which the guest lacks, or a fast processor.
-const unfitTests = "^Test(Dissector|LivePage|BenchCommand|RouterWithstandsAMillionFlows)"
+// unfitTests need tshark, Chromium or Go, which the guest lacks, or a fast processor.
+const unfitTests = "^Test(Dissector|LivePage|BenchCommand|RouterWithstandsAMillionFlows|SteeringGovernsGVisorsTCP)"
 
 const kernelUsage = "the `kernel` to boot: Debian's stable (the default) or newest, or an image ROOT/boot/vmlinuz-RELEASE"
 
