@@ -94,6 +94,14 @@ func (f Frame) Flags() protocol.TCPFlags {
 // Seq returns a TCP segment's sequence number.
 func (f Frame) Seq() uint32 { return be.Uint32(f.transport[4:]) }
 
+// Window returns a TCP segment's window field, and zero for UDP.
+func (f Frame) Window() uint16 {
+	if f.Protocol != TCP {
+		return 0
+	}
+	return be.Uint16(f.transport[14:])
+}
+
 // Timestamp returns a TCP segment's TSval where Linux puts it, or else zero.
 func (f Frame) Timestamp() uint32 {
 	const nopNopTimestamp = 0x0101080a

@@ -140,6 +140,11 @@ func setFeature(fd int, name string, cmd uint32, on bool) error {
 	if on {
 		value.data = 1
 	}
+	return ethtool(fd, name, value)
+}
+
+// ethtool gives an interface a command, which the kernel may overwrite with its answer.
+func ethtool[Command any](fd int, name string, value *Command) error {
 	request := struct {
 		name [unix.IFNAMSIZ]byte
 		data unsafe.Pointer

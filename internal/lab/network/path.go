@@ -39,6 +39,9 @@ type PathConfig struct {
 	Pace marker.Rate
 	// NoOffloads switches offloads off on every interface.
 	NoOffloads bool
+	// FraglistGRO makes the first router merge what it receives as OpenWrt does. It
+	// implies NoOffloads, so that the router gets single frames, as from a real wire.
+	FraglistGRO bool
 	// NAT masquerades the clients behind the first router.
 	NAT bool
 	// WANHop meddles between the last router and the ISP, and LANHop between
@@ -260,11 +263,16 @@ func (p *Path) Begin() error {
 }
 
 func (p *Path) applyOptions(cfg PathConfig) error {
-	if cfg.NoOffloads {
+	if cfg.NoOffloads || cfg.FraglistGRO {
 		for _, port := range p.ports {
 			if err := port.SetOffloads(false); err != nil {
 				return err
 			}
+		}
+	}
+	if cfg.FraglistGRO {
+		if err := errors.Join(p.Router.LAN().MergeIntoLists(), p.Router.WAN().MergeIntoLists()); err != nil {
+			return err
 		}
 	}
 	if cfg.Firewall {
