@@ -139,16 +139,17 @@ type bpfTableLock struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	bpfMapConnections    = "connections"
-	bpfMapListings       = "listings"
-	bpfMapSides          = "sides"
-	bpfMapTableLock      = "table_lock"
-	bpfProgAcnsCondIn    = "acns_cond_in"
-	bpfProgAcnsCondOut   = "acns_cond_out"
-	bpfVarHashKeys       = "hash_keys"
-	bpfVarKernelHasIpsec = "kernel_has_ipsec"
-	bpfVarScriptedClock  = "scripted_clock"
-	bpfVarSetMask        = "set_mask"
+	bpfMapConnections             = "connections"
+	bpfMapListings                = "listings"
+	bpfMapSides                   = "sides"
+	bpfMapTableLock               = "table_lock"
+	bpfProgAcnsCondIn             = "acns_cond_in"
+	bpfProgAcnsCondOut            = "acns_cond_out"
+	bpfVarHashKeys                = "hash_keys"
+	bpfVarKernelHasIpsec          = "kernel_has_ipsec"
+	bpfVarKernelSplitsJoinedLists = "kernel_splits_joined_lists"
+	bpfVarScriptedClock           = "scripted_clock"
+	bpfVarSetMask                 = "set_mask"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -211,10 +212,11 @@ type bpfMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
-	HashKeys       *ebpf.VariableSpec `ebpf:"hash_keys"`
-	KernelHasIpsec *ebpf.VariableSpec `ebpf:"kernel_has_ipsec"`
-	ScriptedClock  *ebpf.VariableSpec `ebpf:"scripted_clock"`
-	SetMask        *ebpf.VariableSpec `ebpf:"set_mask"`
+	HashKeys                *ebpf.VariableSpec `ebpf:"hash_keys"`
+	KernelHasIpsec          *ebpf.VariableSpec `ebpf:"kernel_has_ipsec"`
+	KernelSplitsJoinedLists *ebpf.VariableSpec `ebpf:"kernel_splits_joined_lists"`
+	ScriptedClock           *ebpf.VariableSpec `ebpf:"scripted_clock"`
+	SetMask                 *ebpf.VariableSpec `ebpf:"set_mask"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -256,10 +258,11 @@ func (m *bpfMaps) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
-	HashKeys       *ebpf.Variable `ebpf:"hash_keys"`
-	KernelHasIpsec *ebpf.Variable `ebpf:"kernel_has_ipsec"`
-	ScriptedClock  *ebpf.Variable `ebpf:"scripted_clock"`
-	SetMask        *ebpf.Variable `ebpf:"set_mask"`
+	HashKeys                *ebpf.Variable `ebpf:"hash_keys"`
+	KernelHasIpsec          *ebpf.Variable `ebpf:"kernel_has_ipsec"`
+	KernelSplitsJoinedLists *ebpf.Variable `ebpf:"kernel_splits_joined_lists"`
+	ScriptedClock           *ebpf.Variable `ebpf:"scripted_clock"`
+	SetMask                 *ebpf.Variable `ebpf:"set_mask"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.

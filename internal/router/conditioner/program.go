@@ -65,6 +65,7 @@ func loadProgram(maxFlows int, scriptedClock bool) (*program, error) {
 	hasIPsec := features.HaveProgramHelper(ebpf.SchedCLS, asm.FnSkbGetXfrmState) == nil
 	if err := errors.Join(
 		parts.SetMask.Set(sets-1), parts.HashKeys.Set(keys), parts.ScriptedClock.Set(scriptedClock), parts.KernelHasIpsec.Set(hasIPsec),
+		parts.KernelSplitsJoinedLists.Set(splitsJoinedLists(kernelRelease())),
 	); err != nil {
 		return nil, err
 	}

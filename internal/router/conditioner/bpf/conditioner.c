@@ -2,6 +2,7 @@
  * packet before it is queued: on its way out, or on its way in and before the
  * IFB device. They decide nothing that could wait for acnsd.
  */
+#include "fraglist.h"
 #include "lane.h"
 #include "window.h"
 
@@ -89,8 +90,9 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 	struct flow *f = &c->flows[dir];
 	tick_t gap = now - f->seen_at, bulk_at = f->bytes ? f->bulk_at : *untracked_at(side, hash);
 	struct segment s = {};
+	__s32 window = 0;
 	if (h.segment && read_segment(skb, &h, side->mtu, &s)) {
-		__s32 window = steer(c, dir, &h, &s, side, back, clock);
+		window = steer(c, dir, &h, &s, side, back, clock);
 		if (window < 0) {
 			side->thinned++;
 			return TCX_DROP;
@@ -119,6 +121,7 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 		side->policed++;
 		return TCX_DROP;
 	}
+	share_headers(skb, &h, window != s.window);
 	return in_lane(skb, side, goes_express(f, side, each, h.segment && !payload, gap, now));
 }
 
