@@ -91,9 +91,7 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 
 	/* A SYN renews the entry, so what orders the lanes is read before. */
 	struct flow *f = &c->flows[dir];
-	struct arrival a = { .size = size, .now = now, .gap = now - f->seen_at, .tcp = h.key.protocol == IPPROTO_TCP };
-	tick_t queued_at = f->bytes ? f->queued_at : *untracked_at(side, hash);
-	__u8 lane = f->lane;
+	tick_t gap = now - f->seen_at, queued_at = f->bytes ? f->queued_at : *untracked_at(side, hash);
 	struct segment s = {};
 	__s32 window = 0;
 	if (h.segment && read_segment(skb, &h, side->mtu, &s)) {
@@ -106,8 +104,10 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 			side->lowered++;
 		write_window(skb, &h, s.window, window);
 	}
+	share_headers(skb, &h, &c->key, window != s.window);
 
 	__u32 payload = h.length - h.header_len;
+	struct arrival a = { .size = size, .now = now, .gap = gap, .tcp = h.key.protocol == IPPROTO_TCP };
 	a.small = opaque((skb->gso_size ? framing_size(&side->framing, h.header_len + skb->gso_size) : size) <= SMALL_PACKET) & 1;
 	a.ack = opaque(h.segment && !payload) & 1;
 	a.overtakes = opaque(may_overtake(skb, &h));
@@ -118,7 +118,6 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 	f->bytes += size;
 	f->seen_at = now;
 	f->queued_at = queued_at;
-	f->lane = lane;
 	f->dscp = h.dscp;
 	/* Until acnsd has given a flow an order, it does not read the flow's own count. */
 	if (!f->window)
@@ -135,11 +134,11 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 		set_ce(skb, &h);
 		signalled = false;
 	}
-	if (signalled || (lane = pick_lane(f, side, &a)) == NO_LANE) {
+	__u32 lane = signalled ? NO_LANE : pick_lane(f, side, &a);
+	if (lane == NO_LANE) {
 		side->dropped++;
 		return TCX_DROP;
 	}
-	share_headers(skb, &h, window != s.window);
 	return in_lane(skb, side, lane);
 }
 

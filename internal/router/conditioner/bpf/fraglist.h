@@ -34,23 +34,23 @@ INLINE __u16 pseudo_sum(const struct key *k, __u32 length)
  * is unfinished, and holds the pseudo-header's sum for the whole length. A list still has
  * its first segment's, which is the same by chance once in 65,536 times.
  */
-INLINE bool is_list(struct __sk_buff *skb, const struct header *h)
+INLINE bool is_list(struct __sk_buff *skb, const struct header *h, const struct key *key)
 {
 	__u32 at = h->segment ? h->transport_at : h->network_at + h->header_len - UDP_LEN;
 	__u16 checksum;
 
 	return !bpf_skb_load_bytes(skb, at + (h->segment ? TCP_CHECKSUM_AT : UDP_CHECKSUM_AT), &checksum, sizeof(checksum)) &&
-	       checksum != pseudo_sum(&h->key, h->network_at + h->length - at);
+	       checksum != pseudo_sum(key, h->network_at + h->length - at);
 }
 
 /* Joining copies the data. So it is done only to a list that has been rewritten, or that
  * is ECN-capable, since a dataplane may mark that. Without memory for the copy, the list
- * stays as it is.
+ * stays as it is. key may be that of either direction; the table's spares the stack a copy.
  */
-INLINE void share_headers(struct __sk_buff *skb, const struct header *h, bool rewritten)
+INLINE void share_headers(struct __sk_buff *skb, const struct header *h, const struct key *key, bool rewritten)
 {
 	if (!kernel_splits_joined_lists || !skb->gso_size || (!rewritten && h->bits.ecn == NOT_ECT))
 		return;
-	if ((h->segment || h->key.protocol == IPPROTO_UDP) && is_list(skb, h))
+	if ((h->segment || h->key.protocol == IPPROTO_UDP) && is_list(skb, h, key))
 		bpf_skb_pull_data(skb, skb->len);
 }

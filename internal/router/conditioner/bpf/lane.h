@@ -103,7 +103,7 @@ INLINE __u32 pick_lane(struct flow *f, struct side *side, const struct arrival *
 		}
 	}
 	f->lane = lane;
-	f->queued_at = a->now;
+	f->queued_at = lane == EXPRESS_LANE ? side->lanes[BULK_LANE].drained - TICKS(SECOND) : a->now;
 	return lane;
 }
 
