@@ -41,8 +41,9 @@ func (r *rig) allSteered(when string, download bool, all []*traffic.Transfer) {
 	holds(r, when, byWindow, gauges...)
 }
 
+// Each rig here has four senders that pace at twice the usual rate, and starts acnsd twice.
+// Four at once slowed even the yardstick by a tenth, so the cases run alone, one by one.
 func TestOpenConnectionsAreSteeredAfterARestart(t *testing.T) {
-	t.Parallel()
 	// The modem keeps the windows from growing by megabytes while acnsd is away.
 	const modemRate = rigFastRate * 1_250_000 / 8
 	home, bare, public := modems(modemRate, modemRate), modems(modemRate, modemRate), modems(modemRate, modemRate)
@@ -67,7 +68,7 @@ func TestOpenConnectionsAreSteeredAfterARestart(t *testing.T) {
 		"no file, opened from outside": {path: public, end: forget, inbound: true},
 	} {
 		t.Run(name, func(t *testing.T) {
-			eachRig(t, c.path, func(r *rig) {
+			eachRigAlone(t, c.path, func(r *rig) {
 				if c.without != "" {
 					must(r, r.path.Client.SetSysctl(c.without, "0"))
 				}
