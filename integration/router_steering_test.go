@@ -287,13 +287,28 @@ func TestSteeringLeavesSignedConnectionsAlone(t *testing.T) {
 	})
 }
 
+// startExpressCall starts a call once the loop picks lanes. One that came before the
+// loop's first orders would be in the bulk lane, and could not leave a long one.
+func (r *rig) startExpressCall(ends traffic.Ends) (call *traffic.Stream) {
+	r.Helper()
+	eventually(r, rigRecovery, "a new call goes express", func() bool {
+		call = startUDP(r, traffic.UDP{Ends: ends, Size: 160, Interval: 20 * time.Millisecond})
+		eventually(r, rigRecovery, "the call has begun", func() bool { _, received := call.Counts(); return received > 5 })
+		express := r.flowOf(ends.Download, call.Port()).Lane == status.ExpressLane
+		if !express {
+			call.Close()
+		}
+		return express
+	})
+	return call
+}
+
 func TestACallGoesExpressBesideALongBulkQueue(t *testing.T) {
 	eachRig(t, network.PathConfig{NAT: true}, func(r *rig) {
 		r.start(rigShaped + "    target: 40ms\n    download: {rate: 10mbit, target: 40ms}\n")
 		ends := upload(r.path)
 		for _, ends.Download = range []bool{false, true} {
-			call := startUDP(r, traffic.UDP{Ends: ends, Size: 160, Interval: 20 * time.Millisecond})
-			eventually(r, rigRecovery, "the call has begun", func() bool { _, received := call.Counts(); return received > 5 })
+			call := r.startExpressCall(ends)
 			r.load(ends)
 			holds(r, "the call passes the queue", clearCall, datagrams(call, rigRTT), state(func() string {
 				queue := r.bulk.Info().RTT - rigRTT
