@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"testing"
 
-	"acns/internal/lab"
 	"acns/internal/lab/scenario"
 )
 
@@ -92,13 +91,9 @@ targets:
 		"cubic": kernelCubic,
 	} {
 		t.Run(name, func(t *testing.T) {
-			requireRoot(t)
 			s, err := scenario.Parse(name, []byte(yaml))
 			must(t, err)
-			r, err := lab.Run(t.Context(), s, lab.Options{
-				FindBinary: func(name string) (string, error) { return binaryPath(t, name), nil },
-			})
-			must(t, err)
+			r := runInLab(t, s, 1)
 			for _, c := range r.Cases {
 				t.Logf("%s: %.2f Mbit/s, median delay %.1f ms", c.Name, c.Summary.GoodputMbps, c.Summary.Delay.Median)
 			}

@@ -7,7 +7,6 @@ import (
 	"strings"
 	"testing"
 
-	"acns/internal/lab"
 	"acns/internal/lab/frame"
 	"acns/internal/lab/network"
 	"acns/internal/lab/result"
@@ -96,7 +95,6 @@ func TestAHostCanSendECT1(t *testing.T) {
 func TestAScenarioCanRestartAndPauseAcnsd(t *testing.T) {
 	t.Parallel()
 	timed.Mark(t)
-	requireRoot(t)
 	// Under the paper's law a flood fills the shaper, which drops for as long as it lasts.
 	s, err := scenario.Parse("disturbed.yaml", []byte(`
 version: 1
@@ -108,8 +106,7 @@ cases:
   - {name: pauses, pauses: {every: 500ms, for: 200ms}, dataplane: nfqueue, udp: {size: 200, interval: 10ms, scan: 2}}
 `))
 	must(t, err)
-	r, err := lab.Run(t.Context(), s, lab.Options{Parallel: 2})
-	must(t, err)
+	r := runInLab(t, s, 2)
 	if got := r.Case("restart").Summary; got.QueueDrops+got.RouterDrops < 400 {
 		t.Errorf("of about 800 drops before the restart, the result has %d and %d", got.QueueDrops, got.RouterDrops)
 	}

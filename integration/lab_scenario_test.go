@@ -9,6 +9,7 @@ import (
 
 	"acns/internal/lab"
 	"acns/internal/lab/console"
+	"acns/internal/lab/result"
 	"acns/internal/lab/scenario"
 	"acns/internal/lab/timed"
 )
@@ -47,10 +48,7 @@ func TestScenarios(t *testing.T) {
 
 func meetTargets(t *testing.T, s *scenario.Scenario) {
 	t.Helper()
-	requireRoot(t)
-	binaries := map[string]string{"acnsd": binaryPath(t, "acnsd"), "acns-agent": binaryPath(t, "acns-agent")}
-	r, err := lab.Run(t.Context(), s, lab.Options{FindBinary: func(name string) (string, error) { return binaries[name], nil }})
-	must(t, err)
+	r := runInLab(t, s, 1)
 	if len(r.Targets) == 0 {
 		t.Fatal("the scenario has no targets")
 	}
@@ -62,4 +60,14 @@ func meetTargets(t *testing.T, s *scenario.Scenario) {
 	var table strings.Builder
 	console.Result(&table, r)
 	t.Log(table.String())
+}
+
+// runInLab runs a scenario with the daemons under test, so many cases at once.
+func runInLab(t *testing.T, s *scenario.Scenario, parallel int) *result.Result {
+	t.Helper()
+	requireRoot(t)
+	binaries := map[string]string{"acnsd": binaryPath(t, "acnsd"), "acns-agent": binaryPath(t, "acns-agent")}
+	r, err := lab.Run(t.Context(), s, lab.Options{Parallel: parallel, FindBinary: func(name string) (string, error) { return binaries[name], nil }})
+	must(t, err)
+	return r
 }
