@@ -90,7 +90,7 @@ type Delay struct {
 	CDF []Point `json:"cdf"`
 }
 
-// Point says what fraction of the packets waited no longer than MS.
+// Point says what fraction of the packets waited MS at most.
 type Point struct {
 	MS       float64 `json:"ms"`
 	Fraction float64 `json:"fraction"`
