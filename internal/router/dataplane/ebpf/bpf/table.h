@@ -33,9 +33,12 @@ struct churn {
 	__u8 added, evicted, refused;
 };
 
-/* acnsd sets the sizes. */
+/* acnsd sets the sizes. Entries are allocated as flows arrive: clearing them all at
+ * the start would keep a processor from its packets for tens of milliseconds.
+ */
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
 	__type(key, struct key);
 	__type(value, struct entry);
 	__uint(max_entries, 1);
