@@ -120,6 +120,7 @@ func TestSteeredTransfersOutliveTheirInterface(t *testing.T) {
 
 func TestSteeringGoesOnWithAFullTable(t *testing.T) {
 	eachRig(t, network.PathConfig{}, func(r *rig) {
+		r.fineWindows() // its quarter of the link is less than two of the lab's units
 		r.startSteered(rigSteered + "max_flows: 16\n")
 		r.await("the table is full", func() string {
 			before := r.bottleneck(false).Untracked

@@ -66,6 +66,14 @@ func (r *rig) await(what string, amiss func() string) {
 	}
 }
 
+// fineWindows gives the hosts Linux's stock receive buffers, and so windows in units of 128 bytes.
+func (r *rig) fineWindows() {
+	r.Helper()
+	for _, h := range append([]*network.Host{r.path.Server}, r.path.Clients...) {
+		must(r, h.SetSysctl("net.ipv4.tcp_rmem", "4096 131072 6291456"))
+	}
+}
+
 func hasWindow(f status.Flow) bool { return f.Mode == "steered" && f.WindowBytes > 0 }
 
 // isSteered reports whether a flow has the window and the round trip of a short queue.
@@ -154,9 +162,7 @@ func TestSteeringSeesHostsBehindNAT(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			eachRig(t, network.PathConfig{NAT: true, Firewall: true, Clients: 2}, func(r *rig) {
 				// With the lab's unit of 4 kB, four least windows are more than half of the link.
-				for _, h := range []*network.Host{r.path.Clients[0], r.path.Clients[1], r.path.Server} {
-					must(r, h.SetSysctl("net.ipv4.tcp_rmem", "4096 131072 6291456"))
-				}
+				r.fineWindows()
 				r.start(fmt.Sprintf(c.yaml, r.path.Client.IPv4))
 				for _, download := range []bool{false, true} {
 					var all []*traffic.Transfer

@@ -69,6 +69,9 @@ func TestACrowdLeavesNoFlowUnaccountedFor(t *testing.T) {
 		k.send(thin, 0)
 	}
 	k.run(2 * time.Second)
+	if got := k.conditioner.FirstWindow; got > initialSegments*fullSegment {
+		t.Errorf("a newcomer, which must wait for its record, gets a window of %d", got)
+	}
 	late := k.send(linkRate, 0)
 	k.run(3 * time.Second)
 	// Flows that have just got a record have no rate yet, so the crowd seems a little thinner.
@@ -142,6 +145,16 @@ func TestFlowsWithoutARecordMayHaveWhatTheOthersLeave(t *testing.T) {
 	stake := law.Stake(0, time.Hour).Float()
 	if got, want := marker.Rate(float64(k.queue.orders.Level)*stake), linkRate-modest.rate; !near(got, want) {
 		t.Errorf("the level gives it %v, want %v", got, want)
+	}
+}
+
+func TestWindowsStandFirmAgainstFlowsWithoutARecord(t *testing.T) {
+	k := newFakeKernel(Upload, quiet)
+	k.send(mbit, 0)
+	k.send(9*mbit, 0).listAt = math.MaxInt64
+	k.delay = 10 * time.Millisecond
+	if k.run(time.Second); k.status().TargetMS < 9 {
+		t.Errorf("the loop holds %.1f ms, and so gives way to a queue of %v", k.status().TargetMS, k.delay)
 	}
 }
 

@@ -65,6 +65,9 @@ func (s *side) divide() {
 	}
 	available := s.link.available
 	d := division{spare: s.allocator.Divide(available, s.claims), unused: available, least: available}
+	if allowed := s.link.rate - available; allowed > 0 { // the flows without a record count as one
+		d.excess = s.link.light / s.link.span / allowed
+	}
 	for _, f := range s.flows {
 		d.add(f, available)
 	}

@@ -83,6 +83,11 @@ func (s *side) follow(now time.Duration, e Entry, c Connection) {
 	s.flows, s.byEntry[e] = append(s.flows, f), f
 }
 
+// crowded reports whether the table is full, but for the room that it makes for newcomers.
+func (t *table) crowded() bool {
+	return len(t.flows) >= dataplane.MaxOrders-dataplane.MaxOrders/displaceDivisor
+}
+
 // displace lets the slowest flows go.
 func (s *side) displace(now time.Duration) {
 	slices.SortFunc(s.flows, func(a, b *flow) int { return cmp.Compare(a.rate(), b.rate()) })

@@ -71,11 +71,12 @@ func (s *side) widest(f *flow) float64 {
 	return min(max(w.exact, segment)+step*elapsed/max(f.roundTrip.total(), elapsed), reach)
 }
 
-// firstWindow returns the window for a flow that has no record yet.
+// firstWindow returns the window for a flow that has no record yet. In a crowd it may
+// wait many round trips for one, and meanwhile nothing would take a wide window back.
 func (s *side) firstWindow() float64 {
 	available := s.link.available
 	first := min(max(available*idleBurst, initialSegments*fullSegment), maxFirstWindow)
-	if s.division.busy {
+	if s.division.busy || s.crowded() {
 		first = min(available*busyBurst, initialSegments*fullSegment)
 	}
 	return max(first, 2*fullSegment) // a lone segment would wait for its ACK
