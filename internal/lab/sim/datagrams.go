@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"math"
 	"time"
 
 	"acns/flowtable"
@@ -37,8 +38,8 @@ func (s *source) sendDatagrams() {
 	})
 }
 
-// A video call goes by what its receiver reports, as WebRTC's does. It backs off
-// when the delay grows, shrugs off a little loss, and otherwise creeps up.
+// A video call goes by what its receiver reports, as WebRTC's does. When the delay
+// grows it backs off to a part of the rate that has arrived. It shrugs off a little loss, and otherwise creeps up.
 const (
 	videoPayload     = 1200
 	videoLeast       = 150_000 / 8
@@ -49,12 +50,13 @@ const (
 	videoBackOff     = 0.85
 	videoLossFrom    = 0.10
 	videoHoldFrom    = 0.02
-	videoGrowth      = 1.008 // for each report: 8% a second
+	videoGrowth      = 1.08 // in a second
 )
 
 type videoCall struct {
 	*source
-	rate float64
+	rate       float64
+	reportedAt time.Duration
 	// Since the latest report.
 	sent, arrived  int
 	waited, before time.Duration
@@ -93,16 +95,20 @@ func (v *videoCall) report() time.Duration {
 		return videoReportEvery
 	}
 	loss, delay := 1-float64(v.arrived)/float64(v.sent), v.waited/time.Duration(max(v.arrived, 1))
-	factor := videoGrowth
+	elapsed := (v.now - v.reportedAt).Seconds()
+	factor := math.Pow(videoGrowth, elapsed)
 	switch {
 	case delay > v.before+videoOveruse:
-		factor = videoBackOff
+		factor = min(videoBackOff*float64(v.arrived*videoPayload)/elapsed/v.rate, 1)
 	case loss > videoLossFrom:
 		factor = 1 - loss/2
 	case loss > videoHoldFrom:
 		factor = 1
 	}
+	if factor <= 1 {
+		v.record.at(v.now).Curbed = true
+	}
 	v.timer(func() { v.rate = min(max(v.rate*factor, videoLeast), float64(v.Rate)) }).set(v.now + v.RTT/2)
-	v.sent, v.arrived, v.waited, v.before = 0, 0, 0, delay
+	v.sent, v.arrived, v.waited, v.before, v.reportedAt = 0, 0, 0, delay, v.now
 	return videoReportEvery
 }

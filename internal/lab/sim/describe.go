@@ -113,6 +113,7 @@ func (f *Flow) Describe() string {
 	tcp := f.Kind.isTCP()
 	words := appendIf(nil, f.Rate > 0, rateWords(f.Rate))
 	words = appendIf(words, f.Size > 0 && f.Kind.isReliable(), view.Size(uint64(f.Size)))
+	words = appendIf(words, f.Objects > 1, fmt.Sprint(f.Objects, " at once"))
 	words = appendIf(words, f.Repeat && f.Kind.isReliable(), "again after "+timeWords(f.Pause))
 	words = appendIf(words, f.RestFor > 0, "rests for "+timeWords(f.RestFor))
 	words = appendIf(words, f.DSCP != 0, fmt.Sprint("DSCP ", f.DSCP))

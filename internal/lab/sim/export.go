@@ -85,6 +85,9 @@ func (f *Flow) export(rtt time.Duration) []string {
 		add(f.Burst > 1, "burst", fmt.Sprint(f.Burst))
 		return keys
 	}
+	if f.Kind == Video {
+		return append(keys, "program: "+string(scenario.VideoCall), "rate: "+rateValue(f.Rate))
+	}
 	add(f.Kind == QUIC, "protocol", "quic")
 	add(f.Kind == BBR, "variant", string(BBR))
 	add(f.Kind == ACNS, "sender", string(scenario.SendACNS))

@@ -77,6 +77,8 @@ func streamRate(s scenario.Stream) marker.Rate {
 // kindOf returns the model of a flow's sender, or "" if there is none.
 func kindOf(c scenario.Case, f scenario.Flow) Kind {
 	switch sender, variant := c.SenderOf(f), Kind(f.Variant); {
+	case f.Program == scenario.VideoCall:
+		return Video
 	case f.QUIC:
 		return QUIC
 	case sender == scenario.SendACNS && variant == CUBIC:
@@ -91,6 +93,9 @@ func kindOf(c scenario.Case, f scenario.Flow) Kind {
 func (f *Flow) takeConnection(c scenario.Case, from scenario.Flow) {
 	f.Kind, f.AckDelay, f.ECN, f.NoTimestamps = kindOf(c, from), linuxAckDelay, c.HostOf(from).ECN, from.NoTimestamps
 	f.Rate, f.Repeat, f.Pause, f.ReadFor, f.RestFor = from.Rate, from.Repeat, from.Pause, from.ReadFor, from.RestFor
+	if from.Program == scenario.Page {
+		f.Objects, f.Repeat = from.Objects, true
+	}
 	if from.QUIC {
 		f.AckDelay = quicAckDelay
 	}
@@ -109,7 +114,9 @@ func (f *Flow) takeConnection(c scenario.Case, from scenario.Flow) {
 func unmodelledTraffic(c scenario.Case) string {
 	for _, f := range c.Flows {
 		switch {
-		case f.Program != "":
+		case f.Program == scenario.Page && len(f.Sizes) > 1:
+			return "a page with objects of several sizes, such as " + f.Name
+		case f.Program != "" && f.Program != scenario.Page && f.Program != scenario.VideoCall:
 			return fmt.Sprintf("program: %s, which flow %s has", f.Program, f.Name)
 		case kindOf(c, f) == "":
 			return fmt.Sprintf("variant: %s with sender: %s, which flow %s has", f.Variant, c.SenderOf(f), f.Name)

@@ -90,11 +90,12 @@ type Flow struct {
 	Payload, Burst int
 
 	// Size, unless zero, ends a connection after so many bytes. With Repeat, another
-	// begins after Pause.
-	Size   int64
-	Repeat bool
-	Pause  time.Duration
-	ECN    bool
+	// begins after Pause. With Objects, so many begin together, and the last to end counts.
+	Size    int64
+	Objects int
+	Repeat  bool
+	Pause   time.Duration
+	ECN     bool
 	// AckDelay is how long the receiver lets a lone segment wait for its ACK.
 	AckDelay time.Duration
 	// Scale is the receiver's window scale. It has the largest buffer that this allows.
@@ -103,6 +104,8 @@ type Flow struct {
 	// RestFor, unless zero, makes the receiver read for ReadFor and then rest.
 	ReadFor, RestFor time.Duration
 }
+
+func (f *Flow) objects() int { return max(f.Objects, 1) }
 
 // isBulk reports whether the flow sends all that it can, all the time.
 func (f *Flow) isBulk() bool {

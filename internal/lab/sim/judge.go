@@ -11,38 +11,43 @@ import (
 	"acns/internal/router/loop"
 )
 
-// Check is one of the things that must hold in every second after the warm-up.
+// Check is one of the things that must hold after the warm-up.
 type Check string
 
-// The checks.
+// The checks. The last two are of the whole run, and the others of every second.
 const (
 	Use   Check = "use"   // the link is full while flows want more
 	Delay Check = "delay" // the queue is short
 	Loss  Check = "loss"  // flows that obey, and voice calls, lose next to nothing
 	Share Check = "share" // no steered or commanded flow gets much over its share
 	Bare  Check = "bare"  // no flow gets much under its share of the bare link
+	Due   Check = "due"   // each flow gets most of its share, or of what it wants
+	Call  Check = "call"  // voice and video calls lose next to nothing
 )
 
 // Checks lists them all.
-var Checks = []Check{Use, Delay, Loss, Share, Bare}
+var Checks = []Check{Use, Delay, Loss, Share, Bare, Due, Call}
 
 const (
 	leastUse = 0.75
 	// The median delay may be mostDelay and the time of mostFrames, which is what a flow
 	// that only marks and drops can slow needs before it hears of them. A rate that is
 	// followed keeps a queue in the modem too.
-	mostDelay  = 10 * ms
-	mostFrames = 8
-	autoDelay  = 20 * ms
-	mostLoss   = 0.02
-	mostShare  = 2.0
-	leastShare = 0.5
+	mostDelay    = 10 * ms
+	mostFrames   = 8
+	autoDelay    = 20 * ms
+	mostLoss     = 0.02
+	mostShare    = 2.0
+	leastShare   = 0.5
+	leastDue     = 0.7
+	mostCallLoss = 0.005
 	// Rates are judged over the spanRounds round trips up to each second, and over
 	// leastSpan. BBR takes a pause of 200 ms and two round trips every 10 s.
 	leastSpan  = 2 * time.Second
 	spanRounds = 12
 	// slackPackets may come just before a span, or just after, or be lost by chance.
 	slackPackets = 4
+	slack        = float64(slackPackets * fullFrame)
 )
 
 // Finding is the second in which a check came nearest to failing, or failed most.
@@ -72,6 +77,7 @@ func (r *Run) Judge() []Finding {
 		for end := int(r.Household.Warmup/time.Second) + 1; end <= len(r.Lines[dir]); end++ {
 			j.second(loop.Direction(dir), end)
 		}
+		j.whole(loop.Direction(dir))
 	}
 	slices.SortStableFunc(j.findings, func(a, b Finding) int { return cmp.Compare(b.Strain, a.Strain) })
 	return j.findings
@@ -83,7 +89,7 @@ type judge struct {
 }
 
 func (j *judge) note(f Finding) {
-	if f.Strain = f.Value / f.Bound; f.Check == Use || f.Check == Bare {
+	if f.Strain = f.Value / f.Bound; f.Check == Use || f.Check == Bare || f.Check == Due {
 		f.Strain = f.Bound / max(f.Value, f.Bound/100)
 	}
 	if i := slices.IndexFunc(j.findings, func(old Finding) bool { return old.Check == f.Check }); i < 0 {
@@ -106,25 +112,8 @@ func (j *judge) second(dir loop.Direction, end int) {
 		return
 	}
 	from := max(end-int(math.Ceil(max(leastSpan, spanRounds*longest).Seconds())), 0)
-	span, slack := float64(end-from), float64(slackPackets*fullFrame)
-	var carried, answers float64
-	for _, s := range j.Lines[dir][from:end] {
-		carried, answers = carried+float64(s.Carried), answers+float64(s.Answers)
-	}
-	wants := j.wants(from, end)
-	rate := func(bare bool) float64 {
-		return h.rateBetween(dir, time.Duration(from)*time.Second, time.Duration(end)*time.Second, bare) - answers/span
-	}
-	// A download flood has crossed the modem before any router can drop it.
-	spare := math.Inf(1)
-	for i, f := range h.Flows {
-		if f.Direction == loop.Download && dir == loop.Download && f.isFlood() {
-			spare = min(spare, rate(true)) - wants[i]
-		}
-	}
-	shares, bare := h.fairShares(dir, rate(false), wants), h.fairShares(dir, rate(true), wants)
-	h.confine(shares, spare)
-	h.confine(bare, spare)
+	span, d := float64(end-from), j.demand(dir, from, end)
+	shares, bare := d.shares(d.shaped, d.wants), d.shares(d.bare, d.wants)
 
 	var wanted, leastWindows float64
 	for i, f := range h.Flows {
@@ -138,13 +127,11 @@ func (j *judge) second(dir loop.Direction, end int) {
 		if f.Size == 0 {
 			j.note(at.of(Bare, (float64(got.Carried)+slack)/span/bare[i], leastShare))
 		} else if took := j.Flows[i].latestTook(time.Duration(end)*time.Second) - f.startTime(); took > 0 {
-			eager := slices.Clone(wants)
+			eager := slices.Clone(d.wants)
 			eager[i] = math.Inf(1)
-			due := h.fairShares(dir, rate(true), eager)
-			h.confine(due, spare)
-			j.note(at.of(Bare, float64(f.Size)/took.Seconds()/due[i], leastShare))
+			j.note(at.of(Bare, float64(f.Size*int64(f.objects()))/took.Seconds()/d.shares(d.bare, eager)[i], leastShare))
 		}
-		if f.isBulk() && f.Kind.isTCP() && carried-answers > 0 {
+		if f.isBulk() && f.Kind.isTCP() && d.carried > 0 {
 			j.note(at.of(Share, (float64(got.Carried)-slack)/span/max(shares[i], f.leastWindow()/f.RTT.Seconds()/mostShare), mostShare))
 		}
 		// The last second's datagrams may still be on their way.
@@ -154,14 +141,31 @@ func (j *judge) second(dir loop.Direction, end int) {
 	}
 	at := Finding{Direction: dir, Second: end}
 	if wanted > 0 {
-		j.note(at.of(Use, (carried-answers+slack)/span/wanted, leastUse))
+		j.note(at.of(Use, (d.carried+slack)/span/wanted, leastUse))
 	}
 	// No window is under a segment or two, so a crowd needs a longer queue.
-	delay := (mostDelay + h.Lines[dir].Bursts).Seconds() + (mostFrames*fullFrame+leastWindows)/rate(false)
+	delay := (mostDelay + h.Lines[dir].Bursts).Seconds() + (mostFrames*fullFrame+leastWindows)/d.shaped
 	if h.Lines[dir].Auto {
 		delay += autoDelay.Seconds()
 	}
 	j.note(at.of(Delay, j.Lines[dir][end-1].Delays.Quantile(0.5).Seconds(), delay))
+}
+
+// whole judges one direction from the warm-up on.
+func (j *judge) whole(dir loop.Direction) {
+	from, end := int(j.Household.Warmup/time.Second), len(j.Lines[dir])
+	d := j.demand(dir, from, end)
+	shares := d.shares(d.shaped, d.wants)
+	for i, f := range j.Household.Flows {
+		if f.Direction != dir || !f.activeFor(from, end) || f.Size > 0 {
+			continue
+		}
+		at := Finding{Direction: dir, Flow: f.Name, Second: end}
+		j.note(at.of(Due, (float64(j.Flows[i].sum(from, end).Carried)+slack)/float64(end-from)/shares[i], leastDue))
+		if got := j.Flows[i].sum(from, end-1); !f.Kind.isReliable() && !f.isFlood() {
+			j.note(at.of(Call, float64(got.Lost)/float64(max(got.Sent, 1)), mostCallLoss))
+		}
+	}
 }
 
 func (f Finding) of(check Check, value, bound float64) Finding {
@@ -194,24 +198,4 @@ func (f *Flow) isFlood() bool { return f.Kind == Datagrams && f.Payload > callPa
 
 func (f *Flow) activeFor(from, to int) bool {
 	return f.Start <= time.Duration(from)*time.Second && (f.Stop == 0 || f.Stop >= time.Duration(to)*time.Second)
-}
-
-// wants returns the bytes of the link that each flow would send in a second. One that
-// comes and goes, or that nothing has curbed, is taken to want what it got.
-func (j *judge) wants(from, to int) []float64 {
-	wants := make([]float64, len(j.Flows))
-	for i, f := range j.Household.Flows {
-		switch got := j.Flows[i].sum(from, to); {
-		case !f.activeFor(from, to) || f.Size > 0 || f.RestFor > 0 || f.isBulk() && !got.Curbed && got.Sent > 0:
-			wants[i] = float64(got.Carried) / float64(to-from)
-		case f.Rate > 0:
-			payload := float64(cmp.Or(f.Payload, videoPayload))
-			wants[i] = float64(f.Rate) * (payload + ethernetLen + ipv4Len + udpLen) / payload
-		case f.Kind.isTCP():
-			wants[i] = float64(int(math.MaxUint16)<<f.Scale) / f.RTT.Seconds()
-		default:
-			wants[i] = math.Inf(1)
-		}
-	}
-	return wants
 }

@@ -83,12 +83,8 @@ func (s *substitute) replaceStalls() {
 
 // replaceEnds gives a flow the lab's sender and receiver, and clears what its kind ignores.
 func (s *substitute) replaceEnds(f *Flow) {
-	if f.Server = 1; f.Kind == Video {
-		s.note(true, "A video call is a stream of datagrams at its highest rate, which does not back off.")
-		f.Kind, f.Payload = Datagrams, videoPayload
-	}
-	switch f.Kind {
-	case Datagrams:
+	switch f.Server = 1; f.Kind {
+	case Datagrams, Video:
 		f.Burst, f.Size, f.Repeat, f.ECN, f.NoTimestamps = max(f.Burst, 1), 0, false, false, false
 	case QUIC:
 		s.note(f.ECN && f.DSCP != 0, "QUIC with a DSCP has no ECN, since quic-go cannot set both.")

@@ -116,18 +116,19 @@ func newNetwork(h *Household, script *conditioner.Script, log *slog.Logger) *net
 type source struct {
 	*Flow
 	*network
-	record *FlowRecord
-	wifi   *[2]wifi
+	record     *FlowRecord
+	wifi       *[2]wifi
+	unfinished int // connections
 }
 
 func (n *network) addSource(f *Flow, record *FlowRecord) {
 	if n.wifis[f.Host] == nil {
 		n.wifis[f.Host] = &[2]wifi{{clock: &n.clock, jitter: f.WiFi}, {clock: &n.clock, jitter: f.WiFi}}
 	}
-	s, begin := &source{f, n, record, n.wifis[f.Host]}, (*source).sendDatagrams
+	s, begin := &source{Flow: f, network: n, record: record, wifi: n.wifis[f.Host]}, (*source).sendDatagrams
 	switch {
 	case f.Kind.isReliable():
-		begin = (*source).connect
+		begin = (*source).transfer
 	case f.Kind == Video:
 		begin = (*source).sendVideo
 	}

@@ -125,8 +125,11 @@ func (r *receiver) acknowledge() {
 // finish ends a connection whose last byte has arrived.
 func (c *connection) finish() {
 	c.close()
+	if c.unfinished--; c.unfinished > 0 {
+		return
+	}
 	c.record.Transfers[len(c.record.Transfers)-1].Ended = c.now
 	if c.Repeat && !c.stopped() {
-		c.timer(c.connect).set(c.now + c.Pause)
+		c.timer(c.transfer).set(c.now + c.Pause)
 	}
 }

@@ -40,11 +40,12 @@ type FlowSecond struct {
 	Sent, Lost int
 	Waited     time.Duration // the longest
 	// Curbed is set if a reliable sender waited for the receive window, or had ever been
-	// told to slow down. Otherwise it sent all that its own algorithm wanted to.
+	// told to slow down, or if a video call stopped growing. Otherwise the flow sent all
+	// that its own algorithm wanted to.
 	Curbed bool
 }
 
-// Transfer is a connection with a size. Ended is zero if it has not.
+// Transfer is a connection with a size, or a page of them. Ended is zero if it has not.
 type Transfer struct{ Began, Ended time.Duration }
 
 func newRun(h *Household) *Run { return &Run{Household: h, Flows: make([]FlowRecord, len(h.Flows))} }

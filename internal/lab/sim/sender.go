@@ -72,6 +72,17 @@ type connection struct {
 	pacer, watchdog      *timer
 }
 
+// transfer opens a flow's connections.
+func (s *source) transfer() {
+	if s.Size > 0 {
+		s.record.Transfers = append(s.record.Transfers, Transfer{Began: s.now})
+	}
+	s.unfinished = s.objects()
+	for range s.unfinished {
+		s.connect()
+	}
+}
+
 func (s *source) connect() {
 	c := &connection{source: s, key: s.newKey(), openedAt: s.now, written: math.MaxInt64, minRTT: math.MaxInt64}
 	c.isn = [2]uint32{s.random.Uint32(), s.random.Uint32()}
@@ -90,7 +101,6 @@ func (s *source) connect() {
 	switch {
 	case s.Size > 0:
 		c.written = (s.Size + int64(c.payload) - 1) / int64(c.payload)
-		s.record.Transfers = append(s.record.Transfers, Transfer{Began: s.now})
 	case s.Rate > 0:
 		s.repeat(s.now, func() time.Duration {
 			c.written = int64((s.now - c.openedAt).Seconds() * float64(s.Rate) / float64(c.payload))

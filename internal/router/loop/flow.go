@@ -67,7 +67,7 @@ type flow struct {
 
 	gauge *capacity.Gauge // what it shows of the link
 	share.Claim
-	meanShare, meanRate float64
+	meanShare, usualShare, meanRate float64
 
 	// Its orders.
 	place

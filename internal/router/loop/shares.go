@@ -1,6 +1,9 @@
 package loop
 
-import "acns/internal/router/dataplane/engine"
+import (
+	"acns/internal/router/dataplane/engine"
+	"acns/internal/router/qdisc"
+)
 
 const (
 	// A flow that is not steered grows only into room that is left for it, so it claims
@@ -14,6 +17,8 @@ const (
 	// A link counts as full with under fullWithin of it spare. Measured rates never
 	// add up to all of it.
 	fullWithin = 1.0 / 16
+	// A flow's usual share is a mean over usualSpan, which outlasts a newcomer's youth.
+	usualSpan = 2.0
 )
 
 // division sums up how the link was last divided.
@@ -65,6 +70,9 @@ func (s *side) divide() {
 	}
 	available := s.link.available
 	d := division{spare: s.allocator.Divide(available, s.claims), unused: available, least: available}
+	if s.shelter() {
+		d.spare = s.allocator.Divide(available, s.claims)
+	}
 	if allowed := s.link.rate - available; allowed > 0 { // the flows without a record count as one
 		d.excess = s.link.light / s.link.span / allowed
 	}
@@ -77,6 +85,20 @@ func (s *side) divide() {
 	}
 	d.busy = d.filling > 0 || d.spare < fullWithin*available
 	s.division = d
+}
+
+// shelter keeps a burst of newcomers from taking the rate of a stream, such as a video
+// call, that has been using little of its share. A window can be cut for a moment at no
+// cost, but such a stream would take seconds to recover. So it keeps what it has left
+// unused of its usual share. shelter reports whether it has raised a stake for that.
+func (s *side) shelter() (raised bool) {
+	for _, f := range s.flows {
+		f.usualShare += (f.Share - f.usualShare) * part(s.link.elapsed, usualSpan)
+		if kept := f.usualShare - f.Demand; f.means == signalled && kept > f.Share && f.Share > 0 {
+			f.Stake, raised = f.Stake*kept/f.Share, true
+		}
+	}
+	return raised
 }
 
 // delayOf returns the delay of a flow's lane.
@@ -111,7 +133,7 @@ func (d *division) add(f *flow, available float64) {
 		d.modest++
 	case f.flood.conduct == unresponsive || f.isApart():
 		d.unused += max(rate-share, 0)
-	default:
+	case f.last.Lane != qdisc.ExpressLane: // a longer queue would not reach it
 		d.excess = max(d.excess, rate/share)
 	}
 }

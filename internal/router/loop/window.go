@@ -24,6 +24,10 @@ const (
 	// Otherwise it holds busyBurst at most, and so does the growth of all windows in
 	// one round trip. That keeps the queue under 10 ms in steered-join.
 	busyBurst = 0.006
+	// A sender in slow start goes by what has been delivered, so with an exact window it
+	// leaves gaps. With room for startDelay more, simulated pages took 7% longer than on
+	// the bare link, and not 15%.
+	startDelay = 0.010
 	// maxFirstWindow is the most that a SYN can offer, and maxWindow any segment.
 	maxFirstWindow = math.MaxUint16
 	maxWindow      = 1<<30 - 1<<14
@@ -59,6 +63,9 @@ func (s *side) windowPerRate(f *flow) float64 {
 	wanted := s.target.wanted()
 	if s.bottleneck.Config.Auto {
 		wanted += s.remote.Target().Seconds()
+	}
+	if f.limit == slowStart {
+		wanted += startDelay
 	}
 	return f.efficiency() * max(f.loop+wanted, minPart*f.loop)
 }
