@@ -143,10 +143,10 @@ func TestOwnLanesDivideTheLinkByTheirWeights(t *testing.T) {
 	t.Parallel()
 	shape := qdisc.Shape{Rate: 4 * mbit, Buffer: 1 << 20, Express: true, OwnLanes: 4}
 	w := newShapedWAN(t, shape)
-	monitor, weights := qdisc.NewMonitor(w.conn), qdisc.Weights{qdisc.BulkLane: 2000, qdisc.FirstOwnLane: 1000, qdisc.FirstOwnLane + 3: 5000}
+	monitor, services := qdisc.NewMonitor(w.conn), qdisc.Services{qdisc.BulkLane: {Weight: 2000}, qdisc.FirstOwnLane: {Weight: 1000}, qdisc.FirstOwnLane + 3: {Weight: 5000}}
 	read := func() qdisc.Sample {
 		s, err := monitor.Sample(w.queue)
-		must(t, errors.Join(err, monitor.Weigh(&weights)))
+		must(t, errors.Join(err, monitor.Serve(&services)))
 		return s
 	}
 	read()
@@ -163,7 +163,15 @@ func TestOwnLanesDivideTheLinkByTheirWeights(t *testing.T) {
 	if bulk < 1.7 || bulk > 2.3 || heavy < 4.3 || heavy > 5.7 {
 		t.Errorf("weights of 2 and 5 got %.2f and %.2f", bulk, heavy)
 	}
-	// Weights are no damage, and the totals outlast a lane.
+	services[qdisc.FirstOwnLane+3].Ceiling = shape.Rate / 16
+	w.send(priorityOf(qdisc.FirstOwnLane+3), 300, 1514, 1)
+	before = read()
+	w.rate(func() {})
+	after = read()
+	if part := float64(after.Own[3].Sent-before.Own[3].Sent) / float64(after.Sent-before.Sent); part < 0.04 || part > 0.15 {
+		t.Errorf("a lane with a ceiling of a sixteenth got %.2f", part)
+	}
+	// Services are no damage, and the totals outlast a lane.
 	shape.OwnLanes = 2
 	if repaired, s := w.shape(shape), read(); repaired || len(s.Own) != 2 || s.Sent < after.Sent {
 		t.Errorf("repaired: %v; after %+v came %+v", repaired, after, s)

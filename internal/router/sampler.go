@@ -167,7 +167,7 @@ func (s *sampler) read() dataplane.Reading {
 		s.busyUntil = now.at.Add(busyFor)
 	}
 	orders := s.orders.Load()
-	_ = s.monitor.Weigh(&orders.Weights) // a lane that is gone is not in the next reading
+	_ = s.monitor.Serve(&orders.Services) // a lane that is gone is not in the next reading
 	return orders.Reading(&now.Sample, now.limit)
 }
 

@@ -9,7 +9,8 @@ import (
 
 // sendDatagram sends one packet, and calls arrived if it does.
 func (s *source) sendDatagram(key flowtable.Key, payload int, arrived stage) {
-	p := &packet{direction: s.Direction, to: arrived, data: true, sent: &transmission{at: s.now}}
+	s.datagrams++
+	p := &packet{direction: s.Direction, to: arrived, data: true, sent: &transmission{at: s.now, serial: s.datagrams}}
 	p.Key = key
 	p.setPayload(uint32(payload))
 	// It counts as lost in the second in which it was sent, until it has arrived.
@@ -46,7 +47,8 @@ const (
 	videoFrame       = time.Second / 30
 	videoPace        = 2.5 // a frame is sent at this many times the rate
 	videoReportEvery = 100 * time.Millisecond
-	videoOveruse     = 10 * time.Millisecond // of growth between two reports
+	videoNoise       = 25 * time.Millisecond // is no queue to it
+	videoOveruse     = 0.05                  // of growth in a second
 	videoBackOff     = 0.85
 	videoLossFrom    = 0.10
 	videoHoldFrom    = 0.02
@@ -57,6 +59,7 @@ type videoCall struct {
 	*source
 	rate       float64
 	reportedAt time.Duration
+	latest     int64 // the datagram that has arrived last
 	// Since the latest report.
 	sent, arrived  int
 	waited, before time.Duration
@@ -77,7 +80,6 @@ func (s *source) sendVideo() {
 			return frameAt - s.now
 		}
 		owed -= videoPayload
-		s.timer(func() { v.sent++ }).set(s.now + s.RTT/2)
 		s.sendDatagram(key, videoPayload, v)
 		return min(seconds(videoPayload/(videoPace*v.rate)), frameAt-s.now)
 	})
@@ -86,6 +88,7 @@ func (s *source) sendVideo() {
 
 func (v *videoCall) take(p *packet) {
 	v.receiveDatagram(p)
+	v.sent, v.latest = v.sent+int(p.sent.serial-v.latest), p.sent.serial
 	v.arrived, v.waited = v.arrived+1, v.waited+p.waited
 }
 
@@ -98,7 +101,7 @@ func (v *videoCall) report() time.Duration {
 	elapsed := (v.now - v.reportedAt).Seconds()
 	factor := math.Pow(videoGrowth, elapsed)
 	switch {
-	case delay > v.before+videoOveruse:
+	case delay > videoNoise && delay > v.before+seconds(videoOveruse*elapsed):
 		factor = min(videoBackOff*float64(v.arrived*videoPayload)/elapsed/v.rate, 1)
 	case loss > videoLossFrom:
 		factor = 1 - loss/2

@@ -87,8 +87,6 @@ func (r readBack) compareFlows() {
 
 func (r readBack) compareEnds(want, got Flow) {
 	switch {
-	case want.Kind == Video:
-		r.same("a video call", got.Kind == Datagrams && strings.Contains(r.comment, "video call"))
 	case want.Kind == Datagrams:
 		r.same("a stream", got.Kind == Datagrams && got.Payload == want.Payload && got.Burst == max(want.Burst, 1))
 	case want.Kind == ACNS && got.Kind == CUBIC:

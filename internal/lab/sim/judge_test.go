@@ -29,7 +29,7 @@ func queue(r *Run, second int, delay time.Duration) {
 }
 
 func TestTheJudgeFailsDoctoredRuns(t *testing.T) {
-	h := shapedLine(download("a", CUBIC), download("b", CUBIC), download("c", CUBIC), download("d", CUBIC))
+	h := shapedLine(download("a", CUBIC), download("b", CUBIC), download("c", CUBIC), download("d", CUBIC), datagrams("call", callPayload, callRate))
 	good := simulate(t, newSimulator(t), h)
 	findings := good.Judge()
 	if len(findings) != len(Checks) || slices.ContainsFunc(findings, Finding.Failed) {
@@ -48,6 +48,8 @@ func TestTheJudgeFailsDoctoredRuns(t *testing.T) {
 		"a queue that comes and goes":  {func(r *Run, s int) { queue(r, s, seconds(inTurns(s, 1, 0.001, 0.1))) }, Delay, ""},
 		"one second with a long queue": {func(r *Run, _ int) { queue(r, 12, 100*time.Millisecond) }, Delay, ""},
 		"a lossy flow":                 {func(r *Run, s int) { r.Flows[1].Seconds[s].Lost = r.Flows[1].Seconds[s].Sent / 10 }, Loss, "b"},
+		"a flow at 60% of its share":   {func(r *Run, s int) { scale(r, 0, s, 0.6) }, Due, "a"},
+		"a call that loses 1%":         {func(r *Run, s int) { r.Flows[4].Seconds[s].Lost = s % 2 }, Call, "call"},
 		"a starved flow on a full link": {func(r *Run, s int) {
 			for flow, by := range []float64{1.3, 1.3, 0.1, 1.3} {
 				scale(r, flow, s, by)

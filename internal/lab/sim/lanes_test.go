@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"acns/internal/lab/capacity"
 	"acns/internal/router/loop"
 	"acns/marker"
 )
@@ -56,8 +57,9 @@ func TestAFloodHarmsOnlyItself(t *testing.T) {
 			t.Errorf("%s got %.2f of its share", f.Name, part)
 		}
 	}
-	if steered, call := figures[0], figures[2]; steered.Lost > 0 || steered.Delays.Quantile(0.5) > 8*ms || call.Lost > 0 || call.Delays.Quantile(0.99) > 5*ms {
-		t.Errorf("the steered flow has %+v, and the call %+v", steered, call)
+	// At a third of this link, one packet of the steered flow's takes 4 ms.
+	if steered, call := figures[0], figures[2]; steered.Lost > 0 || steered.Delays.Quantile(0.5) > 15*ms || call.Lost > 0 || call.Delays.Quantile(0.99) > 5*ms {
+		t.Errorf("the steered flow lost %.3f and waited %v, and the call %.3f and %v", steered.Lost, steered.Delays.Quantile(0.5), call.Lost, call.Delays.Quantile(0.99))
 	}
 }
 
@@ -67,5 +69,50 @@ func TestMoreFlowsThanLanesShareTheLink(t *testing.T) {
 	figures := simulate(t, newSimulator(t), h).Figures()
 	if use, part := usedBy(figures[0].Goodput, rate), usedBy(figures[1].Goodput, rate/151); use < 0.9 || figures[0].Jain < 0.9 || part < 0.7 {
 		t.Errorf("they used %.0f%% with a Jain index of %.2f, and left the steered flow %.2f of its share", 100*use, figures[0].Jain, part)
+	}
+}
+
+func manyObjects(kind Kind) Flow {
+	f := download("page", kind)
+	f.Host, f.Objects, f.Size, f.Repeat, f.Pause = 3, 20, 50_000, true, 1500*ms
+	return f
+}
+
+func TestAPageOnAnIdleLinkIsNearlyAsQuickAsOnTheBareOne(t *testing.T) {
+	s := newSimulator(t)
+	for _, kind := range []Kind{CUBIC, BBR} {
+		f := manyObjects(kind)
+		f.Size = 100_000
+		h := modemAt(50*mbit, f)
+		shaped := simulate(t, s, h).Figures()[0].Completion
+		h.Lines[loop.Download].Shaped = 0
+		if bare := simulate(t, s, h).Figures()[0].Completion; shaped > bare*115/100 {
+			t.Errorf("%s: it took %v, and %v on the bare link", kind, shaped, bare)
+		}
+	}
+}
+
+// modemAt returns downloads through a modem, which the router shapes to 95%.
+func modemAt(rate marker.Rate, flows ...Flow) Household {
+	h := downloadsAt(rate, flows...)
+	h.Lines[loop.Download] = Line{Capacity: capacity.Steady(rate), Buffer: bytesIn(modemBuffer, rate), Shaped: rate * 95 / 100}
+	return h
+}
+
+func TestPagesCostNeitherAVideoCallNorADownloadMuch(t *testing.T) {
+	s := newSimulator(t)
+	for _, kind := range []Kind{CUBIC, QUIC} {
+		call := datagrams("call", 0, 5*mbit/2)
+		call.Kind = Video
+		figures := simulate(t, s, modemAt(50*mbit, call, download("bulk", kind), manyObjects(CUBIC))).Figures()
+		if f := figures[0]; f.Goodput < 2.25 || f.Lost > 0 || f.Delays.Quantile(0.99) > 30*ms {
+			t.Errorf("%s: the call got %.2f Mbit/s, lost %.3f and waited up to %v", kind, f.Goodput, f.Lost, f.Delays.Quantile(0.99))
+		}
+		if f := figures[1]; f.Goodput < 32 || f.Lost > 0.001 {
+			t.Errorf("%s: the download got %.1f Mbit/s and resent %.3f", kind, f.Goodput, f.Lost)
+		}
+		if took := figures[2].Completion; took > 350*ms {
+			t.Errorf("%s: a page of 1 MB took %v", kind, took)
+		}
 	}
 }

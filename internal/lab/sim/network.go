@@ -118,7 +118,8 @@ type source struct {
 	*network
 	record     *FlowRecord
 	wifi       *[2]wifi
-	unfinished int // connections
+	unfinished int   // connections
+	datagrams  int64 // sent so far
 }
 
 func (n *network) addSource(f *Flow, record *FlowRecord) {

@@ -130,7 +130,7 @@ func (p *port) read() {
 		p.shaper.setRate(p.orders.Rate)
 	}
 	p.sample, p.sampledAt = p.shaper.sample(), epoch+p.clock.now
-	p.shaper.weigh(&p.orders.Weights)
+	p.shaper.setServices(&p.orders.Services)
 	p.backlog.Correct(p.orders.Reading(&p.sample, p.shaper.limit), p.sampledAt, p.sampledAt, p.backlog.Judged)
 }
 

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"cmp"
+	"math"
 	"time"
 
 	"acns/internal/router/qdisc"
@@ -21,7 +22,7 @@ type shaper struct {
 	lanes  [qdisc.LaneLimit]lane
 	own    int
 	turn   qdisc.Lane
-	waits  int // packets, in the lanes that take turns
+	used   qdisc.Lane // is above each lane that has had a packet
 	// When the link, and the express lane, will have paid for what they have sent.
 	paidAt, expressPaidAt time.Duration
 }
@@ -30,6 +31,8 @@ type lane struct {
 	packets []*packet
 	qdisc.Stats
 	quantum, deficit int
+	ceiling          marker.Rate
+	paidAt           time.Duration // under its ceiling
 }
 
 func (s *shaper) start(st *stall, rate marker.Rate, leave func(*packet)) {
@@ -41,9 +44,10 @@ func (s *shaper) setRate(rate marker.Rate) {
 	s.rate, s.credit = rate, seconds(float64(qdisc.Shape{Rate: rate}.Credit(ethernet))/float64(rate))
 }
 
-func (s *shaper) weigh(w *qdisc.Weights) {
-	for l, quantum := range (qdisc.Shape{Rate: s.rate}).Quanta(ethernet, w) {
-		s.lanes[l].quantum = cmp.Or(int(quantum), s.lanes[l].quantum, fullFrame)
+func (s *shaper) setServices(services *qdisc.Services) {
+	for i, quantum := range (qdisc.Shape{Rate: s.rate}).Quanta(ethernet, services) {
+		l := &s.lanes[i]
+		l.quantum, l.ceiling = cmp.Or(int(quantum), l.quantum, fullFrame), services[i].Ceiling
 	}
 }
 
@@ -71,9 +75,7 @@ func (s *shaper) enqueue(p *packet, lane qdisc.Lane) {
 		l.Drops++
 		return
 	}
-	if lane != qdisc.ExpressLane {
-		s.waits++
-	}
+	s.used = max(s.used, lane+1)
 	p.queuedAt, p.apart, l.packets = s.clock.now, lane >= qdisc.FirstOwnLane, append(l.packets, p)
 	l.Backlog, l.Waiting = l.Backlog+p.size, l.Waiting+1
 	s.serve()
@@ -81,10 +83,11 @@ func (s *shaper) enqueue(p *packet, lane qdisc.Lane) {
 
 func (s *shaper) serve() {
 	for now, express := s.clock.now, &s.lanes[qdisc.ExpressLane]; ; {
-		due := s.paidAt
-		if len(express.packets) > 0 {
-			due = s.expressPaidAt
-		} else if s.waits == 0 {
+		due := s.expressPaidAt
+		if len(express.packets) == 0 {
+			due = max(s.paidAt, s.firstPaid())
+		}
+		if due == never {
 			return
 		}
 		if due = max(due, s.until); due > now {
@@ -106,11 +109,24 @@ func (s *shaper) serve() {
 	}
 }
 
+const never = time.Duration(math.MaxInt64)
+
+// firstPaid returns when the ceilings let one of the lanes that take turns send a packet.
+func (s *shaper) firstPaid() time.Duration {
+	first := never
+	for i := qdisc.BulkLane; i < s.used; i++ {
+		if l := &s.lanes[i]; len(l.packets) > 0 {
+			first = min(first, l.paidAt)
+		}
+	}
+	return first
+}
+
 // takeTurn returns the lane that sends next, and charges it for its first packet.
 // A lane keeps the turn until it is empty, or has spent more than it had.
 func (s *shaper) takeTurn() *lane {
-	next := func() { s.turn = max((s.turn+1)%qdisc.LaneLimit, qdisc.BulkLane) }
-	for len(s.lanes[s.turn].packets) == 0 {
+	next := func() { s.turn = max((s.turn+1)%s.used, qdisc.BulkLane) }
+	for len(s.lanes[s.turn].packets) == 0 || s.lanes[s.turn].paidAt > s.clock.now {
 		next()
 	}
 	l := &s.lanes[s.turn]
@@ -120,6 +136,8 @@ func (s *shaper) takeTurn() *lane {
 	} else if len(l.packets) == 1 {
 		next()
 	}
-	s.waits--
+	if l.ceiling != 0 {
+		l.paidAt = max(l.paidAt, s.clock.now-qdisc.CeilingCredit) + seconds(float64(l.packets[0].size)/float64(l.ceiling))
+	}
 	return l
 }

@@ -135,6 +135,7 @@ func (to *bpfSide) order(o loop.Orders) {
 	to.Framing.MinFrame, to.Framing.Cells = o.Framing.MinFrame, uint16(o.Framing.Cells)
 	atomic.StoreUint32(&to.LinkCost, costOf(o.Rate))
 	atomic.StoreUint32(&to.FirstWindow, o.FirstWindow)
+	atomic.StoreUint32(&to.FirstFlights, uint32(o.FirstFlights))
 	atomic.StoreUint32(&to.AckStride, o.AckStride)
 	if o.Express != 0 { // else packets keep coming, and must find the rest as it was
 		for lane, l := range o.Lanes.Each {

@@ -66,13 +66,14 @@ type bpfFlow struct {
 		Value uint32
 		At    uint32
 	}
-	Unlisted      uint16
+	Unlisted      uint8
 	Resent        uint8
 	Dscp          uint8
 	Lane          uint8
-	Begun         bool
 	Finished      bool
 	IgnoresWindow bool
+	PlainAck      bool
+	FirstSegments uint8
 	Acked         struct {
 		_     structs.HostLayout
 		Value uint32
@@ -85,16 +86,10 @@ type bpfFlow struct {
 	Heard           uint16
 	DataAckDistance uint16
 	Segment         uint16
-	FirstSegments   uint8
-	PlainAck        bool
+	GivenLane       uint8
+	ChanceRoot      uint8
 	Window          uint32
 	PoliceCost      uint32
-	Order           struct {
-		_      structs.HostLayout
-		Lane   uint8
-		Hurry  bool
-		Chance uint16
-	}
 }
 
 type bpfSet struct {
@@ -103,17 +98,18 @@ type bpfSet struct {
 }
 
 type bpfSide struct {
-	_           structs.HostLayout
-	OrderedAt   uint32
-	FirstWindow uint32
-	AckStride   uint32
-	LinkCost    uint32
-	LaneCost    uint32
-	SmallCost   uint32
-	LargeCost   uint32
-	VacantLane  uint32
-	Classified  uint32
-	Lanes       [64]struct {
+	_            structs.HostLayout
+	OrderedAt    uint32
+	FirstWindow  uint32
+	FirstFlights uint32
+	AckStride    uint32
+	LinkCost     uint32
+	LaneCost     uint32
+	SmallCost    uint32
+	LargeCost    uint32
+	VacantLane   uint32
+	Classified   uint32
+	Lanes        [64]struct {
 		_       structs.HostLayout
 		Drained uint32
 		Waiting uint32
@@ -139,7 +135,6 @@ type bpfSide struct {
 	Marked      uint32
 	Dropped     uint32
 	UntrackedAt [1024]uint32
-	_           [4]byte
 }
 
 type bpfTableLock struct {

@@ -1,6 +1,6 @@
 package conditioner
 
-//go:generate go run acns/bpf/constgen -o bpf/constants_gen.h direction=DIRECTION_ state=STATE_ ways noOpener tickShift longTickShift lease costScale smallPacket usualSegment openWindow listed lanesHandle classWord expressLane bulkLane laneLimit smallBurst
+//go:generate go run acns/bpf/constgen -o bpf/constants_gen.h direction=DIRECTION_ state=STATE_ ways noOpener tickShift longTickShift lease costScale smallPacket usualSegment openWindow listed hurry certainRoot lanesHandle classWord expressLane bulkLane laneLimit smallBurst
 //go:generate ../../../scripts/bpf2go -target bpfel,bpfeb -type connection -type flow -output-stem conditioner bpf bpf/conditioner.c
 
 import (
@@ -58,7 +58,11 @@ const (
 	// openWindow orders that a flow get its receiver's own window.
 	openWindow = 1 << 30
 	// listed is a flow's count of unlisted bytes while acnsd follows it.
-	listed = math.MaxUint16
+	listed = math.MaxUint8
+	// hurry is a FlowOrder's Hurry, beside its lane.
+	hurry = 1 << 7
+	// certainRoot is the square root of a chance of one.
+	certainRoot = math.MaxUint8
 
 	// smallBurst is how far a light flow's small packets may run ahead of its rate.
 	smallBurst = 100 * time.Millisecond

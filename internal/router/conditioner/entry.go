@@ -134,5 +134,5 @@ func (e entry) Release() {
 func (f *bpfFlow) order(o loop.FlowOrder) {
 	atomic.StoreUint32(&f.Window, o.Window)
 	atomic.StoreUint32(&f.PoliceCost, costOf(o.Limit))
-	f.Order.Lane, f.Order.Hurry, f.Order.Chance = uint8(o.Lane), o.Hurry, uint16(math.Ceil(o.Chance*math.MaxUint16))
+	f.GivenLane, f.ChanceRoot = uint8(o.Lane)|uint8(hurry*flag(o.Hurry)), uint8(math.Round(math.Sqrt(o.Chance)*certainRoot))
 }

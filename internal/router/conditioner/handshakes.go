@@ -89,7 +89,7 @@ func (h *handshakes) recall(c *bpfConnection, dir direction) (terms, bool) {
 	r, found := h.byKey[c.wireKey(egress)]
 	own, back := c.Flows[dir].Sent.Value-r.Acked[dir], c.Flows[dir.opposite()].Acked.Value-r.Acked[dir.opposite()]
 	forward := int32(own) >= 0 && int32(back) >= 0
-	return r.Terms, found && c.Flows[dir].Begun && forward && bits.Len32(own)+bits.Len32(back) <= maxAdvanceBits
+	return r.Terms, found && c.Flows[dir].Sent.At != 0 && forward && bits.Len32(own)+bits.Len32(back) <= maxAdvanceBits
 }
 
 // save brings the file up to date. A failure costs only the next start, so it is logged.

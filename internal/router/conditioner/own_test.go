@@ -77,6 +77,15 @@ func TestAFlowMovesOnlyOnceItsOldLaneHasDrained(t *testing.T) {
 	r.want("a packet behind none", 1400, ownLane+1)
 }
 
+func TestFlowsLeaveTheirOwnLanesWhenOrdersLapse(t *testing.T) {
+	r := newOwnRig(t)
+	r.fill()
+	r.tell(loop.FlowOrder{Lane: ownLane, Chance: 1})
+	r.hung, r.now = true, r.now+2*lease
+	r.send(1400) // after such a pause it is light
+	r.want("a packet without acnsd", 1400, qdisc.BulkLane)
+}
+
 func TestOnlyATunnelsSmallPacketsOvertake(t *testing.T) {
 	const wireGuardData = 4 << 24
 	r := newOwnRig(t)
@@ -98,7 +107,7 @@ func TestAChanceMarksOrDropsItsPartOfTheLargePackets(t *testing.T) {
 		chance          float64
 		payload         int
 		marked, dropped int
-	}{{0, 0.05, 1400, 0, 50}, {protocol.ECT0, 0.05, 1400, 50, 0}, {protocol.ECT0, 0.5, 1400, 0, 500}, {0, 0.5, 200, 0, 0}} {
+	}{{0, 0.04, 1400, 0, 40}, {protocol.ECT0, 0.04, 1400, 40, 0}, {protocol.ECT0, 0.36, 1400, 0, 360}, {0, 0.5, 200, 0, 0}} {
 		r := newOwnRig(t)
 		r.fill()
 		r.tell(loop.FlowOrder{Lane: ownLane, Chance: c.chance})

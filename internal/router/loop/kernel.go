@@ -107,6 +107,8 @@ type Orders struct {
 	Framing marker.Framing
 	// FirstWindow is for flows that have no order of their own yet. Zero steers none.
 	FirstWindow uint32
+	// FirstFlights is how long those of the connections that begin together may take the link.
+	FirstFlights time.Duration
 	Lanes
 }
 
@@ -153,7 +155,7 @@ type QueueOrders struct {
 	// from the bulk lane.
 	OwnLanes int
 	Apart    marker.Rate
-	Weights  qdisc.Weights
+	Services qdisc.Services
 }
 
 // Shape returns the shaper that a bottleneck should have.

@@ -40,10 +40,10 @@ type lane struct {
 	shortAt  time.Duration  // when that was last under its limit
 
 	// The flows that have been given it, and what those that wait in it may have: their
-	// grants, and the most by which one's share is above that.
-	flows          int
-	granted, slack float64
-	rate           float64 // at which it is served while it has packets
+	// grants, and those with the most by which one's share is above its grant.
+	flows           int
+	granted, weight float64
+	rate            float64 // at which it is served while it has packets
 }
 
 // lanes are the shaper's, by their numbers.

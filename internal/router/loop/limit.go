@@ -112,6 +112,9 @@ func (f *flow) starting(now time.Duration) bool {
 	return (now - f.startedAt).Seconds() < startRounds*(f.loop+slackTime)
 }
 
+// isNew reports whether the connection is in its first slow start.
+func (f *flow) isNew() bool { return (f.seenAt - f.Born).Seconds() < startRounds*(f.loop+slackTime) }
+
 // timeRound ends the round under way if its window is used up, and begins the next.
 func (f *flow) timeRound(now time.Duration, c *Counters) {
 	r := &f.round
@@ -131,8 +134,9 @@ func (f *flow) timeRound(now time.Duration, c *Counters) {
 		windows := float64(delivered) / float64(r.window)
 		f.latestLoop = (c.Acked.At - r.began.At).Seconds() / windows
 		// A receiver whose program has read under half of the round's data is closing
-		// its window, and delays its ACKs. That will end at once.
-		closing := int64(int32(c.Acked.Value+c.Offered-r.receiverEdge)) < int64(delivered)/2
+		// its window, and delays its ACKs. That will end at once. Linux's first
+		// window is a guess, and stands still for a while whatever the program does.
+		closing := !f.isNew() && int64(int32(c.Acked.Value+c.Offered-r.receiverEdge)) < int64(delivered)/2
 		if closing || f.limit == receiverLimited {
 			f.startedAt = now
 		}

@@ -9,7 +9,7 @@
 //	        target.go, and package capacity)
 //	shares  what each flow may have (shares.go, and package share)
 //	orders  the means that hold it to that (orders.go, window.go, rounding.go,
-//	        flood.go, lanes.go, own.go)
+//	        flood.go, lanes.go, own.go, service.go)
 //
 // The loop is pure: time is an argument, and the kernel is behind the interfaces of
 // kernel.go. So acnsd and the lab's simulator run the same code.
@@ -172,6 +172,7 @@ func (l *Loop) Turn(now time.Duration) (earliest, latest time.Duration) {
 		l.conditioner.Order(now, s.dir, s.order(now, l.sides[s.dir^1].tcpRate))
 	}
 
+	l.debug(now)
 	n := len(up.flows) + len(down.flows)
 	switch earliest = time.Duration(n) * intervalPerFlow; {
 	case n == 0:

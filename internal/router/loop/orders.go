@@ -47,8 +47,8 @@ func (s *side) order(now time.Duration, acknowledged float64) Orders {
 		s.enforce(now, f)
 	}
 
-	q := QueueOrders{Weights: s.weighLanes(), OwnLanes: s.lanes.wanted}
-	q.Apart = marker.Rate(s.lanes.apart)
+	q := QueueOrders{Services: s.serveLanes(), OwnLanes: s.lanes.wanted}
+	q.Apart = s.lanes.apart
 	if b.policy.Law.Law == marker.Share {
 		q.Level, q.Target = max(marker.Rate(s.division.level), 1), duration(s.target.aim())
 	}
@@ -59,7 +59,7 @@ func (s *side) order(now time.Duration, acknowledged float64) Orders {
 
 	o := Orders{Rate: marker.Rate(l.rate), Framing: l.sample.Framing}
 	if b.Config.Steer {
-		o.FirstWindow = uint32(first)
+		o.FirstWindow, o.FirstFlights = uint32(first), duration(s.firstFlights())
 	}
 	if b.Config.Express {
 		o.Lanes = s.lanes.order(&l.sample, marker.Rate(s.division.least), marker.Rate(acknowledged))

@@ -41,8 +41,8 @@ type pool struct {
 	wanted   int
 	neededAt time.Duration // when half of that would last have been too few
 	vacant   qdisc.Lane
-	apart    float64 // the rate that they take from the bulk lane
-	round    float64 // the time for which they keep it waiting, in a round of turns
+	apart    marker.Rate // that they take from the bulk lane
+	turnWait float64     // the mean time for which they keep it waiting for its turn
 }
 
 // place is where a flow's packets wait.
@@ -145,44 +145,6 @@ func (p *pool) resize(now time.Duration, needed int, allowed bool) {
 	}
 }
 
-// weighLanes gives each lane the grants of its flows, and room for one to take its share.
-func (s *side) weighLanes() (w qdisc.Weights) {
-	ls, link := &s.lanes, float64(s.link.sample.Rate)
-	for i := range ls.each {
-		ls.each[i].granted, ls.each[i].slack = 0, 0
-	}
-	for _, f := range s.flows {
-		if f.last.Lane != qdisc.ExpressLane || f.lane != 0 || f.Segment != 0 {
-			l := ls.of(f.waitsIn())
-			l.granted, l.slack = l.granted+f.Granted, max(l.slack, f.Share-f.Granted)
-		}
-	}
-	var granted float64
-	for i := range ls.each {
-		granted += ls.each[i].granted
-	}
-	least, waiting := link, 0.0
-	for i := qdisc.BulkLane; int(i) < len(ls.each); i++ {
-		l := &ls.each[i]
-		weight := l.granted + l.slack
-		switch i { // newcomers wait in these two
-		case qdisc.BulkLane:
-			weight = max(weight, s.division.least, 1)
-		case ls.vacant:
-			weight = max(s.division.least, float64(callRate(s.link.sample.Rate)))
-		}
-		w[i], l.rate = marker.Rate(weight), min(max(weight, link-granted+l.granted), link)
-		if weight > 0 {
-			least = min(least, weight)
-		}
-		if i >= qdisc.FirstOwnLane {
-			waiting += l.granted
-		}
-	}
-	ls.apart, ls.round = link-ls.each[qdisc.BulkLane].rate, waiting/max(least, 1)*fullSegment/link
-	return w
-}
-
 // laneOrder returns the part of a flow's order that concerns its lane.
 func (s *side) laneOrder(now time.Duration, f *flow) FlowOrder {
 	in := f.waitsIn()
@@ -193,7 +155,9 @@ func (s *side) laneOrder(now time.Duration, f *flow) FlowOrder {
 		f.placedAt = now
 	}
 	o.Hurry = now-f.placedAt > moveWithin
-	if excess := min((l.queued-l.limit())/signalSpan, 1); long && f.isApart() && f.Demand > f.Granted {
+	// A share that newcomers have cut for a moment is no reason for the sender to slow down.
+	queued := l.queued * l.rate / max(l.rate, f.usualShare)
+	if excess := min(max(queued-l.limit(), 0)/signalSpan, 1); long && f.isApart() && f.Demand > f.Granted {
 		o.Chance = excess * excess
 	}
 	return o

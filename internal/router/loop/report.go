@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"acns/flowtable"
-	"acns/internal/router/dataplane"
 	"acns/internal/router/dataplane/engine"
 	"acns/internal/router/qdisc"
 	"acns/internal/status"
@@ -54,7 +53,6 @@ func endsOf(k flowtable.Key) ends {
 // on meanwhile.
 func (l *Loop) Describe(now time.Duration, dir Direction, flows []status.Flow, entries []Entry) {
 	b, records := l.records(dir)
-	crowded := len(records) >= dataplane.MaxOrders-dataplane.MaxOrders/displaceDivisor
 	if b == nil {
 		return
 	}
@@ -70,7 +68,7 @@ func (l *Loop) Describe(now time.Duration, dir Direction, flows []status.Flow, e
 			out.Lane = status.BulkLane
 		}
 		if e := known[ends{out.Source, out.Destination, out.Protocol}]; e != nil {
-			b.describe(now, out, e, records[e], crowded)
+			b.describe(now, out, e, records[e], isCrowd(len(records)))
 		} else if out.Protocol == "tcp" && out.Mode != marker.ACNS.String() && b.Config.Steer {
 			out.NotSteered = "the table of connections had no room for it"
 		}

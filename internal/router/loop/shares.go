@@ -19,6 +19,8 @@ const (
 	fullWithin = 1.0 / 16
 	// A flow's usual share is a mean over usualSpan, which outlasts a newcomer's youth.
 	usualSpan = 2.0
+	// Any flow keeps leastKept of that, so that its window doubles back in four round trips.
+	leastKept = 1.0 / 16
 )
 
 // division sums up how the link was last divided.
@@ -36,8 +38,9 @@ type division struct {
 	level float64
 
 	// The numbers of steered flows that fill their windows, of those whose windows
-	// are opening, of the other steered flows, and of the ACNS flows that send.
-	filling, opening, modest, commanded int
+	// are opening and that are new, of the other steered flows, of the ACNS flows that send, and of
+	// the flows that send and are not TCP.
+	filling, opening, newcomers, modest, commanded, streams int
 	// unsettled is the part of the link for the flows that are on their way up.
 	unsettled float64
 	// excess is the highest ratio of rate to share among the responsive flows that
@@ -87,14 +90,18 @@ func (s *side) divide() {
 	s.division = d
 }
 
-// shelter keeps a burst of newcomers from taking the rate of a stream, such as a video
-// call, that has been using little of its share. A window can be cut for a moment at no
-// cost, but such a stream would take seconds to recover. So it keeps what it has left
-// unused of its usual share. shelter reports whether it has raised a stake for that.
+// shelter limits what a burst of newcomers takes from the other flows, and reports
+// whether it has raised a stake for that. A stream that has been using little of its share,
+// such as a video call, would take seconds to recover from a cut of a moment. So it keeps
+// what it has left unused of its usual share.
 func (s *side) shelter() (raised bool) {
 	for _, f := range s.flows {
 		f.usualShare += (f.Share - f.usualShare) * part(s.link.elapsed, usualSpan)
-		if kept := f.usualShare - f.Demand; f.means == signalled && kept > f.Share && f.Share > 0 {
+		kept := min(f.usualShare*leastKept, f.Demand)
+		if f.means == signalled {
+			kept = max(kept, f.usualShare-f.Demand)
+		}
+		if kept > f.Share && f.Share > 0 {
 			f.Stake, raised = f.Stake*kept/f.Share, true
 		}
 	}
@@ -121,10 +128,16 @@ func (d *division) add(f *flow, available float64) {
 	if f.means == commanded && f.limit != idle {
 		d.commanded++
 	}
+	if f.Segment == 0 && f.silence() < restAfter {
+		d.streams++
+	}
 	switch {
 	case f.fillsWindow():
 		if d.filling++; f.window.opening {
 			d.opening++
+		}
+		if f.isNew() {
+			d.newcomers++
 		}
 		if f.window.opening || f.limit == slowStart {
 			d.unsettled += f.Share / available

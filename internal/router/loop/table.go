@@ -83,10 +83,8 @@ func (s *side) follow(now time.Duration, e Entry, c Connection) {
 	s.flows, s.byEntry[e] = append(s.flows, f), f
 }
 
-// crowded reports whether the table is full, but for the room that it makes for newcomers.
-func (t *table) crowded() bool {
-	return len(t.flows) >= dataplane.MaxOrders-dataplane.MaxOrders/displaceDivisor
-}
+// isCrowd reports whether so many flows fill a table, but for the room that it makes for newcomers.
+func isCrowd(flows int) bool { return flows >= dataplane.MaxOrders-dataplane.MaxOrders/displaceDivisor }
 
 // displace lets the slowest flows go.
 func (s *side) displace(now time.Duration) {

@@ -44,7 +44,7 @@ type target struct {
 // chooseTarget goes by the division of the turn before.
 func (s *side) chooseTarget() {
 	t, l, d := &s.target, &s.link, &s.division
-	t.base = s.bottleneck.policy.Law.TargetAmong(l.sample.Rate, d.commanded).Seconds() + s.lanes.round
+	t.base = s.bottleneck.policy.Law.TargetAmong(l.sample.Rate, d.commanded).Seconds() + s.lanes.turnWait
 	t.crowd = min(d.floorDelay, crowdAllowance*l.delay)
 	firmness := min(max((d.excess-1)/(firmFrom-1), 0), 1)
 	t.pressure = t.base + firmness*(min(l.delay, maxPressure*t.base)-t.base)

@@ -24,10 +24,8 @@ const (
 	// Otherwise it holds busyBurst at most, and so does the growth of all windows in
 	// one round trip. That keeps the queue under 10 ms in steered-join.
 	busyBurst = 0.006
-	// A sender in slow start goes by what has been delivered, so with an exact window it
-	// leaves gaps. With room for startDelay more, simulated pages took 7% longer than on
-	// the bare link, and not 15%.
-	startDelay = 0.010
+	// pageBurst holds the first flights of twenty connections from 50 Mbit/s.
+	pageBurst = 0.050
 	// maxFirstWindow is the most that a SYN can offer, and maxWindow any segment.
 	maxFirstWindow = math.MaxUint16
 	maxWindow      = 1<<30 - 1<<14
@@ -43,9 +41,10 @@ const (
 	// A lost segment holds a window's left edge for up to two more round trips, so on
 	// an idle link a lossy path gets lossRoom windows.
 	lossRoom = 3
-	// A window may be maxShrink times too wide and still count as obeyed. It shrinks only
-	// as its data is acknowledged, and three newcomers can cut a share that far at once.
-	maxShrink = 4
+	// A window shrinks only as its data is acknowledged, and one with a coarse scale may
+	// not at all. It counts as obeyed while it is maxShrink times too wide at most.
+	// Newcomers can cut a share by far more at once. It must then shrink every shrinkRounds.
+	maxShrink, shrinkRounds = 4, 4
 )
 
 // window is a steered flow's.
@@ -54,7 +53,9 @@ type window struct {
 	// reach is the most that slow start can have made of its first window by now.
 	reach float64
 	// opening is set while the window is on its way up to the flow's share.
-	opening bool
+	opening     bool
+	sparedUntil time.Duration // from marks and drops
+	given       uint32        // in the turn before
 	rounding
 }
 
@@ -64,8 +65,10 @@ func (s *side) windowPerRate(f *flow) float64 {
 	if s.bottleneck.Config.Auto {
 		wanted += s.remote.Target().Seconds()
 	}
-	if f.limit == slowStart {
-		wanted += startDelay
+	// A new sender goes by what has been delivered, so with an exact window it
+	// leaves gaps. It may keep its first flight on top.
+	if f.isNew() {
+		wanted += min(float64(s.division.newcomers)*initialSegments*fullSegment/s.link.rate, s.firstFlights())
 	}
 	return f.efficiency() * max(f.loop+wanted, minPart*f.loop)
 }
@@ -83,10 +86,19 @@ func (s *side) widest(f *flow) float64 {
 func (s *side) firstWindow() float64 {
 	available := s.link.available
 	first := min(max(available*idleBurst, initialSegments*fullSegment), maxFirstWindow)
-	if s.division.busy || s.crowded() {
+	if s.division.busy || isCrowd(len(s.flows)) {
 		first = min(available*busyBurst, initialSegments*fullSegment)
 	}
 	return max(first, 2*fullSegment) // a lone segment would wait for its ACK
+}
+
+// firstFlights returns the time that the first flights of a page's connections may take.
+// A download's wait in the modem, and with them the calls that the lanes would spare.
+func (s *side) firstFlights() float64 {
+	if s.dir == Download && s.heavy && s.division.streams > 0 {
+		return busyBurst
+	}
+	return pageBurst
 }
 
 // setWindow turns a steered flow's share into its exact window.
@@ -106,11 +118,13 @@ func (s *side) setWindow(now time.Duration, f *flow, first float64) {
 		}
 	}
 	w.exact = min(max(w.exact, f.worth(segment)), maxWindow)
+	near := float64(f.last.Given) <= maxShrink*max(w.exact, segment*initialSegments/2) // two first flights are never too wide
+	if near || f.obeys() && f.last.Given < w.given {
+		w.sparedUntil = now + duration(shrinkRounds*f.roundTrip.total())
+	}
+	w.given = f.last.Given
 }
 
 // obeys reports whether the window that a steered flow's sender holds is near the
-// one that it should have. One that was opened wider has to be used up first, and
-// one with a coarse scale may never get there.
-func (f *flow) obeys() bool {
-	return float64(f.last.Given) <= maxShrink*max(f.window.exact, float64(f.Segment*initialSegments)/2) // two first flights are never too wide
-}
+// one that it should have, or has been and is shrinking to it.
+func (f *flow) obeys() bool { return f.seenAt < f.window.sparedUntil }

@@ -28,7 +28,7 @@ func (s *Shaper) Shape(link Link, shape Shape) (repaired bool, err error) {
 		now := find(have, described)
 		// HTB's options hold a counter, and cannot be changed.
 		return now.Kind != "" && (now.isLanes() || shape.Variable && described.holdsRate || now.sameAs(described) ||
-			now.Class && !described.holdsRate && now.bucket() == described.bucket()) // its quantum is Weigh's
+			now.borrows() && now.bucket().assured == described.bucket().assured) // the rest is Serve's
 	}
 	intact := !slices.ContainsFunc(was.described, func(n node) bool { return !stands(n) })
 	stale := slices.DeleteFunc(slices.Clone(want), func(n node) bool { return intact && find(was.sent, n).sameAs(n) })

@@ -24,7 +24,7 @@ import (
 // express packet would wait for a bulk frame here, and for the same frame again
 // in the modem. TBF also fills its bucket whenever its rate is set.
 //
-// The lanes that borrow take turns, each for its quantum of bytes (weights.go). With
+// The lanes that borrow take turns, each for its quantum of bytes (service.go). With
 // rates of their own they could all send at once, and would queue in the modem.
 const (
 	lanesHandle uint32 = 0xac5e << 16
@@ -58,6 +58,9 @@ func (n node) ownLane() Lane {
 	return 0
 }
 
+// borrows reports whether a node is the class of the bulk lane or an own one.
+func (n node) borrows() bool { return n.Class && n.Handle == BulkLane.class() || n.ownLane() != 0 }
+
 const (
 	htbVersion = 3
 	// On a slow link a spare frame in the modem is a long wait for a call, and
@@ -78,20 +81,20 @@ func (s Shape) lanes(link Link) []node {
 	htb := nl.TcHtbGlob{Version: htbVersion, Defcls: uint32(BulkLane)}
 	nodes := []node{
 		{Kind: "htb", Handle: lanesHandle, Parent: shaperHandle | 1, Options: attribute(nl.TCA_HTB_INIT, htb.Serialize()), index: link.Index},
-		s.class(link, linkClass, s.largest(link)),
+		s.class(link, linkClass, s.largest(link), unlimited),
 	}
 	for l := ExpressLane; l < FirstOwnLane+Lane(s.OwnLanes); l++ {
 		fifo := node{Kind: "bfifo", Handle: shaperHandle + uint32(l)<<16, Parent: l.class(), Options: words(s.Limit(link)), index: link.Index}
-		nodes = append(nodes, s.class(link, l.class(), s.largest(link)), fifo)
+		nodes = append(nodes, s.class(link, l.class(), s.largest(link), unlimited), fifo)
 	}
 	return append(nodes, s.splitter(link))
 }
 
-// class returns the link's class or a lane's.
-func (s Shape) class(link Link, handle, quantum uint32) node {
+// class returns the link's class or a lane's. The ceiling is for a lane that borrows.
+func (s Shape) class(link Link, handle, quantum uint32, ceiling marker.Rate) node {
 	const trickle = 8 // bytes a second; HTB refuses a class without a rate
 	n := node{Class: true, Kind: "htb", Handle: handle, Parent: linkClass, index: link.Index, holdsRate: handle < BulkLane.class()}
-	params, rate, ceiling := nl.TcHtbCopt{Quantum: quantum, Prio: 1}, marker.Rate(trickle), unlimited
+	params, rate := nl.TcHtbCopt{Quantum: quantum, Prio: 1, Cbuffer: uint32(CeilingCredit / tickNanos)}, marker.Rate(trickle)
 	if n.holdsRate {
 		ticks := uint32(uint64(s.Credit(link)) * (1e9 / tickNanos) / uint64(s.Rate))
 		params.Buffer, params.Cbuffer, params.Prio, rate, ceiling = ticks, ticks, 0, s.Rate, s.Rate

@@ -9,7 +9,8 @@
 char _license[] SEC("license") = "Dual MIT/GPL";
 
 /* A flow that has sent this much payload is one for acnsd to follow. */
-#define LIST_FROM 2000
+#define LIST_UNIT 16
+#define LIST_FROM (2000 / LIST_UNIT)
 
 /* Test runs give each packet's time in its control block. They may give its length
  * there too, and leave out the payload.
@@ -30,7 +31,7 @@ INLINE void list(struct flow *f, __u32 id, __u32 payload)
 {
 	if (f->unlisted == LISTED)
 		return;
-	f->unlisted = min(f->unlisted + payload, LIST_FROM);
+	f->unlisted = min(f->unlisted + (payload + LIST_UNIT - 1) / LIST_UNIT, LIST_FROM);
 	if (f->unlisted == LIST_FROM && !bpf_ringbuf_output(&listings, &id, sizeof(id), 0))
 		f->unlisted = LISTED;
 }
@@ -129,7 +130,7 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 		return TCX_DROP;
 	}
 	bool signalled = leased(side, now) && is_signalled(f, &a);
-	if (signalled && h.bits.ecn && f->order.chance < OVERLOAD) {
+	if (signalled && h.bits.ecn && chance_of(f) < OVERLOAD) {
 		side->marked++;
 		set_ce(skb, &h);
 		signalled = false;

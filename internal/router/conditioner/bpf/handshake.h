@@ -63,8 +63,7 @@ INLINE void take_syn(struct connection *c, enum direction dir, const struct segm
 	/* Until the answer, the opener's scale says whether it offered one. */
 	c->scale[dir] = !!(s->options & HAS(OPTION_SCALE));
 	own->acked.value = own->edge = s->seq;
-	own->sent = (struct stamp){ own->begun && seq_after(own->sent.value, s->end) ? own->sent.value : s->end, TICKS(now) };
-	own->begun = true;
+	own->sent = (struct stamp){ has_begun(own) && seq_after(own->sent.value, s->end) ? own->sent.value : s->end, TICKS(now) };
 }
 
 INLINE void take_syn_ack(struct connection *c, enum direction dir, const struct header *h, const struct segment *s, tick_t now)
@@ -88,7 +87,6 @@ INLINE void take_syn_ack(struct connection *c, enum direction dir, const struct 
 	own->acked = (struct stamp){ s->seq + 1, now };
 	own->edge = s->seq + 1 + own->given;
 	own->sent = (struct stamp){ s->end, now };
-	own->begun = true;
 	c->state = accepts(h) ? STATE_ACNS : state_for(s, STATE_STEERABLE);
 }
 
@@ -124,13 +122,12 @@ INLINE void advance(struct stamp *stamp, __u32 value, tick_t now)
 INLINE void follow_data(struct connection *c, enum direction dir, const struct header *h, const struct segment *s, tick_t now)
 {
 	struct flow *own = &c->flows[dir];
-	bool fresh = !own->begun || seq_after(s->end, own->sent.value);
+	bool fresh = !has_begun(own) || seq_after(s->end, own->sent.value);
 
 	if (fresh)
 		own->sent = (struct stamp){ s->end, now };
 	else if (s->payload > 1)
 		own->resent++;
-	own->begun = true;
 	own->segment = opaque(max(own->segment, s->size));
 	if (s->options & HAS(OPTION_TIMESTAMPS)) {
 		advance(&own->tsval, s->tsval, now);

@@ -22,7 +22,7 @@
 #define SMALL_POLICE_BURST (20 * MILLISECOND)
 
 /* A chance is a part of CERTAIN. From OVERLOAD a flow shows that it ignores marks. */
-#define CERTAIN (1 << 16)
+#define CERTAIN (CERTAIN_ROOT * CERTAIN_ROOT)
 #define OVERLOAD (CERTAIN / 8)
 
 #define NO_LANE 0
@@ -76,6 +76,9 @@ INLINE bool lane_has_room(struct side *side, __u32 size, __u32 bursts, tick_t no
  * that leaves any other lane must have nothing waiting there. If that never comes
  * about by itself, acnsd hurries it: its packets are dropped until it does.
  *
+ * If acnsd hangs, the own lanes keep ceilings that may be far too low. So all flows
+ * then leave them at once.
+ *
  * Bare ACKs count as light at any rate. Bunched up in the bulk lane, they would
  * release their sender's data in bursts.
  */
@@ -85,13 +88,14 @@ INLINE __u32 pick_lane(struct flow *f, struct side *side, const struct arrival *
 
 	if (side->lane_cost) {
 		struct lane *old = lane_of(side, was);
-		bool waits = opaque(was != EXPRESS_LANE && may_wait(old, f->queued_at, a->now)) & 1;
+		bool tended = opaque(leased(side, a->now)) & 1;
+		bool waits = opaque(was != EXPRESS_LANE && (tended || was == BULK_LANE) && may_wait(old, f->queued_at, a->now)) & 1;
 		bool overtakes = opaque(waits && a->small && old->waiting < a->overtakes) & 1;
 		bool streams = overtakes || (was == EXPRESS_LANE && a->gap < TICKS(STREAM_GAP));
 		__u32 bursts = opaque(!streams ? 1 : a->ack ? ACK_BURSTS : STREAM_BURSTS);
-		bool hurry = f->order.hurry && leased(side, a->now);
+		bool hurry = f->given_lane & HURRY && tended;
 
-		lane = opaque(f->order.lane ?: a->tcp ? BULK_LANE : side->vacant_lane);
+		lane = opaque(!tended ? BULK_LANE : f->given_lane & ~HURRY ?: a->tcp ? BULK_LANE : side->vacant_lane);
 		if ((is_light(f, side, a) || a->ack) && (!waits || overtakes || hurry) && lane_has_room(side, a->size, bursts, a->now))
 			lane = EXPRESS_LANE;
 		if (overtakes && lane == EXPRESS_LANE)
@@ -107,14 +111,19 @@ INLINE __u32 pick_lane(struct flow *f, struct side *side, const struct arrival *
 	return lane;
 }
 
+INLINE __u32 chance_of(const struct flow *f)
+{
+	return (__u32)f->chance_root * f->chance_root;
+}
+
 /* Whether it is this packet's turn for a mark or a drop. Small ones carry calls, and
  * their loss would hardly slow a sender.
  */
 INLINE bool is_signalled(struct flow *f, const struct arrival *a)
 {
-	if (!f->order.chance || a->small)
+	if (!f->chance_root || a->small)
 		return false;
-	__u32 debt = f->drop_debt % CERTAIN + f->order.chance;
+	__u32 debt = f->drop_debt % CERTAIN + chance_of(f);
 	f->drop_debt = debt;
 	return debt >= CERTAIN;
 }

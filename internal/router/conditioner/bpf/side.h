@@ -18,6 +18,7 @@ struct side {
 	/* Written by acnsd, a word at a time. */
 	tick_t ordered_at; /* past LEASE, windows open and nothing is dropped */
 	__u32 first_window; /* for this direction's data; zero steers none of it */
+	__u32 first_flights; /* nanoseconds, for those of the connections that begin together */
 	__u32 ack_stride;   /* bytes that an ACK in this direction should cover */
 	__u32 link_cost;
 	__u32 lane_cost;    /* of the express lane; zero if there is none */

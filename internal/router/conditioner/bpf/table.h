@@ -25,13 +25,6 @@ struct stamp {
 	tick_t at;
 };
 
-/* Part of a loop.FlowOrder. */
-struct lane_order {
-	__u8 lane;
-	bool hurry;
-	__u16 chance;
-};
-
 /* One direction of a connection. */
 struct flow {
 	/* Written by its own packets. */
@@ -42,12 +35,14 @@ struct flow {
 	__u32 drop_debt;	    /* and of the rate that it is held to; or its chances since a signal */
 	struct stamp sent;	    /* the highest sequence number */
 	struct stamp tsval, tsecr;   /* its TCP timestamps, when first seen */
-	__u16 unlisted;		    /* payload since acnsd last followed it */
+	__u8 unlisted;		    /* LIST_UNITs of payload since acnsd last followed it */
 	__u8 resent, dscp;
 	__u8 lane; /* of its latest packet; zero before the first */
-	bool begun, finished, ignores_window;
+	bool finished, ignores_window;
 
 	/* Written by the packets that acknowledge it. */
+	bool plain_ack;	    /* the latest said nothing but its number */
+	__u8 first_segments; /* bounds its first windows, if it began with others */
 	struct stamp acked; /* the latest ACK that was passed on */
 	__u32 edge;	    /* the furthest that its sender was allowed */
 	__u32 allowed;	    /* the window, but for rounding and the edge; zero if the edge is unknown */
@@ -56,14 +51,18 @@ struct flow {
 	__u16 heard;	    /* the low half of the latest ACK that was seen */
 	__u16 data_ack_distance; /* MPTCP's, in DATA_ACK_UNITs; zero until known */
 	__u16 segment;
-	__u8 first_segments; /* bounds its first windows, if it began with others */
-	bool plain_ack; /* the latest said nothing but its number */
 
 	/* Written by acnsd. */
-	__u32 window; /* zero while acnsd has not said */
+	__u8 given_lane;  /* with HURRY, if it must not wait for its old lane to drain */
+	__u8 chance_root; /* the square root of its chance of a signal */
+	__u32 window;	  /* zero while acnsd has not said */
 	__u32 police_cost;
-	struct lane_order order;
 };
+
+INLINE bool has_begun(const struct flow *f)
+{
+	return f->sent.at;
+}
 
 struct connection {
 	__u32 hash;

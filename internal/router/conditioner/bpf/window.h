@@ -15,10 +15,9 @@
 #define OPENING_GAIN 2
 /* Connections that begin this close together all find the link idle. So all but
  * the first get no more than TCP's usual first flight, and once those would
- * take the link CROWD_BURST, the rest get the least that needs no delayed ACK.
+ * take the link its first_flights, the rest get the least that needs no delayed ACK.
  */
 #define CROWD_GAP (30 * MILLISECOND)
-#define CROWD_BURST (50 * MILLISECOND)
 #define INITIAL_SEGMENTS 10
 #define CROWDED_SEGMENTS 2
 
@@ -52,7 +51,7 @@ INLINE __u32 first_segments(struct side *side, const struct side *back, tick_t n
 
 	side->opened_at = now;
 	side->opening_debt = debt;
-	if (debt > CROWD_BURST)
+	if (debt > back->first_flights)
 		return CROWDED_SEGMENTS;
 	side->opening_debt += cost_of(INITIAL_SEGMENTS * back->mtu, back->link_cost);
 	return gap < TICKS(CROWD_GAP) ? INITIAL_SEGMENTS : 0;
@@ -194,7 +193,7 @@ INLINE __s32 steer(struct connection *c, enum direction dir, const struct header
 			c->state = STATE_SIGNED;
 		else if (has_second_path(f, s))
 			c->state = STATE_MULTIPATH;
-		else if (c->opener == NO_OPENER && (unseen_data || !f->begun || !f->allowed))
+		else if (c->opener == NO_OPENER && (unseen_data || !has_begun(f) || !f->allowed))
 			find_edge(f, s, scale);
 		else if (unseen_data) /* it takes another way, so all that is known here is doubtful */
 			c->state = STATE_ONE_WAY;

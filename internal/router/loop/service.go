@@ -1,0 +1,64 @@
+package loop
+
+import (
+	"acns/internal/router/qdisc"
+	"acns/marker"
+)
+
+// maxTurn is the most packets that a lane sends in its turn, since all others wait for
+// those. A lane that this leaves with too long a turn is held by a ceiling.
+const maxTurn = 4
+
+// serveLanes gives each lane the grants of its flows, and room for one to take its share.
+func (s *side) serveLanes() (services qdisc.Services) {
+	ls, link := &s.lanes, float64(s.link.sample.Rate)
+	apart, least, most := s.weighLanes(), link, 0.0
+	for _, l := range ls.each[qdisc.BulkLane:] {
+		if l.weight > 0 {
+			least, most = min(least, l.weight), max(most, l.weight)
+		}
+	}
+	least = max(least, most/maxTurn)
+	for i := qdisc.BulkLane; int(i) < len(ls.each); i++ {
+		l := &ls.each[i]
+		if l.rate = min(l.weight, link); l.weight == 0 {
+			continue
+		}
+		services[i].Weight = marker.Rate(max(l.weight, least))
+		if l.flows > 0 && l.weight < least {
+			services[i].Ceiling = marker.Rate(l.rate)
+		}
+	}
+	bulk := &ls.each[qdisc.BulkLane]
+	bulk.rate = max(bulk.rate, link-apart)
+	// At high rates a packet may be an aggregate, of nearly the shaper's burst.
+	ls.apart, ls.turnWait = marker.Rate(link-bulk.rate), apart/least*float64(s.link.sample.Burst)/link/2
+	return services
+}
+
+// weighLanes sets each lane's weight, and returns the grants of the own lanes.
+func (s *side) weighLanes() (apart float64) {
+	ls := &s.lanes
+	for i := range ls.each {
+		ls.each[i].granted, ls.each[i].weight = 0, 0
+	}
+	for _, f := range s.flows {
+		if f.last.Lane != qdisc.ExpressLane || f.lane != 0 || f.Segment != 0 {
+			l := ls.of(f.waitsIn())
+			l.granted, l.weight = l.granted+f.Granted, max(l.weight, f.Share-f.Granted)
+		}
+	}
+	for i := range ls.each {
+		l := &ls.each[i]
+		if l.weight += l.granted; qdisc.Lane(i) >= qdisc.FirstOwnLane {
+			apart += l.granted
+		}
+		switch qdisc.Lane(i) { // newcomers wait in these two
+		case qdisc.BulkLane:
+			l.weight = max(l.weight, s.division.least, 1)
+		case ls.vacant:
+			l.weight = max(s.division.least, float64(callRate(s.link.sample.Rate)))
+		}
+	}
+	return apart
+}

@@ -1,0 +1,78 @@
+package qdisc
+
+import (
+	"cmp"
+	"fmt"
+	"time"
+
+	"github.com/vishvananda/netlink/nl"
+
+	"acns/marker"
+)
+
+// Service is what a lane that borrows gets of the link.
+type Service struct {
+	// The lanes that have packets take turns, whose lengths go by Weight. With zero a
+	// lane keeps the turn that it has.
+	Weight marker.Rate
+	// Ceiling is the most that it may send, or zero for any rate.
+	Ceiling marker.Rate
+}
+
+// Services has each lane's, by its number.
+type Services [LaneLimit]Service
+
+const (
+	// CeilingCredit is the time that a lane may save up under its ceiling. It covers the
+	// wait for its turn, and a late timer.
+	CeilingCredit = 10 * time.Millisecond
+	// maxQuantum keeps HTB's signed count of a lane's bytes from overflowing.
+	maxQuantum = 1 << 30
+	// A quantum or a ceiling is set again once it is wrong by 1/resetDivisor.
+	resetDivisor = 16
+	// changesPerReading keeps a reading under a millisecond when all weights have moved.
+	changesPerReading = 4
+)
+
+// Quanta returns the bytes that each lane may send in its turn. HTB lets a lane
+// send a packet in every round, so the lightest gets the largest packet.
+func (s Shape) Quanta(link Link, services *Services) (quanta [LaneLimit]uint32) {
+	least := unlimited
+	for _, service := range services {
+		least = min(least, cmp.Or(service.Weight, least))
+	}
+	for l, service := range services {
+		quanta[l] = uint32(min(uint64(s.largest(link))*uint64(service.Weight)/uint64(least), maxQuantum))
+	}
+	return quanta
+}
+
+// Serve brings the lanes of the latest Sample nearer to their services.
+func (m *Monitor) Serve(services *Services) error {
+	q := &m.queue
+	shape := Shape{Rate: q.Rate, Buffer: q.Limit, Framing: q.Framing}
+	quanta := shape.Quanta(q.Link, services)
+	// Each lane gets its chance to be first, since some may change all the time.
+	for i, changes := 0, 0; i < len(m.classes) && changes < changesPerReading; i++ {
+		m.next = (m.next + 1) % len(m.classes)
+		n := m.classes[m.next]
+		p := n.option(nl.TCA_HTB_PARMS, nl.SizeofTcHtbCopt)
+		if p == nil || !n.borrows() {
+			continue
+		}
+		lane, had := Lane(n.Handle), nl.DeserializeTcHtbCopt(p).Quantum
+		quantum, ceiling := cmp.Or(quanta[lane], had), max(cmp.Or(services[lane].Ceiling, unlimited), minRate)
+		if near(had, quantum) && near(linkRate(n.bucket().ceiling, q.Framing.Cells), ceiling) {
+			continue
+		}
+		changes++
+		if err := m.conn.change(shape.class(q.Link, n.Handle, quantum, ceiling)); err != nil {
+			return fmt.Errorf("serve the lanes of %s: %w", q.Link.Name, err)
+		}
+	}
+	return nil
+}
+
+func near[N uint32 | marker.Rate](has, want N) bool {
+	return max(has, want)-min(has, want) <= want/resetDivisor
+}
