@@ -47,11 +47,13 @@ func (s *side) watch(f *flow, spared bool) {
 		wait = commandedPatience
 	}
 	ratio, load := f.rate()/max(f.Share, 1), l.delay/s.target.aim()
+	over := !spared && ratio > overShare
 	if f.isApart() { // it is suspect from twice the delay at which its lane is long
 		lane := s.lanes.of(f.waitsIn())
 		load = lane.queued / lane.limit()
+	} else {
+		over = over && f.rate() > float64(callRate(l.sample.Rate))
 	}
-	over := !spared && ratio > overShare && f.rate() > float64(callRate(l.sample.Rate))
 	switch {
 	case d.conduct == unresponsive && over:
 		d.overdue = wait

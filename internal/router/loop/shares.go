@@ -101,6 +101,9 @@ func (s *side) shelter() (raised bool) {
 		if f.means == signalled {
 			kept = max(kept, f.usualShare-f.Demand)
 		}
+		if f.flood.conduct == unresponsive && f.isApart() { // it may be a call, which cannot slow down
+			kept = max(kept, min(f.Demand, float64(callRate(s.link.sample.Rate))))
+		}
 		if kept > f.Share && f.Share > 0 {
 			f.Stake, raised = f.Stake*kept/f.Share, true
 		}

@@ -65,12 +65,21 @@ func (s *side) windowPerRate(f *flow) float64 {
 	if s.bottleneck.Config.Auto {
 		wanted += s.remote.Target().Seconds()
 	}
-	// A new sender goes by what has been delivered, so with an exact window it
-	// leaves gaps. It may keep its first flight on top.
 	if f.isNew() {
-		wanted += min(float64(s.division.newcomers)*initialSegments*fullSegment/s.link.rate, s.firstFlights())
+		wanted += s.startRoom()
 	}
 	return f.efficiency() * max(f.loop+wanted, minPart*f.loop)
+}
+
+// startRoom returns the queue that new connections may make beyond the target. Their senders
+// go by what has been delivered, and would leave gaps in exact windows. So each keeps its
+// first flight on top, as far as that delays nobody else.
+func (s *side) startRoom() float64 {
+	d, most := &s.division, s.firstFlights()
+	if d.filling > d.newcomers || d.commanded > 0 {
+		most = busyBurst
+	}
+	return min(float64(d.newcomers)*initialSegments*fullSegment/s.link.rate, most)
 }
 
 // widest returns the window that a flow which fills its own may have by now.
