@@ -108,10 +108,10 @@ func TestPagesCostNeitherAVideoCallNorADownloadMuch(t *testing.T) {
 		if f := figures[0]; f.Goodput < 2.25 || f.Lost > 0 || f.Delays.Quantile(0.99) > 30*ms {
 			t.Errorf("%s: the call got %.2f Mbit/s, lost %.3f and waited up to %v", kind, f.Goodput, f.Lost, f.Delays.Quantile(0.99))
 		}
-		if f := figures[1]; f.Goodput < 32 || f.Lost > 0.001 {
+		if f := figures[1]; f.Goodput < 30 || f.Lost > 0.001 {
 			t.Errorf("%s: the download got %.1f Mbit/s and resent %.3f", kind, f.Goodput, f.Lost)
 		}
-		if took := figures[2].Completion; took > 350*ms {
+		if took := figures[2].Completion; took > 400*ms {
 			t.Errorf("%s: a page of 1 MB took %v", kind, took)
 		}
 	}

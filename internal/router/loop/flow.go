@@ -60,6 +60,7 @@ type flow struct {
 	// How it fares.
 	last                 Counters
 	seenAt, heardAt      time.Duration // when it was last read, and last sent
+	workedAt, resumedAt  time.Duration // when its sender last had data, and had it after a pause
 	bytes, payload, span float64       // decayed sums
 	queue                float64       // the mean delay that its packets have met
 	roundTrip            roundTrip
@@ -78,7 +79,7 @@ type flow struct {
 }
 
 func newFlow(now time.Duration, e Entry, c Connection, counters Counters) *flow {
-	f := &flow{entry: e, inside: c.Wire, last: counters, followedAt: now, seenAt: now, heardAt: now}
+	f := &flow{entry: e, inside: c.Wire, last: counters, followedAt: now, seenAt: now, heardAt: now, workedAt: now, resumedAt: now}
 	f.setConnection(c)
 	return f
 }
@@ -102,6 +103,12 @@ func (f *flow) observe(now time.Duration, c *Counters, queue float64, linkIdle b
 	}
 	if c.Bytes != f.last.Bytes {
 		f.heardAt = now
+	}
+	if c.Sent.Value != f.last.Acked.Value || c.Offered < f.Segment { // its program has more to send
+		if now-f.workedAt > restAfter {
+			f.resumedAt = now
+		}
+		f.workedAt = now
 	}
 	if f.Segment != 0 {
 		// While others' packets arrive, a silent flow's may be waiting behind them.
@@ -130,6 +137,15 @@ func (f *flow) efficiency() float64 {
 		return full
 	}
 	return min(max(f.payload/f.bytes, minEfficiency), full)
+}
+
+// age is the flow's since it began. A steered one begins anew after a pause, as a player
+// would that opened a connection for each segment of its film.
+func (f *flow) age() time.Duration {
+	if f.means == steered {
+		return f.seenAt - max(f.Born, f.resumedAt)
+	}
+	return f.seenAt - f.Born
 }
 
 func (f *flow) silence() time.Duration { return f.seenAt - f.heardAt }

@@ -172,7 +172,6 @@ func (l *Loop) Turn(now time.Duration) (earliest, latest time.Duration) {
 		l.conditioner.Order(now, s.dir, s.order(now, l.sides[s.dir^1].tcpRate))
 	}
 
-	l.debug(now)
 	n := len(up.flows) + len(down.flows)
 	switch earliest = time.Duration(n) * intervalPerFlow; {
 	case n == 0:

@@ -5,9 +5,14 @@ import (
 	"acns/marker"
 )
 
-// maxTurn is the most packets that a lane sends in its turn, since all others wait for
-// those. A lane that this leaves with too long a turn is held by a ceiling.
-const maxTurn = 4
+const (
+	// maxTurn is the most packets that a lane sends in its turn, since all others wait for
+	// those. A lane that this leaves with too long a turn is held by a ceiling.
+	maxTurn = 4
+	// A modem that is 5% faster than the shaper would take 2 s to drain 100 ms. With
+	// holdGain it takes a sixth of that.
+	holdGain, maxHeld = 8, 0.5
+)
 
 // serveLanes gives each lane the grants of its flows, and room for one to take its share.
 func (s *side) serveLanes() (services qdisc.Services) {
@@ -18,14 +23,16 @@ func (s *side) serveLanes() (services qdisc.Services) {
 			least, most = min(least, l.weight), max(most, l.weight)
 		}
 	}
-	least = max(least, most/maxTurn)
+	least, held := max(least, most/maxTurn), s.heldBack()
 	for i := qdisc.BulkLane; int(i) < len(ls.each); i++ {
 		l := &ls.each[i]
 		if l.rate = min(l.weight, link); l.weight == 0 {
 			continue
 		}
 		services[i].Weight = marker.Rate(max(l.weight, least))
-		if l.flows > 0 && l.weight < least {
+		if l.flows > 0 && l.wanting && held > 0 {
+			services[i].Ceiling = marker.Rate(l.rate * (1 - held))
+		} else if l.flows > 0 && l.weight < least {
 			services[i].Ceiling = marker.Rate(l.rate)
 		}
 	}
@@ -36,16 +43,29 @@ func (s *side) serveLanes() (services qdisc.Services) {
 	return services
 }
 
+// heldBack returns the part of their shares that the own lanes must leave unused.
+//
+// While more of a download arrives than the shaper sends, a queue may stand in the modem,
+// and it moves here only by that difference. A window would shrink for it. A sender without
+// one hears of it only once its own lane is long, and follows the pace at which that is served.
+func (s *side) heldBack() float64 {
+	if s.dir != Download {
+		return 0
+	}
+	return min(max(holdGain*(s.division.responsive/s.link.available-overfull), 0), maxHeld)
+}
+
 // weighLanes sets each lane's weight, and returns the grants of the own lanes.
 func (s *side) weighLanes() (apart float64) {
 	ls := &s.lanes
 	for i := range ls.each {
-		ls.each[i].granted, ls.each[i].weight = 0, 0
+		ls.each[i].granted, ls.each[i].weight, ls.each[i].wanting = 0, 0, false
 	}
 	for _, f := range s.flows {
 		if f.last.Lane != qdisc.ExpressLane || f.lane != 0 || f.Segment != 0 {
 			l := ls.of(f.waitsIn())
 			l.granted, l.weight = l.granted+f.Granted, max(l.weight, f.Share-f.Granted)
+			l.wanting = l.wanting || f.Demand > f.Granted
 		}
 	}
 	for i := range ls.each {

@@ -27,8 +27,9 @@ const (
 type division struct {
 	// spare is the rate that no flow claims, and unused the one that no flow has sent at.
 	spare, unused float64
-	// offered is what the flows send, before any is policed.
-	offered float64
+	// offered is what the flows send, before any is policed, and responsive the same without
+	// what floods send beyond their shares.
+	offered, responsive float64
 	// busy is set while some flow wants more than it gets.
 	busy bool
 	// least is the lowest share of such a flow, or the whole link.
@@ -122,6 +123,9 @@ func (s *side) delayOf(f *flow) float64 {
 func (d *division) add(f *flow, available float64) {
 	rate, share := f.rate(), max(f.Share, 1)
 	d.offered, d.unused, d.level = d.offered+rate, d.unused-rate, max(d.level, f.Share/f.Stake)
+	if d.responsive += rate; f.flood.conduct == unresponsive {
+		d.responsive -= max(rate-share, 0)
+	}
 	if f.fillsWindow() || f.Demand > f.Granted {
 		d.least = min(d.least, f.Share)
 	}

@@ -179,7 +179,7 @@ func (s *side) rank(now time.Duration, f *flow) {
 	}
 	f.means = b.meansFor(&f.Connection, &f.last)
 	change(s, now, f, "means", was, f.means)
-	f.Stake, f.Host, f.hostNumber = b.policy.Law.Stake(f.priority, now-f.Born).Float(), nil, 0
+	f.Stake, f.Host, f.hostNumber = b.policy.Law.Stake(f.priority, f.age()).Float(), nil, 0
 	if b.policy.ShareBy == config.ByFlow {
 		return
 	}
