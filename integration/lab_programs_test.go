@@ -113,8 +113,8 @@ func TestTheHouseholdDemoShowsEachUsersFigures(t *testing.T) {
 func TestTheSimulatorNamesTheProgramsThatItLacks(t *testing.T) {
 	t.Parallel()
 	for name, want := range map[string]string{
-		"video-call": "program: video-call", "video-player": "program: player", "page-load": "program: page",
-		"echo": "program: echo", "torrent": "program: torrent", "shallow-modem": "a token bucket with a queue",
+		"video-player": "program: player",
+		"echo":         "program: echo", "torrent": "program: torrent", "shallow-modem": "a token bucket with a queue",
 	} {
 		s, err := scenario.Load(name)
 		must(t, err)

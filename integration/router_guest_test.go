@@ -3,6 +3,7 @@
 package integration
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -86,6 +87,36 @@ func TestRouterNamesAFlowtableBelowItsVLAN(t *testing.T) {
 		if out, err := runByShell(r, r.acnsd, `"$@"`, "check"); err == nil || !strings.Contains(out, "past vlan7") {
 			r.Errorf("check ended with %v:\n%s", err, out)
 		}
+	})
+}
+
+func TestAVLANsTagsCarryThePacketsOwnPriorities(t *testing.T) {
+	eachRig(t, network.PathConfig{}, func(r *rig) {
+		for ns, port := range map[*network.Namespace]string{r.path.Router.Namespace: "wan", r.path.ISP.Namespace: "lan"} {
+			feedTool(r, ns, "ip -batch -", "link add vlan7 link "+port+" up type vlan id 7 egress-qos-map 0:3 6:6")
+			moveAddresses(r, ns, port, "vlan7")
+		}
+		feedTool(r, r.path.ISP.Namespace, "nft -f -", `table netdev tags {
+			set seen { typeof udp dport . vlan pcp; flags dynamic; }
+			chain in { type filter hook ingress device lan priority 0; vlan id 7 udp dport 7000-7007 add @seen { udp dport . vlan pcp }; }
+		}`)
+		r.start("bottlenecks: [{interface: vlan7, rate: 10mbit}]\n")
+		r.load(upload(r.path))
+		r.awaitOwnLanes()
+		for _, priority := range []int{0, 6} {
+			must(r, r.path.Router.Do(func() error {
+				fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM, 0)
+				if err != nil {
+					return err
+				}
+				to := &unix.SockaddrInet4{Addr: r.path.Server.IPv4.As4(), Port: 7000 + priority}
+				return errors.Join(unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_PRIORITY, priority), unix.Sendto(fd, []byte{0}, 0, to), unix.Close(fd))
+			}))
+		}
+		r.await("both datagrams have their tags", func() string {
+			seen := feedTool(r, r.path.ISP.Namespace, "nft -f -", "list set netdev tags seen")
+			return unless(strings.Contains(seen, "7000 . 3") && strings.Contains(seen, "7006 . 6"), "%s", seen)
+		})
 	})
 }
 

@@ -172,6 +172,10 @@ func TestOwnLanesDivideTheLinkByTheirWeights(t *testing.T) {
 		t.Errorf("a lane with a ceiling of a sixteenth got %.2f", part)
 	}
 	// Services are no damage, and the totals outlast a lane.
+	shape.OwnLanes = 8
+	if w.shape(shape) || w.shape(shape) {
+		t.Error("a ceiling made a larger pool pass for damage")
+	}
 	shape.OwnLanes = 2
 	if repaired, s := w.shape(shape), read(); repaired || len(s.Own) != 2 || s.Sent < after.Sent {
 		t.Errorf("repaired: %v; after %+v came %+v", repaired, after, s)

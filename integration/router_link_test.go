@@ -56,6 +56,7 @@ func TestRouterPutsItsShaperBack(t *testing.T) {
 		must(r, r.path.ISP.WAN().Shape(network.Queue{Rate: 20 * mbit, Buffer: 100_000}))
 		r.start(rigShaped)
 		r.load(upload(r.path))
+		r.awaitOwnLanes()
 		shaped := describeQdiscs(r, r.path.Router.Namespace)
 		for _, harm := range []string{
 			"qdisc del dev wan root",

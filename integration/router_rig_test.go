@@ -3,11 +3,13 @@ package integration
 import (
 	"os/exec"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"acns/internal/lab/daemon"
+	"acns/internal/lab/judge"
 	"acns/internal/lab/network"
 	"acns/internal/lab/traffic"
 	"acns/internal/status"
@@ -129,7 +131,25 @@ func (r *rig) governed(when string) {
 
 func (r *rig) governance() []gauge {
 	r.Helper()
-	return []gauge{use(r, rigRate, r.bulk), senderDelay(r.bulk), resent(r.bulk), r.dataplaneSees(r.bulk)}
+	return []gauge{use(r, rigRate, r.bulk), r.delayBeyondLane(r.bulk), resent(r.bulk), r.dataplaneSees(r.bulk)}
+}
+
+// ownLaneQueue is what CUBIC may keep in a lane of its own, where it delays nobody else.
+const ownLaneQueue = 30 * time.Millisecond
+
+// delayBeyondLane is senderDelay, less ownLaneQueue while the transfer has such a lane.
+func (r *rig) delayBeyondLane(tr *traffic.Transfer) gauge {
+	return func() func(*judge.Interval) {
+		read := senderDelay(tr)()
+		return func(in *judge.Interval) {
+			read(in)
+			if slices.ContainsFunc(r.flows(), func(f status.Flow) bool {
+				return f.Lane == status.OwnLane && (f.Source.Port() == tr.Port() || f.Destination.Port() == tr.Port())
+			}) {
+				in.Delay -= ownLaneQueue
+			}
+		}
+	}
 }
 
 // dataplaneSees gauges whether the dataplane counts a transfer's bytes. Steering
@@ -199,8 +219,8 @@ func (r *rig) stopRestores(before string) {
 func describeQdiscs(t testing.TB, ns *network.Namespace) string {
 	t.Helper()
 	text := feedTool(t, ns, "tc -details -raw -batch -", "qdisc show dev wan", "class show dev wan", "filter show dev wan", "filter show dev wan ingress")
-	text = regexp.MustCompile(`(?m)^class (cake|fq_codel|fq_pie|sfq) .*\n`).ReplaceAllString(text, "") // flows of the moment
-	return regexp.MustCompile(`(direct_packets_stat|refcnt|index) \d+`).ReplaceAllString(text, "$1")   // not settings
+	text = regexp.MustCompile(`(?m)^class (cake|fq_codel|fq_pie|sfq) .*\n`).ReplaceAllString(text, "")            // flows of the moment
+	return regexp.MustCompile(`\b(direct_packets_stat|refcnt|index|quantum|id) \d+`).ReplaceAllString(text, "$1") // not settings
 }
 
 // feedTool feeds lines to a command in a namespace and returns its output.

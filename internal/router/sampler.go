@@ -39,7 +39,6 @@ type source struct {
 type observation struct {
 	qdisc.Sample
 	limit uint32
-	lanes bool
 	at    time.Time
 }
 
@@ -162,7 +161,7 @@ func (s *sampler) read() dataplane.Reading {
 	} else if now.Sample, err = s.monitor.Sample(src.queue); err != nil {
 		return dataplane.Reading{}
 	}
-	now.limit, now.lanes = src.queue.Limit, src.queue.Lanes
+	now.limit = src.queue.Limit
 	if now.busySince(last) || src.variable && now.Rate != last.Rate {
 		s.busyUntil = now.at.Add(busyFor)
 	}
@@ -189,5 +188,6 @@ func (q *imaginaryQueue) sample(now time.Time, arrived uint64, shape qdisc.Shape
 		q.level += float64(arrived-q.arrived) - float64(shape.Rate)*now.Sub(q.at).Seconds()
 	}
 	q.at, q.arrived, q.level = now, arrived, min(max(q.level, 0), float64(limit))
-	return qdisc.Sample{Stats: qdisc.Stats{Sent: arrived, Backlog: uint32(q.level)}, Rate: shape.Rate, Framing: shape.Framing}
+	stats := qdisc.Stats{Sent: arrived, Backlog: uint32(q.level)}
+	return qdisc.Sample{Stats: stats, Bulk: stats, Rate: shape.Rate, Framing: shape.Framing}
 }

@@ -69,7 +69,7 @@ func (b *bottleneck) describeLanes(s *status.Bottleneck, wanted bool) {
 	}
 	switch {
 	case !wanted || o.Rate == 0:
-	case o.lanes:
+	case o.Lanes:
 		s.Express, s.Bulk = lane(o.Express, o.Express), lane(o.Bulk, o.Express.Plus(o.Bulk))
 		if len(o.Own) > 0 {
 			s.Own = lane(o.AllOwn, o.AllOwn)

@@ -15,4 +15,4 @@ contents:
 scripts:
   postinstall: postinst
   preremove: prerm
-depends: [kmod-ifb, kmod-nf-conntrack-netlink, kmod-nft-fib, kmod-nft-netdev, kmod-nft-queue, kmod-sched-core]
+depends: [kmod-ifb, kmod-nf-conntrack-netlink, kmod-nft-fib, kmod-nft-netdev, kmod-nft-queue, kmod-sched-bpf, kmod-sched-core]

@@ -123,7 +123,7 @@ func Router(before, after *status.Router) []string {
 		if b.NoSteering != "" {
 			lines = append(lines, "  no steering: "+b.NoSteering)
 		}
-		lines = append(lines, table([][]string{
+		rows := [][]string{
 			{"  rate", Load(before, after, b) + queue},
 			{"  delay", Delay(b)},
 			{"  queue", fmt.Sprintf("%s of %s, %d dropped when full", Size(uint64(b.BacklogBytes)), Size(uint64(b.LimitBytes)), b.QueueDrops)},
@@ -132,7 +132,12 @@ func Router(before, after *status.Router) []string {
 			{"  commands", fmt.Sprintf("%d normal, %d freeze, %d fallback", b.Normal, b.Freeze, b.Fallback)},
 			{"  steering", steering(b)},
 			{"  other flows", fmt.Sprintf("%d marked, %d dropped, %d policed, %d ACKs thinned", b.Marked, b.Dropped, b.Policed, b.ACKsThinned)},
-		})...)
+		}
+		if b.Own != nil {
+			rows = append(rows, []string{"  own lanes", fmt.Sprintf("%d in use, the longest %s, %d marked, %d dropped, %d dropped when full",
+				b.OwnLanes, Millis(b.Own.DelayMS), b.LaneMarked, b.LaneDropped, b.Own.QueueDrops)})
+		}
+		lines = append(lines, table(rows)...)
 	}
 	return lines
 }

@@ -144,6 +144,7 @@ func TestEachSpeedHasItsReason(t *testing.T) {
 		"commands to its agent":        {busy, status.Flow{RateBPS: 9, Mode: "acns"}},
 		"express lane":                 {busy, status.Flow{RateBPS: 1, Lane: status.ExpressLane}},
 		"not steered, as it is signed": {busy, status.Flow{RateBPS: 9, NotSteered: "it is signed"}},
+		"a queue of its own":           {busy, status.Flow{RateBPS: 9, Mode: "plain", Lane: status.OwnLane}},
 		"receive window":               {busy, status.Flow{RateBPS: 9, Mode: "steered"}},
 		"ECN marks keep it near its b": {busy, status.Flow{RateBPS: 9, Mode: "ecn", Priority: -1}},
 		"10 bit/s at priority 46":      {busy, status.Flow{RateBPS: 9, Mode: "plain", Priority: 46}},

@@ -62,6 +62,9 @@ func (c conditions) why(f *status.Flow) string {
 	case marker.ECN.String():
 		means = "ECN marks keep"
 	}
+	if f.Lane == status.OwnLane {
+		means = "a queue of its own keeps"
+	}
 	sentence := "The link is full, so " + means + " it near " + share
 	if f.NotSteered != "" {
 		sentence += "; it is not steered, as " + f.NotSteered

@@ -77,6 +77,18 @@ func TestAFlowMovesOnlyOnceItsOldLaneHasDrained(t *testing.T) {
 	r.want("a packet behind none", 1400, ownLane+1)
 }
 
+func TestAPacketThatIsNotLightCallsAHurryOff(t *testing.T) {
+	r := newOwnRig(t)
+	r.first = 4 << 24 // WireGuard's, whose large packets never count as light
+	r.fill()
+	r.orders.Each[ownLane].Waiting = 2000
+	r.sides[egress].order(r.orders)
+	r.tell(loop.FlowOrder{Lane: ownLane, Hurry: true})
+	r.want("a light packet in a hurry", 200, 0)
+	r.want("a large packet", 1400, ownLane)
+	r.want("the next small one", 200, ownLane)
+}
+
 func TestFlowsLeaveTheirOwnLanesWhenOrdersLapse(t *testing.T) {
 	r := newOwnRig(t)
 	r.fill()

@@ -3,6 +3,7 @@ package loop
 import (
 	"log/slog"
 	"net/netip"
+	"slices"
 	"time"
 
 	"acns/config"
@@ -29,6 +30,7 @@ type fakeKernel struct {
 	delay    time.Duration
 	readAt   time.Duration
 	unread   bool
+	lanes    bool // the shaper has them
 	drops    uint32
 	flows    []*fakeFlow
 	listing  []*fakeFlow
@@ -53,7 +55,9 @@ type fakeFlow struct {
 	listed     bool
 	ordered    bool
 	listAt     time.Duration
-	limit      marker.Rate
+	order      FlowOrder
+	lane       qdisc.Lane // that it waits in
+	light      bool
 }
 
 func newFakeKernel(dir Direction, log *slog.Logger) *fakeKernel {
@@ -129,7 +133,11 @@ func (k *fakeKernel) Order(_ time.Duration, d Direction, o Orders) {
 
 func (q *fakeQueue) Sample() (qdisc.Sample, time.Duration) {
 	stats := qdisc.Stats{Drops: q.kernel.drops, Backlog: uint32(float64(q.kernel.rate) * q.kernel.delay.Seconds())}
-	return qdisc.Sample{Stats: stats, Bulk: stats, Rate: q.kernel.rate}, q.kernel.readAt
+	sample := qdisc.Sample{Stats: stats, Bulk: stats, Rate: q.kernel.rate, Lanes: q.kernel.lanes}
+	if sample.Lanes {
+		sample.Own = slices.Repeat([]qdisc.Stats{stats}, q.orders.OwnLanes)
+	}
+	return sample, q.kernel.readAt
 }
 
 func (q *fakeQueue) Order(o QueueOrders) { q.orders = o }
@@ -143,9 +151,9 @@ func (q *fakeQueue) OrderFlow(wire, _ flowtable.Key, o dataplane.Order) {
 
 func (f *fakeFlow) Connection(time.Duration) Connection { return f.connection }
 func (f *fakeFlow) Inside() (flowtable.Key, bool)       { return f.connection.Wire, true }
-func (f *fakeFlow) Order(o FlowOrder)                   { f.ordered, f.limit = true, o.Limit }
-func (f *fakeFlow) Release()                            { f.listed, f.ordered, f.limit = false, false, 0 }
+func (f *fakeFlow) Order(o FlowOrder)                   { f.ordered, f.order = true, o }
+func (f *fakeFlow) Release()                            { f.listed, f.ordered, f.order = false, false, FlowOrder{} }
 
 func (f *fakeFlow) Counters(time.Duration) (Counters, bool) {
-	return Counters{Bytes: uint32(uint64(f.bytes)), DSCP: f.dscp}, true
+	return Counters{Bytes: uint32(uint64(f.bytes)), DSCP: f.dscp, Lane: f.lane, Light: f.light}, true
 }

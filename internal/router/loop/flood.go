@@ -12,7 +12,7 @@ type conduct uint8
 const (
 	responsive conduct = iota
 	suspect
-	unresponsive // drops hold it to its share
+	unresponsive // drops hold it to its share, or its own lane does
 )
 
 func (c conduct) String() string { return [...]string{"responsive", "suspect", "unresponsive"}[c] }

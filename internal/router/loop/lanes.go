@@ -73,7 +73,7 @@ func (ls *lanes) read(s *qdisc.Sample, at time.Duration, dir Direction) {
 	for i := int(qdisc.BulkLane); i < qdisc.LaneLimit; i++ {
 		state := &ls.states[i]
 		if i >= n {
-			*state = LaneState{Drained: at - inFlight}
+			*state = ls.states[qdisc.BulkLane] // which gets its packets
 			continue
 		}
 		l, stats, ahead := &ls.each[i], s.Bulk, s.Express.Plus(s.Bulk)

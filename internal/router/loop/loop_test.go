@@ -37,10 +37,10 @@ func TestAFloodIsHeldAfterPatienceAndThenReleased(t *testing.T) {
 		// A download's is dropped before the queue, and an upload's by the dataplane.
 		held := func(f *fakeFlow) bool {
 			byDataplane := k.orderOf(f).Conduct == marker.Unresponsive
-			if byDataplane && dir == Download || f.limit != 0 && dir == Upload {
-				t.Errorf("direction %d: a flow has the order %+v, and a limit of %v", dir, k.orderOf(f), f.limit)
+			if byDataplane && dir == Download || f.order.Limit != 0 && dir == Upload {
+				t.Errorf("direction %d: a flow has the order %+v, and a limit of %v", dir, k.orderOf(f), f.order.Limit)
 			}
-			return byDataplane || f.limit != 0
+			return byDataplane || f.order.Limit != 0
 		}
 		for _, step := range []struct {
 			what         string

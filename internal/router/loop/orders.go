@@ -47,7 +47,7 @@ func (s *side) order(now time.Duration, acknowledged float64) Orders {
 		s.enforce(now, f)
 	}
 
-	q := QueueOrders{Services: s.serveLanes(), OwnLanes: s.lanes.wanted}
+	q := QueueOrders{Services: s.serveLanes(), OwnLanes: s.ownLanes()}
 	q.Apart = s.lanes.apart
 	if b.policy.Law.Law == marker.Share {
 		q.Level, q.Target = max(marker.Rate(s.division.level), 1), duration(s.target.aim())

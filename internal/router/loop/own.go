@@ -65,6 +65,27 @@ func (f *flow) isApart() bool { return f.waitsIn() >= qdisc.FirstOwnLane }
 // limit returns the delay from which the lane is long.
 func (l *lane) limit() float64 { return laneDelay + laneFrames*fullSegment/max(l.rate, 1) }
 
+// isCall reports whether a flow sends so little that it belongs in the express lane.
+func (s *side) isCall(f *flow) bool {
+	return f.last.Light && f.rate() <= float64(callRate(s.link.sample.Rate))
+}
+
+// ownLanes returns how many the shaper should have. One that is removed loses its packets.
+func (s *side) ownLanes() int {
+	n := s.lanes.wanted
+	for i, own := range s.link.sample.Own {
+		if own.Backlog > 0 {
+			n = max(n, i+1)
+		}
+	}
+	for _, f := range s.flows {
+		if own := int(f.last.Lane) - int(qdisc.FirstOwnLane); own < len(s.link.sample.Own) {
+			n = max(n, own+1)
+		}
+	}
+	return n
+}
+
 // giveLanes gives a lane to each flow that needs one.
 func (s *side) giveLanes(now time.Duration) {
 	ls := &s.lanes
@@ -81,10 +102,10 @@ func (s *side) giveLanes(now time.Duration) {
 		}
 		ls.each[f.lane].flows++
 	}
-	needed, call := 0, float64(callRate(s.link.sample.Rate))
+	needed := 0
 	for _, f := range s.flows {
 		// A call stays in the vacant lane, whose weight lets it out again.
-		if f.lane == 0 && (f.means != signalled || f.queuedAt != now || f.last.Light && f.rate() <= call) {
+		if f.lane == 0 && (f.means != signalled || f.queuedAt != now || s.isCall(f)) {
 			continue
 		}
 		if needed++; f.lane == 0 || ls.each[f.lane].flows > 1 {
@@ -149,8 +170,13 @@ func (p *pool) resize(now time.Duration, needed int, allowed bool) {
 func (s *side) laneOrder(now time.Duration, f *flow) FlowOrder {
 	in := f.waitsIn()
 	l, o := s.lanes.of(in), FlowOrder{Lane: f.lane}
+	// Without a fresh reading no lane is seen to drain, and a hurried flow would lose all.
+	if !s.link.sample.Lanes || now-s.link.readAt > duration(loadSpan) {
+		f.placedAt = now
+		return o
+	}
 	long := s.link.readAt-l.shortAt > signalAfter
-	stuck := long && f.last.Light && f.last.Lane != qdisc.ExpressLane && !f.fillsWindow()
+	stuck := long && s.isCall(f) && f.last.Lane != qdisc.ExpressLane && !f.fillsWindow()
 	if !stuck && (f.lane == 0 && f.Segment == 0 || in == max(f.lane, qdisc.BulkLane)) || f.placedAt == 0 {
 		f.placedAt = now
 	}

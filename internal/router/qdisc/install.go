@@ -110,7 +110,7 @@ func (s *Shaper) remember(link Link, sent []node) error {
 	for i, n := range sent {
 		// If a node was changed again at once, the next call must see that.
 		described[i].Options = nil
-		if now := find(have, n); now.bucket().ceiling == n.bucket().ceiling && now.limit(link) == n.limit(link) {
+		if now := find(have, n); (now.borrows() || now.bucket().ceiling == n.bucket().ceiling) && now.limit(link) == n.limit(link) {
 			described[i].Options, described[i].lengthen = now.Options, now.lengthen
 		}
 	}

@@ -136,7 +136,7 @@ func (m *Monitor) sampleLanes() (Sample, error) {
 	}
 	b := withHandle(classes, linkClass).bucket()
 	s := Sample{
-		Express: withHandle(classes, ExpressLane.class()).stats, Bulk: withHandle(classes, BulkLane.class()).stats, Classified: q.Classified,
+		Express: withHandle(classes, ExpressLane.class()).stats, Bulk: withHandle(classes, BulkLane.class()).stats, Lanes: true, Classified: q.Classified,
 		Rate: linkRate(b.ceiling, q.Framing.Cells), Burst: b.burst + q.Framing.Size(q.Link.frame()), Framing: q.Framing,
 	}
 	for l := FirstOwnLane; l < LaneLimit && withHandle(classes, l.class()).Class; l++ {

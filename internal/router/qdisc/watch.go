@@ -84,7 +84,8 @@ func (c *Conn) findClass(q Queue, class uint32, qdiscs []node) (Queue, error) {
 // Sample is one look at a queue.
 type Sample struct {
 	Stats
-	// Express, Bulk and AllOwn add up to Stats. Without lanes, all is Bulk.
+	// Express, Bulk and AllOwn add up to Stats. Without Lanes, all is Bulk.
+	Lanes                 bool
 	Express, Bulk, AllOwn Stats
 	Own                   []Stats // from FirstOwnLane up
 	// Classified is set if a packet's lane may be named in its ClassWord.
@@ -95,8 +96,8 @@ type Sample struct {
 	Framing    marker.Framing // what is charged for a frame
 }
 
-// WireBacklog returns the bytes of the link that the packets waiting in a lane,
-// or in both, will take.
+// WireBacklog returns the bytes of the link that the packets waiting in some
+// lanes will take.
 func (s *Sample) WireBacklog(lane Stats) uint32 {
 	if lane.Waiting == 0 {
 		return lane.Backlog
@@ -115,7 +116,7 @@ type Monitor struct {
 	learner learner
 
 	classes []node // of the latest Sample
-	next    int    // among them, for Weigh
+	next    int    // among them, for Serve
 	removed Stats  // of own lanes that are gone
 }
 

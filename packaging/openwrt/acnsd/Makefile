@@ -24,7 +24,7 @@ define Package/acnsd
   SECTION:=net
   CATEGORY:=Network
   TITLE:=ACNS router daemon
-  DEPENDS:=@(aarch64||arm||mips||mipsel||x86_64) +kmod-ifb +kmod-nf-conntrack-netlink +kmod-nft-fib +kmod-nft-netdev +kmod-nft-queue +kmod-sched-core
+  DEPENDS:=@(aarch64||arm||mips||mipsel||x86_64) +kmod-ifb +kmod-nf-conntrack-netlink +kmod-nft-fib +kmod-nft-netdev +kmod-nft-queue +kmod-sched-bpf +kmod-sched-core
 endef
 
 define Package/acnsd/description

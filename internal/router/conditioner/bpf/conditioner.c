@@ -46,9 +46,10 @@ INLINE struct key key_as_it_leaves(const struct key *k, enum direction dir)
 /* HTB looks at the priority first, and a program's own must not pick its lane. */
 INLINE int in_lane(struct __sk_buff *skb, const struct side *side, __u32 lane)
 {
+	/* The word may still name a lane of the interface that the packet came by. */
+	skb->cb[CLASS_WORD] = side->lane_cost ? LANES_HANDLE | lane : 0;
 	if (!side->lane_cost)
 		return TCX_NEXT;
-	skb->cb[CLASS_WORD] = LANES_HANDLE | lane;
 	if (!side->classified || skb->priority >> 16 == LANES_HANDLE >> 16)
 		skb->priority = LANES_HANDLE | lane;
 	return TCX_NEXT;

@@ -30,7 +30,7 @@ struct flow {
 	/* Written by its own packets. */
 	__u32 bytes; /* of the link */
 	tick_t seen_at;
-	tick_t queued_at;	    /* it has used only the express lane since */
+	tick_t queued_at;	    /* when a packet last joined a lane that may still hold it */
 	__u32 lane_debt;	    /* nanoseconds that it is ahead of a light flow */
 	__u32 drop_debt;	    /* and of the rate that it is held to; or its chances since a signal */
 	struct stamp sent;	    /* the highest sequence number */

@@ -1,0 +1,57 @@
+package loop
+
+import (
+	"testing"
+	"time"
+
+	"acns/internal/router/qdisc"
+	"acns/marker"
+)
+
+func TestOnlyACallThatCanGetOutOfALongLaneIsHurried(t *testing.T) {
+	for name, c := range map[string]struct {
+		rate                marker.Rate
+		lanes, unread, want bool
+	}{
+		"a call":                                {10_000, true, false, true},
+		"a tunnel whose small packets are few":  {5 * mbit, true, false, false},
+		"a call while the queue cannot be read": {10_000, true, true, false},
+		"a call in a shaper with one FIFO":      {10_000, false, false, false},
+	} {
+		k := newFakeKernel(Upload, quiet)
+		f := k.send(c.rate, 0)
+		k.lanes, k.delay, f.light, f.lane = c.lanes, 200*time.Millisecond, true, qdisc.BulkLane
+		if c.rate > twoCalls {
+			f.lane = qdisc.FirstOwnLane
+		}
+		k.run(time.Second)
+		k.unread = c.unread
+		if k.run(time.Second); f.order.Hurry != c.want {
+			t.Errorf("%s: the order is %+v", name, f.order)
+		}
+	}
+}
+
+func TestThePoolKeepsALaneUntilItsFlowHasLeft(t *testing.T) {
+	const flows = 12
+	k := newFakeKernel(Upload, quiet)
+	k.lanes = true
+	for range flows {
+		k.send(linkRate/flows, 0)
+	}
+	k.run(time.Second)
+	last := k.flows[0]
+	for _, f := range k.flows {
+		if f.rate, f.lane = 0, f.order.Lane; f.lane > last.lane {
+			last = f
+		}
+	}
+	last.rate = linkRate
+	if k.run(4 * shrinkAfter); last.lane < qdisc.FirstOwnLane+flows-1 || k.queue.orders.OwnLanes <= int(last.lane-qdisc.FirstOwnLane) {
+		t.Fatalf("there are %d own lanes, and a flow waits in lane %d", k.queue.orders.OwnLanes, last.lane)
+	}
+	last.lane = last.order.Lane
+	if k.run(time.Second); k.queue.orders.OwnLanes != leastOwnLanes {
+		t.Errorf("after it moved to lane %d there are %d", last.lane, k.queue.orders.OwnLanes)
+	}
+}
