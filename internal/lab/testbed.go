@@ -75,7 +75,7 @@ var meddlers = map[scenario.Meddle]func() network.Meddler{
 
 func (b *testbed) pathConfig() network.PathConfig {
 	l := b.Link
-	cfg := network.PathConfig{NoOffloads: !l.Offloads, NAT: l.NAT, Firewall: l.Firewall}
+	cfg := network.PathConfig{NoOffloads: !l.Offloads, FraglistGRO: l.FraglistGRO, NAT: l.NAT, Firewall: l.Firewall}
 	for _, h := range b.hosts {
 		cfg.ClientRTTs = append(cfg.ClientRTTs, h.RTT)
 		cfg.ClientJitters = append(cfg.ClientJitters, h.WiFi)

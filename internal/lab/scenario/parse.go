@@ -178,6 +178,7 @@ func (l *Link) fields() fields {
 		"nat":         boolean(&l.NAT),
 		"firewall":    boolean(&l.Firewall),
 		"offloads":    boolean(&l.Offloads),
+		"fraglist":    boolean(&l.FraglistGRO),
 		"second_rate": rate(&l.SecondRate),
 		"beyond":      oneOf(&l.Beyond, BeyondFIFO, BeyondPolicer, BeyondECN),
 		"mark_from":   duration(&l.MarkFrom),

@@ -99,6 +99,7 @@ type Link struct {
 	Download            bool
 	IPv6, NAT, Offloads bool
 	Firewall            bool // the router drops invalid packets
+	FraglistGRO         bool // the router merges what it receives as OpenWrt does
 	// SecondRate, if not zero, adds a second router after the first.
 	SecondRate  marker.Rate
 	Beyond      Beyond

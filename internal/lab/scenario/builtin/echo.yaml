@@ -6,6 +6,9 @@ link: {rtt: 30ms, nat: true}
 modem: {down: 20mbit, up: 20mbit}
 flows:
   - {name: echo, program: echo, variant: bbr}
+cases:
+  - {name: acns}
+  - {name: fraglist, link: {fraglist: true}}
 targets:
   - {metric: own_median, max: 12}
   - {metric: resent, max: 0.001}
