@@ -173,8 +173,10 @@ func TestOwnLanesDivideTheLinkByTheirWeights(t *testing.T) {
 	}
 	// Services are no damage, and the totals outlast a lane.
 	shape.OwnLanes = 8
-	if w.shape(shape) || w.shape(shape) {
-		t.Error("a ceiling made a larger pool pass for damage")
+	for _, when := range []string{"as it grew", "afterwards"} {
+		if w.shape(shape) {
+			t.Errorf("a ceiling made a larger pool pass for damage %s", when)
+		}
 	}
 	shape.OwnLanes = 2
 	if repaired, s := w.shape(shape), read(); repaired || len(s.Own) != 2 || s.Sent < after.Sent {

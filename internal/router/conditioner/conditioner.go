@@ -138,7 +138,7 @@ func (to *bpfSide) order(o loop.Orders) {
 	atomic.StoreUint32(&to.FirstFlights, uint32(o.FirstFlights))
 	atomic.StoreUint32(&to.AckStride, o.AckStride)
 	if o.Express != 0 { // else packets keep coming, and must find the rest as it was
-		for lane, l := range o.Lanes.Each {
+		for lane, l := range o.Each {
 			atomic.StoreUint32(&to.Lanes[lane].Drained, ticks(l.Drained))
 			atomic.StoreUint32(&to.Lanes[lane].Waiting, l.Waiting)
 		}

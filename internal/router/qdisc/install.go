@@ -46,19 +46,27 @@ func (s *Shaper) Shape(link Link, shape Shape) (repaired bool, err error) {
 	} else if err != nil {
 		return false, err
 	}
+	if err := s.amend(link, stale, surplus); err != nil {
+		return false, err
+	}
+	return known && !intact, s.remember(link, want)
+}
+
+// amend puts the stale nodes anew, and removes the surplus lanes.
+func (s *Shaper) amend(link Link, stale, surplus []node) error {
 	for _, n := range stale {
 		if !n.isLanes() {
 			if err := s.put(link, n); err != nil {
-				return false, err
+				return err
 			}
 		}
 	}
 	for _, n := range surplus {
 		if _, err := s.conn.ask(unix.RTM_DELTCLASS, netlink.Acknowledge, node{Handle: n.Handle, index: link.Index}); err != nil {
-			return false, fmt.Errorf("remove a lane of %s: %w", link.Name, err)
+			return fmt.Errorf("remove a lane of %s: %w", link.Name, err)
 		}
 	}
-	return known && !intact, s.remember(link, want)
+	return nil
 }
 
 // ErrNoHTB is why a shaper has one FIFO when its Shape asks for lanes.
