@@ -21,9 +21,10 @@ const (
 	laneFrames = 2
 	// It must stay long for signalAfter, a usual round trip, so that a burst costs nothing.
 	signalAfter = 100 * time.Millisecond
-	// The chance of a signal is the square of the excess delay over signalSpan, since a
-	// sender that goes by loss slows with the root. It depends on nothing else: CoDel's
-	// would grow without end against BBR, which keeps its queue whatever it loses.
+	// The chance of a signal is the cube of the excess delay over signalSpan. A sender that goes
+	// by loss needs only rare ones, which come soon, and BBR, which keeps its queue whatever it
+	// loses, loses little: in unsteered-bbr the square cost it 1.8%. The chance depends on nothing
+	// else, since CoDel's would grow without end against BBR.
 	signalSpan = 0.250
 	// A flow that should be in another lane has moveWithin to pause by itself.
 	moveWithin = 500 * time.Millisecond
@@ -184,7 +185,7 @@ func (s *side) laneOrder(now time.Duration, f *flow) FlowOrder {
 	// A share that newcomers have cut for a moment is no reason for the sender to slow down.
 	queued := l.queued * l.rate / max(l.rate, f.usualShare)
 	if excess := min(max(queued-l.limit(), 0)/signalSpan, 1); long && f.isApart() && f.Demand > f.Granted {
-		o.Chance = excess * excess
+		o.Chance = excess * excess * excess
 	}
 	return o
 }
