@@ -55,3 +55,17 @@ func TestThePoolKeepsALaneUntilItsFlowHasLeft(t *testing.T) {
 		t.Errorf("after it moved to lane %d there are %d", last.lane, k.queue.orders.OwnLanes)
 	}
 }
+
+func TestALongLaneCostsBBRLittleAndAFloodMuch(t *testing.T) {
+	for _, c := range []struct {
+		delay       time.Duration
+		least, most float64
+	}{{15 * time.Millisecond, 0, 0}, {60 * time.Millisecond, 0.001, 0.005}, {250 * time.Millisecond, 0.5, 1}} {
+		k := newFakeKernel(Upload, quiet)
+		f := k.send(2*linkRate, 0)
+		k.lanes, k.delay, f.lane = true, c.delay, qdisc.FirstOwnLane
+		if k.run(time.Second); f.order.Chance < c.least || f.order.Chance > c.most {
+			t.Errorf("at %v the chance is %.4f, want %v to %v", c.delay, f.order.Chance, c.least, c.most)
+		}
+	}
+}

@@ -85,6 +85,9 @@ func (r *roundTrip) observe(now time.Duration, c, last *Counters, queue float64,
 	case answer.At >= question.At: // so is the sender
 		r.sender = min(r.sender, r.smooth(r.sender, answer.At-question.At))
 	}
+	// A queue that drains sooner than it was expected to makes samples far too short. From
+	// below zero, an estimate that distrusts long samples would take minutes to recover.
+	r.receiver = max(r.receiver, -r.sender)
 }
 
 func (r *roundTrip) smooth(estimate float64, sample time.Duration) float64 {
