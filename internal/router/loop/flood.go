@@ -29,6 +29,8 @@ const (
 	// overShare is the part of its share from which a flow counts as over it. The
 	// dataplane holds a flood at that, or above.
 	overShare = 15.0 / 16
+	// In an own lane it is suspect from suspectChance, a loss at which even WebRTC slows down.
+	suspectChance = 1.0 / 8
 	// A limit is lowered so as to drain a standing queue within drainSpan, by half at most.
 	// At its bare share, a simulated flood cost the other flow 5%.
 	drainSpan = 0.200
@@ -46,11 +48,11 @@ func (s *side) watch(f *flow, spared bool) {
 	if f.means == commanded {
 		wait = commandedPatience
 	}
-	ratio, load := f.rate()/max(f.Share, 1), l.delay/s.target.aim()
+	ratio := f.rate() / max(f.Share, 1)
 	over := !spared && ratio > overShare
-	if f.isApart() { // it is suspect from twice the delay at which its lane is long
-		lane := s.lanes.of(f.waitsIn())
-		load = lane.queued / lane.limit()
+	pressed := l.delay/s.target.aim()*min(ratio*ratio*ratio*ratio, suspectWeight/2) >= suspectWeight // the law's weight
+	if f.isApart() {                                                                                 // the share of one that is held may have been raised to what it sends
+		over, pressed = f.meanRate > overShare*s.usualShare(f), s.chance(f) > suspectChance
 	} else {
 		over = over && f.rate() > float64(callRate(l.sample.Rate))
 	}
@@ -61,7 +63,7 @@ func (s *side) watch(f *flow, spared bool) {
 		if d.overdue -= 2 * l.elapsed; d.overdue <= 0 {
 			*d = flood{}
 		}
-	case !over || load*min(ratio*ratio*ratio*ratio, suspectWeight/2) < suspectWeight: // the law's weight
+	case !over || !pressed:
 		if d.overdue -= l.elapsed; d.overdue <= 0 {
 			*d = flood{}
 		}

@@ -68,7 +68,8 @@ type flow struct {
 
 	gauge *capacity.Gauge // what it shows of the link
 	share.Claim
-	meanShare, usualShare, meanRate float64
+	meanShare, meanRate float64
+	usualPart           float64 // of the link
 
 	// Its orders.
 	place

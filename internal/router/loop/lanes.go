@@ -43,7 +43,7 @@ type lane struct {
 	// grants, and those with the most by which one's share is above its grant.
 	flows           int
 	granted, weight float64
-	wanting         bool    // one of them wants more
+	wanting         bool    // one of them wants more, and is no flood
 	rate            float64 // at which it is served while it has packets
 }
 

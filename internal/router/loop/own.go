@@ -182,10 +182,17 @@ func (s *side) laneOrder(now time.Duration, f *flow) FlowOrder {
 		f.placedAt = now
 	}
 	o.Hurry = now-f.placedAt > moveWithin
-	// A share that newcomers have cut for a moment is no reason for the sender to slow down.
-	queued := l.queued * l.rate / max(l.rate, f.usualShare)
-	if excess := min(max(queued-l.limit(), 0)/signalSpan, 1); long && f.isApart() && f.Demand > f.Granted {
-		o.Chance = excess * excess * excess
+	if long && f.isApart() && f.Demand > f.Granted {
+		o.Chance = s.chance(f)
 	}
 	return o
+}
+
+// chance returns that of a signal, for the delay of a flow's own lane.
+func (s *side) chance(f *flow) float64 {
+	l := s.lanes.of(f.waitsIn())
+	// A share that newcomers have cut for a moment is no reason for the sender to slow down.
+	queued := l.queued * l.rate / max(l.rate, s.usualShare(f), 1)
+	excess := min(max(queued-l.limit(), 0)/signalSpan, 1)
+	return excess * excess * excess
 }

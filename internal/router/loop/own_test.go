@@ -69,3 +69,32 @@ func TestALongLaneCostsBBRLittleAndAFloodMuch(t *testing.T) {
 		}
 	}
 }
+
+func TestAShareOfAFasterLinkIsNoClaimOnASlowerOne(t *testing.T) {
+	k := newFakeKernel(Download, quiet)
+	k.lanes, k.rate = true, 1000*linkRate
+	k.configure()
+	k.send(linkRate, 0)
+	k.run(5 * time.Second)
+	k.rate = linkRate
+	k.configure()
+	late := k.send(linkRate, 0)
+	if k.run(time.Second); k.orderOf(late).Share < linkRate*45/100 {
+		t.Errorf("the second of two flows has %v of %v", k.orderOf(late).Share, linkRate)
+	}
+}
+
+func TestACallThatCannotSlowDownToItsShareKeepsItsRate(t *testing.T) {
+	const crowd, least = 200, 150_000 / 8
+	k := newFakeKernel(Upload, quiet)
+	k.lanes = true
+	for range crowd {
+		k.send(linkRate/crowd, 0).connection.Segment = fullSegment
+	}
+	call := k.send(least, 0)
+	// Each lane holds 5 kB, which is 0.8 s of the call's share.
+	call.lane, k.delay = qdisc.FirstOwnLane, 4*time.Millisecond
+	if k.run(3 * time.Second); k.orderOf(call).Share < least {
+		t.Errorf("it sends %v, and has a share of %v", call.rate, k.orderOf(call).Share)
+	}
+}

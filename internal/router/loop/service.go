@@ -65,7 +65,7 @@ func (s *side) weighLanes() (apart float64) {
 		if f.last.Lane != qdisc.ExpressLane || f.lane != 0 || f.Segment != 0 {
 			l := ls.of(f.waitsIn())
 			l.granted, l.weight = l.granted+f.Granted, max(l.weight, f.Share-f.Granted)
-			l.wanting = l.wanting || f.Demand > f.Granted
+			l.wanting = l.wanting || f.Demand > f.Granted && f.flood.conduct != unresponsive
 		}
 	}
 	for i := range ls.each {

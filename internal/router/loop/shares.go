@@ -97,10 +97,10 @@ func (s *side) divide() {
 // what it has left unused of its usual share.
 func (s *side) shelter() (raised bool) {
 	for _, f := range s.flows {
-		f.usualShare += (f.Share - f.usualShare) * part(s.link.elapsed, usualSpan)
-		kept := min(f.usualShare*leastKept, f.Demand)
+		f.usualPart += (f.Share/s.link.rate - f.usualPart) * part(s.link.elapsed, usualSpan)
+		kept := min(s.usualShare(f)*leastKept, f.Demand)
 		if f.means == signalled {
-			kept = max(kept, f.usualShare-f.Demand)
+			kept = max(kept, s.usualShare(f)-f.Demand)
 		}
 		if f.flood.conduct == unresponsive && f.isApart() { // it may be a call, which cannot slow down
 			kept = max(kept, min(f.Demand, float64(callRate(s.link.sample.Rate))))
@@ -111,6 +111,10 @@ func (s *side) shelter() (raised bool) {
 	}
 	return raised
 }
+
+// usualShare follows the link's rate at once. A share of a faster link, such as one that
+// has not been measured yet, could be more than all of this one.
+func (s *side) usualShare(f *flow) float64 { return f.usualPart * s.link.rate }
 
 // delayOf returns the delay of a flow's lane.
 func (s *side) delayOf(f *flow) float64 {
