@@ -138,12 +138,11 @@ func (to *bpfSide) order(o loop.Orders) {
 	atomic.StoreUint32(&to.FirstFlights, uint32(o.FirstFlights))
 	atomic.StoreUint32(&to.AckStride, o.AckStride)
 	if o.Express != 0 { // else packets keep coming, and must find the rest as it was
-		for lane, l := range o.Each {
-			atomic.StoreUint32(&to.Lanes[lane].Drained, ticks(l.Drained))
-			atomic.StoreUint32(&to.Lanes[lane].Waiting, l.Waiting)
+		for lane, at := range o.Drained {
+			atomic.StoreUint32(&to.Drained[lane], ticks(at))
 		}
 		atomic.StoreUint32(&to.VacantLane, uint32(cmp.Or(o.Vacant, qdisc.BulkLane)))
-		atomic.StoreUint32(&to.Classified, flag(o.Classified))
+		atomic.StoreUint32(&to.ByPriority, flag(o.ByPriority))
 		atomic.StoreUint32(&to.SmallCost, costOf(max(o.Small, 1)))
 		atomic.StoreUint32(&to.LargeCost, costOf(max(o.Large, 1)))
 	}

@@ -108,12 +108,8 @@ type bpfSide struct {
 	SmallCost    uint32
 	LargeCost    uint32
 	VacantLane   uint32
-	Classified   uint32
-	Lanes        [64]struct {
-		_       structs.HostLayout
-		Drained uint32
-		Waiting uint32
-	}
+	ByPriority   uint32
+	Drained      [64]uint32
 	Mtu          uint32
 	HeaderLen    uint32
 	AllDecrypted uint32

@@ -21,8 +21,8 @@ const (
 )
 
 func lanesDrainedAt(at time.Duration) loop.Orders {
-	each := slices.Repeat([]loop.LaneState{{Drained: at}}, laneLimit)
-	return loop.Orders{Lanes: loop.Lanes{Express: laneRate, Small: lightRate, Large: lightRate, Each: (*[laneLimit]loop.LaneState)(each)}}
+	drained := (*[laneLimit]time.Duration)(slices.Repeat([]time.Duration{at}, laneLimit))
+	return loop.Orders{Lanes: loop.Lanes{Express: laneRate, Small: lightRate, Large: lightRate, Drained: drained, ByPriority: true}}
 }
 
 // sending is one packet of a numbered flow.

@@ -2,7 +2,9 @@ package conditioner
 
 import (
 	"encoding/binary"
+	"net/netip"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -12,7 +14,11 @@ import (
 	"acns/protocol"
 )
 
-const ownLane = qdisc.FirstOwnLane
+const (
+	ownLane       = qdisc.FirstOwnLane
+	wireGuardData = 4 << 24
+	ipsecWindow   = 32
+)
 
 // ownRig sends one flow of datagrams, into lanes that drain only when the test says so.
 type ownRig struct {
@@ -32,9 +38,11 @@ func newOwnRig(t *testing.T) *ownRig {
 
 func (r *ownRig) drain() {
 	r.orders = lanesDrainedAt(r.now + ms/2)
-	r.orders.Vacant, r.orders.Classified, r.now = ownLane, true, r.now+2*ms
+	r.orders.Vacant, r.orders.ByPriority, r.now = ownLane, false, r.now+2*ms
 	r.sides[egress].order(r.orders)
 }
+
+func (r *ownRig) useIPsec() { r.ends[ingress] = netip.AddrPortFrom(r.ends[ingress].Addr(), 4500) }
 
 func (r *ownRig) tell(o loop.FlowOrder) { r.entry(r.ends).Flows[egress].order(o) }
 
@@ -79,10 +87,10 @@ func TestAFlowMovesOnlyOnceItsOldLaneHasDrained(t *testing.T) {
 
 func TestAPacketThatIsNotLightCallsAHurryOff(t *testing.T) {
 	r := newOwnRig(t)
-	r.first = 4 << 24 // WireGuard's, whose large packets never count as light
-	r.fill()
-	r.orders.Each[ownLane].Waiting = 2000
-	r.sides[egress].order(r.orders)
+	r.useIPsec() // whose large packets never count as light
+	for range ipsecWindow {
+		r.fill()
+	}
 	r.tell(loop.FlowOrder{Lane: ownLane, Hurry: true})
 	r.want("a light packet in a hurry", 200, 0)
 	r.want("a large packet", 1400, ownLane)
@@ -99,7 +107,6 @@ func TestFlowsLeaveTheirOwnLanesWhenOrdersLapse(t *testing.T) {
 }
 
 func TestOnlyATunnelsSmallPacketsOvertake(t *testing.T) {
-	const wireGuardData = 4 << 24
 	r := newOwnRig(t)
 	r.fill()
 	r.want("a plain flow's small packet", 200, ownLane)
@@ -108,18 +115,62 @@ func TestOnlyATunnelsSmallPacketsOvertake(t *testing.T) {
 	r.fill()
 	r.want("a tunnel's small packet", 200, qdisc.ExpressLane)
 	r.want("the next large one", 1400, ownLane)
-	r.orders.Each[ownLane].Waiting = 2000
-	r.sides[egress].order(r.orders)
-	r.want("one that would pass the replay window", 200, ownLane)
 }
 
-func TestAChanceMarksOrDropsItsPartOfTheLargePackets(t *testing.T) {
+// The lane holds few packets, but each waits while many small ones come.
+func TestOvertakingStaysWithinIPsecsReplayWindow(t *testing.T) {
+	type waiting struct {
+		number int
+		since  time.Duration
+	}
+	for _, wait := range []time.Duration{10 * ms, 60 * ms, 200 * ms} {
+		r := newOwnRig(t)
+		r.useIPsec()
+		var lane []waiting
+		overtook := 0
+		for n := range 2000 {
+			r.now += ms
+			for len(lane) > 0 && r.now-lane[0].since > wait {
+				lane = lane[1:]
+			}
+			r.orders.Drained[ownLane] = r.now - wait
+			r.sides[egress].order(r.orders)
+			payload := 60
+			if n%5 == 0 {
+				payload = 1400
+			}
+			switch took, _ := r.send(payload); {
+			case took == ownLane:
+				lane = append(lane, waiting{n, r.now})
+			case len(lane) > 0 && n-lane[0].number >= ipsecWindow:
+				t.Fatalf("after a wait of %v, packet %d arrives before %d", wait, n, lane[0].number)
+			case len(lane) > 0:
+				overtook++
+			}
+		}
+		if wait == 10*ms && overtook < 1500 {
+			t.Errorf("%d of 1600 small packets passed a short lane", overtook)
+		}
+	}
+}
+
+func TestMergedDatagramsAreJudgedByTheSizeOfEach(t *testing.T) {
+	r := newOwnRig(t)
+	r.first = wireGuardData
+	r.fill()
+	r.segmentSize = 200
+	r.want("six small packets", 1200, qdisc.ExpressLane)
+	r.segmentSize = 1200
+	r.want("two large ones", 2400, ownLane)
+}
+
+func TestAChanceMarksOrDropsItsPartOfThePackets(t *testing.T) {
 	for _, c := range []struct {
 		ecn             protocol.ECN
 		chance          float64
 		payload         int
 		marked, dropped int
-	}{{0, 0.04, 1400, 0, 40}, {protocol.ECT0, 0.04, 1400, 40, 0}, {protocol.ECT0, 0.36, 1400, 0, 360}, {0, 0.5, 200, 0, 0}} {
+	}{{0, 0.04, 1400, 0, 40}, {protocol.ECT0, 0.04, 1400, 40, 0}, {protocol.ECT0, 0.36, 1400, 0, 360}, {0, 0.36, 20, 0, 0}} {
 		r := newOwnRig(t)
 		r.fill()
 		r.tell(loop.FlowOrder{Lane: ownLane, Chance: c.chance})
@@ -137,13 +188,28 @@ func TestAChanceMarksOrDropsItsPartOfTheLargePackets(t *testing.T) {
 	}
 }
 
+func TestAFloodOfSmallPacketsIsNotSpared(t *testing.T) {
+	r := newOwnRig(t)
+	r.fill()
+	r.tell(loop.FlowOrder{Lane: ownLane, Chance: 0.36})
+	dropped := 0
+	for range 1000 {
+		if lane, _ := r.send(500); lane == 0 {
+			dropped++
+		}
+	}
+	if dropped < 300 || dropped > 360 {
+		t.Errorf("%d of 1000 were dropped", dropped)
+	}
+}
+
 func TestAPacketKeepsItsPriorityWhereTheShaperHasAFilter(t *testing.T) {
 	r := newOwnRig(t)
 	r.priority = 6
 	if r.fill(); r.left.Priority != 6 {
 		t.Errorf("it left with the priority %#x", r.left.Priority)
 	}
-	r.orders.Classified = false
+	r.orders.ByPriority = true
 	r.sides[egress].order(r.orders)
 	if r.fill(); r.left.Priority != lanesHandle|uint32(ownLane) {
 		t.Errorf("without a filter, it left with the priority %#x", r.left.Priority)

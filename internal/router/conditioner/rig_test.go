@@ -42,10 +42,11 @@ func must(t testing.TB, err error) {
 type rig struct {
 	testing.TB
 	*program
-	now      time.Duration
-	hung     bool   // acnsd does not renew its orders
-	priority uint32 // of the packets; zero is the express lane's
-	left     skb    // as the latest packet left
+	now         time.Duration
+	hung        bool   // acnsd does not renew its orders
+	priority    uint32 // of the packets; zero is the express lane's
+	segmentSize uint32 // of their payload, if they are aggregates
+	left        skb    // as the latest packet left
 }
 
 // shared saves each test the verifier's time. It lasts as long as the process.
@@ -82,7 +83,7 @@ func (r *rig) run(dir direction, ip []byte) (out []byte, express bool) {
 		kind = unix.ETH_P_IPV6
 	}
 	frame := append(binary.BigEndian.AppendUint16(make([]byte, 12, ethernetLen+len(ip)), kind), ip...)
-	context := skb{Priority: cmp.Or(r.priority, lanesHandle|expressLane), CB: [5]uint32{uint32(r.now >> 32), uint32(r.now)}}
+	context := skb{Priority: cmp.Or(r.priority, lanesHandle|expressLane), CB: [5]uint32{uint32(r.now >> 32), uint32(r.now)}, GSOSize: r.segmentSize}
 	options := ebpf.RunOptions{Data: frame, DataOut: make([]byte, len(frame)), Context: &context, ContextOut: &context}
 	verdict, err := []*ebpf.Program{egress: r.AcnsCondOut, ingress: r.AcnsCondIn}[dir].Run(&options)
 	if err != nil || verdict != next && verdict != drop {

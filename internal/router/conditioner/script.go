@@ -28,7 +28,9 @@ type skb struct {
 	Priority uint32
 	_        [3]uint32
 	CB       [5]uint32
-	_        [31]uint32
+	_        [27]uint32
+	GSOSize  uint32
+	_        [3]uint32
 }
 
 // testRun is the part of union bpf_attr for BPF_PROG_TEST_RUN. The library's own

@@ -26,6 +26,7 @@ type fakeKernel struct {
 	*Loop
 	dir      Direction
 	rate     marker.Rate
+	law      marker.Law
 	now      time.Duration
 	delay    time.Duration
 	readAt   time.Duration
@@ -69,7 +70,9 @@ func newFakeKernel(dir Direction, log *slog.Logger) *fakeKernel {
 
 func (k *fakeKernel) configure() {
 	var b [2]*Bottleneck
-	b[k.dir] = NewBottleneck(config.DefaultRouter(), config.Bottleneck{Interface: "wan", Ingress: k.dir == Download, Rate: k.rate, Steer: true, Express: true}, &k.queue)
+	cfg := config.DefaultRouter()
+	cfg.Law.Law = k.law
+	b[k.dir] = NewBottleneck(cfg, config.Bottleneck{Interface: "wan", Ingress: k.dir == Download, Rate: k.rate, Steer: true, Express: true}, &k.queue)
 	k.Configure(b[Upload], b[Download])
 }
 

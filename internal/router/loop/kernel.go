@@ -62,7 +62,7 @@ type FlowOrder struct {
 	// With Hurry, its packets are dropped until then.
 	Lane  qdisc.Lane
 	Hurry bool
-	// Chance is the part of its large packets to mark, or without ECN to drop.
+	// Chance is the part of its packets to mark or drop. A few small ones are spared.
 	Chance float64
 }
 
@@ -117,19 +117,14 @@ type Lanes struct {
 	// Express is the most that the express lane carries, and zero if there is none.
 	// A flow may use it up to Small with small packets, and Large with others.
 	Express, Small, Large marker.Rate
-	// Each has the lanes by their numbers. It is valid during the call.
-	Each *[qdisc.LaneLimit]LaneState
+	// Whatever entered a lane before its Drained has left. It is valid during the call.
+	Drained *[qdisc.LaneLimit]time.Duration
 	// Vacant is an own lane that no flow has been given, if there is any.
-	Vacant     qdisc.Lane
-	Classified bool // as in a qdisc.Sample
+	Vacant qdisc.Lane
+	// ByPriority is set if the shaper has lanes, and finds a packet's only in its priority.
+	ByPriority bool
 	// AckStride is the bytes that an ACK should cover, so that ACKs leave room for data.
 	AckStride uint32
-}
-
-// LaneState is what a lane holds.
-type LaneState struct {
-	Drained time.Duration // whatever entered before this has left
-	Waiting uint32        // packets
 }
 
 // Queue is a bottleneck's shaper, with the dataplane that commands, marks and

@@ -49,8 +49,8 @@ type lane struct {
 
 // lanes are the shaper's, by their numbers.
 type lanes struct {
-	each   []lane
-	states [qdisc.LaneLimit]LaneState
+	each    []lane
+	drained [qdisc.LaneLimit]time.Duration
 	pool
 }
 
@@ -71,9 +71,8 @@ func (ls *lanes) read(s *qdisc.Sample, at time.Duration, dir Direction) {
 	n := int(qdisc.FirstOwnLane) + len(s.Own)
 	ls.each = append(ls.each, make([]lane, max(n-len(ls.each), 0))...)[:n]
 	for i := int(qdisc.BulkLane); i < qdisc.LaneLimit; i++ {
-		state := &ls.states[i]
 		if i >= n {
-			*state = ls.states[qdisc.BulkLane] // which gets its packets
+			ls.drained[i] = ls.drained[qdisc.BulkLane] // which gets its packets
 			continue
 		}
 		l, stats, ahead := &ls.each[i], s.Bulk, s.Express.Plus(s.Bulk)
@@ -83,8 +82,8 @@ func (ls *lanes) read(s *qdisc.Sample, at time.Duration, dir Direction) {
 		if stats.Backlog == 0 {
 			l.nextAt, l.nextSent = at-inFlight, stats.Sent
 		}
-		if state.Waiting = stats.Waiting; stats.Sent >= l.nextSent {
-			state.Drained, l.nextAt, l.nextSent = l.nextAt, at-inFlight, stats.Sent+uint64(stats.Backlog)
+		if stats.Sent >= l.nextSent {
+			ls.drained[i], l.nextAt, l.nextSent = l.nextAt, at-inFlight, stats.Sent+uint64(stats.Backlog)
 		}
 		l.queued = float64(s.WireBacklog(ahead)) / min(cmp.Or(l.rate, math.Inf(1)), float64(s.Rate))
 		if l.queued < l.limit() {
@@ -118,6 +117,6 @@ func (ls *lanes) order(s *qdisc.Sample, share, acknowledged marker.Rate) Lanes {
 	stride := uint64(acknowledged) * uint64(s.Framing.Size(segmentHeaders)) * ackDivisor / uint64(s.Rate)
 	return Lanes{
 		Express: s.Rate / expressDivisor, Small: max(large, callRate(s.Rate)), Large: large,
-		Each: &ls.states, Vacant: ls.vacant, Classified: s.Classified, AckStride: uint32(min(stride, maxWindow)),
+		Drained: &ls.drained, Vacant: ls.vacant, ByPriority: s.Lanes && !s.Classified, AckStride: uint32(min(stride, maxWindow)),
 	}
 }

@@ -80,14 +80,15 @@ func (s *side) ownLanes() int {
 		}
 	}
 	for _, f := range s.flows {
-		if own := int(f.last.Lane) - int(qdisc.FirstOwnLane); own < len(s.link.sample.Own) {
+		if own := int(max(f.last.Lane, f.lane)) - int(qdisc.FirstOwnLane); own < len(s.link.sample.Own) {
 			n = max(n, own+1)
 		}
 	}
 	return n
 }
 
-// giveLanes gives a lane to each flow that needs one.
+// giveLanes gives a lane to each flow that needs one. A flow keeps its lane although
+// the pool shrinks, since a move may cost it packets.
 func (s *side) giveLanes(now time.Duration) {
 	ls := &s.lanes
 	end := qdisc.FirstOwnLane + qdisc.Lane(min(len(s.link.sample.Own), ls.wanted))
@@ -98,7 +99,7 @@ func (s *side) giveLanes(now time.Duration) {
 		if f.heardAt == now && f.last.Lane != qdisc.ExpressLane {
 			f.queuedAt = now
 		}
-		if f.means != signalled || f.lane >= end || now-f.queuedAt > keepLane {
+		if f.means != signalled || ls.wanted == 0 || int(f.lane) >= len(ls.each) || now-f.queuedAt > keepLane {
 			f.lane = 0
 		}
 		ls.each[f.lane].flows++
@@ -178,7 +179,8 @@ func (s *side) laneOrder(now time.Duration, f *flow) FlowOrder {
 	}
 	long := s.link.readAt-l.shortAt > signalAfter
 	stuck := long && s.isCall(f) && f.last.Lane != qdisc.ExpressLane && !f.fillsWindow()
-	if !stuck && (f.lane == 0 && f.Segment == 0 || in == max(f.lane, qdisc.BulkLane)) || f.placedAt == 0 {
+	anywhere := f.lane == 0 && f.Segment == 0 && s.lanes.wanted > 0 // the vacant lane changes
+	if !stuck && (anywhere || in == max(f.lane, qdisc.BulkLane)) || f.placedAt == 0 {
 		f.placedAt = now
 	}
 	o.Hurry = now-f.placedAt > moveWithin

@@ -50,9 +50,33 @@ func TestThePoolKeepsALaneUntilItsFlowHasLeft(t *testing.T) {
 	if k.run(4 * shrinkAfter); last.lane < qdisc.FirstOwnLane+flows-1 || k.queue.orders.OwnLanes <= int(last.lane-qdisc.FirstOwnLane) {
 		t.Fatalf("there are %d own lanes, and a flow waits in lane %d", k.queue.orders.OwnLanes, last.lane)
 	}
-	last.lane = last.order.Lane
-	if k.run(time.Second); k.queue.orders.OwnLanes != leastOwnLanes {
-		t.Errorf("after it moved to lane %d there are %d", last.lane, k.queue.orders.OwnLanes)
+	if last.order.Lane != last.lane || last.order.Hurry {
+		t.Errorf("a flow in lane %d has the order %+v", last.lane, last.order)
+	}
+	last.rate = 0
+	if k.run(2 * forgetAfter); k.queue.orders.OwnLanes != leastOwnLanes {
+		t.Errorf("after it ended there are %d", k.queue.orders.OwnLanes)
+	}
+}
+
+func TestThePaperLawTakesFlowsOutOfTheirOwnLanes(t *testing.T) {
+	k := newFakeKernel(Upload, quiet)
+	f := k.send(linkRate, 0)
+	k.lanes, k.delay, f.lane = true, 50*time.Millisecond, qdisc.FirstOwnLane
+	k.run(time.Second)
+	k.law = marker.Paper
+	k.configure()
+	if k.run(time.Second); f.order.Lane != 0 || !f.order.Hurry || k.conditioner.Vacant != 0 {
+		t.Errorf("its order is %+v, and the vacant lane %d", f.order, k.conditioner.Vacant)
+	}
+}
+
+func TestAShaperWithoutLanesLeavesPrioritiesAlone(t *testing.T) {
+	k := newFakeKernel(Upload, quiet)
+	for _, k.lanes = range []bool{false, true} {
+		if k.run(time.Second); k.conditioner.ByPriority != k.lanes {
+			t.Errorf("with lanes: %v, and no filter, the orders are %+v", k.lanes, k.conditioner)
+		}
 	}
 }
 

@@ -2,6 +2,8 @@ package qdisc
 
 import (
 	"encoding/binary"
+	"errors"
+	"os"
 	"slices"
 
 	"github.com/cilium/ebpf"
@@ -25,12 +27,14 @@ func (s *Shaper) classify(link Link) bool {
 	if has := slices.ContainsFunc(filters, func(n node) bool { return n.Kind == "bpf" }); has || err != nil || s.lacksClassifier {
 		return has
 	}
-	if err := s.conn.addClassifier(link); err != nil {
+	err = s.conn.addClassifier(link)
+	// After any other error, such as that of a link which has just gone, the next call tries again.
+	if errors.Is(err, unix.ENOENT) || errors.Is(err, os.ErrPermission) || errors.Is(err, errors.ErrUnsupported) || errors.Is(err, ebpf.ErrNotSupported) {
 		s.lacksClassifier = true
-		s.log.Info("lanes are picked by the packets' priorities, which a VLAN's egress-qos-map does not know; cls_bpf would spare those",
+		s.log.Warn("lanes are picked by the packets' priorities, which a VLAN's egress-qos-map does not know; cls_bpf would spare those",
 			"interface", link.Name, "reason", err)
 	}
-	return !s.lacksClassifier
+	return err == nil
 }
 
 func (c *Conn) addClassifier(link Link) error {

@@ -50,7 +50,7 @@ INLINE int in_lane(struct __sk_buff *skb, const struct side *side, __u32 lane)
 	skb->cb[CLASS_WORD] = side->lane_cost ? LANES_HANDLE | lane : 0;
 	if (!side->lane_cost)
 		return TCX_NEXT;
-	if (!side->classified || skb->priority >> 16 == LANES_HANDLE >> 16)
+	if (side->by_priority || skb->priority >> 16 == LANES_HANDLE >> 16)
 		skb->priority = LANES_HANDLE | lane;
 	return TCX_NEXT;
 }
@@ -112,7 +112,6 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 	struct arrival a = { .size = size, .now = now, .gap = gap, .tcp = h.key.protocol == IPPROTO_TCP };
 	a.small = opaque((skb->gso_size ? framing_size(&side->framing, h.header_len + skb->gso_size) : size) <= SMALL_PACKET) & 1;
 	a.ack = opaque(h.segment && !payload) & 1;
-	a.overtakes = opaque(may_overtake(skb, &h));
 	if (c->seen != LONG_TICKS(clock))
 		c->seen = LONG_TICKS(clock);
 	if (c->packets < PROVEN_AFTER)
@@ -121,6 +120,9 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 	f->seen_at = now;
 	f->queued_at = queued_at;
 	f->dscp = h.dscp;
+	__u32 reach = opaque(replay_window(skb, &h));
+	a.tunnel = opaque(reach != 0) & 1;
+	a.may_overtake = opaque(reach && count_segments(f, side, skb->gso_segs ?: 1, now) <= reach) & 1;
 	/* Until acnsd has given a flow an order, it does not read the flow's own count. */
 	if (!f->window)
 		side->unlisted += size;

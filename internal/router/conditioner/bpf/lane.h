@@ -31,26 +31,37 @@
 struct arrival {
 	__u32 size; /* of the link */
 	tick_t now, gap; /* since the flow's packet before */
-	__u32 overtakes; /* the most packets of its own flow that it may */
 	bool small;	 /* each of its segments is */
-	bool tcp, ack;
+	bool tcp, ack, tunnel;
+	bool may_overtake; /* its flow's packets that wait */
 };
 
-INLINE struct lane *lane_of(struct side *side, __u32 lane)
+/* Whether a packet that entered the flow's latest lane at some time may still be in it. */
+INLINE bool may_wait(const struct flow *f, const struct side *side, tick_t at, tick_t now)
 {
-	return &side->lanes[opaque(lane) % LANE_LIMIT];
+	tick_t drained = side->drained[opaque(f->lane ?: BULK_LANE) % LANE_LIMIT];
+
+	return f->lane != EXPRESS_LANE && (tick_t)(at - drained) <= (tick_t)(now - drained + TICKS(MILLISECOND));
 }
 
-/* Whether a packet that entered a lane at some time may still be in it. */
-INLINE bool may_wait(const struct lane *l, tick_t at, tick_t now)
+/* Counts a tunnel's segments, and returns at least as many as it has sent since its
+ * oldest that waits. An epoch ends once all that came before it has left, so that
+ * one is of this epoch or the one before.
+ */
+INLINE __u32 count_segments(struct flow *f, const struct side *side, __u32 segments, tick_t now)
 {
-	return (tick_t)(at - l->drained) <= (tick_t)(now - l->drained + TICKS(MILLISECOND));
+	if (!may_wait(f, side, f->epoch.at, now)) {
+		f->earlier = may_wait(f, side, f->queued_at, now) ? f->epoch.value : 0;
+		f->epoch = (struct stamp){ 0, now };
+	}
+	f->epoch.value += segments;
+	return f->earlier + f->epoch.value;
 }
 
 /* A tunnel's large packets are left out of the account, so that its small ones can be light. */
 INLINE bool is_light(struct flow *f, const struct side *side, const struct arrival *a)
 {
-	bool counts = a->small || !a->overtakes;
+	bool counts = a->small || !a->tunnel;
 	__u32 before = repaid(f->lane_debt, a->gap);
 	__u32 debt = before + (counts ? cost_of(a->size, a->small ? side->small_cost : side->large_cost) : 0);
 
@@ -88,10 +99,9 @@ INLINE __u32 pick_lane(struct flow *f, struct side *side, const struct arrival *
 	__u32 was = opaque(f->lane ?: BULK_LANE), lane = BULK_LANE;
 
 	if (side->lane_cost) {
-		struct lane *old = lane_of(side, was);
 		bool tended = opaque(leased(side, a->now)) & 1;
-		bool waits = opaque(was != EXPRESS_LANE && (tended || was == BULK_LANE) && may_wait(old, f->queued_at, a->now)) & 1;
-		bool overtakes = opaque(waits && a->small && old->waiting < a->overtakes) & 1;
+		bool waits = opaque((tended || was == BULK_LANE) && may_wait(f, side, f->queued_at, a->now)) & 1;
+		bool overtakes = opaque(waits && a->small && a->may_overtake) & 1;
 		bool streams = overtakes || (was == EXPRESS_LANE && a->gap < TICKS(STREAM_GAP));
 		__u32 bursts = opaque(!streams ? 1 : a->ack ? ACK_BURSTS : STREAM_BURSTS);
 		bool hurry = f->given_lane & HURRY && tended;
@@ -110,7 +120,7 @@ INLINE __u32 pick_lane(struct flow *f, struct side *side, const struct arrival *
 		}
 	}
 	f->lane = lane;
-	f->queued_at = lane == EXPRESS_LANE ? side->lanes[BULK_LANE].drained - TICKS(SECOND) : a->now;
+	f->queued_at = lane == EXPRESS_LANE ? side->drained[BULK_LANE] - TICKS(SECOND) : a->now;
 	return lane;
 }
 
@@ -119,12 +129,12 @@ INLINE __u32 chance_of(const struct flow *f)
 	return (__u32)f->chance_root * f->chance_root;
 }
 
-/* Whether it is this packet's turn for a mark or a drop. Small ones carry calls, and
- * their loss would hardly slow a sender.
+/* Whether it is this packet's turn for a mark or a drop. Small ones are spared while
+ * they are few: they carry calls, and their loss would hardly slow a sender.
  */
 INLINE bool is_signalled(struct flow *f, const struct arrival *a)
 {
-	if (!f->chance_root || a->small)
+	if (!f->chance_root || a->ack || (a->small && f->lane_debt <= SMALL_BURST))
 		return false;
 	__u32 debt = f->drop_debt % CERTAIN + chance_of(f);
 	f->drop_debt = debt;

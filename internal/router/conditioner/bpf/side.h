@@ -8,11 +8,6 @@
  */
 #define UNTRACKED_BUCKETS 1024
 
-struct lane {
-	tick_t drained; /* whatever entered before this has left */
-	__u32 waiting;	/* packets */
-};
-
 /* A cost is the time that a byte takes at some rate, in 1/COST_SCALE ns. */
 struct side {
 	/* Written by acnsd, a word at a time. */
@@ -24,8 +19,8 @@ struct side {
 	__u32 lane_cost;    /* of the express lane; zero if there is none */
 	__u32 small_cost, large_cost; /* of a light flow's packets */
 	__u32 vacant_lane;	      /* for what is not TCP, and has been given no lane */
-	__u32 classified;	      /* the shaper finds a packet's class in CLASS_WORD */
-	struct lane lanes[LANE_LIMIT];
+	__u32 by_priority;	      /* the shaper does not look for a packet's class in CLASS_WORD */
+	tick_t drained[LANE_LIMIT];   /* whatever entered a lane before this has left */
 	__u32 mtu, header_len;
 	__u32 all_decrypted;	/* the interface is IPsec's own, and sees each packet once */
 	struct framing framing; /* header_len included */

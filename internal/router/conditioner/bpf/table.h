@@ -34,7 +34,15 @@ struct flow {
 	__u32 lane_debt;	    /* nanoseconds that it is ahead of a light flow */
 	__u32 drop_debt;	    /* and of the rate that it is held to; or its chances since a signal */
 	struct stamp sent;	    /* the highest sequence number */
-	struct stamp tsval, tsecr;   /* its TCP timestamps, when first seen */
+	/* Its TCP timestamps, when first seen. A tunnel has none, and counts its segments here. */
+	union {
+		struct stamp tsval;
+		struct stamp epoch; /* those since a time */
+	};
+	union {
+		struct stamp tsecr;
+		__u32 earlier; /* those of the epoch before */
+	};
 	__u8 unlisted;		    /* LIST_UNITs of payload since acnsd last followed it */
 	__u8 resent, dscp;
 	__u8 lane; /* of its latest packet; zero before the first */

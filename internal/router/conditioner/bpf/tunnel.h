@@ -11,15 +11,14 @@
 #define WIREGUARD_DATA 0x04000000
 #define GRE_SEQUENCED 0x10000000
 
-/* A receiver drops as a replay what comes too long after a later packet. IPsec's
- * window may be as short as 32 packets, and WireGuard's is 2,048 at least. Half of
- * each is left for the packets that acnsd has yet to count.
+/* A receiver drops a packet as a replay if one that was sent this many later has
+ * arrived before it. These are the shortest windows of IPsec and WireGuard.
  */
-#define IPSEC_OVERTAKES 16
-#define TUNNEL_OVERTAKES 1024
+#define IPSEC_WINDOW 32
+#define TUNNEL_WINDOW 1984
 
-/* Returns how many packets of its own flow a packet may overtake. */
-INLINE __u32 may_overtake(struct __sk_buff *skb, const struct header *h)
+/* Returns by how many packets a flow may be reordered. */
+INLINE __u32 replay_window(struct __sk_buff *skb, const struct header *h)
 {
 	__u32 protocol = h->key.protocol, port = h->key.dst_port;
 	__be32 word;
@@ -27,9 +26,9 @@ INLINE __u32 may_overtake(struct __sk_buff *skb, const struct header *h)
 	if (h->segment || !peek(skb, h, &word, sizeof(word)))
 		return 0;
 	if (protocol == IPPROTO_ESP || port == IPSEC_PORT || h->key.src_port == IPSEC_PORT)
-		return IPSEC_OVERTAKES;
+		return IPSEC_WINDOW;
 	if (protocol == IPPROTO_IPIP || protocol == IPPROTO_IPV6 || (protocol == IPPROTO_GRE && !(word & bpf_htonl(GRE_SEQUENCED))) ||
 	    port == VXLAN_PORT || port == LINUX_VXLAN_PORT || port == GENEVE_PORT || (port && word == bpf_htonl(WIREGUARD_DATA)))
-		return TUNNEL_OVERTAKES;
+		return TUNNEL_WINDOW;
 	return 0;
 }
