@@ -18,6 +18,8 @@ const (
 	// Traffic that takes under 1/virtualDivisor of the link does not cause
 	// its queue.
 	virtualDivisor = 4
+	// A paced flow's gaps vary by 1/jitterDivisor without any change of its rate.
+	jitterDivisor = 4
 )
 
 // Bottleneck applies a law to the packets of one queue. It is not safe for
@@ -170,6 +172,12 @@ func (b *Bottleneck) weigh(s *standing, age time.Duration, f *Flow, h *Host, p P
 		s.load = min(ratioOf(uint64(q.Backlog), uint64(max(q.Limit, 1))), One)
 		s.weight = ratioOf(uint64(s.load), uint64(c.stake))
 	} else {
+		if f.mode == ACNS && s.silence >= pacedMeterSpan/meterPackets {
+			// Its meter goes by packets, and lags by many round trips. But it is paced, so one
+			// gap tells that it has slowed down. Further fallbacks would close its window.
+			fairGap := uint64(drainTime(uint64(p.Size), f.share))
+			s.ratio = min(s.ratio, ratioOf(fairGap+fairGap/jitterDivisor, uint64(s.silence)))
+		}
 		s.load = ratioOf(uint64(b.delay), uint64(s.target))
 		s.weight = saturate(uint64(s.load) * uint64(pow4(s.ratio)) >> 16)
 	}

@@ -98,6 +98,11 @@ INLINE void bottleneck_weigh(struct bottleneck *b, struct standing *s, duration_
 		s->load = min(ratio_of(q->backlog, max(q->limit, 1)), ONE);
 		s->weight = ratio_of(s->load, c.stake);
 	} else {
+		if (f->mode == MODE_ACNS && s->silence >= PACED_METER_SPAN / METER_PACKETS) {
+			__u64 fair_gap = drain_time(p->size, f->share);
+			s->ratio = min(s->ratio, ratio_of(fair_gap + fair_gap / JITTER_DIVISOR, s->silence));
+		}
+		s->ratio = opaque(s->ratio);
 		s->load = ratio_of(b->delay, s->target);
 		s->weight = saturate((__u64)s->load * pow4(s->ratio) >> 16);
 	}

@@ -44,6 +44,7 @@ enum conduct {
 #define DELAY_HZ 256
 #define MAX_DELAY 10000000000LL
 #define VIRTUAL_DIVISOR 4
+#define JITTER_DIVISOR 4
 #define CROWD_PACKETS 128
 #define FEW_FLOWS 4
 #define FLOWS_PER_PACKET 24

@@ -106,12 +106,15 @@ func Router(before, after *status.Router) []string {
 	lines := RouterTitle(after)
 	for i := range after.Bottlenecks {
 		b := &after.Bottlenecks[i]
-		state, queue := "ok", ""
+		state, queue, each := "ok", "", ""
 		if b.Problem != "" {
 			state = "NOT GOVERNED: " + b.Problem
 		}
 		if b.Shaped {
 			queue = ", shaped by acnsd"
+		}
+		if b.Own != nil {
+			each = " in each lane"
 		}
 		lines = append(lines, "", b.Name+": "+state)
 		if b.NoExpress != "" {
@@ -126,7 +129,7 @@ func Router(before, after *status.Router) []string {
 		rows := [][]string{
 			{"  rate", Load(before, after, b) + queue},
 			{"  delay", Delay(b)},
-			{"  queue", fmt.Sprintf("%s of %s, %d dropped when full", Size(uint64(b.BacklogBytes)), Size(uint64(b.LimitBytes)), b.QueueDrops)},
+			{"  queue", fmt.Sprintf("%s of %s%s, %d dropped when full", Size(uint64(b.BacklogBytes)), Size(uint64(b.LimitBytes)), each, b.QueueDrops)},
 			{"  flows", fmt.Sprintf("%d, %d evicted, %d refused", b.Flows, b.FlowsEvicted, b.FlowsRefused)},
 			{"  packets", fmt.Sprintf("%d (%s), %d unparsed, %d overruns", b.Packets, Size(b.Bytes), b.Unparsed, b.Overruns)},
 			{"  commands", fmt.Sprintf("%d normal, %d freeze, %d fallback", b.Normal, b.Freeze, b.Fallback)},

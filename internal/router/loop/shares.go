@@ -102,7 +102,7 @@ func (s *side) shelter() (raised bool) {
 		if f.means == signalled {
 			kept = max(kept, s.usualShare(f)-f.Demand)
 		}
-		if f.flood.conduct == unresponsive && f.isApart() { // it may be a call, which cannot slow down
+		if f.means == signalled && s.isCall(f) || f.flood.conduct == unresponsive && f.isApart() { // a call cannot slow down
 			kept = max(kept, min(f.Demand, float64(callRate(s.link.sample.Rate))))
 		}
 		if kept > f.Share && f.Share > 0 {
