@@ -186,3 +186,18 @@ func TestADrainedQueueIsForgottenHoweverLightTheTraffic(t *testing.T) {
 		near(t, "normal after", s.fraction(Normal), 1, 0)
 	}
 }
+
+func TestASlowFlowGetsNoFallbackOnceItHasSlowedDown(t *testing.T) {
+	l, s := newLink(DefaultParams()), &source{rate: mbit / 2, bits: request, age: old}
+	l.queue.Level = mbit // so its share is a fifth of that
+	other := &source{rate: 9 * mbit, steered: true, age: old}
+	l.setLoad(8)
+	if l.run(2*time.Second, s, other); s.fraction(Fallback) < 0.9 {
+		t.Fatalf("at over twice its share, %.2f of its requests got fallback", s.fraction(Fallback))
+	}
+	s.rate = mbit / 12
+	l.run(50*ms, s, other)
+	if l.run(500*ms, s, other); s.got[Fallback] != 0 || s.got[Normal] == 0 {
+		t.Errorf("at under half of its share it got %d fallbacks and %d normals", s.got[Fallback], s.got[Normal])
+	}
+}

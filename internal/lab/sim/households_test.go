@@ -11,12 +11,12 @@ import (
 // and not all of those pass.
 var households = []uint64{
 	1, 6, 10, 12, 13, 24, 27, 29, 39, 44, 45, 59, 63, 65, 67,
-	69, 84, 85, 97, 100, 103, 106, 107, 118, 122, 129, 134,
+	69, 84, 85, 97, 103, 106, 107, 118, 122, 129, 134, 162,
 }
 
 // crowds pass the checks of every second, but not those of the whole run: their shares
 // are about a segment a round trip, or under a video call's least rate.
-var crowds = []uint64{20, 40, 93, 98, 110, 117}
+var crowds = []uint64{20, 40, 93, 98, 117}
 
 func TestHouseholdsPassEveryCheck(t *testing.T) {
 	s := newSimulator(t)

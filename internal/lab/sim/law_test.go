@@ -91,3 +91,17 @@ func TestDownloadsDoNotFillTheModemBesideAFlood(t *testing.T) {
 		t.Errorf("the downloads got %.1f Mbit/s, waited %v, and resent %.1f%%", f.Goodput, median, 100*f.Lost)
 	}
 }
+
+// The old flows' single segments are under way for longer than a program's pause takes.
+func TestAFetchOnAThinLineStaysYoungAndTheDownloadsOld(t *testing.T) {
+	bulk := download("bulk", CUBIC)
+	bulk.RTT, bulk.Scale = 60*ms, stockScale
+	fetch := bulk
+	fetch.Name, fetch.Host, fetch.Size, fetch.Start = "fetch", 2, 50_000, 8*time.Second
+	h := modemAt(300_000/8, bulk, bulk, bulk, bulk, fetch)
+	h.Duration = 20 * time.Second
+	// At a fifth of the link it would take 7.4 s.
+	if took := simulate(t, newSimulator(t), h).Figures()[1].Completion; took > 6*time.Second {
+		t.Errorf("it took %v", took)
+	}
+}

@@ -106,7 +106,7 @@ func (f *flow) observe(now time.Duration, c *Counters, queue float64, linkIdle b
 		f.heardAt = now
 	}
 	if c.Sent.Value != f.last.Acked.Value || c.Offered < f.Segment { // its program has more to send
-		if now-f.workedAt > restAfter {
+		if now-f.workedAt > restAfter+2*duration(rtt) { // a whole window may be on its way here
 			f.resumedAt = now
 		}
 		f.workedAt = now

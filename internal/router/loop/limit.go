@@ -113,7 +113,9 @@ func (f *flow) starting(now time.Duration) bool {
 }
 
 // isNew reports whether the connection is in its first slow start.
-func (f *flow) isNew() bool { return (f.seenAt - f.Born).Seconds() < startRounds*(f.loop+slackTime) }
+func (f *flow) isNew() bool {
+	return (f.seenAt - f.Born).Seconds() < startRounds*(f.loop+f.queue+slackTime)
+}
 
 // timeRound ends the round under way if its window is used up, and begins the next.
 func (f *flow) timeRound(now time.Duration, c *Counters) {

@@ -122,3 +122,46 @@ func TestACallThatCannotSlowDownToItsShareKeepsItsRate(t *testing.T) {
 		t.Errorf("it sends %v, and has a share of %v", call.rate, k.orderOf(call).Share)
 	}
 }
+
+func TestALaneGetsItsWholeShareWhileItHasPackets(t *testing.T) {
+	k := newFakeKernel(Upload, quiet)
+	k.lanes = true
+	call, bulk := k.send(linkRate/4, 0), k.send(linkRate, 0)
+	call.lane, bulk.lane = qdisc.FirstOwnLane, qdisc.FirstOwnLane+1
+	k.run(3 * time.Second)
+	services := &k.queue.orders.Services
+	if a, b := services[call.lane].Weight, services[bulk.lane].Weight; a < b*95/100 || a > b*105/100 {
+		t.Errorf("two flows with equal stakes have the weights %v and %v", a, b)
+	}
+}
+
+func TestADownloadsLaneDoesNotBorrowWhatAnOpeningWindowHasCalledFor(t *testing.T) {
+	for dir, want := range []bool{Upload: false, Download: true} {
+		k := newFakeKernel(Direction(dir), quiet)
+		k.lanes = true
+		quic := k.send(linkRate, 0)
+		quic.lane = qdisc.FirstOwnLane
+		if k.run(3 * time.Second); k.queue.orders.Services[quic.lane].Ceiling != 0 {
+			t.Errorf("alone, its lane has the service %+v", k.queue.orders.Services[quic.lane])
+		}
+		tcp := k.send(linkRate/100, 0)
+		tcp.connection.Segment, tcp.connection.Born, tcp.connection.SenderSide = fullSegment, k.now, 50*time.Millisecond
+		k.run(50 * time.Millisecond)
+		if got := k.queue.orders.Services[quic.lane]; (got.Ceiling != 0 && got.Ceiling < linkRate) != want {
+			t.Errorf("direction %d: beside a newcomer, its lane has the service %+v", dir, got)
+		}
+	}
+}
+
+func TestACallKeepsItsRateInACrowd(t *testing.T) {
+	const crowd, rate = 400, 80_000 / 8
+	k := newFakeKernel(Upload, quiet)
+	for range crowd {
+		k.send(linkRate/crowd, 0)
+	}
+	call := k.send(rate, 0)
+	call.light = true
+	if k.run(3 * time.Second); k.orderOf(call).Share < rate*95/100 {
+		t.Errorf("it sends %v, and has a share of %v", call.rate, k.orderOf(call).Share)
+	}
+}

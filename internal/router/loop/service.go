@@ -24,13 +24,20 @@ func (s *side) serveLanes() (services qdisc.Services) {
 		}
 	}
 	least, held := max(least, most/maxTurn), s.heldBack()
+	// The data for a window that opens is a round trip away. A lane that borrowed its part
+	// meanwhile would call for more data too, and both would meet in the modem.
+	reserved := s.dir == Download && s.division.opening > 0
 	for i := qdisc.BulkLane; int(i) < len(ls.each); i++ {
 		l := &ls.each[i]
 		if l.rate = min(l.weight, link); l.weight == 0 {
 			continue
 		}
-		services[i].Weight = marker.Rate(max(l.weight, least))
-		if l.flows > 0 && l.wanting && held > 0 {
+		weight := l.weight
+		if l.flows > 0 { // the others' weights include what it leaves of its share
+			weight = min(weight*(link-l.granted)/max(link-weight, 1), max(weight, least*maxTurn))
+		}
+		services[i].Weight = marker.Rate(max(weight, least))
+		if l.flows > 0 && l.wanting && (held > 0 || reserved) {
 			services[i].Ceiling = marker.Rate(l.rate * (1 - held))
 		} else if l.flows > 0 && l.weight < least {
 			services[i].Ceiling = marker.Rate(l.rate)

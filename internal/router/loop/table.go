@@ -30,6 +30,9 @@ const (
 	// is asked lookupTries times, lookupGap apart, which outlasts a crowd's buffer.
 	lookupTries = 12
 	lookupGap   = 50 * time.Millisecond
+	// Youth is to cover a short transfer. On a link under thinLink (1 Mbit/s) even a small
+	// picture would outlast it, so there flows age more slowly, in proportion.
+	thinLink = 125_000.0
 )
 
 // table holds the records of one direction's busy flows. The bytes of all other
@@ -171,6 +174,11 @@ func (s *side) lookUp(now time.Duration, f *flow) {
 	}
 }
 
+// ageOf returns the age that a flow's stake goes by.
+func (s *side) ageOf(f *flow) time.Duration {
+	return duration(f.age().Seconds() * min(cmp.Or(s.link.rate, thinLink)/thinLink, 1))
+}
+
 // rank gives a flow its priority, its stake, its host and the means that it obeys.
 func (s *side) rank(now time.Duration, f *flow) {
 	b, was := s.bottleneck, f.means
@@ -179,7 +187,7 @@ func (s *side) rank(now time.Duration, f *flow) {
 	}
 	f.means = b.meansFor(&f.Connection, &f.last)
 	change(s, now, f, "means", was, f.means)
-	f.Stake, f.Host, f.hostNumber = b.policy.Law.Stake(f.priority, f.age()).Float(), nil, 0
+	f.Stake, f.Host, f.hostNumber = b.policy.Law.Stake(f.priority, s.ageOf(f)).Float(), nil, 0
 	if b.policy.ShareBy == config.ByFlow {
 		return
 	}

@@ -11,3 +11,4 @@ udp:
   - {name: call, host: phone, size: 200, interval: 20ms}
 targets:
   - {metric: goodput, flow: stream, min: 5.8}
+  - {metric: added_p95, flow: stream, max: 20}
