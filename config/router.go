@@ -83,8 +83,9 @@ type Bottleneck struct {
 	// Steer gives TCP flows without ACNS their shares through the receive
 	// window. The loader never sets it with WatchOnly.
 	Steer bool
-	// Express gives the shaper a second FIFO that is served first, for light
-	// flows. The loader sets it only where acnsd installs the shaper.
+	// Express gives the shaper lanes: one that is served first, for light flows, and
+	// one for each busy flow that is neither steered nor commanded. The loader sets it
+	// only where acnsd installs the shaper.
 	Express bool
 }
 

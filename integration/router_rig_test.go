@@ -135,7 +135,8 @@ func (r *rig) governance() []gauge {
 }
 
 // ownLaneQueue is what CUBIC may keep in a lane of its own, where it delays nobody else.
-const ownLaneQueue = 30 * time.Millisecond
+// Its sawtooth peaks at 55 to 60 ms there, and spans 70 to 100 in a FIFO that nothing governs.
+const ownLaneQueue = 45 * time.Millisecond
 
 // delayBeyondLane is senderDelay, less ownLaneQueue while the transfer has such a lane.
 func (r *rig) delayBeyondLane(tr *traffic.Transfer) gauge {

@@ -38,8 +38,8 @@ func Router[D RouterDaemon](
 		Use:   "acnsd",
 		Short: "Keep a router's bottleneck full, its queue short and its shares fair",
 		Long: "acnsd governs the queues of a router's slow links. It steers TCP by its receive\n" +
-			"window, commands the senders that run acns-agent, and slows the others by ECN\n" +
-			"marks or drops. Light flows, such as calls, pass the queue.\n\n" +
+			"window, commands the senders that run acns-agent, and gives each other busy\n" +
+			"flow a queue of its own. Light flows, such as calls, pass the queue.\n\n" +
 			"Without a command it runs in the foreground. SIGHUP reloads the configuration.\n" +
 			"SIGTERM and SIGINT put back all that it changed, and stop it.\n\n" +
 			"Variables such as ACNS_RATE and ACNS_DATAPLANE override the file, and flags\n" +

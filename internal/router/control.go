@@ -177,7 +177,6 @@ func (st *state) describeControl(s *status.Bottleneck, conf config.Bottleneck) {
 		}
 	case st.control != nil:
 		s.Conditioning = st.control.conditioner.Status(loop.DirectionOf(conf))
-		s.Marked, s.Dropped = s.Marked+s.LaneMarked, s.Dropped+s.LaneDropped
 		if st.control.Status(loop.DirectionOf(conf), s); st.noProbe != nil {
 			s.NoProbe = st.noProbe.Error()
 		}

@@ -23,6 +23,7 @@ type bottleneck struct {
 	governor dataplane.Governor
 	sampler  *sampler
 	state    atomic.Pointer[state]
+	signals  laneSignals
 
 	index  int // of the interface; zero while it does not exist
 	class  *dataplane.Selector

@@ -2,6 +2,7 @@ package router
 
 import (
 	"cmp"
+	"sync"
 	"time"
 
 	"acns/internal/router/dataplane"
@@ -27,7 +28,9 @@ func (d *Daemon) Status() status.Router {
 	for i, b := range s.bottlenecks {
 		r.Bottlenecks[i] = b.status(engine.Law(s.cfg, s.cfg.Bottlenecks[i]))
 		b.describeLanes(&r.Bottlenecks[i], s.cfg.Bottlenecks[i].Express)
-		b.state.Load().describeControl(&r.Bottlenecks[i], s.cfg.Bottlenecks[i])
+		state := b.state.Load()
+		state.describeControl(&r.Bottlenecks[i], s.cfg.Bottlenecks[i])
+		b.signals.addTo(&r.Bottlenecks[i], state.control)
 	}
 	return r
 }
@@ -56,6 +59,26 @@ func (b *bottleneck) status(law marker.Params) status.Bottleneck {
 		}
 	}
 	return s
+}
+
+// laneSignals are the marks and drops in a bottleneck's own lanes. They are part of
+// counters that must not fall when a reload ends the conditioner which counted them.
+type laneSignals struct {
+	mu             sync.Mutex
+	from           *control
+	before, latest struct{ marked, dropped uint64 } // by earlier controls, and by from
+}
+
+// addTo adds them to the totals of a status that c has described.
+func (l *laneSignals) addTo(s *status.Bottleneck, c *control) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if c != nil && c != l.from {
+		l.before.marked, l.before.dropped = l.before.marked+l.latest.marked, l.before.dropped+l.latest.dropped
+		l.from, l.latest.marked, l.latest.dropped = c, 0, 0
+	}
+	l.latest.marked, l.latest.dropped = max(l.latest.marked, s.LaneMarked), max(l.latest.dropped, s.LaneDropped)
+	s.Marked, s.Dropped = s.Marked+l.before.marked+l.latest.marked, s.Dropped+l.before.dropped+l.latest.dropped
 }
 
 // describeLanes adds the lanes to s, or why there are none although wanted.

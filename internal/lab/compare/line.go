@@ -88,7 +88,8 @@ func lineSetting(s *scenario.Scenario, c scenario.Case) setting {
 		line.name += "/" + c.Name
 	}
 	line.scripted = len(c.Link.Changes)+len(c.Modem.Down.Changes)+len(c.Modem.Up.Changes) > 0 ||
-		slices.ContainsFunc(c.Entries(), func(e scenario.Entry) bool { return e.Start > 0 || e.Stop > 0 })
+		slices.ContainsFunc(c.Entries(), func(e scenario.Entry) bool { return e.Start > 0 || e.Stop > 0 }) ||
+		slices.ContainsFunc(c.Flows, func(f scenario.Flow) bool { return f.Program == scenario.VideoCall }) // it needs its warm-up
 	return line
 }
 

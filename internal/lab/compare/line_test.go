@@ -5,6 +5,7 @@ import (
 	"errors"
 	"strings"
 	"testing"
+	"time"
 
 	"acns/internal/lab/result"
 	"acns/internal/lab/scenario"
@@ -46,6 +47,14 @@ func TestAHouseholdHasARowForEachFeltFigure(t *testing.T) {
 		if !strings.Contains(got, want) {
 			t.Errorf("%q is missing from\n%s", want, &table)
 		}
+	}
+}
+
+func TestAShortComparisonLeavesAVideoCallItsWarmup(t *testing.T) {
+	o := DefaultOptions()
+	o.Duration = 6 * time.Second
+	if _, err := o.plan(Guests{}); err != nil {
+		t.Error(err)
 	}
 }
 

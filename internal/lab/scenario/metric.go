@@ -44,7 +44,7 @@ var metrics = map[string]metric{
 	"utilization": figure("share of the link", "", func(s result.Summary) (float64, bool) { return s.Utilization, true }),
 	"jain":        figure("Jain index", "", func(s result.Summary) (float64, bool) { return s.Jain, true }),
 	"slowest":     figure("slowest flow", "Mbit/s", func(s result.Summary) (float64, bool) { return s.SlowestMbps, true }),
-	"rtt":         figure("mean RTT", "ms", func(s result.Summary) (float64, bool) { return s.RTTMS, true }),
+	"rtt":         figure("mean RTT", "ms", func(s result.Summary) (float64, bool) { return s.RTTMS, s.RTTMS > 0 }),
 	"unfinished":  figure("unfinished transfers", "", func(s result.Summary) (float64, bool) { return float64(s.Unfinished), true }),
 	"resent":      figure("part resent", "", func(s result.Summary) (float64, bool) { return s.Resent, s.Segments > 0 }),
 	"loss":        figure("part lost", "", func(s result.Summary) (float64, bool) { return s.Loss, s.Datagrams > 0 }),

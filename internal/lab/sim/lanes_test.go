@@ -116,3 +116,24 @@ func TestPagesCostNeitherAVideoCallNorADownloadMuch(t *testing.T) {
 		}
 	}
 }
+
+func TestADownloadFloodThatIsAloneGetsTheLink(t *testing.T) {
+	const rate = 20 * mbit
+	f := simulate(t, newSimulator(t), modemAt(rate, datagrams("flood", 1400, 2*rate))).Figures()[0]
+	if use := usedBy(f.Goodput, rate*95/100); use < 0.95 {
+		t.Errorf("it got %.0f%%", 100*use)
+	}
+}
+
+func TestWhatAnOwnLaneDropsIsNoCapacityOfTheUpload(t *testing.T) {
+	flows := []Flow{download("bulk", CUBIC), download("bulk", CUBIC), datagrams("flood", 1400, 4*rigRate)}
+	for i := range flows {
+		flows[i].Direction, flows[i].Server = loop.Upload, uint8(1+i)
+	}
+	flows[2].Start = 3 * time.Second
+	h := bareLine(flows...)
+	h.Warmup, h.Lines[loop.Upload].Auto = 8*time.Second, true
+	if f := simulate(t, newSimulator(t), h).Figures()[0]; f.Delays.Quantile(0.5) > 40*ms || f.Goodput < 4 {
+		t.Errorf("the others got %.1f Mbit/s, and waited %v", f.Goodput, f.Delays.Quantile(0.5))
+	}
+}

@@ -114,6 +114,11 @@ func (c *Conditioner) Unlisted(dir loop.Direction) uint32 {
 	return atomic.LoadUint32(&c.sides[dir].Unlisted)
 }
 
+// Dropped implements loop.Conditioner.
+func (c *Conditioner) Dropped(dir loop.Direction) uint32 {
+	return atomic.LoadUint32(&c.sides[dir].DroppedBytes)
+}
+
 // Order implements loop.Conditioner.
 func (c *Conditioner) Order(now time.Duration, dir loop.Direction, o loop.Orders) {
 	to := &c.sides[dir]

@@ -119,18 +119,20 @@ type bpfSide struct {
 		MinFrame uint16
 		Cells    uint16
 	}
-	LaneDebt    uint32
-	LaneAt      uint32
-	OpenedAt    uint32
-	OpeningDebt uint32
-	Unlisted    uint32
-	Untracked   uint32
-	Lowered     uint32
-	Thinned     uint32
-	Policed     uint32
-	Marked      uint32
-	Dropped     uint32
-	UntrackedAt [1024]uint32
+	LaneDebt     uint32
+	LaneAt       uint32
+	OpenedAt     uint32
+	OpeningDebt  uint32
+	Unlisted     uint32
+	DroppedBytes uint32
+	Untracked    uint32
+	Lowered      uint32
+	Thinned      uint32
+	Policed      uint32
+	Marked       uint32
+	Dropped      uint32
+	UntrackedAt  [1024]uint32
+	_            [4]byte
 }
 
 type bpfTableLock struct {

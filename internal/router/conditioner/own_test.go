@@ -97,6 +97,15 @@ func TestAPacketThatIsNotLightCallsAHurryOff(t *testing.T) {
 	r.want("the next small one", 200, ownLane)
 }
 
+func TestAHurryDoesNotCostATunnelsCallTheExpressLane(t *testing.T) {
+	r := newOwnRig(t)
+	r.first = wireGuardData
+	r.fill()
+	r.tell(loop.FlowOrder{Lane: ownLane, Hurry: true})
+	r.want("a large packet", 1400, ownLane)
+	r.want("the next small one", 200, qdisc.ExpressLane)
+}
+
 func TestFlowsLeaveTheirOwnLanesWhenOrdersLapse(t *testing.T) {
 	r := newOwnRig(t)
 	r.fill()

@@ -59,6 +59,7 @@ type fakeFlow struct {
 	order      FlowOrder
 	lane       qdisc.Lane // that it waits in
 	light      bool
+	acns       bool
 }
 
 func newFakeKernel(dir Direction, log *slog.Logger) *fakeKernel {
@@ -128,6 +129,8 @@ func (k *fakeKernel) Unlisted(d Direction) uint32 {
 	return uint32(uint64(k.unlisted))
 }
 
+func (k *fakeKernel) Dropped(Direction) uint32 { return 0 }
+
 func (k *fakeKernel) Order(_ time.Duration, d Direction, o Orders) {
 	if d == k.dir {
 		k.conditioner = o
@@ -158,5 +161,5 @@ func (f *fakeFlow) Order(o FlowOrder)                   { f.ordered, f.order = t
 func (f *fakeFlow) Release()                            { f.listed, f.ordered, f.order = false, false, FlowOrder{} }
 
 func (f *fakeFlow) Counters(time.Duration) (Counters, bool) {
-	return Counters{Bytes: uint32(uint64(f.bytes)), DSCP: f.dscp, Lane: f.lane, Light: f.light}, true
+	return Counters{Bytes: uint32(uint64(f.bytes)), DSCP: f.dscp, Lane: f.lane, Light: f.light, ACNS: f.acns}, true
 }

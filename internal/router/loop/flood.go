@@ -51,8 +51,11 @@ func (s *side) watch(f *flow, spared bool) {
 	ratio := f.rate() / max(f.Share, 1)
 	over := !spared && ratio > overShare
 	pressed := l.delay/s.target.aim()*min(ratio*ratio*ratio*ratio, suspectWeight/2) >= suspectWeight // the law's weight
-	if f.isApart() {                                                                                 // the share of one that is held may have been raised to what it sends
-		over, pressed = f.meanRate > overShare*s.usualShare(f), s.chance(f) > suspectChance
+	if f.isApart() {
+		// The share of one that is held may have been raised to what it sends. And the lane
+		// of one with most of the link overflows before it is long enough for that chance.
+		over = f.meanRate > overShare*s.usualShare(f)
+		pressed = s.chance(f) > suspectChance || s.now-s.lanes.of(f.waitsIn()).fullAt < signalAfter
 	} else {
 		over = over && f.rate() > float64(callRate(l.sample.Rate))
 	}

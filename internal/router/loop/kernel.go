@@ -38,6 +38,8 @@ type Conditioner interface {
 	Listed() Entry
 	// Unlisted returns the bytes of all flows that have no order. The count wraps.
 	Unlisted(Direction) uint32
+	// Dropped returns the bytes that it has counted, and then kept out of their lanes. The count wraps.
+	Dropped(Direction) uint32
 	Order(now time.Duration, d Direction, o Orders)
 }
 

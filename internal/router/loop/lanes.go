@@ -38,6 +38,8 @@ type lane struct {
 	waits    *capacity.FIFO // of an upload's lane, by which packets leave for the far ends
 	queued   float64        // the delay that waits for a packet now
 	shortAt  time.Duration  // when that was last under its limit
+	drops    uint32         // the shaper's count
+	fullAt   time.Duration  // when that last rose
 
 	// The flows that have been given it, and what those that wait in it may have: their
 	// grants, and those with the most by which one's share is above its grant.
@@ -88,6 +90,9 @@ func (ls *lanes) read(s *qdisc.Sample, at time.Duration, dir Direction) {
 		l.queued = float64(s.WireBacklog(ahead)) / min(cmp.Or(l.rate, math.Inf(1)), float64(s.Rate))
 		if l.queued < l.limit() {
 			l.shortAt = at
+		}
+		if stats.Drops != l.drops {
+			l.drops, l.fullAt = stats.Drops, at
 		}
 		if dir == Upload {
 			if l.waits == nil {

@@ -162,6 +162,7 @@ func (l *Loop) Turn(now time.Duration) (earliest, latest time.Duration) {
 	for _, s := range []*side{up, down} {
 		s.now = now
 		s.readQueue(now)
+		s.remote.refuse(l.conditioner.Dropped(s.dir))
 		s.readFlows(now, l.conditioner.Unlisted(s.dir))
 	}
 	for _, s := range []*side{up, down} {

@@ -178,7 +178,7 @@ func (s *side) laneOrder(now time.Duration, f *flow) FlowOrder {
 		return o
 	}
 	long := s.link.readAt-l.shortAt > signalAfter
-	stuck := long && s.isCall(f) && f.last.Lane != qdisc.ExpressLane && !f.fillsWindow()
+	stuck := long && s.bottleneck.ownLanes && s.isCall(f) && f.last.Lane != qdisc.ExpressLane && !f.fillsWindow() && f.means != commanded
 	anywhere := f.lane == 0 && f.Segment == 0 && s.lanes.wanted > 0 // the vacant lane changes
 	if !stuck && (anywhere || in == max(f.lane, qdisc.BulkLane)) || f.placedAt == 0 {
 		f.placedAt = now

@@ -32,6 +32,18 @@ func TestOnlyACallThatCanGetOutOfALongLaneIsHurried(t *testing.T) {
 	}
 }
 
+func TestNeitherAnACNSFlowNorThePaperLawLosesPacketsToAHurry(t *testing.T) {
+	for _, law := range []marker.Law{marker.Share, marker.Paper} {
+		k := newFakeKernel(Upload, quiet)
+		f := k.send(10_000, 0)
+		k.law, k.lanes, k.delay, f.light, f.lane, f.acns = law, true, 200*time.Millisecond, true, qdisc.BulkLane, law == marker.Share
+		k.configure()
+		if k.run(2 * time.Second); f.order.Hurry {
+			t.Errorf("under the %v law its order is %+v", law, f.order)
+		}
+	}
+}
+
 func TestThePoolKeepsALaneUntilItsFlowHasLeft(t *testing.T) {
 	const flows = 12
 	k := newFakeKernel(Upload, quiet)

@@ -41,6 +41,7 @@ type rankedKernel struct {
 }
 
 func (k *rankedKernel) Unlisted(Direction) uint32 { return 0 }
+func (k *rankedKernel) Dropped(Direction) uint32  { return 0 }
 
 func (k *rankedKernel) Order(_ time.Duration, _ Direction, o Orders) {
 	k.ordered = k.ordered || o != Orders{}

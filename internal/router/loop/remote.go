@@ -43,12 +43,20 @@ type remote struct {
 	drops   uint32  // the queue's count, as last seen
 	rate    marker.Rate
 
+	dropped uint32  // the Conditioner's count of bytes, as last seen
+	refused float64 // by which that has risen in this turn
+
 	blind, bloated float64 // the parts of the recent busy time
 	bloatedRate    float64 // what it delivered meanwhile
 }
 
 func newRemote(dir Direction) remote {
 	return remote{Estimator: capacity.New(dir == Download), probes: map[netip.Addr]*capacity.Gauge{}}
+}
+
+// refuse takes the Conditioner's count of dropped bytes.
+func (r *remote) refuse(dropped uint32) {
+	r.refused, r.dropped = float64(max(int32(dropped-r.dropped), 0)), dropped
 }
 
 // watchRemote moves the estimate of the link beyond the router on.
@@ -62,7 +70,7 @@ func (s *side) watchRemote(now time.Duration, upload *lanes) {
 		r.crossed = r.arrived
 	} else {
 		// A shaper that is taken over has drops from before, so the count is bounded.
-		dropped := float64(max(int32(sample.Drops-r.drops), 0)) * (fullSegment + segmentHeaders)
+		dropped := r.refused + float64(max(int32(sample.Drops-r.drops), 0))*(fullSegment+segmentHeaders)
 		r.arrived = max(r.arrived-dropped, r.crossed)
 		r.crossed, r.drops = max(r.crossed, r.arrived-float64(sample.WireBacklog(sample.Stats))), sample.Drops
 	}

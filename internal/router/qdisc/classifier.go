@@ -29,11 +29,12 @@ func (s *Shaper) classify(link Link) bool {
 	}
 	err = s.conn.addClassifier(link)
 	// After any other error, such as that of a link which has just gone, the next call tries again.
-	if errors.Is(err, unix.ENOENT) || errors.Is(err, os.ErrPermission) || errors.Is(err, errors.ErrUnsupported) || errors.Is(err, ebpf.ErrNotSupported) {
-		s.lacksClassifier = true
+	s.lacksClassifier = errors.Is(err, unix.ENOENT) || errors.Is(err, os.ErrPermission) || errors.Is(err, errors.ErrUnsupported) || errors.Is(err, ebpf.ErrNotSupported)
+	if err != nil && !s.classifierFailed {
 		s.log.Warn("lanes are picked by the packets' priorities, which a VLAN's egress-qos-map does not know; cls_bpf would spare those",
 			"interface", link.Name, "reason", err)
 	}
+	s.classifierFailed = err != nil
 	return err == nil
 }
 

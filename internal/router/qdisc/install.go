@@ -33,7 +33,7 @@ func (s *Shaper) Shape(link Link, shape Shape) (repaired bool, err error) {
 	intact := !slices.ContainsFunc(was.described, func(n node) bool { return !stands(n) })
 	stale := slices.DeleteFunc(slices.Clone(want), func(n node) bool { return intact && find(was.sent, n).sameAs(n) })
 	surplus := slices.DeleteFunc(slices.Clone(have), func(n node) bool { return !lanes || n.ownLane() == 0 || find(want, n).Class })
-	defer func() { s.classified[link.Index] = err == nil && lanes && !s.lacksHTB && s.classify(link) }()
+	defer func() { s.classified[link.Index] = err == nil && shape.Express && !s.lacksHTB && s.classify(link) }()
 	if len(stale)+len(surplus) == 0 {
 		return false, nil
 	}

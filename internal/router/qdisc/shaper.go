@@ -20,6 +20,7 @@ type Shaper struct {
 	installed                 map[int]installed // by interface index
 	classified                map[int]bool      // by the same; see Classified
 	lacksHTB, lacksClassifier bool
+	classifierFailed          bool // at the latest try, which has been logged
 	// feeding holds the interfaces whose arrivals have been redirected.
 	feeding map[int]bool
 	// ownsHook outlives the alias of an IFB device that someone deletes.

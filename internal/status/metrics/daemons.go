@@ -42,7 +42,7 @@ func bottleneck(e emitter, b *status.Bottleneck) {
 	e.gauge("delay_seconds", "Queueing delay.", b.DelayMS/1000)
 	e.gauge("target_delay_seconds", "The queueing delay that is aimed for.", b.TargetMS/1000)
 	e.gauge("backlog_bytes", "Bytes waiting in the queue.", float64(b.BacklogBytes))
-	e.gauge("buffer_bytes", "Bytes that the queue can hold.", float64(b.LimitBytes))
+	e.gauge("buffer_bytes", "Bytes that the queue can hold, or each of its lanes.", float64(b.LimitBytes))
 	e.gauge("flows", "Flows in the table.", float64(b.Flows))
 	e.counter("sent_bytes", "Bytes that left the queue.", b.SentBytes)
 	e.counter("queue_drops", "Packets that the qdisc dropped.", b.QueueDrops)

@@ -141,6 +141,7 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 	__u32 lane = signalled ? NO_LANE : pick_lane(f, side, &a);
 	if (lane == NO_LANE) {
 		side->dropped++;
+		side->dropped_bytes += size;
 		return TCX_DROP;
 	}
 	return in_lane(skb, side, lane);

@@ -86,7 +86,8 @@ INLINE bool lane_has_room(struct side *side, __u32 size, __u32 bursts, tick_t no
  * The express lane is served first, so a flow that leaves it is not reordered. One
  * that leaves any other lane must have nothing waiting there. If that never comes
  * about by itself, acnsd hurries it: its packets are dropped until it does. But one
- * that is not light would join the old lane, so it calls the hurry off.
+ * that is not light would join the old lane, so it calls the hurry off, unless the
+ * flow's small packets can pass it.
  *
  * If acnsd hangs, the own lanes keep ceilings that may be far too low. So all flows
  * then leave them at once.
@@ -111,7 +112,7 @@ INLINE __u32 pick_lane(struct flow *f, struct side *side, const struct arrival *
 			lane = EXPRESS_LANE;
 		if (overtakes && lane == EXPRESS_LANE)
 			return lane;
-		if (waits && hurry && lane == was)
+		if (waits && hurry && lane == was && !a->may_overtake)
 			f->lane_debt = MAX_LANE_DEBT;
 		if (waits && lane != was) {
 			if (hurry)

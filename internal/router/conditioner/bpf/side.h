@@ -31,6 +31,7 @@ struct side {
 	tick_t opened_at; /* when a connection last began */
 	__u32 opening_debt; /* nanoseconds that the first flights of the latest will take */
 	__u32 unlisted;	     /* bytes of the flows that acnsd does not follow */
+	__u32 dropped_bytes; /* of any flow, in place of a lane */
 	__u32 untracked, lowered, thinned, policed, marked, dropped;
 	tick_t untracked_at[UNTRACKED_BUCKETS]; /* when a flow was last left without a place */
 } __attribute__((aligned(8))); /* as the kernel lays out an array */

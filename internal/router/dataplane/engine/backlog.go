@@ -69,9 +69,12 @@ func (b *Backlog) Queue() marker.Queue {
 // unless it waits apart.
 func (b *Backlog) Accept(size uint32, apart bool) {
 	b.Judged += uint64(size)
+	if apart {
+		return
+	}
 	b.largest = max(b.largest, size)
 	// What does not fit, the qdisc drops.
-	if !b.Downstream && !apart {
+	if !b.Downstream {
 		b.level = min(b.level+int64(size), max(b.level, int64(b.Reading.Limit)))
 	}
 }
