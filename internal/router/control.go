@@ -29,6 +29,7 @@ type control struct {
 	conditioner *conditioner.Conditioner
 	probes      probe.Set
 	stop        chan struct{}
+	prompt      chan chan struct{} // asks for a turn, after which the channel is closed
 	done        sync.WaitGroup
 	reporting   sync.RWMutex // keeps the conditioner open for a report
 
@@ -44,7 +45,7 @@ type work struct{ whole, least [2]*loop.Bottleneck }
 var none [2]*loop.Bottleneck
 
 func (d *Daemon) startControl(cfg config.Router, name string) *control {
-	c := &control{stop: make(chan struct{})}
+	c := &control{stop: make(chan struct{}), prompt: make(chan chan struct{})}
 	if c.conditioner, c.loadErr = conditioner.New(cfg.MaxFlows); c.loadErr == nil {
 		c.conditioner.Remember(cfg.Control+"."+name+".handshakes", d.log)
 		c.Loop = loop.New(c.conditioner, d.log)
@@ -61,6 +62,10 @@ func (c *control) run() {
 		select {
 		case <-c.stop:
 			return
+		case turned := <-c.prompt:
+			c.Turn(conditioner.Now())
+			close(turned)
+			continue
 		case <-timer.C:
 		}
 		if rest > 0 {
@@ -69,6 +74,16 @@ func (c *control) run() {
 		earliest, latest := c.Turn(conditioner.Now())
 		timer.Reset(earliest)
 		rest = latest - earliest
+	}
+}
+
+// turn returns once the conditioner has orders that follow the configuration. Before
+// its first ones, it would put a call in the bulk lane and leave first flights unsteered.
+func (c *control) turn() {
+	if c.Loop != nil {
+		turned := make(chan struct{})
+		c.prompt <- turned
+		<-turned
 	}
 }
 

@@ -101,6 +101,9 @@ func (d *Daemon) commit(next *setup) error {
 	d.untidy = true
 	// The caller reports what is fatal.
 	err = errors.Join(err, d.reconcile(slog.New(slog.DiscardHandler)))
+	for _, c := range d.controls {
+		c.turn()
+	}
 	for _, b := range next.bottlenecks {
 		if problem := b.state.Load().problem; err == nil && problem != "" {
 			b.logProblem(d.log, problem)
