@@ -83,6 +83,7 @@ type Estimator struct {
 	delivered            float64       // bytes ever
 	sampled              bool          // since the step before
 	sampledAt            time.Duration
+	unsampled            time.Duration // of an upload, which recentT does not have yet
 	deliveredThen        float64
 	recentBytes, recentT float64 // decayed sums
 
@@ -256,6 +257,12 @@ func (e *Estimator) deliver(now, elapsed time.Duration, bytes uint64) {
 		}
 		e.sent.add(now, bytes)
 		total = e.sent.at(e.crossedAt)
+		// Only a sample tells what has crossed. Its bytes belong to all the time since the
+		// one before, or the throughput would peak at each, and pass for more capacity.
+		if e.unsampled += elapsed; e.signal.ok && !e.sampled {
+			return
+		}
+		elapsed, e.unsampled = e.unsampled, 0
 	}
 	delivered := max(total-e.delivered, 0)
 	e.delivered += delivered

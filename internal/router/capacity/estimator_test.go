@@ -2,6 +2,7 @@ package capacity_test
 
 import (
 	"fmt"
+	"net/netip"
 	"testing"
 	"time"
 
@@ -158,6 +159,21 @@ func TestFIFOKnowsEachWait(t *testing.T) {
 	for _, entered := range []time.Duration{80 * ms, 110 * ms, 190 * ms} {
 		if wait, known := f.Wait(entered); known {
 			t.Errorf("a packet that entered at %v is said to have waited %v, although no reading shows it", entered, wait)
+		}
+	}
+}
+
+func TestSparseSamplesShowAnUploadsThroughputWithoutPeaks(t *testing.T) {
+	const rate, step, probeGap, base = 2_500_000, 4 * time.Millisecond, 20 * time.Millisecond, 40 * time.Millisecond
+	e := capacity.New(false)
+	for at := step; at < 3*time.Second; at += step {
+		now := time.Hour + at
+		if at%probeGap == 0 {
+			e.Report(now, netip.MustParseAddr("192.0.2.1"), capacity.Sample{Base: base}, true)
+		}
+		e.Step(now, uint64(rate*at.Seconds()), true)
+		if got := float64(e.Throughput()); at > time.Second && (got < 0.95*rate || got > 1.05*rate) {
+			t.Fatalf("after %v the throughput is %.0f, want %d", at, got, rate)
 		}
 	}
 }

@@ -81,11 +81,11 @@ func (s Shape) lanes(link Link) []node {
 	htb := nl.TcHtbGlob{Version: htbVersion, Defcls: uint32(BulkLane)}
 	nodes := []node{
 		{Kind: "htb", Handle: lanesHandle, Parent: shaperHandle | 1, Options: attribute(nl.TCA_HTB_INIT, htb.Serialize()), index: link.Index},
-		s.class(link, linkClass, s.largest(link), unlimited),
+		s.class(link, linkClass, s.quantum(link), unlimited),
 	}
 	for l := ExpressLane; l < FirstOwnLane+Lane(s.OwnLanes); l++ {
 		fifo := node{Kind: "bfifo", Handle: shaperHandle + uint32(l)<<16, Parent: l.class(), Options: words(s.Limit(link)), index: link.Index}
-		nodes = append(nodes, s.class(link, l.class(), s.largest(link), unlimited), fifo)
+		nodes = append(nodes, s.class(link, l.class(), s.quantum(link), unlimited), fifo)
 	}
 	return append(nodes, s.splitter(link))
 }

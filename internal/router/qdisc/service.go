@@ -34,6 +34,10 @@ const (
 	changesPerReading = 4
 )
 
+// quantum returns the bytes of the largest packet, and so of the shortest turn. HTB lets a
+// lane finish a turn although the rate has fallen, as it does once a link has been measured.
+func (s Shape) quantum(link Link) uint32 { return min(s.largest(link), aggregateBytes) }
+
 // Quanta returns the bytes that each lane may send in its turn. HTB lets a lane
 // send a packet in every round, so the lightest gets the largest packet.
 func (s Shape) Quanta(link Link, services *Services) (quanta [LaneLimit]uint32) {
@@ -42,7 +46,7 @@ func (s Shape) Quanta(link Link, services *Services) (quanta [LaneLimit]uint32) 
 		least = min(least, cmp.Or(service.Weight, least))
 	}
 	for l, service := range services {
-		quanta[l] = uint32(min(uint64(s.largest(link))*uint64(service.Weight)/uint64(least), maxQuantum))
+		quanta[l] = uint32(min(uint64(s.quantum(link))*uint64(service.Weight)/uint64(least), maxQuantum))
 	}
 	return quanta
 }
