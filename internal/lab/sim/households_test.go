@@ -7,7 +7,7 @@ import (
 )
 
 // households are the seeds that every change must pass. Together they take under a
-// minute on one slow core, with the race detector. "acnslab simulate" runs many more,
+// minute on two cores, with the race detector. "acnslab simulate" runs many more,
 // and not all of those pass.
 var households = []uint64{
 	1, 6, 10, 12, 13, 24, 27, 29, 39, 44, 45, 59, 63, 65, 67,
@@ -19,10 +19,15 @@ var households = []uint64{
 var crowds = []uint64{20, 40, 93, 98, 117}
 
 func TestHouseholdsPassEveryCheck(t *testing.T) {
-	s := newSimulator(t)
+	simulators := make(chan *Simulator, 2) // each runs one household at a time
+	for range cap(simulators) {
+		simulators <- newSimulator(t)
+	}
 	for _, seed := range slices.Concat(households, crowds) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
-			h := Draw(seed)
+			t.Parallel()
+			s, h := <-simulators, Draw(seed)
+			defer func() { simulators <- s }()
 			findings := simulate(t, s, h).Judge()
 			if len(findings) == 0 {
 				t.Error("no check applied")
