@@ -162,4 +162,8 @@ func (f *flow) over() bool {
 // part returns how far an average over span moves towards a sample that covers elapsed.
 func part(elapsed, span float64) float64 { return elapsed / (elapsed + span) }
 
+// rise returns by how much a count that wraps has grown. Two processors that count at once
+// may take it a step back, which is no rise.
+func rise(from, to uint32) float64 { return float64(max(int32(to-from), 0)) }
+
 func duration(seconds float64) time.Duration { return time.Duration(seconds * float64(time.Second)) }

@@ -56,7 +56,7 @@ func newRemote(dir Direction) remote {
 
 // refuse takes the Conditioner's count of dropped bytes.
 func (r *remote) refuse(dropped uint32) {
-	r.refused, r.dropped = float64(max(int32(dropped-r.dropped), 0)), dropped
+	r.refused, r.dropped = rise(r.dropped, dropped), dropped
 }
 
 // watchRemote moves the estimate of the link beyond the router on.
@@ -70,7 +70,7 @@ func (s *side) watchRemote(now time.Duration, upload *lanes) {
 		r.crossed = r.arrived
 	} else {
 		// A shaper that is taken over has drops from before, so the count is bounded.
-		dropped := r.refused + float64(max(int32(sample.Drops-r.drops), 0))*(fullSegment+segmentHeaders)
+		dropped := r.refused + rise(r.drops, sample.Drops)*(fullSegment+segmentHeaders)
 		r.arrived = max(r.arrived-dropped, r.crossed)
 		r.crossed, r.drops = max(r.crossed, r.arrived-float64(sample.WireBacklog(sample.Stats))), sample.Drops
 	}

@@ -113,8 +113,7 @@ func (s *side) release(f *flow) {
 
 // readFlows brings the records up to date, and lets go of the flows that have ended.
 func (s *side) readFlows(now time.Duration, unlisted uint32) {
-	// Two processors that count at once may take the count a step back.
-	s.light, s.unlisted = float64(max(int32(unlisted-s.unlisted), 0)), unlisted
+	s.light, s.unlisted = rise(s.unlisted, unlisted), unlisted
 	s.listed, s.tcpRate, s.lively, s.heavy = 0, 0, false, false
 	lookups, rate, delay, idle := lookupsPerTurn, float64(s.link.sample.Rate), s.delayMet(), s.remote.Idle()
 	s.flows = slices.DeleteFunc(s.flows, func(f *flow) bool {
