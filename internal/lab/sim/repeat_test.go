@@ -35,6 +35,17 @@ func TestTheSameSeedGivesTheSameRun(t *testing.T) {
 	}
 }
 
+// Under rate: auto, this household's servers often report the same delay over different paths.
+func TestPeersThatAgreeLeaveNothingToChance(t *testing.T) {
+	s := newSimulator(t)
+	first := simulate(t, s, Draw(281))
+	for range 3 {
+		if !reflect.DeepEqual(first, simulate(t, s, Draw(281))) {
+			t.Fatal("two runs differ")
+		}
+	}
+}
+
 func TestATraceHasTheRunsTimesAndChangesNothing(t *testing.T) {
 	s := newSimulator(t)
 	var trace strings.Builder

@@ -1,6 +1,7 @@
 package capacity
 
 import (
+	"cmp"
 	"net/netip"
 	"time"
 
@@ -83,7 +84,8 @@ func (all peers) consult(now time.Duration) (s signal) {
 	var trusted bool
 	for address, p := range all {
 		delay, spread, ok := p.delay(now)
-		if ok && (witnesses == 0 || delay < s.Delay) {
+		// Equal delays are common, and the map's order must not decide between them.
+		if ok && (witnesses == 0 || cmp.Or(cmp.Compare(delay, s.Delay), cmp.Compare(p.base, s.Base), cmp.Compare(spread, s.spread)) < 0) {
 			s.Sample, s.spread = Sample{delay, p.base}, spread
 		}
 		if ok {
