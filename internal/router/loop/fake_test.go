@@ -60,6 +60,7 @@ type fakeFlow struct {
 	lane       qdisc.Lane // that it waits in
 	light      bool
 	acns       bool
+	lookedUp   bool
 }
 
 func newFakeKernel(dir Direction, log *slog.Logger) *fakeKernel {
@@ -156,9 +157,13 @@ func (q *fakeQueue) OrderFlow(wire, _ flowtable.Key, o dataplane.Order) {
 }
 
 func (f *fakeFlow) Connection(time.Duration) Connection { return f.connection }
-func (f *fakeFlow) Inside() (flowtable.Key, bool)       { return f.connection.Wire, true }
 func (f *fakeFlow) Order(o FlowOrder)                   { f.ordered, f.order = true, o }
 func (f *fakeFlow) Release()                            { f.listed, f.ordered, f.order = false, false, FlowOrder{} }
+
+func (f *fakeFlow) Inside() (flowtable.Key, bool) {
+	f.lookedUp = true
+	return f.connection.Wire, true
+}
 
 func (f *fakeFlow) Counters(time.Duration) (Counters, bool) {
 	return Counters{Bytes: uint32(uint64(f.bytes)), DSCP: f.dscp, Lane: f.lane, Light: f.light, ACNS: f.acns}, true

@@ -3,6 +3,7 @@ package loop
 import (
 	"log/slog"
 	"math"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -86,6 +87,19 @@ func TestACrowdLeavesNoFlowUnaccountedFor(t *testing.T) {
 	}
 	if k.run(2 * forgetAfter); len(k.queue.flows) != 0 {
 		t.Errorf("%d orders outlive their flows", len(k.queue.flows))
+	}
+}
+
+func TestAFastFlowIsFoundBehindNATBeforeACrowdThatCameFirst(t *testing.T) {
+	k := newFakeKernel(Download, quiet)
+	for range dataplane.MaxOrders - 1 {
+		k.send(200, 0)
+	}
+	k.run(300 * time.Millisecond)
+	late := k.send(linkRate, 0)
+	k.run(100 * time.Millisecond)
+	if waiting := slices.ContainsFunc(k.flows, func(f *fakeFlow) bool { return !f.lookedUp }); !late.lookedUp || !waiting {
+		t.Errorf("it has been looked up: %t, and some flow has not: %t", late.lookedUp, waiting)
 	}
 }
 

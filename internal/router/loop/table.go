@@ -91,7 +91,7 @@ func isCrowd(flows int) bool { return flows >= dataplane.MaxOrders-dataplane.Max
 
 // displace lets the slowest flows go.
 func (s *side) displace(now time.Duration) {
-	slices.SortFunc(s.flows, func(a, b *flow) int { return cmp.Compare(a.rate(), b.rate()) })
+	slices.SortFunc(s.flows, bySpeed)
 	room := len(s.flows) / displaceDivisor
 	slowest := slices.DeleteFunc(s.flows[:len(s.flows)/2], func(f *flow) bool {
 		if room == 0 || now-f.followedAt < probation {
@@ -115,7 +115,7 @@ func (s *side) release(f *flow) {
 func (s *side) readFlows(now time.Duration, unlisted uint32) {
 	s.light, s.unlisted = rise(s.unlisted, unlisted), unlisted
 	s.listed, s.tcpRate, s.lively, s.heavy = 0, 0, false, false
-	lookups, rate, delay, idle := lookupsPerTurn, float64(s.link.sample.Rate), s.delayMet(), s.remote.Idle()
+	rate, delay, idle := float64(s.link.sample.Rate), s.delayMet(), s.remote.Idle()
 	s.flows = slices.DeleteFunc(s.flows, func(f *flow) bool {
 		c, ok := f.entry.Counters(now)
 		if !ok || f.over() && c.Bytes == f.last.Bytes {
@@ -134,20 +134,24 @@ func (s *side) readFlows(now time.Duration, unlisted uint32) {
 		if f.Segment != 0 {
 			s.tcpRate += f.rate()
 		}
-		if s.bottleneck == nil {
-			return false
-		}
-		if f.lookups < lookupTries && now >= f.lookUpAt && lookups > 0 {
-			lookups--
-			s.lookUp(now, f)
-		}
-		if s.rank(now, f); rate == 0 {
-			return false // without a link to divide, no flow needs more than that
-		}
-		s.heavy = s.heavy || f.rate() > float64(callRate(s.link.sample.Rate))
-		s.lively = s.lively || f.silence() < restAfter && (f.means == steered || f.lane != 0 || f.rate() > rate/lightDivisor)
 		return false
 	})
+	if s.bottleneck != nil {
+		s.rankFlows(now)
+	}
+}
+
+// rankFlows finds out whose the flows are, and how much attention they need.
+func (s *side) rankFlows(now time.Duration) {
+	s.lookUpFlows(now)
+	rate := s.link.sample.Rate
+	for _, f := range s.flows {
+		if s.rank(now, f); rate == 0 {
+			continue // without a link to divide, no flow needs more than that
+		}
+		s.heavy = s.heavy || f.rate() > float64(callRate(rate))
+		s.lively = s.lively || f.silence() < restAfter && (f.means == steered || f.lane != 0 || f.rate() > float64(rate)/lightDivisor)
+	}
 	s.lively = s.lively || s.heavy && s.bottleneck.Config.Auto
 	for address, h := range s.hosts {
 		if h.Stake = marker.HostStake(marker.Rate(h.background), marker.Rate(h.total)).Float(); h.seenAt != now {
@@ -157,6 +161,25 @@ func (s *side) readFlows(now time.Duration, unlisted uint32) {
 		h.background, h.total = 0, 0
 	}
 }
+
+// lookUpFlows asks about the fastest flows first. Until it has its answer, a flow's order
+// may miss it in the dataplane, and a crowd's questions take seconds.
+func (s *side) lookUpFlows(now time.Duration) {
+	var due []*flow
+	for _, f := range s.flows {
+		if f.lookups < lookupTries && now >= f.lookUpAt {
+			due = append(due, f)
+		}
+	}
+	if len(due) > lookupsPerTurn {
+		slices.SortFunc(due, func(a, b *flow) int { return bySpeed(b, a) })
+	}
+	for _, f := range due[:min(len(due), lookupsPerTurn)] {
+		s.lookUp(now, f)
+	}
+}
+
+func bySpeed(a, b *flow) int { return cmp.Compare(a.rate(), b.rate()) }
 
 // lookUp finds a flow's inside address.
 func (s *side) lookUp(now time.Duration, f *flow) {
