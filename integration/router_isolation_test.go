@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"slices"
 	"testing"
 	"time"
 
@@ -57,6 +58,32 @@ func TestQUICKeepsToItsShareInALaneOfItsOwn(t *testing.T) {
 			}
 			must(r, quic.Close())
 			r.finish()
+		}
+	})
+}
+
+func TestACallPassesTheTransfersInItsTunnel(t *testing.T) {
+	eachRig(t, network.PathConfig{NAT: true}, func(r *rig) {
+		const vxlanPort = 4789
+		beyond, err := r.path.AddTunnel(network.VXLAN)
+		must(r, err)
+		r.start(rigBothWays)
+		for _, download := range []bool{false, true} {
+			ends := traffic.Ends{Client: r.path.Client, Server: beyond, Download: download}
+			call := startUDP(r, traffic.UDP{Ends: ends, Size: 160, Interval: 20 * time.Millisecond})
+			var all []*traffic.Transfer
+			for range 6 {
+				all = append(all, startTCP(r, traffic.TCP{Ends: ends, Congestion: "cubic"}))
+			}
+			holds(r, "the call passes the tunnel's queue", clearCall, datagrams(call, rigRTT), state(func() string {
+				name, queue := r.bottleneck(download).Name, all[0].Info().RTT-rigRTT
+				tunnels := slices.DeleteFunc(r.flows(), func(f status.Flow) bool { return f.Bottleneck != name || f.Destination.Port() != vxlanPort })
+				return unless(len(tunnels) == 1 && queue > 20*time.Millisecond, "the tunnel is %d flows, and its transfers wait %v", len(tunnels), queue)
+			}))
+			call.Close()
+			for _, tr := range all {
+				must(r, tr.Close())
+			}
 		}
 	})
 }
