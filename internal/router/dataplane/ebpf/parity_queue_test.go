@@ -26,8 +26,12 @@ func TestParityOfTheBacklog(t *testing.T) {
 	user := engine.Backlog{Frame: fullFrame}
 	reading := dataplane.Reading{Queue: marker.Queue{Limit: 126_000, Rate: 10 * mbit}, Burst: 4 * fullFrame}
 	var empty, waiting, full int
+	const apart = 2 // the flow that has an own lane
+	key := decoder.Decode(bulk(apart).Bytes(), 0).Key
+	r.Order(key, key, dataplane.Order{Pass: true, Apart: true})
 	for n := range 20_000 {
-		spec := bulk(1)
+		flow := []int{1, 1, 1, 1, 1, 1, 1, apart}[random.IntN(8)]
+		spec := bulk(flow)
 		spec.Payload = []int{0, 200, 1448, 1448, 1448, 2 * 1448}[random.IntN(6)]
 		ip := spec.Bytes()
 		r.now += time.Duration(random.ExpFloat64() * float64(ms+time.Duration(n/500%3-1)*ms*3/4))
@@ -44,7 +48,7 @@ func TestParityOfTheBacklog(t *testing.T) {
 			user.Correct(reading, r.now, r.now, user.Judged)
 		}
 		r.send(ip)
-		user.Accept(decoder.Decode(ip, 0).WireSize(ethernetWire), false)
+		user.Accept(decoder.Decode(ip, 0).WireSize(ethernetWire), flow == apart)
 		// Go counts whole bytes, and C their billionths.
 		const rounding = 2
 		switch q := user.Queue(); {
