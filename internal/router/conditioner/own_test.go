@@ -179,7 +179,10 @@ func TestAChanceMarksOrDropsItsPartOfThePackets(t *testing.T) {
 		chance          float64
 		payload         int
 		marked, dropped int
-	}{{0, 0.04, 1400, 0, 40}, {protocol.ECT0, 0.04, 1400, 40, 0}, {protocol.ECT0, 0.36, 1400, 0, 360}, {0, 0.36, 20, 0, 0}} {
+	}{
+		{0, 0.04, 1400, 0, 40}, {protocol.ECT0, 0.04, 1400, 40, 0}, {protocol.ECT0, 0.36, 1400, 0, 360}, {0, 0.36, 20, 0, 0},
+		{protocol.ECT1, 0.04, 1400, 400, 0}, {protocol.ECT1, 0.36, 1400, 0, 360},
+	} {
 		r := newOwnRig(t)
 		r.fill()
 		r.tell(loop.FlowOrder{Lane: ownLane, Chance: c.chance})

@@ -112,6 +112,7 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 	struct arrival a = { .size = size, .now = now, .gap = gap, .tcp = h.key.protocol == IPPROTO_TCP };
 	a.small = opaque((skb->gso_size ? framing_size(&side->framing, h.header_len + skb->gso_size) : size) <= SMALL_PACKET) & 1;
 	a.ack = opaque(h.segment && !payload) & 1;
+	a.l4s = opaque(h.bits.ecn == ECT1) & 1;
 	if (c->seen != LONG_TICKS(clock))
 		c->seen = LONG_TICKS(clock);
 	if (c->packets < PROVEN_AFTER)

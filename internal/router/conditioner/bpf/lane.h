@@ -24,6 +24,10 @@
 /* A chance is a part of CERTAIN. From OVERLOAD a flow shows that it ignores marks. */
 #define CERTAIN (CERTAIN_ROOT * CERTAIN_ROOT)
 #define OVERLOAD (CERTAIN / 8)
+/* An L4S sender yields little to each mark. It keeps the queue that another sender would
+ * if its chance is this many times the root of that one's, as in RFC 9332.
+ */
+#define L4S_COUPLING 2
 
 #define NO_LANE 0
 
@@ -32,7 +36,7 @@ struct arrival {
 	__u32 size; /* of the link */
 	tick_t now, gap; /* since the flow's packet before */
 	bool small;	 /* each of its segments is */
-	bool tcp, ack, tunnel;
+	bool tcp, ack, tunnel, l4s;
 	bool may_overtake; /* its flow's packets that wait */
 };
 
@@ -137,7 +141,10 @@ INLINE bool is_signalled(struct flow *f, const struct arrival *a)
 {
 	if (!f->chance_root || a->ack || (a->small && f->lane_debt <= SMALL_BURST))
 		return false;
-	__u32 debt = f->drop_debt % CERTAIN + chance_of(f);
+	__u32 chance = chance_of(f);
+	if (a->l4s && chance < OVERLOAD)
+		chance = L4S_COUPLING * CERTAIN_ROOT * f->chance_root;
+	__u32 debt = f->drop_debt % CERTAIN + chance;
 	f->drop_debt = debt;
 	return debt >= CERTAIN;
 }
