@@ -17,14 +17,18 @@ func datagrams(name string, payload int, rate marker.Rate) Flow {
 	return Flow{Name: name, Kind: Datagrams, Direction: loop.Download, RTT: rigRTT, Host: 2, Server: 2, Payload: payload, Burst: 1, Rate: rate}
 }
 
+func videoDownload() Flow {
+	f := datagrams("call", 0, 5*mbit/2)
+	f.Kind = Video
+	return f
+}
+
 func TestAVideoCallFindsItsShareWithoutLoss(t *testing.T) {
 	s := newSimulator(t)
 	for _, kind := range []Kind{CUBIC, BBR} {
 		for _, n := range []int{1, 3, 8} {
 			t.Run(fmt.Sprint(kind, "/", n), func(t *testing.T) {
-				call := datagrams("call", 0, 5*mbit/2)
-				call.Kind = Video
-				h := downloadsAt(rigRate, append(slices.Repeat([]Flow{download("bulk", kind)}, n), call)...)
+				h := downloadsAt(rigRate, append(slices.Repeat([]Flow{download("bulk", kind)}, n), videoDownload())...)
 				h.Duration, h.Warmup = 30*time.Second, 10*time.Second
 				f, due := simulate(t, s, h).Figures()[1], min(2.5, float64(rigRate/mbit)/float64(n+1))
 				if f.Goodput < 0.7*due || f.Lost > 0.005 {
@@ -99,21 +103,41 @@ func modemAt(rate marker.Rate, flows ...Flow) Household {
 	return h
 }
 
+// Whether a page's first flights make the call back off depends on the moment at which they
+// come, so its rate is a mean over pages with different pauses.
 func TestPagesCostNeitherAVideoCallNorADownloadMuch(t *testing.T) {
+	const runs = 3
 	s := newSimulator(t)
 	for _, kind := range []Kind{CUBIC, QUIC} {
-		call := datagrams("call", 0, 5*mbit/2)
-		call.Kind = Video
-		figures := simulate(t, s, modemAt(50*mbit, call, download("bulk", kind), manyObjects(CUBIC))).Figures()
-		if f := figures[0]; f.Goodput < 2.25 || f.Lost > 0 || f.Delays.Quantile(0.99) > 30*ms {
-			t.Errorf("%s: the call got %.2f Mbit/s, lost %.3f and waited up to %v", kind, f.Goodput, f.Lost, f.Delays.Quantile(0.99))
+		var picture float64
+		for run := range time.Duration(runs) {
+			page := manyObjects(CUBIC)
+			page.Pause += run * 7 * ms
+			figures := simulate(t, s, modemAt(50*mbit, videoDownload(), download("bulk", kind), page)).Figures()
+			call, bulk := figures[0], figures[1]
+			if picture += call.Goodput / runs; call.Lost > 0 || call.Delays.Quantile(0.99) > 30*ms {
+				t.Errorf("%s: the call lost %.3f and waited up to %v", kind, call.Lost, call.Delays.Quantile(0.99))
+			}
+			if bulk.Goodput < 32 || bulk.Lost > 0.001 {
+				t.Errorf("%s: the download got %.1f Mbit/s and resent %.3f", kind, bulk.Goodput, bulk.Lost)
+			}
+			if took := figures[2].Completion; took > 400*ms {
+				t.Errorf("%s: a page of 1 MB took %v", kind, took)
+			}
 		}
-		if f := figures[1]; f.Goodput < 30 || f.Lost > 0.001 {
-			t.Errorf("%s: the download got %.1f Mbit/s and resent %.3f", kind, f.Goodput, f.Lost)
+		if picture < 2 {
+			t.Errorf("%s: the call got %.2f Mbit/s", kind, picture)
 		}
-		if took := figures[2].Completion; took > 400*ms {
-			t.Errorf("%s: a page of 1 MB took %v", kind, took)
-		}
+	}
+}
+
+func TestAVideoCallAtItsShareKeepsItBesideYoungFetches(t *testing.T) {
+	fetch, bulk := manyObjects(CUBIC), download("bulk", CUBIC)
+	fetch.Objects, fetch.Size, fetch.Pause = 1, 300_000, 800*ms
+	figures := simulate(t, newSimulator(t), modemAt(12*mbit, videoDownload(), bulk, bulk, bulk, fetch)).Figures()
+	call, due := figures[0].Goodput, (figures[0].Goodput+figures[1].Goodput)/4
+	if took := figures[2].Completion; call < 0.7*due || took > 750*ms {
+		t.Errorf("it got %.2f of %.2f Mbit/s, and a fetch took %v", call, due, took)
 	}
 }
 

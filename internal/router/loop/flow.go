@@ -70,6 +70,7 @@ type flow struct {
 	share.Claim
 	meanShare, meanRate float64
 	usualPart           float64 // of the link
+	shelter             share.Claim
 
 	// Its orders.
 	place
@@ -89,6 +90,17 @@ func (f *flow) setConnection(c Connection) {
 	f.Connection, f.roundTrip = c, newRoundTrip(&c)
 	f.sender = sender{startedAt: f.seenAt, lostAt: -lossMemory, loop: f.roundTrip.total()}
 	f.window = window{exact: float64(f.last.Allowed), reach: float64(f.last.Allowed), opening: true}
+}
+
+// discountHandshake takes the modem's queue off the first round trip. That delay is known
+// from other flows, so it is trusted for half at most.
+func (f *flow) discountHandshake(modem float64) {
+	far := &f.roundTrip.sender
+	if f.Direction == Upload {
+		far = &f.roundTrip.receiver
+	}
+	*far = max(*far-modem, *far/2)
+	f.loop = f.roundTrip.total()
 }
 
 // observe takes the flow's counters, and the delay that waits for its packets.

@@ -87,7 +87,8 @@ func (f *flow) findLimit(now time.Duration, c *Counters) {
 	case f.limit == idle && f.heardAt != now:
 		return
 	case f.limit == idle: // a pause says nothing about the path
-		f.limit, f.startedAt, f.round, f.window.opening = slowStart, now, round{}, true
+		f.limit, f.startedAt, f.round = slowStart, now, round{}
+		f.window.opening, f.window.reach = true, float64(c.Allowed)
 	}
 	if f.means != steered {
 		return
@@ -161,6 +162,11 @@ func (f *flow) timeRound(now time.Duration, c *Counters) {
 	}
 	if c.Acked.Value != f.last.Acked.Value && c.Given >= f.Segment {
 		*r = round{c.Acked, c.Given, c.Acked.Value + c.Offered}
+		// A sender that starts again still holds its old window, and needs several round trips
+		// to use that up. It must not pass for modest meanwhile, since it doubles in each.
+		if f.limit == slowStart {
+			r.window = min(c.Given, max(c.Allowed, 2*f.Segment))
+		}
 	}
 }
 

@@ -22,6 +22,9 @@ const (
 	// overfull is a load that is beyond the noise in the flows' rates, and yet within
 	// what a modem delivers if its link is shaped to 97%.
 	overfull = 1.02
+	// A delay beyond the router turns into path within detourSpan. That outlasts the queue that
+	// a burst leaves in the modem. Windows that grew for it would keep it there.
+	detourSpan = 0.400
 	// learnedGain lets flows show that a link has sped up, if its rate is only what
 	// it has been seen to send. It applies while the queue is under learnedBelow bases.
 	learnedGain  = 1.5
@@ -35,6 +38,8 @@ type link struct {
 	queued float64 // the delay that waits for a packet of the bulk lane now
 	delay  float64 // the same, smoothed
 	dry    float64 // the part of the recent readings that found no queue
+	// The delay beyond the router is the modem's queue, and a detour by which the path has grown.
+	modem, detour float64
 
 	at          time.Duration
 	elapsed     float64 // since the turn before
@@ -46,11 +51,13 @@ type link struct {
 // readQueue takes the latest reading of the queue.
 func (s *side) readQueue(now time.Duration) {
 	l := &s.link
-	if l.sample, l.queued = (qdisc.Sample{}), 0; s.bottleneck == nil {
-		return
+	var at time.Duration
+	var sample qdisc.Sample
+	if s.bottleneck != nil {
+		sample, at = s.bottleneck.Queue.Sample()
 	}
-	sample, at := s.bottleneck.Queue.Sample()
 	if now-at >= trustRateFor || sample.Rate == 0 {
+		l.sample, l.queued, l.modem = qdisc.Sample{}, 0, 0
 		return
 	}
 	l.sample, l.readAt = sample, at
@@ -60,16 +67,24 @@ func (s *side) readQueue(now time.Duration) {
 	}
 }
 
-// delayMet returns the part of the flows' round trips that is queue.
+// findModemDelay finds the part of the delay beyond the router that is the modem's queue.
 //
 // A download that is too fast queues in the modem first, and must not take that
-// for a longer path. But a longer path must not cost a link its speed either. So
-// under a fixed rate the modem's delay counts only while too much arrives.
-func (s *side) delayMet() float64 {
-	if s.bottleneck != nil && s.bottleneck.Config.Auto || s.dir == Download && s.division.offered > overfull*s.link.available {
-		return s.link.queued + s.remote.Delay().Seconds()
+// for a longer path. But a longer path must not cost a link its speed either. So under
+// a fixed rate a delay becomes a detour if it lasts while no more arrives than is sent on.
+// An upload at a fixed rate makes no queue in the modem.
+func (s *side) findModemDelay() {
+	l, beyond := &s.link, s.remote.Delay().Seconds()
+	switch {
+	case s.bottleneck.Config.Auto:
+		l.detour = 0
+	case s.dir == Upload:
+		l.detour = beyond
+	case s.division.offered <= overfull*l.available:
+		l.detour += (beyond - l.detour) * part(l.elapsed, detourSpan)
 	}
-	return s.link.queued
+	l.detour = min(l.detour, beyond)
+	l.modem = beyond - l.detour
 }
 
 // judgeLink finds the rate that there is to share, and the delay to hold. All
@@ -85,6 +100,7 @@ func (s *side) judgeLink(now time.Duration, upload *lanes) {
 	}
 
 	s.watchRemote(now, upload)
+	s.findModemDelay()
 	if l.rate = float64(l.sample.Rate); s.bottleneck.Config.Auto {
 		l.rate = float64(s.remote.rate)
 	}

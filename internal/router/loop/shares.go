@@ -17,10 +17,6 @@ const (
 	// A link counts as full with under fullWithin of it spare. Measured rates never
 	// add up to all of it.
 	fullWithin = 1.0 / 16
-	// A flow's usual share is a mean over usualSpan, which outlasts a newcomer's youth.
-	usualSpan = 2.0
-	// Any flow keeps leastKept of that, so that its window doubles back in four round trips.
-	leastKept = 1.0 / 16
 )
 
 // division sums up how the link was last divided.
@@ -90,31 +86,6 @@ func (s *side) divide() {
 	d.busy = d.filling > 0 || d.spare < fullWithin*available
 	s.division = d
 }
-
-// shelter limits what a burst of newcomers takes from the other flows, and reports
-// whether it has raised a stake for that. A stream that has been using little of its share,
-// such as a video call, would take seconds to recover from a cut of a moment. So it keeps
-// what it has left unused of its usual share.
-func (s *side) shelter() (raised bool) {
-	for _, f := range s.flows {
-		f.usualPart += (f.Share/s.link.rate - f.usualPart) * part(s.link.elapsed, usualSpan)
-		kept := min(s.usualShare(f)*leastKept, f.Demand)
-		if f.means == signalled {
-			kept = max(kept, s.usualShare(f)-f.Demand)
-		}
-		if f.means == signalled && s.isCall(f) || f.flood.conduct == unresponsive && f.isApart() { // a call cannot slow down
-			kept = max(kept, min(f.Demand, float64(callRate(s.link.sample.Rate))))
-		}
-		if kept > f.Share && f.Share > 0 {
-			f.Stake, raised = f.Stake*kept/f.Share, true
-		}
-	}
-	return raised
-}
-
-// usualShare follows the link's rate at once. A share of a faster link, such as one that
-// has not been measured yet, could be more than all of this one.
-func (s *side) usualShare(f *flow) float64 { return f.usualPart * s.link.rate }
 
 // delayOf returns the delay of a flow's lane.
 func (s *side) delayOf(f *flow) float64 {

@@ -83,6 +83,9 @@ func (s *side) follow(now time.Duration, e Entry, c Connection) {
 		return
 	}
 	f := newFlow(now, e, c, counters)
+	if now-c.Born < handshakeLife {
+		f.discountHandshake(s.link.modem)
+	}
 	s.flows, s.byEntry[e] = append(s.flows, f), f
 }
 
@@ -115,7 +118,7 @@ func (s *side) release(f *flow) {
 func (s *side) readFlows(now time.Duration, unlisted uint32) {
 	s.light, s.unlisted = rise(s.unlisted, unlisted), unlisted
 	s.listed, s.tcpRate, s.lively, s.heavy = 0, 0, false, false
-	rate, delay, idle := float64(s.link.sample.Rate), s.delayMet(), s.remote.Idle()
+	rate, delay, idle := float64(s.link.sample.Rate), s.link.queued+s.link.modem, s.remote.Idle()
 	s.flows = slices.DeleteFunc(s.flows, func(f *flow) bool {
 		c, ok := f.entry.Counters(now)
 		if !ok || f.over() && c.Bytes == f.last.Bytes {

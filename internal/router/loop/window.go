@@ -32,7 +32,8 @@ const (
 	// Growing by minGrowth takes a window from 10 segments to 250 in eight round
 	// trips, where busyBurst alone would take many on a long path.
 	minGrowth = 0.5
-	// maxGrowth is the most that the Conditioner makes of a window in a round trip.
+	// maxGrowth is the most that the Conditioner makes of a window in a round trip, unless
+	// that is less than a first window.
 	maxGrowth = 3
 	// A window has opened once it allows openFrom of the share. Shares wander by less.
 	openFrom = 0.9
@@ -50,7 +51,8 @@ const (
 // window is a steered flow's.
 type window struct {
 	exact float64
-	// reach is the most that slow start can have made of its first window by now.
+	// reach is the most that slow start can have made by now of its first window, or of
+	// the one that it had after its latest pause.
 	reach float64
 	// opening is set while the window is on its way up to the flow's share.
 	opening     bool
@@ -85,8 +87,8 @@ func (s *side) startRoom() float64 {
 // widest returns the window that a flow which fills its own may have by now.
 func (s *side) widest(f *flow) float64 {
 	segment, w, elapsed := float64(f.Segment), &f.window, s.link.elapsed
-	step := min(max(s.link.rate*busyBurst/float64(max(s.division.opening, 1)), minGrowth*w.exact, segment), w.exact)
-	reach := min(maxGrowth*max(float64(f.last.Allowed), segment), w.reach+segment)
+	step := max(s.link.rate*busyBurst/float64(max(s.division.opening, 1)), minGrowth*w.exact, segment)
+	reach := min(max(maxGrowth*max(float64(f.last.Allowed), segment), s.firstWindow()), w.reach+segment)
 	return min(max(w.exact, segment)+step*elapsed/max(f.roundTrip.total(), elapsed), reach)
 }
 

@@ -1,0 +1,51 @@
+package loop
+
+import (
+	"math"
+	"net/netip"
+	"testing"
+	"time"
+)
+
+// answerAfter runs the loop while a host beyond the modem answers probes.
+func (k *fakeKernel) answerAfter(rtt, lasts time.Duration) {
+	for end := k.now + lasts; k.now < end; k.run(busyInterval) {
+		k.Probed(k.now, netip.MustParseAddr("192.0.2.9"), rtt)
+	}
+}
+
+func TestADelayBeyondTheRouterIsTheModemsUntilItHasLasted(t *testing.T) {
+	const path, extra = 30 * time.Millisecond, 20 * time.Millisecond
+	k := newFakeKernel(Download, quiet)
+	f := k.send(linkRate, 0)
+	k.answerAfter(path, time.Second)
+	check := func(when string, least, most float64) {
+		t.Helper()
+		if part := k.sides[Download].link.modem / extra.Seconds(); part < least || part > most {
+			t.Errorf("%s, %.2f of the delay counts as the modem's", when, part)
+		}
+	}
+	k.answerAfter(path+extra, 100*time.Millisecond)
+	check("at first", 0.7, 1)
+	k.answerAfter(path+extra, 2*time.Second)
+	check("once it has lasted", 0, 0.05)
+	k.answerAfter(path, time.Second)
+	f.rate = linkRate * 105 / 100
+	k.answerAfter(path, time.Second)
+	k.answerAfter(path+extra, 2*time.Second)
+	check("while too much arrives", 0.95, 1)
+}
+
+func TestTheModemsQueueIsNoPartOfANewConnectionsLoop(t *testing.T) {
+	const path, extra = 30 * time.Millisecond, 20 * time.Millisecond
+	k := newFakeKernel(Download, quiet)
+	k.send(linkRate*105/100, 0)
+	k.answerAfter(path, time.Second)
+	k.answerAfter(path+extra, time.Second)
+	f := k.send(mbit, 0)
+	f.connection.Born, f.connection.Segment, f.connection.SenderSide = k.now, fullSegment, path+extra
+	k.answerAfter(path+extra, 3*busyInterval)
+	if loop := k.sides[Download].byEntry[f].loop; math.Abs(loop/path.Seconds()-1) > 0.1 {
+		t.Errorf("its loop time is %v, on a path of %v", duration(loop), path)
+	}
+}
