@@ -76,6 +76,22 @@ func TestMoreFlowsThanLanesShareTheLink(t *testing.T) {
 	}
 }
 
+func TestNoFlowIsLeftInAFloodsLaneWhenLanesAreShared(t *testing.T) {
+	const rate = 100 * mbit
+	flows := append(slices.Repeat([]Flow{download("quic", QUIC)}, 130), datagrams("flood", 1400, rate/4))
+	for i := range flows {
+		flows[i].Direction = loop.Upload
+	}
+	h := shapedLine(flows...)
+	h.Lines = [2]Line{{Shaped: rate}, {Shaped: rate}}
+	h.Duration = 10 * time.Second
+	for i, f := range simulate(t, newSimulator(t), h).Flows[:130] {
+		if got := f.sum(5, 10); float64(got.Carried)/5 < 0.4*float64(rate)/131 {
+			t.Errorf("flow %d got %d bytes in 5 s, and lost %d of %d packets", i, got.Carried, got.Lost, got.Sent)
+		}
+	}
+}
+
 func manyObjects(kind Kind) Flow {
 	f := download("page", kind)
 	f.Host, f.Objects, f.Size, f.Repeat, f.Pause = 3, 20, 50_000, true, 1500*ms

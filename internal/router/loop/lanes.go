@@ -46,6 +46,7 @@ type lane struct {
 	flows           int
 	granted, weight float64
 	wanting         bool    // one of them wants more, and is no flood
+	flooded         bool    // one of those that have been given it is a flood
 	rate            float64 // at which it is served while it has packets
 }
 

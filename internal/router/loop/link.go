@@ -22,8 +22,8 @@ const (
 	// overfull is a load that is beyond the noise in the flows' rates, and yet within
 	// what a modem delivers if its link is shaped to 97%.
 	overfull = 1.02
-	// A delay beyond the router turns into path within detourSpan. That outlasts the queue that
-	// a burst leaves in the modem. Windows that grew for it would keep it there.
+	// A detour is a mean over detourSpan, which outlasts the queue that a burst leaves in the
+	// modem. Windows that grew for that queue would keep it there.
 	detourSpan = 0.400
 	// learnedGain lets flows show that a link has sped up, if its rate is only what
 	// it has been seen to send. It applies while the queue is under learnedBelow bases.
@@ -39,7 +39,8 @@ type link struct {
 	delay  float64 // the same, smoothed
 	dry    float64 // the part of the recent readings that found no queue
 	// The delay beyond the router is the modem's queue, and a detour by which the path has grown.
-	modem, detour float64
+	// standing is what of that queue has been there for a while.
+	modem, detour, standing float64
 
 	at          time.Duration
 	elapsed     float64 // since the turn before
@@ -57,7 +58,7 @@ func (s *side) readQueue(now time.Duration) {
 		sample, at = s.bottleneck.Queue.Sample()
 	}
 	if now-at >= trustRateFor || sample.Rate == 0 {
-		l.sample, l.queued, l.modem = qdisc.Sample{}, 0, 0
+		l.sample, l.queued, l.modem, l.standing = qdisc.Sample{}, 0, 0, 0
 		return
 	}
 	l.sample, l.readAt = sample, at
@@ -80,11 +81,11 @@ func (s *side) findModemDelay() {
 		l.detour = 0
 	case s.dir == Upload:
 		l.detour = beyond
-	case s.division.offered <= overfull*l.available:
+	case s.remote.Informed() && (beyond < l.detour || s.division.offered <= overfull*l.available):
 		l.detour += (beyond - l.detour) * part(l.elapsed, detourSpan)
 	}
-	l.detour = min(l.detour, beyond)
-	l.modem = beyond - l.detour
+	l.modem = max(beyond-l.detour, 0)
+	l.standing = min(l.standing+(l.modem-l.standing)*part(l.elapsed, loadSpan), l.modem)
 }
 
 // judgeLink finds the rate that there is to share, and the delay to hold. All

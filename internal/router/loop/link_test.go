@@ -29,6 +29,9 @@ func TestADelayBeyondTheRouterIsTheModemsUntilItHasLasted(t *testing.T) {
 	check("at first", 0.7, 1)
 	k.answerAfter(path+extra, 2*time.Second)
 	check("once it has lasted", 0, 0.05)
+	k.run(time.Second)
+	k.answerAfter(path+extra, 100*time.Millisecond)
+	check("after a time without samples", 0, 0.05)
 	k.answerAfter(path, time.Second)
 	f.rate = linkRate * 105 / 100
 	k.answerAfter(path, time.Second)
@@ -36,16 +39,21 @@ func TestADelayBeyondTheRouterIsTheModemsUntilItHasLasted(t *testing.T) {
 	check("while too much arrives", 0.95, 1)
 }
 
-func TestTheModemsQueueIsNoPartOfANewConnectionsLoop(t *testing.T) {
+func TestOnlyTheQueueThatAHandshakeMetIsTakenOffItsLoop(t *testing.T) {
 	const path, extra = 30 * time.Millisecond, 20 * time.Millisecond
-	k := newFakeKernel(Download, quiet)
-	k.send(linkRate*105/100, 0)
-	k.answerAfter(path, time.Second)
-	k.answerAfter(path+extra, time.Second)
-	f := k.send(mbit, 0)
-	f.connection.Born, f.connection.Segment, f.connection.SenderSide = k.now, fullSegment, path+extra
-	k.answerAfter(path+extra, 3*busyInterval)
-	if loop := k.sides[Download].byEntry[f].loop; math.Abs(loop/path.Seconds()-1) > 0.1 {
-		t.Errorf("its loop time is %v, on a path of %v", duration(loop), path)
+	for name, c := range map[string]struct{ queuedFor, handshake time.Duration }{
+		"a standing queue":       {time.Second, path + extra},
+		"its own page's flights": {40 * time.Millisecond, path},
+	} {
+		k := newFakeKernel(Download, quiet)
+		k.send(linkRate*105/100, 0)
+		k.answerAfter(path, time.Second)
+		k.answerAfter(path+extra, c.queuedFor)
+		f := k.send(mbit, 0)
+		f.connection.Born, f.connection.Segment, f.connection.SenderSide = k.now, fullSegment, c.handshake
+		k.answerAfter(path+extra, 3*busyInterval)
+		if s := &k.sides[Download]; s.link.modem < 0.9*extra.Seconds() || math.Abs(s.byEntry[f].loop/path.Seconds()-1) > 0.2 {
+			t.Errorf("%s: the loop time is %v on a path of %v, and the modem's delay %v", name, duration(s.byEntry[f].loop), path, duration(s.link.modem))
+		}
 	}
 }

@@ -93,7 +93,7 @@ func (s *side) giveLanes(now time.Duration) {
 	ls := &s.lanes
 	end := qdisc.FirstOwnLane + qdisc.Lane(min(len(s.link.sample.Own), ls.wanted))
 	for i := range ls.each {
-		ls.each[i].flows = 0
+		ls.each[i].flows, ls.each[i].flooded = 0, false
 	}
 	for _, f := range s.flows {
 		if f.heardAt == now && f.last.Lane != qdisc.ExpressLane {
@@ -102,7 +102,8 @@ func (s *side) giveLanes(now time.Duration) {
 		if f.means != signalled || ls.wanted == 0 || int(f.lane) >= len(ls.each) || now-f.queuedAt > keepLane {
 			f.lane = 0
 		}
-		ls.each[f.lane].flows++
+		l := &ls.each[f.lane]
+		l.flows, l.flooded = l.flows+1, l.flooded || f.flood.conduct == unresponsive
 	}
 	needed := 0
 	for _, f := range s.flows {
@@ -131,26 +132,33 @@ func (ls *lanes) free(end qdisc.Lane) (first qdisc.Lane, n int) {
 }
 
 // give finds a flow a lane to itself, but leaves one vacant. Once the pool is at its
-// largest, a flow without a lane shares the one with the fewest flows.
+// largest, a flow that has no lane, or shares a flood's, joins the quietest.
 func (ls *lanes) give(f *flow, end qdisc.Lane) {
 	lane, n := ls.free(end)
 	switch in := f.last.Lane; {
 	case n > 1 && in >= qdisc.FirstOwnLane && in < end && ls.each[in].flows == 0:
 		lane = in
 	case n > 1:
-	case f.lane != 0 || end < qdisc.LaneLimit:
+	case end < qdisc.LaneLimit || f.lane != 0 && (!ls.each[f.lane].flooded || f.flood.conduct == unresponsive):
 		return
 	default:
-		lane = 0
-		for l := qdisc.FirstOwnLane; l < end; l++ {
-			if flows := ls.each[l].flows; flows > 0 && (lane == 0 || flows < ls.each[lane].flows) {
-				lane = l
-			}
+		if lane = ls.quietest(end); lane == 0 {
+			return
 		}
 	}
 	ls.each[f.lane].flows--
 	ls.each[lane].flows++
 	f.lane = lane
+}
+
+// quietest returns the lane with the fewest flows, of those that have some and no flood.
+func (ls *lanes) quietest(end qdisc.Lane) (best qdisc.Lane) {
+	for i := qdisc.FirstOwnLane; i < end; i++ {
+		if l := &ls.each[i]; l.flows > 0 && !l.flooded && (best == 0 || l.flows < ls.each[best].flows) {
+			best = i
+		}
+	}
+	return best
 }
 
 // resize takes the number of flows that need a lane, and whether any may have one.

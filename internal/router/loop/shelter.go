@@ -9,10 +9,10 @@ import "acns/internal/router/share"
 const (
 	// A flow's usual share is a mean over usualSpan, which outlasts a newcomer's youth.
 	usualSpan = 2.0
-	// Any flow keeps leastKept of that, so that its window is back in three round trips.
+	// Any flow keeps leastKept of that, which saves its window the slowest steps back.
 	leastKept = 1.0 / 16
-	// The flows in own lanes keep their usual shares as far as those fit into shelteredPart
-	// of the link, the smallest first. That holds a video call from 10 Mbit/s.
+	// Signalled flows other than floods keep their usual shares as far as an even division of
+	// shelteredPart of the link covers them. With more, a page beside QUIC takes longer.
 	shelteredPart = 0.25
 )
 
@@ -22,8 +22,8 @@ func (s *side) shelter() (raised bool) {
 	s.sheltered = s.sheltered[:0]
 	for _, f := range s.flows {
 		f.usualPart += (f.Share/s.link.rate - f.usualPart) * part(s.link.elapsed, usualSpan)
-		if f.means == signalled {
-			f.shelter = share.Claim{Stake: 1, Demand: min(f.Demand, s.usualShare(f))}
+		f.shelter = share.Claim{Stake: 1, Demand: min(f.Demand, s.usualShare(f))}
+		if f.means == signalled && f.flood.conduct != unresponsive {
 			s.sheltered = append(s.sheltered, &f.shelter)
 		}
 	}
@@ -39,9 +39,9 @@ func (s *side) shelter() (raised bool) {
 // kept returns the share that newcomers cannot take from a flow.
 func (s *side) kept(f *flow) float64 {
 	usual := s.usualShare(f)
-	kept := min(usual*leastKept, f.Demand)
+	kept := max(min(usual*leastKept, f.Demand), min(usual, f.shelter.Share))
 	if f.means == signalled { // what it has been leaving unused costs the newcomers little
-		kept = max(kept, min(usual, f.shelter.Share), usual-f.Demand)
+		kept = max(kept, usual-f.Demand)
 	}
 	if f.means == signalled && s.isCall(f) || f.flood.conduct == unresponsive && f.isApart() { // a call cannot slow down
 		kept = max(kept, min(f.Demand, float64(callRate(s.link.sample.Rate))))

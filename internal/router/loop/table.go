@@ -84,7 +84,7 @@ func (s *side) follow(now time.Duration, e Entry, c Connection) {
 	}
 	f := newFlow(now, e, c, counters)
 	if now-c.Born < handshakeLife {
-		f.discountHandshake(s.link.modem)
+		f.discountHandshake(s.link.standing) // a page's own first flights came after its handshakes
 	}
 	s.flows, s.byEntry[e] = append(s.flows, f), f
 }
