@@ -126,9 +126,9 @@ func TestPagesCostNeitherAVideoCallNorADownloadMuch(t *testing.T) {
 	s := newSimulator(t)
 	for _, kind := range []Kind{CUBIC, QUIC} {
 		var picture float64
-		for run := range time.Duration(runs) {
+		for run := range runs {
 			page := manyObjects(CUBIC)
-			page.Pause += run * 7 * ms
+			page.Pause += time.Duration(7*run) * ms
 			figures := simulate(t, s, modemAt(50*mbit, videoDownload(), download("bulk", kind), page)).Figures()
 			call, bulk := figures[0], figures[1]
 			if picture += call.Goodput / runs; call.Lost > 0 || call.Delays.Quantile(0.99) > 30*ms {
