@@ -10,7 +10,8 @@ import (
 	"acns/internal/status"
 )
 
-// These tests show that one flow's queue is no other's.
+// These tests show that one flow's queue is no other's. Those with QUIC or a tunnel take
+// half a core for each rig, so they run alone.
 
 func (r *rig) awaitOwnLanes() {
 	r.Helper()
@@ -36,7 +37,7 @@ func TestACallGoesExpressBesideALongBulkQueue(t *testing.T) {
 }
 
 func TestQUICKeepsToItsShareInALaneOfItsOwn(t *testing.T) {
-	eachRig(t, network.PathConfig{NAT: true}, func(r *rig) {
+	eachRigAlone(t, network.PathConfig{NAT: true}, func(r *rig) {
 		const port = 443
 		r.start(rigBothWays)
 		ends := upload(r.path)
@@ -63,7 +64,7 @@ func TestQUICKeepsToItsShareInALaneOfItsOwn(t *testing.T) {
 }
 
 func TestACallPassesTheTransfersInItsTunnel(t *testing.T) {
-	eachRig(t, network.PathConfig{NAT: true}, func(r *rig) {
+	eachRigAlone(t, network.PathConfig{NAT: true}, func(r *rig) {
 		const vxlanPort = 4789
 		beyond, err := r.path.AddTunnel(network.VXLAN)
 		must(r, err)
