@@ -23,11 +23,12 @@ import (
 )
 
 // smallHousehold finds one that is light enough for any machine, on a steady line that
-// polices, with a bulk download, a stream, a page and a call.
+// polices, with a bulk download, a stream, a page and a call. Such ones are rare, so the search
+// begins at one, and takes long only with another dataplane or after a change of sim.Draw.
 func smallHousehold(t *testing.T) sim.Household {
 	t.Helper()
-	const mostRate, mostFlows = 10e6 / 8, 10
-	for seed := range uint64(1_000_000) {
+	const mostRate, mostFlows, firstSeed = 10e6 / 8, 10, 189_261
+	for seed := uint64(firstSeed); seed < firstSeed+1_000_000; seed++ {
 		h := sim.Draw(seed)
 		down := h.Lines[loop.Download]
 		if !down.Polices || down.Shaped == 0 || down.Shaped > mostRate || len(h.Flows) > mostFlows || h.Stalls.Every > 0 || h.Flows[0].RTT > 50*time.Millisecond {

@@ -29,6 +29,7 @@ func queue(r *Run, second int, delay time.Duration) {
 }
 
 func TestTheJudgeFailsDoctoredRuns(t *testing.T) {
+	t.Parallel()
 	h := shapedLine(download("a", CUBIC), download("b", CUBIC), download("c", CUBIC), download("d", CUBIC), datagrams("call", callPayload, callRate))
 	good := simulate(t, newSimulator(t), h)
 	findings := good.Judge()
@@ -78,6 +79,7 @@ func TestTheJudgeFailsDoctoredRuns(t *testing.T) {
 }
 
 func TestTheJudgeFailsAPageThatHangs(t *testing.T) {
+	t.Parallel()
 	page := download("page", CUBIC)
 	page.Size, page.Repeat, page.Pause = 100_000, true, time.Second
 	r := simulate(t, newSimulator(t), shapedLine(download("bulk", CUBIC), page))
@@ -91,6 +93,7 @@ func TestTheJudgeFailsAPageThatHangs(t *testing.T) {
 }
 
 func TestTheJudgeFailsALineWithoutARouter(t *testing.T) {
+	t.Parallel()
 	got := simulate(t, newSimulator(t), bareLine(download("bulk", CUBIC))).Judge()
 	if !got[0].Failed() || got[0].Check != Delay {
 		t.Errorf("the full FIFO should be the worst finding: %v", got)

@@ -24,6 +24,7 @@ func videoDownload() Flow {
 }
 
 func TestAVideoCallFindsItsShareWithoutLoss(t *testing.T) {
+	t.Parallel()
 	s := newSimulator(t)
 	for _, kind := range []Kind{CUBIC, BBR} {
 		for _, n := range []int{1, 3, 8} {
@@ -40,6 +41,7 @@ func TestAVideoCallFindsItsShareWithoutLoss(t *testing.T) {
 }
 
 func TestBBRThatCannotBeSteeredKeepsToItsShare(t *testing.T) {
+	t.Parallel()
 	const rate = 50 * mbit
 	h := downloadsAt(rate, append(slices.Repeat([]Flow{download("acns", ACNS)}, 4), download("bbr", BBR))...)
 	h.NoSteering = true
@@ -51,6 +53,7 @@ func TestBBRThatCannotBeSteeredKeepsToItsShare(t *testing.T) {
 }
 
 func TestAFloodHarmsOnlyItself(t *testing.T) {
+	t.Parallel()
 	flows := []Flow{download("steered", CUBIC), download("quic", QUIC), datagrams("call", 200, 10_000), datagrams("flood", 1400, 3*rigRate)}
 	for i := range flows {
 		flows[i].Direction = loop.Upload
@@ -68,6 +71,7 @@ func TestAFloodHarmsOnlyItself(t *testing.T) {
 }
 
 func TestMoreFlowsThanLanesShareTheLink(t *testing.T) {
+	t.Parallel()
 	const rate = 100 * mbit
 	h := downloadsAt(rate, append(slices.Repeat([]Flow{download("quic", QUIC)}, 150), download("steered", CUBIC))...)
 	figures := simulate(t, newSimulator(t), h).Figures()
@@ -77,6 +81,7 @@ func TestMoreFlowsThanLanesShareTheLink(t *testing.T) {
 }
 
 func TestNoFlowIsLeftInAFloodsLaneWhenLanesAreShared(t *testing.T) {
+	t.Parallel()
 	const rate = 100 * mbit
 	flows := append(slices.Repeat([]Flow{download("quic", QUIC)}, 130), datagrams("flood", 1400, rate/4))
 	for i := range flows {
@@ -99,6 +104,7 @@ func manyObjects(kind Kind) Flow {
 }
 
 func TestAPageOnAnIdleLinkIsNearlyAsQuickAsOnTheBareOne(t *testing.T) {
+	t.Parallel()
 	s := newSimulator(t)
 	for _, kind := range []Kind{CUBIC, BBR} {
 		f := manyObjects(kind)
@@ -122,6 +128,7 @@ func modemAt(rate marker.Rate, flows ...Flow) Household {
 // Whether a page's first flights make the call back off depends on the moment at which they
 // come, so its rate is a mean over pages with different pauses.
 func TestPagesCostNeitherAVideoCallNorADownloadMuch(t *testing.T) {
+	t.Parallel()
 	const runs = 3
 	s := newSimulator(t)
 	for _, kind := range []Kind{CUBIC, QUIC} {
@@ -148,6 +155,7 @@ func TestPagesCostNeitherAVideoCallNorADownloadMuch(t *testing.T) {
 }
 
 func TestAVideoCallAtItsShareKeepsItBesideYoungFetches(t *testing.T) {
+	t.Parallel()
 	fetch, bulk := manyObjects(CUBIC), download("bulk", CUBIC)
 	fetch.Objects, fetch.Size, fetch.Pause = 1, 300_000, 800*ms
 	figures := simulate(t, newSimulator(t), modemAt(12*mbit, videoDownload(), bulk, bulk, bulk, fetch)).Figures()
@@ -158,6 +166,7 @@ func TestAVideoCallAtItsShareKeepsItBesideYoungFetches(t *testing.T) {
 }
 
 func TestADownloadFloodThatIsAloneGetsTheLink(t *testing.T) {
+	t.Parallel()
 	const rate = 20 * mbit
 	f := simulate(t, newSimulator(t), modemAt(rate, datagrams("flood", 1400, 2*rate))).Figures()[0]
 	if use := usedBy(f.Goodput, rate*95/100); use < 0.95 {
@@ -166,6 +175,7 @@ func TestADownloadFloodThatIsAloneGetsTheLink(t *testing.T) {
 }
 
 func TestWhatAnOwnLaneDropsIsNoCapacityOfTheUpload(t *testing.T) {
+	t.Parallel()
 	flows := []Flow{download("bulk", CUBIC), download("bulk", CUBIC), datagrams("flood", 1400, 4*rigRate)}
 	for i := range flows {
 		flows[i].Direction, flows[i].Server = loop.Upload, uint8(1+i)

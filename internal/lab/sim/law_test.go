@@ -27,6 +27,7 @@ func usedBy(goodput float64, rate marker.Rate) float64 {
 }
 
 func TestStallsDoNotLengthenTheQueue(t *testing.T) {
+	t.Parallel()
 	const rate = 20 * mbit
 	s := newSimulator(t)
 	for _, stalls := range []Stalls{
@@ -43,6 +44,7 @@ func TestStallsDoNotLengthenTheQueue(t *testing.T) {
 }
 
 func TestBurstsGetALongerQueueThatFillsTheLink(t *testing.T) {
+	t.Parallel()
 	const rate = rigRate * 95 / 100
 	bulk := download("bulk", CUBIC)
 	bulk.Direction, bulk.WiFi = loop.Upload, 15*ms
@@ -55,6 +57,7 @@ func TestBurstsGetALongerQueueThatFillsTheLink(t *testing.T) {
 }
 
 func TestFlowsThatTakeTurnsAtOneSegmentFillTheLink(t *testing.T) {
+	t.Parallel()
 	s := newSimulator(t)
 	for _, flows := range []int{4, 16} {
 		for _, delay := range []time.Duration{40 * ms, 200 * ms} {
@@ -71,6 +74,7 @@ func TestFlowsThatTakeTurnsAtOneSegmentFillTheLink(t *testing.T) {
 }
 
 func TestAnACNSFlowRecoversFromPagesBesideIt(t *testing.T) {
+	t.Parallel()
 	bulk, page := download("bulk", ACNS), download("page", CUBIC)
 	page.Host, page.Size, page.Repeat, page.Pause = 2, 80_000, true, 750*ms
 	bulk.RTT, page.RTT = 4*ms, 4*ms
@@ -82,6 +86,7 @@ func TestAnACNSFlowRecoversFromPagesBesideIt(t *testing.T) {
 
 // The flood takes its part of the modem although the router drops it afterwards.
 func TestDownloadsDoNotFillTheModemBesideAFlood(t *testing.T) {
+	t.Parallel()
 	flood := download("flood", Datagrams)
 	flood.Server, flood.Payload, flood.Rate = 3, 1400, rigRate*6/10
 	first, second := download("bulk", CUBIC), download("bulk", CUBIC)
@@ -94,6 +99,7 @@ func TestDownloadsDoNotFillTheModemBesideAFlood(t *testing.T) {
 
 // The old flows' single segments are under way for longer than a program's pause takes.
 func TestAFetchOnAThinLineStaysYoungAndTheDownloadsOld(t *testing.T) {
+	t.Parallel()
 	bulk := download("bulk", CUBIC)
 	bulk.RTT, bulk.Scale = 60*ms, stockScale
 	fetch := bulk

@@ -21,6 +21,7 @@ func bulkOnBareLine(t *testing.T, kind Kind) Figures {
 }
 
 func TestSendersThatGoByLossFillAFIFO(t *testing.T) {
+	t.Parallel()
 	for _, kind := range []Kind{CUBIC, QUIC} {
 		t.Run(string(kind), func(t *testing.T) {
 			f := bulkOnBareLine(t, kind)
@@ -32,12 +33,14 @@ func TestSendersThatGoByLossFillAFIFO(t *testing.T) {
 }
 
 func TestBBRDoesNotFillAFIFO(t *testing.T) {
+	t.Parallel()
 	if f := bulkOnBareLine(t, BBR); f.Delays.Quantile(0.99) > 3*rigRTT/2 || f.Lost > 0.001 {
 		t.Errorf("it waited up to %v, and lost %.2f%%", f.Delays.Quantile(0.99), 100*f.Lost)
 	}
 }
 
 func TestAPolicerDropsWhatAFIFOQueues(t *testing.T) {
+	t.Parallel()
 	s, flood := newSimulator(t), download("flood", Datagrams)
 	flood.Payload, flood.Rate = 1400, 2*rigRate
 	for polices, waits := range map[bool]time.Duration{true: 0, false: rigBuffer} {
@@ -52,6 +55,7 @@ func TestAPolicerDropsWhatAFIFOQueues(t *testing.T) {
 
 // At two segments a second each is a lone one. A new receiver's first ACKs come at once.
 func TestALoneSegmentsACKIsDelayed(t *testing.T) {
+	t.Parallel()
 	s := newSimulator(t)
 	for _, delay := range []time.Duration{40 * time.Millisecond, 200 * time.Millisecond} {
 		f := download("trickle", CUBIC)
@@ -84,6 +88,7 @@ func tap(next stage, see func(*packet)) stage {
 }
 
 func TestVideoBacksOffOnDelayAlone(t *testing.T) {
+	t.Parallel()
 	s, video := newSimulator(t), download("video", Video)
 	video.Rate = 3 * mbit
 	if f := simulate(t, s, bareLine(video)).Figures()[0]; f.Goodput < 2.8 || f.Goodput > 3.1 {
@@ -100,6 +105,7 @@ func TestVideoBacksOffOnDelayAlone(t *testing.T) {
 }
 
 func TestAStreamAndAPageSendWhatTheirProgramsHave(t *testing.T) {
+	t.Parallel()
 	stream, page := download("stream", CUBIC), download("page", CUBIC)
 	stream.Rate, page.Size, page.Repeat, page.Pause = 2*mbit, 10_000, true, time.Second
 	run := simulate(t, newSimulator(t), bareLine(stream, page))

@@ -21,6 +21,7 @@ func chancyLine() Household {
 }
 
 func TestTheSameSeedGivesTheSameRun(t *testing.T) {
+	t.Parallel()
 	s, other := newSimulator(t), chancyLine()
 	other.Seed++
 	first, between := simulate(t, s, chancyLine()), simulate(t, s, other)
@@ -37,6 +38,7 @@ func TestTheSameSeedGivesTheSameRun(t *testing.T) {
 
 // Under rate: auto, this household's servers often report the same delay over different paths.
 func TestPeersThatAgreeLeaveNothingToChance(t *testing.T) {
+	t.Parallel()
 	s := newSimulator(t)
 	first := simulate(t, s, Draw(281))
 	for range 3 {
@@ -47,6 +49,7 @@ func TestPeersThatAgreeLeaveNothingToChance(t *testing.T) {
 }
 
 func TestATraceHasTheRunsTimesAndChangesNothing(t *testing.T) {
+	t.Parallel()
 	s := newSimulator(t)
 	var trace strings.Builder
 	watched, err := s.Watch(t.Context(), chancyLine(), &trace)
@@ -59,6 +62,7 @@ func TestATraceHasTheRunsTimesAndChangesNothing(t *testing.T) {
 }
 
 func TestAWatchedRunCanBeGivenUp(t *testing.T) {
+	t.Parallel()
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()
 	if _, err := newSimulator(t).Watch(ctx, chancyLine(), nil); !errors.Is(err, context.Canceled) {
