@@ -264,8 +264,11 @@ func medianRTTOver(tr *traffic.Transfer, d time.Duration) time.Duration {
 		time.Sleep(d / time.Duration(len(rtts)))
 		rtts[i] = tr.Info().RTT
 	}
-	slices.Sort(rtts)
-	return rtts[len(rtts)/2]
+	return median(rtts)
+}
+
+func median(times []time.Duration) time.Duration {
+	return slices.Sorted(slices.Values(times))[len(times)/2]
 }
 
 // medianDelayOver watches a stream for a while and returns its median one-way

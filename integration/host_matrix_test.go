@@ -5,7 +5,9 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"slices"
 	"strconv"
+	"syscall"
 	"testing"
 	"time"
 
@@ -31,8 +33,22 @@ var tcpFeatures = []tcpFeature{
 	{name: "SYN cookies", cookies: true, counter: "SyncookiesRecv"},
 }
 
-// serve starts an echo server, and returns a function that connects to it.
-func (f tcpFeature) serve(t *testing.T, p *network.Path) (dial func() net.Conn) {
+// withCubic makes a socket run CUBIC, whatever the machine's default is, after its other settings.
+func withCubic(others socketControl) socketControl {
+	return func(network, address string, raw syscall.RawConn) (err error) {
+		if others != nil {
+			if err := others(network, address, raw); err != nil {
+				return err
+			}
+		}
+		failed := raw.Control(func(fd uintptr) { err = unix.SetsockoptString(int(fd), unix.IPPROTO_TCP, unix.TCP_CONGESTION, "cubic") })
+		return errors.Join(failed, err)
+	}
+}
+
+// serve starts an echo server, and returns a function that connects to it. The
+// ends that have no agent run CUBIC.
+func (f tcpFeature) serve(t *testing.T, p *network.Path, withAgent ...*network.Host) (dial func() net.Conn) {
 	t.Helper()
 	must(t, errors.Join(
 		p.Client.SetSysctl("net.ipv4.tcp_fastopen", "1"), p.Server.SetSysctl("net.ipv4.tcp_fastopen", "2"),
@@ -45,12 +61,16 @@ func (f tcpFeature) serve(t *testing.T, p *network.Path) (dial func() net.Conn) 
 	if f.fastOpen {
 		listener.Control, dialer.Control = hostOption(unix.TCP_FASTOPEN, 8), hostOption(unix.TCP_FASTOPEN_CONNECT, 1)
 	}
-	address := hostAcceptAs(t, p.Server.Namespace, p.Server.Addr(f.ipv6), listener, echoAll)
+	if !slices.Contains(withAgent, p.Server) {
+		listener.Control = withCubic(listener.Control)
+	}
+	if !slices.Contains(withAgent, p.Client) {
+		dialer.Control = withCubic(dialer.Control)
+	}
+	address := hostAcceptAs(t, p.Server.Namespace, p.Server.Addr(f.ipv6), listener, echoInTurns)
 	dial = func() net.Conn { return hostDial(t, p.Client.Namespace, address, dialer) }
 	if f.fastOpen { // fetch the cookie
-		conn := dial()
-		hostEcho(t, conn, 1)
-		must(t, conn.Close())
+		must(t, dial().Close())
 	}
 	return dial
 }
@@ -65,15 +85,32 @@ func (f tcpFeature) uses(t *testing.T, p *network.Path) int {
 	return n
 }
 
+// echoTurn is the bytes that echoInTurns waits for.
+const echoTurn = 250_000
+
+// echoInTurns sends nothing back while a turn's data still comes. ACKs that wait
+// behind data would end slow start by chance, which makes a quarter of the time.
+func echoInTurns(conn net.Conn) error {
+	for turn := make([]byte, echoTurn); ; {
+		if _, err := io.ReadFull(conn, turn); err != nil {
+			return err
+		}
+		if _, err := conn.Write(turn); err != nil {
+			return err
+		}
+	}
+}
+
 // timeEcho returns how long a connection takes to carry data there and back.
 func timeEcho(conn net.Conn) (time.Duration, error) {
 	start := time.Now()
-	err := checkEcho(conn, 300_000)
+	err := checkEcho(conn, echoTurn)
 	return time.Since(start), errors.Join(err, conn.Close())
 }
 
-// The same transfer runs at the same time on a twin path without any agent.
-// Noise only slows a transfer, so the fastest of each path are compared.
+// The same transfer runs at the same time on a twin path without any agent. All
+// ends run CUBIC, since against BBR the algorithm alone makes a tenth of the time.
+// A pair that noise has spoiled is outvoted by further ones.
 func TestAgentAtOneEndCostsNothing(t *testing.T) {
 	t.Parallel()
 	timed.Mark(t)
@@ -90,7 +127,7 @@ func TestAgentAtOneEndCostsNothing(t *testing.T) {
 					ours[i], others[i] = p.Server, p.Client
 				}
 			}
-			startAgent(t, ours[0].Namespace, "")
+			startAgent(t, ours[0].Namespace, "variant: cubic")
 			policies := []string{"0", "1"}
 			if others[0].SetSysctl("net.ipv4.tcp_ecn", "3") == nil {
 				policies = append(policies, "3") // Accurate ECN, since Linux 6.18
@@ -99,20 +136,20 @@ func TestAgentAtOneEndCostsNothing(t *testing.T) {
 				must(t, errors.Join(others[0].SetSysctl("net.ipv4.tcp_ecn", policy), others[1].SetSysctl("net.ipv4.tcp_ecn", policy)))
 				for _, f := range tcpFeatures {
 					what := fmt.Sprintf("%s, tcp_ecn %s at the other end", f.name, policy)
-					dials, before := [2]func() net.Conn{f.serve(t, paths[0]), f.serve(t, paths[1])}, f.uses(t, paths[0])
-					best := [2]time.Duration{time.Hour, time.Hour}
+					dials, before := [2]func() net.Conn{f.serve(t, paths[0], ours[0]), f.serve(t, paths[1])}, f.uses(t, paths[0])
+					var times [2][]time.Duration
 					eventually(t, 5*time.Second, what+": 90% of the speed without the agent", func() bool {
 						var group errgroup.Group
 						for i, conn := range [2]net.Conn{dials[0](), dials[1]()} {
 							group.Go(func() error {
 								took, err := timeEcho(conn)
-								best[i] = min(best[i], took)
+								times[i] = append(times[i], took)
 								return err
 							})
 						}
 						must(t, group.Wait())
-						t.Logf("%s: %v with the agent, %v without", what, best[0], best[1])
-						return best[1].Seconds() >= 0.9*best[0].Seconds()
+						t.Logf("%s: %v with the agent, %v without", what, times[0], times[1])
+						return median(times[1]).Seconds() >= 0.9*median(times[0]).Seconds()
 					})
 					if f.counter != "" && f.uses(t, paths[0]) == before {
 						t.Errorf("%s: the server counts no %s", what, f.counter)
@@ -128,7 +165,7 @@ func TestAgentsSpeakOverMPTCP(t *testing.T) {
 	p := newPath(t, network.PathConfig{RTT: 4 * time.Millisecond, WANHop: hostFreezer()})
 	client, server := hostAgents(t, p)
 	mptcp := tcpFeature{mptcp: true, counter: "MPCapableACKRX"}
-	hostEcho(t, mptcp.serve(t, p)(), 500_000)
+	hostEcho(t, mptcp.serve(t, p, p.Client, p.Server)(), 2*echoTurn)
 	hostWantACNS(t, client, server)
 	if mptcp.uses(t, p) != 1 {
 		t.Error("the connection fell back to TCP")

@@ -102,8 +102,11 @@ func hostSettings(t *testing.T, ns *network.Namespace) (settings [2]string) {
 	return settings
 }
 
+// socketControl sets a socket up before it connects or listens.
+type socketControl func(network, address string, raw syscall.RawConn) error
+
 // hostOption returns a function for net.Dialer that sets a TCP option.
-func hostOption(option, value int) func(_, _ string, raw syscall.RawConn) error {
+func hostOption(option, value int) socketControl {
 	return func(_, _ string, raw syscall.RawConn) (err error) {
 		failed := raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, option, value) })
 		return errors.Join(failed, err)
