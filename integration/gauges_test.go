@@ -9,6 +9,7 @@ import (
 	"acns/internal/lab/judge"
 	"acns/internal/lab/timed"
 	"acns/internal/lab/traffic"
+	"acns/internal/lab/usage"
 )
 
 // A gauge measures some of an interval. It is called when the interval begins,
@@ -38,6 +39,8 @@ func verdict(t testing.TB, what string, s judge.Standard, gauges ...gauge) error
 }
 
 func measure(gauges []gauge) (in judge.Interval) {
+	longestStall := usage.WatchStalls()
+	defer func() { in.Stall = longestStall() }()
 	var reads []func(*judge.Interval)
 	for _, begin := range gauges {
 		reads = append(reads, begin())

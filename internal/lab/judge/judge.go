@@ -6,7 +6,10 @@
 //
 // The run begins with the first two good intervals in a row, and there is no
 // second run. One of its intervals may miss the standard, since a shared machine
-// stalls now and then. None may miss it grossly, and the mean use must meet it.
+// is not always punctual. None may miss it grossly, and the mean use must meet it.
+//
+// An interval in which the machine is known to have stopped says nothing about the
+// controller. It and the next two are left out, whether they were good or bad.
 package judge
 
 import (
@@ -27,8 +30,16 @@ const (
 	// opening is the good intervals that begin a run. A single one is often a
 	// sender on its way from too slow to too fast.
 	opening = 2
-	// maxMisses is the stalls of the machine that a run may meet.
+	// maxMisses is the unreported stalls of the machine that a run may meet.
 	maxMisses = 1
+
+	// longStall is a stall that alone takes a delay past the usual standards.
+	longStall = 30 * time.Millisecond
+	// shaken is the intervals that a long stall spoils: its own, and a second in
+	// which senders repeat what they took for lost and their round trips come down.
+	shaken = 3
+	// maxLeftOut bounds the wait for a calm machine. After it, every interval counts.
+	maxLeftOut = int(20 * time.Second / Span)
 
 	// dip is how far an interval's use may lie under the mean that is wanted: a
 	// stall of a tenth of the interval.
@@ -47,6 +58,8 @@ type Interval struct {
 	Sent, Lost int           // packets
 	// Amiss says what else was wrong, if anything. It makes the interval a miss.
 	Amiss string
+	// Stall is the longest that a hypervisor stopped a processor.
+	Stall time.Duration
 }
 
 // Standard is what a run must meet.
@@ -68,24 +81,33 @@ var (
 // Judge takes as many intervals as it needs. It returns a table of them, and why
 // they fail the standard, if they do.
 func (s Standard) Judge(intervals iter.Seq[Interval]) (table string, err error) {
-	var seen []Interval
-	start := 0 // of the run, for all that is known yet
+	var rows []row
+	var counted []Interval
+	start := 0     // of the run in counted, for all that is known yet
+	calmAgain := 0 // the first row that no stall has shaken
 	err = ErrShort
 	for in := range intervals {
-		seen = append(seen, in)
-		if len(seen)-start <= opening && s.miss(in) != "" {
-			start = len(seen)
+		if in.Stall >= longStall {
+			calmAgain = len(rows) + shaken
+		}
+		if len(rows) < calmAgain && len(rows)-len(counted) < maxLeftOut {
+			rows = append(rows, row{in, leftOut})
+			continue
+		}
+		rows, counted = append(rows, row{in, len(counted)}), append(counted, in)
+		if len(counted)-start <= opening && s.miss(in) != "" {
+			start = len(counted)
 		}
 		if time.Duration(start)*Span > s.Settle {
 			err = fmt.Errorf("%w within %v: %s", ErrUnsettled, s.Settle, s.miss(in))
 			break
 		}
-		if len(seen)-start == RunLength {
-			err = s.judgeRun(seen[start:])
+		if len(counted)-start == RunLength {
+			err = s.judgeRun(counted[start:])
 			break
 		}
 	}
-	return s.table(seen, start), err
+	return s.table(rows, start), err
 }
 
 func (s Standard) judgeRun(run []Interval) error {
@@ -132,15 +154,28 @@ func (s Standard) excess(in Interval) string {
 	return ""
 }
 
-func (s Standard) table(seen []Interval, start int) string {
+// row is an interval and its place among those that count.
+type row struct {
+	Interval
+	place int
+}
+
+const leftOut = -1
+
+func (s Standard) table(rows []row, start int) string {
 	var b strings.Builder
-	for i, in := range seen {
-		phase := "run"
-		if i < start {
+	for i, r := range rows {
+		phase, stall := "run", ""
+		if r.place == leftOut {
+			phase = "left out"
+		} else if r.place < start {
 			phase = "settling"
 		}
-		fmt.Fprintf(&b, "%4.1f s  %-8s  use %.2f  delay %5.1f ms  lost %d of %d  %s\n",
-			(time.Duration(i) * Span).Seconds(), phase, in.Use, in.Delay.Seconds()*1000, in.Lost, in.Sent, s.miss(in))
+		if r.Stall > 0 {
+			stall = fmt.Sprintf("(a stall of %v) ", r.Stall)
+		}
+		fmt.Fprintf(&b, "%4.1f s  %-8s  use %.2f  delay %5.1f ms  lost %d of %d  %s%s\n",
+			(time.Duration(i) * Span).Seconds(), phase, r.Use, r.Delay.Seconds()*1000, r.Lost, r.Sent, stall, s.miss(r.Interval))
 	}
 	return b.String()
 }

@@ -3,6 +3,7 @@ package judge
 import (
 	"errors"
 	"math"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -26,6 +27,9 @@ var kinds = map[rune]Interval{
 	'l': {Use: 1, Sent: 400, Lost: 5},
 	'L': {Use: 1, Sent: 400, Lost: 45},
 	'a': {Use: 1, Sent: 400, Amiss: "the flow is not steered"},
+	'!': {Use: 0.4, Delay: 90 * ms, Sent: 400, Stall: 100 * ms},
+	'*': {Use: 0.98, Sent: 400, Stall: 30 * ms},
+	'^': {Use: 1, Delay: 16 * ms, Sent: 400, Stall: 20 * ms},
 }
 
 func spell(series string) (intervals []Interval) {
@@ -45,7 +49,7 @@ func TestJudge(t *testing.T) {
 		"at every bound":              {"========", nil},
 		"settles at the last moment":  {"UDLa........", nil},
 		"passes through a good state": {"U.D........", nil},
-		"one stall":                   {"....6...", nil},
+		"one unreported stall":        {"....6...", nil},
 		"one late interval":           {".......d", nil},
 		"settles too late":            {"UDLa6", ErrUnsettled},
 		"uses 60% of the link":        {"66666", ErrUnsettled},
@@ -60,6 +64,14 @@ func TestJudge(t *testing.T) {
 		"collapses once":              {".......U", ErrUnsteady},
 		"fills the queue once":        {"..D.....", ErrUnsteady},
 		"loses a burst once":          {".....L..", ErrUnsteady},
+
+		"is shaken by long stalls":           {"...!Dd..!l!6D...", nil},
+		"settles between long stalls":        {"UD!DDLa........", nil},
+		"is good only around a long stall":   {"..*..d....d", ErrUnsteady},
+		"does not recover from a long stall": {"....!DDD...", ErrUnsteady},
+		"misses twice at short stalls":       {"...^..^.", ErrUnsteady},
+		"is good on a machine never calm":    {strings.Repeat("*", maxLeftOut+RunLength), nil},
+		"is bad on a machine never calm":     {strings.Repeat("!", maxLeftOut+5), ErrUnsettled},
 	} {
 		read := 0
 		table, err := standard.Judge(func(yield func(Interval) bool) {
@@ -97,13 +109,14 @@ func TestAnOscillationFailsInEveryPhase(t *testing.T) {
 }
 
 func TestTheTableShowsWhereTheRunBeganAndWhatMissed(t *testing.T) {
-	table, _ := standard.Judge(slices.Values(spell("a..d")))
+	table, _ := standard.Judge(slices.Values(spell("a..d*")))
 	const want = ` 0.0 s  settling  use 1.00  delay   0.0 ms  lost 0 of 400  the flow is not steered
  0.5 s  run       use 0.98  delay   2.0 ms  lost 0 of 400
  1.0 s  run       use 0.98  delay   2.0 ms  lost 0 of 400
  1.5 s  run       use 1.00  delay  16.0 ms  lost 0 of 400  a delay of 16ms is over 15ms
+ 2.0 s  left out  use 0.98  delay   0.0 ms  lost 0 of 400  (a stall of 30ms)
 `
-	if got := strings.ReplaceAll(table, "  \n", "\n"); got != want {
+	if got := regexp.MustCompile(" +\n").ReplaceAllString(table, "\n"); got != want {
 		t.Errorf("got:\n%s", got)
 	}
 }
