@@ -163,7 +163,7 @@ func (f *flow) timeRound(now time.Duration, c *Counters) {
 	if c.Acked.Value != f.last.Acked.Value && c.Given >= f.Segment {
 		*r = round{c.Acked, c.Given, c.Acked.Value + c.Offered}
 		// A sender that starts again still holds its old window, and needs several round trips
-		// to use that up. It must not pass for modest meanwhile, since it doubles in each.
+		// to use that up. It doubles in each, and must not pass for application-limited.
 		if f.limit == slowStart {
 			r.window = min(c.Given, max(c.Allowed, 2*f.Segment))
 		}

@@ -94,13 +94,13 @@ func (r *roundTrip) smooth(estimate float64, sample time.Duration) float64 {
 	return estimate + (min(sample.Seconds(), estimate+r.total()+outlierMargin)-estimate)*sampleGain
 }
 
-// probe tests whether a flow without timestamps is modest or has a longer path.
+// probe tests whether a flow without timestamps is application-limited or has a longer path.
 // loop is the flow's latest loop time. It reports whether it changed the estimate.
-func (r *roundTrip) probe(now time.Duration, modest bool, rate, loop float64) bool {
+func (r *roundTrip) probe(now time.Duration, underWindow bool, rate, loop float64) bool {
 	wait := duration(min(max(loop, r.total(), minRateSpan), maxHandshake))
 	switch {
 	case r.timestamps:
-	case !r.probing && !modest:
+	case !r.probing && !underWindow:
 		// The rate has to settle before it can be compared.
 		r.probeAt = max(r.probeAt, now+probeRounds*wait)
 	case now < r.probeAt:

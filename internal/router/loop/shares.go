@@ -11,8 +11,8 @@ const (
 	// claim lags by several round trips, and with that little the agents in join took
 	// twice as long to win their shares back from a newcomer.
 	headroom, agentHeadroom = 1.05, 1.4
-	// That rate is a mean over demandPackets at least. Each dip that passed for modesty
-	// would raise the others' shares, until none seemed over its own.
+	// That rate is a mean over demandPackets at least. Each dip that passed for an
+	// application's limit would raise the others' shares, until none seemed over its own.
 	demandPackets = 8
 	// A link counts as full with under fullWithin of it spare. Measured rates never
 	// add up to all of it.
@@ -37,7 +37,7 @@ type division struct {
 	// The numbers of steered flows that fill their windows, of those whose windows
 	// are opening and that are new, of the other steered flows, of the ACNS flows that send, and of
 	// the flows that send and are not TCP.
-	filling, opening, newcomers, modest, commanded, streams int
+	filling, opening, newcomers, underWindow, commanded, streams int
 	// unsettled is the part of the link for the flows that are on their way up.
 	unsettled float64
 	// excess is the highest ratio of rate to share among the responsive flows that
@@ -56,7 +56,7 @@ func (s *side) divide() {
 		f.meanRate += (f.rate() - f.meanRate) * part(s.link.elapsed, min(span, (s.now-f.followedAt).Seconds()))
 		switch {
 		case f.means != steered:
-			// A long queue starves flows that are not modest, and wastes no grant.
+			// A long queue starves flows that want more, and wastes no grant.
 			f.Demand = [...]float64{signalled: headroom, commanded: agentHeadroom}[f.means] * f.meanRate * (1 + s.delayOf(f)/drainSpan)
 		case f.limit == idle:
 			f.Demand = 0
@@ -125,7 +125,7 @@ func (d *division) add(f *flow, available float64) {
 			d.unsettled += f.Share / available
 		}
 	case f.means == steered:
-		d.modest++
+		d.underWindow++
 	case f.flood.conduct == unresponsive || f.isApart():
 		d.unused += max(rate-share, 0)
 	case f.last.Lane != qdisc.ExpressLane: // a longer queue would not reach it

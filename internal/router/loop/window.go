@@ -122,7 +122,7 @@ func (s *side) setWindow(now time.Duration, f *flow, first float64) {
 		w.exact = min(w.exact, max(f.Share*perRate, 2*segment))
 	default:
 		// It has room to double, or to start as a newcomer does, within its share or what is spare.
-		spare := s.division.spare / float64(s.division.modest)
+		spare := s.division.spare / float64(s.division.underWindow)
 		w.exact = min(max(2*f.Granted, f.Granted+spare, first/perRate), max(f.Share, spare)) * perRate
 		if now-f.lostAt < lossMemory && !s.division.busy && f.limit != idle {
 			w.exact *= lossRoom
