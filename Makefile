@@ -31,7 +31,7 @@ demo: build ## Run a household's programs without acnsd and with it
 
 test: build ## Run the tests under the race detector (PKG=./config ARGS='-run X')
 	scripts/install-deps test
-	scripts/test $(or $(PKG),./...) $(ARGS)
+	scripts/test '$(or $(PKG),./...)' $(ARGS)
 
 test-package: build ## Try the .deb files, `make install` and the package for OpenWrt
 	scripts/install-deps test package

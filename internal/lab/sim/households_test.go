@@ -7,7 +7,7 @@ import (
 )
 
 // households are the seeds that every change must pass. Together they take under a
-// minute on two cores, with the race detector. "acnslab simulate" runs many more,
+// minute on two cores. "acnslab simulate" runs many more,
 // and not all of those pass.
 var households = []uint64{
 	1, 6, 10, 12, 13, 24, 27, 29, 39, 44, 45, 59, 63, 65, 67,
