@@ -32,9 +32,9 @@ var buildDir string
 
 func TestMain(m *testing.M) {
 	// The tests mostly wait for slow links, so more run at once than there are
-	// cores, unless -parallel says otherwise. A rig under load takes up to a third of a
-	// core, so six would leave two cores no idle time, and their delays would show it.
-	err := flag.Set("test.parallel", "4")
+	// cores, unless -parallel says otherwise. A rig under load takes up to 0.4 of a
+	// slow core, so four would leave two cores little idle time, and their delays would show it.
+	err := flag.Set("test.parallel", "3")
 	if err == nil {
 		buildDir, err = os.MkdirTemp("", "acns-test-")
 	}

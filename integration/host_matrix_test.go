@@ -110,7 +110,7 @@ func timeEcho(conn net.Conn) (time.Duration, error) {
 
 // The same transfer runs at the same time on a twin path without any agent. All
 // ends run CUBIC, since against BBR the algorithm alone makes a tenth of the time.
-// A pair that noise has spoiled is outvoted by further ones.
+// If a pair falls short, more follow, and their medians count.
 func TestAgentAtOneEndCostsNothing(t *testing.T) {
 	t.Parallel()
 	timed.Mark(t)

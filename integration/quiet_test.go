@@ -8,8 +8,8 @@ import (
 	"acns/internal/lab/daemon"
 )
 
-// The suite must not starve its own timed tests, for nothing excuses that. Four
-// rigs under load take most of one core, and a daemon's start takes another for up
+// The suite must not starve its own timed tests, for nothing excuses that. Three
+// rigs under load take up to one core, and a daemon's start takes another for up
 // to a second, in the BPF verifier. So starts take turns while a run is judged. A
 // test that does little else than start programs does not call t.Parallel, which
 // keeps it and its subtests apart from all others.

@@ -89,8 +89,8 @@ func TestACallPassesTheTransfersInItsTunnel(t *testing.T) {
 	})
 }
 
+// The flood's packets take much of a core, so this test runs alone.
 func TestADownloadFloodTakesNoOtherHostsShare(t *testing.T) {
-	t.Parallel()
 	for name, c := range map[string]struct {
 		yaml    string
 		dropped func(status.Bottleneck) uint64
@@ -99,7 +99,7 @@ func TestADownloadFloodTakesNoOtherHostsShare(t *testing.T) {
 		"in one FIFO":     {"express: false\n", func(b status.Bottleneck) uint64 { return b.Policed }},
 	} {
 		t.Run(name, func(t *testing.T) {
-			eachRig(t, network.PathConfig{NAT: true, Clients: 2}, func(r *rig) {
+			eachRigAlone(t, network.PathConfig{NAT: true, Clients: 2}, func(r *rig) {
 				r.start(rigBothWays + "    share_by: source\n" + c.yaml)
 				ends := traffic.Ends{Client: r.path.Client, Server: r.path.Server, Download: true}
 				r.load(ends)

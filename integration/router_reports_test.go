@@ -45,8 +45,8 @@ func (r *rig) getsItsShare(tr *traffic.Transfer, download bool, mode string, due
 	})
 }
 
+// Three flows at 20 Mbit/s take much of a core, so this test runs alone.
 func TestTheShareShownIsTheOneEnforced(t *testing.T) {
-	t.Parallel()
 	const allStakes = 0.2 + 0.53 + 0.78
 	stakes := map[uint8]float64{0: 0.2, 26: 0.53, 46: 0.78} // by DSCP, as in the manual
 	for name, c := range map[string]struct {
@@ -57,7 +57,7 @@ func TestTheShareShownIsTheOneEnforced(t *testing.T) {
 		"uploads, one of them by ACNS": {false, map[uint8]string{0: "steered", 26: "acns", 46: "steered"}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			eachRig(t, network.PathConfig{NAT: true, Clients: 2}, func(r *rig) {
+			eachRigAlone(t, network.PathConfig{NAT: true, Clients: 2}, func(r *rig) {
 				hosts := map[string]*network.Host{"steered": r.path.Clients[0], "acns": r.path.Clients[1]}
 				if !c.download {
 					startAgent(r, hosts["acns"].Namespace, "")

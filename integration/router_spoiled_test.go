@@ -15,15 +15,22 @@ import (
 
 	"acns/internal/lab/judge"
 	"acns/internal/lab/network"
+	"acns/internal/lab/usage"
 )
 
 // These tests spoil a router that passes, to show that the other tests can fail.
 
 // rejected checks that the judge fails the transfer even by the laxest standard
-// that a router is held to, and with some words.
+// that a router is held to, and with some words. A pass shows nothing if stalls
+// left intervals out, since those may have been the bad ones, so the judging goes on.
 func (r *rig) rejected(what, words string) {
 	r.Helper()
-	err := verdict(r, what, byAnyMeans, r.governance()...)
+	var err error
+	for end, stalled := time.Now().Add(time.Minute), true; err == nil && stalled && time.Now().Before(end); {
+		longestStall := usage.WatchStalls()
+		err = verdict(r, what, byAnyMeans, r.governance()...)
+		stalled = longestStall() >= judge.LongStall
+	}
 	if err == nil || errors.Is(err, judge.ErrShort) || !strings.Contains(err.Error(), words) {
 		r.Errorf("%s: the verdict is %v, want a failure with %q", what, err, words)
 	}

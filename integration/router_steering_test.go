@@ -256,8 +256,9 @@ func (r *rig) queueDelay(download bool) func() time.Duration {
 	}
 }
 
+// Two full links take much of a core, so this test runs alone.
 func TestSteeringGovernsDataBothWays(t *testing.T) {
-	eachRig(t, network.PathConfig{NAT: true, Firewall: true}, func(r *rig) {
+	eachRigAlone(t, network.PathConfig{NAT: true, Firewall: true}, func(r *rig) {
 		r.start(rigSteered)
 		ends, port := r.connect(nil)
 		r.exchange(ends)

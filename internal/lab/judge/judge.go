@@ -25,7 +25,8 @@ const (
 	// path, so the bytes that wait behind one lost segment are 4% of it.
 	Span = 500 * time.Millisecond
 	// RunLength is the intervals of a run. Six follow the two that open it, so a
-	// swing with a period of up to 4 s shows its bad half twice or more.
+	// swing with a period of up to 4 s shows its bad half twice or more, unless
+	// that is left out.
 	RunLength = 8
 	// opening is the good intervals that begin a run. A single one is often a
 	// sender on its way from too slow to too fast.
@@ -33,8 +34,8 @@ const (
 	// maxMisses is the unreported stalls of the machine that a run may meet.
 	maxMisses = 1
 
-	// longStall is a stall that alone takes a delay past the usual standards.
-	longStall = 30 * time.Millisecond
+	// LongStall is a stall that alone takes a delay past the usual standards.
+	LongStall = 30 * time.Millisecond
 	// shaken is the intervals that a long stall spoils: its own, and a second in
 	// which senders repeat what they took for lost and their round trips come down.
 	shaken = 3
@@ -58,13 +59,13 @@ type Interval struct {
 	Sent, Lost int           // packets
 	// Amiss says what else was wrong, if anything. It makes the interval a miss.
 	Amiss string
-	// Stall is the longest that a hypervisor stopped a processor.
+	// Stall is the most that a hypervisor took from a processor at a time.
 	Stall time.Duration
 }
 
 // Standard is what a run must meet.
 type Standard struct {
-	Settle   time.Duration // by when the run must begin
+	Settle   time.Duration // by when the run must begin, without what is left out
 	MinUse   float64       // in the mean
 	MaxDelay time.Duration // in each interval
 	MaxLoss  float64       // the part of each interval's packets
@@ -87,7 +88,7 @@ func (s Standard) Judge(intervals iter.Seq[Interval]) (table string, err error) 
 	calmAgain := 0 // the first row that no stall has shaken
 	err = ErrShort
 	for in := range intervals {
-		if in.Stall >= longStall {
+		if in.Stall >= LongStall {
 			calmAgain = len(rows) + shaken
 		}
 		if len(rows) < calmAgain && len(rows)-len(counted) < maxLeftOut {

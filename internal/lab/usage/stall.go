@@ -10,9 +10,9 @@ import (
 // a tenth of a processor in small bites takes no more than a tick of it.
 const stallPeriod = 10 * tick
 
-// WatchStalls watches until the returned function is called. That returns the
-// longest time for which a hypervisor kept one processor from running, to the
-// nearest 10 ms. No load inside the machine counts, nor what /proc does not show.
+// WatchStalls watches until the returned function is called. That returns the most
+// that a hypervisor took from one processor within a stallPeriod, to the nearest
+// 10 ms. What /proc does not show counts as zero.
 func WatchStalls() (longest func() time.Duration) {
 	return watchStalls(procfs.DefaultMountPoint)
 }
