@@ -33,7 +33,7 @@ var kernel = flag.String("kernel", "", "as for acnslab vm")
 // modules are those that OpenWrt's package asks for, and those of the network.
 var modules = []string{
 	"ifb", "nf_conntrack_netlink", "nft_fib_inet", "nfnetlink_queue", "nft_queue",
-	"sch_htb", "sch_tbf", "sch_ingress", "cls_u32", "act_mirred",
+	"sch_htb", "sch_tbf", "sch_ingress", "cls_bpf", "cls_u32", "act_mirred",
 	"veth", "bridge", "tun", "sch_netem", "nft_chain_nat", "nft_masq", "nft_ct",
 }
 
