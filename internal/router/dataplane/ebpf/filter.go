@@ -109,6 +109,7 @@ func (f *filter) replace(p *bpfObjects) error {
 		return err
 	}
 	f.program = p
+	f.census.resize(p.Flows.MaxEntries())
 	if old != nil {
 		_ = old.Close() // p is at work, whatever becomes of these descriptors
 	}

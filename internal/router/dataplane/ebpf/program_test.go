@@ -230,6 +230,15 @@ func TestFloodSparesEstablishedFlows(t *testing.T) {
 	}
 }
 
+func TestNoMoreFlowsAreShownThanTheTableHolds(t *testing.T) {
+	r, size := newRig(t, testConfig(), config.Bottleneck{}), testConfig().MaxFlows
+	must(t, r.record(size, 0)) // as a walk may count a table that is not quite full
+	r.send(bulk(1).Bytes())
+	if got := r.Traffic().Flows; got != size {
+		t.Errorf("%d flows are shown in a table of %d", got, size)
+	}
+}
+
 func TestSweepRemovesWhatHasExpired(t *testing.T) {
 	r := newRig(t, testConfig(), config.Bottleneck{})
 	fin := bulk(2)

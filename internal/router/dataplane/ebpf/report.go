@@ -23,7 +23,7 @@ func (f *filter) Traffic() status.Traffic {
 		Packets:      c.Packets,
 		Bytes:        c.Bytes,
 		Unparsed:     c.Unparsed,
-		Flows:        max(f.census.flows+int(int64(c.Added-c.Evicted-f.census.net)), 0),
+		Flows:        f.census.estimate(c.Added - c.Evicted),
 		FlowsEvicted: c.Evicted + f.census.evicted,
 		FlowsRefused: c.Refused,
 	})

@@ -20,9 +20,22 @@ const (
 // census follows the size of the flow table between sweeps.
 type census struct {
 	mu      sync.Mutex
+	size    int    // of the table
 	flows   int    // at the last count
 	net     uint64 // the program's additions less its evictions, at that time
 	evicted uint64 // by this side
+}
+
+func (c *census) resize(size uint32) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.size = int(size)
+}
+
+// estimate takes the program's additions less its evictions. A count may be too high, since
+// a walk can meet both an entry and the one that the program then puts in its place.
+func (c *census) estimate(net uint64) int {
+	return min(max(c.flows+int(int64(net-c.net)), 0), c.size)
 }
 
 // record notes a count of the flow table.
