@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"net"
-	"net/netip"
 	"slices"
 	"strings"
 	"sync"
@@ -148,18 +147,13 @@ func TestFraglistGROKeepsLoweredWindows(t *testing.T) {
 			must(r, host.SetSysctl("net.ipv4.tcp_tso_rtt_log", "13"))
 		}
 		r.start(rigSteered)
-		ends, port := r.connect(func(fd int, _ netip.Addr) error {
-			return unix.SetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION, "bbr")
-		})
+		ends, port := r.connect(sendsBy(bbrOrReno(r)))
 		r.exchange(ends)
 		for _, download := range []bool{false, true} {
 			r.reachesEverySegment("a lower window", download, lowersWindow)
 		}
-		// Each direction's ACKs wait in the other's queue, so both queues swing.
-		standard := byWindow
-		standard.MaxDelay = 40 * time.Millisecond
 		sent := func() int64 { return int64(r.bottleneck(false).SentBytes + r.bottleneck(true).SentBytes) }
-		holds(r, "both directions are steered", standard, useBy(r, 2*rigRate, sent),
+		holds(r, "both directions are steered", bothWays, useBy(r, 2*rigRate, sent),
 			sampledDelay(r.queueDelay(false)), resent(linuxSender{ends[0]}), r.windowAlone(false, port, hasWindow),
 			sampledDelay(r.queueDelay(true)), resent(linuxSender{ends[1]}), r.windowAlone(true, port, hasWindow))
 	})

@@ -215,6 +215,13 @@ func (r *rig) connect(prepare func(fd int, peer netip.Addr) error) (ends [2]net.
 	return ends, netip.MustParseAddrPort(listener.Addr().String()).Port()
 }
 
+// sendsBy prepares a socket with a congestion control.
+func sendsBy(congestion string) func(int, netip.Addr) error {
+	return func(fd int, _ netip.Addr) error {
+		return unix.SetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION, congestion)
+	}
+}
+
 // exchange sends from both ends until the test ends, and waits until each has
 // received two megabytes.
 func (r *rig) exchange(ends [2]net.Conn) {
@@ -256,18 +263,15 @@ func (r *rig) queueDelay(download bool) func() time.Duration {
 	}
 }
 
+// The hosts' windows have a unit of 4 kB, which is more than one segment acknowledges.
 // Two full links take much of a core, so this test runs alone.
 func TestSteeringGovernsDataBothWays(t *testing.T) {
 	eachRigAlone(t, network.PathConfig{NAT: true, Firewall: true}, func(r *rig) {
 		r.start(rigSteered)
-		ends, port := r.connect(nil)
+		ends, port := r.connect(sendsBy("cubic")) // BBR would rest after ten seconds
 		r.exchange(ends)
-		// Each direction's ACKs wait in the other's queue, so both queues swing, up to 30 ms.
-		// The round trip has both, and the window grows with it.
-		standard := byWindow
-		standard.MaxDelay = 40 * time.Millisecond
 		for _, download := range []bool{false, true} {
-			holds(r, "each direction is steered", standard,
+			holds(r, "each direction is steered", bothWays,
 				useBy(r, rigRate, func() int64 { return int64(r.bottleneck(download).SentBytes) }),
 				sampledDelay(r.queueDelay(download)), r.windowAlone(download, port, hasWindow))
 		}

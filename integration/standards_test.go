@@ -14,6 +14,10 @@ var (
 	// two needlessly. A wide window must be used up before it shrinks.
 	byWindow = judge.Standard{Settle: 8 * time.Second, MinUse: 0.85, MaxDelay: 20 * time.Millisecond, MaxLoss: 0.005}
 
+	// bothWays is for a connection that fills both directions. Each one's ACKs wait in the
+	// other's queue, so the two trade their delay, and each swings between none and 15 ms.
+	bothWays = judge.Standard{Settle: byWindow.Settle, MinUse: byWindow.MinUse, MaxDelay: 30 * time.Millisecond, MaxLoss: byWindow.MaxLoss}
+
 	// byCommands is for a flow between agents, which should do as well.
 	byCommands = byWindow
 

@@ -185,7 +185,6 @@ func TestThinningKeepsNewsAndTheLastACK(t *testing.T) {
 		"ACNS's echo":      func(s *segment) { s.flags |= protocol.TCPCMT },
 		"a smaller window": func(s *segment) { s.window-- },
 		"a larger window":  func(s *segment) { s.window++ },
-		"data":             func(s *segment) { s.payload = 1 },
 		"a FIN":            func(s *segment) { s.flags |= protocol.FIN },
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -209,6 +208,33 @@ func TestThinningKeepsNewsAndTheLastACK(t *testing.T) {
 			}
 			if !slices.Equal(passed, want) || int(r.sides[ingress].Thinned) != segments-len(want) {
 				t.Errorf("ACKs %v passed, want %v; %d were counted", passed, want, r.sides[ingress].Thinned)
+			}
+		})
+	}
+}
+
+// No segment here acknowledges a whole unit, so a window whose right edge stays would never shrink.
+func TestACoarseWindowShrinks(t *testing.T) {
+	const scale, from, to, push = 13, 1 << 18, 1 << 15, 8
+	for name, payloads := range map[string][]uint32{"by bare ACKs": {0}, "by data": {fullSegment}, "by both": {0, fullSegment, fullSegment}} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, 64)
+			r.sides[egress].FirstWindow, r.sides[ingress].FirstWindow = from, 0
+			u := r.upload(0)
+			u.answer.options = slices.Concat(mssOption(fullSegment), scaleOption(scale), sackPermitted)
+			ack := u.open().data(fullSegment)
+			latest, _ := u.forward(u.pair, ingress, ack)
+			r.entry(u.pair).Flows[egress].Window = to
+			for i, seq := 0, ack.seq; i < 2*from/fullSegment; i++ {
+				next := u.data(fullSegment)
+				ack.seq, ack.payload, ack.flags = seq, payloads[i%len(payloads)], protocol.ACK|push
+				if out, passed := u.forward(u.pair, ingress, ack); passed {
+					latest = out
+				}
+				seq, ack = ack.end(), next
+			}
+			if window := uint32(latest.window) << scale; window > to+1<<scale {
+				t.Errorf("the window is %d, want %d", window, to)
 			}
 		})
 	}

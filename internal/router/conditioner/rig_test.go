@@ -174,18 +174,28 @@ func (s segment) packet(from, to netip.AddrPort) (ip []byte, at int) {
 }
 
 // send returns the window field that a segment leaves with, and whether it does
-// leave. It must be the very packet that its sender would have made with that window.
+// leave. It must keep its ACK.
 func (r *rig) send(p pair, dir direction, s segment) (window uint16, passed bool) {
+	out, passed := r.forward(p, dir, s)
+	if passed && out.ack != s.ack {
+		r.Fatalf("%+v left with the ACK %d", s, out.ack)
+	}
+	return out.window, passed
+}
+
+// forward returns a segment as it leaves, and whether it does. It must be the very
+// packet that its sender would have made with that ACK and that window.
+func (r *rig) forward(p pair, dir direction, s segment) (left segment, passed bool) {
 	in, at := s.packet(p[dir], p[dir.opposite()])
 	out, _ := r.run(dir, in)
 	if out == nil {
-		return 0, false
+		return segment{}, false
 	}
-	s.window = binary.BigEndian.Uint16(out[at+14:])
+	s.ack, s.window = binary.BigEndian.Uint32(out[at+8:]), binary.BigEndian.Uint16(out[at+14:])
 	if want, _ := s.packet(p[dir], p[dir.opposite()]); !slices.Equal(out, want) {
 		r.Fatalf("%+v left with the TCP header\n%x, want\n%x", s, out[at:at+20], want[at:at+20])
 	}
-	return s.window, true
+	return s, true
 }
 
 func after(a, b uint32) bool { return int32(a-b) > 0 }

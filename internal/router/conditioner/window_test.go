@@ -54,7 +54,7 @@ func TestWindowsKeepTheRulesOfTCP(t *testing.T) {
 			}
 		})
 	}
-	for _, rule := range []string{"lowered", "thinned", "overtaken", "duplicate", "update", "lapsed", "ordered", "closed"} {
+	for _, rule := range []string{"lowered", "thinned", "repeated", "overtaken", "duplicate", "update", "lapsed", "ordered", "closed"} {
 		if seen[rule] < 50 {
 			t.Errorf("too few segments were %s: %v", rule, seen)
 		}
@@ -189,9 +189,8 @@ func (tr *trial) take(wire *[]segment) (segment, bool) {
 
 // cross takes a segment through the router, and judges what becomes of it.
 func (tr *trial) cross(dir direction, in segment) (out segment, passed bool) {
-	out = in
-	out.window, passed = tr.send(tr.pair, dir, in)
-	w := &tr.witnesses[dir]
+	out, passed = tr.forward(tr.pair, dir, in)
+	w, thinned := &tr.witnesses[dir], !passed || out.ack != in.ack
 	if !in.has(protocol.ACK) {
 		in.ack = w.latest.ack
 	}
@@ -204,9 +203,11 @@ func (tr *trial) cross(dir direction, in segment) (out segment, passed bool) {
 		}
 	}
 	outstanding := after(tr.witnesses[dir.opposite()].sent, in.ack)
-	if !passed {
-		rule("thinned", true, !tr.hung && tr.peers[dir].sack && outstanding && w.isNoNews(in))
-		return out, false
+	if thinned {
+		rule("thinned", true, !tr.hung && tr.peers[dir].sack && outstanding && w.isNoNews(in) && passed == (in.payload > 0))
+		rule("repeated", passed, out.ack == w.latest.ack && out.window == w.given)
+		w.sent = later(w.sent, in.end())
+		return out, passed
 	}
 
 	scale := tr.peers[dir].scale
@@ -253,7 +254,7 @@ func (w *witness) isNoNews(s segment) bool {
 	return after(s.ack, w.latest.ack) && sameWindow && isPlain(s) && isPlain(w.latest)
 }
 
-// isPlain reports whether an ACK says nothing but its number and its window.
+// isPlain reports whether a segment says nothing of the other direction but its ACK and its window.
 func isPlain(s segment) bool {
-	return s.flags == protocol.ACK && s.payload == 0 && (len(s.options) == 0 || slices.Equal(s.options, timestamps))
+	return s.flags == protocol.ACK && (len(s.options) == 0 || slices.Equal(s.options, timestamps))
 }

@@ -66,7 +66,7 @@ func bottleneck(e emitter, b *status.Bottleneck) {
 	e.flag("steering", "1 while TCP is steered by its receive window.", b.Steering)
 	e.gauge("steered_flows", "Busy flows that are steered.", float64(b.SteeredFlows))
 	e.counter("lowered_windows", "ACKs whose receive window was lowered.", b.WindowsLowered)
-	e.counter("thinned_acks", "ACKs dropped because a later one says as much.", b.ACKsThinned)
+	e.counter("thinned_acks", "ACKs left out because a later one says as much.", b.ACKsThinned)
 	e.counter("policed_packets", "Packets of floods dropped before the queue.", b.Policed)
 	e.gauge("own_lanes", "Own lanes that have a flow.", float64(b.OwnLanes))
 	e.counter("lane_marked_packets", "Packets marked since their own lane stayed long.", b.LaneMarked)

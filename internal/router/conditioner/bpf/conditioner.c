@@ -95,18 +95,21 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 	struct flow *f = &c->flows[dir];
 	tick_t gap = now - f->seen_at, queued_at = f->bytes ? f->queued_at : *untracked_at(side, hash);
 	struct segment s = {};
-	__s32 window = 0;
+	bool rewritten = false;
 	if (h.segment && read_segment(skb, &h, side->mtu, &s)) {
-		window = steer(c, dir, &h, &s, side, back, clock);
-		if (window < 0) {
+		__s32 window = steer(c, dir, &h, &s, side, back, clock);
+		rewritten = window != s.window;
+		if (window == THINNED) {
 			side->thinned++;
-			return TCX_DROP;
+			if (!s.payload)
+				return TCX_DROP;
+			window = repeat_ack(skb, c, dir, &h, &s);
 		}
 		if (window != s.window)
 			side->lowered++;
 		write_window(skb, &h, s.window, window);
 	}
-	share_headers(skb, &h, &c->key, window != s.window);
+	share_headers(skb, &h, &c->key, rewritten);
 
 	__u32 payload = h.length - h.header_len;
 	struct arrival a = { .size = size, .now = now, .gap = gap, .tcp = h.key.protocol == IPPROTO_TCP };

@@ -3,6 +3,7 @@
 
 #include "internal/router/dataplane/packet/bpf/packet.h"
 
+#define TCP_ACK_AT 8
 #define TCP_WINDOW_AT 14
 #define MAX_SCALE 14
 
@@ -155,4 +156,12 @@ INLINE void write_window(struct __sk_buff *skb, const struct header *h, __u16 fr
 
 	if (from != to && !bpf_l4_csum_replace(skb, h->transport_at + TCP_CHECKSUM_AT, bpf_htons(from), field, sizeof(field)))
 		bpf_skb_store_bytes(skb, h->transport_at + TCP_WINDOW_AT, &field, sizeof(field), 0);
+}
+
+INLINE void write_ack(struct __sk_buff *skb, const struct header *h, __u32 from, __u32 to)
+{
+	__be32 field = bpf_htonl(to);
+
+	if (!bpf_l4_csum_replace(skb, h->transport_at + TCP_CHECKSUM_AT, bpf_htonl(from), field, sizeof(field)))
+		bpf_skb_store_bytes(skb, h->transport_at + TCP_ACK_AT, &field, sizeof(field), 0);
 }

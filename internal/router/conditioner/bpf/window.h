@@ -21,6 +21,9 @@
 #define INITIAL_SEGMENTS 10
 #define CROWDED_SEGMENTS 2
 
+/* In place of a window field: the sender is not to hear this ACK. */
+#define THINNED (-1)
+
 INLINE __u32 round_up(__u32 bytes, __u32 scale)
 {
 	return (bytes + (1U << scale) - 1) >> scale << scale;
@@ -70,18 +73,18 @@ INLINE __u32 steer_syn(struct flow *f, const struct header *h, const struct segm
 }
 
 /* Whether a later ACK will say all that this one does. That needs data on its
- * way to the receiver, and SACK, without which senders count ACKs. One that repeats
- * an ACK that was thinned out tells of a hole.
+ * way to the receiver, and SACK, without which senders count ACKs. A bare one that
+ * repeats an ACK that was thinned out tells of a hole.
  */
 INLINE bool is_needless(const struct connection *c, const struct flow *f, const struct segment *s, bool plain, __u32 offered)
 {
 	bool window_update = offered < f->offered || (offered > f->offered && f->given == f->offered);
 
-	return plain && f->plain_ack && c->sack && !window_update && (__u16)s->ack != f->heard &&
+	return plain && f->plain_ack && c->sack && !window_update && (s->payload || (__u16)s->ack != f->heard) &&
 	       seq_after(f->sent.value, s->ack + 1);
 }
 
-/* Returns the window field for a segment that acknowledges f, or -1 to drop it. */
+/* Returns the window field for a segment that acknowledges f, or THINNED. */
 INLINE __s32 steer_ack(struct connection *c, struct flow *f, const struct header *h, const struct segment *s, __u32 scale,
 		       __u32 first, __u32 stride, tick_t now)
 {
@@ -103,7 +106,7 @@ INLINE __s32 steer_ack(struct connection *c, struct flow *f, const struct header
 	__u32 allowed = next_allowed(f, first, newly_acked, offered);
 	__u32 given = min(round_up(max(allowed, held), scale), offered);
 	bool bare = !s->payload && !(h->flags & (TCP_SYN | TCP_FIN));
-	bool plain = bare && h->flags == TCP_ACK && !(s->options & HAS_UNUSUAL);
+	bool plain = (h->flags & ~TCP_PSH) == TCP_ACK && !(s->options & HAS_UNUSUAL);
 
 	if (!newly_acked) {
 		bool repeats = bare && seq_after(f->sent.value, s->ack);
@@ -114,9 +117,9 @@ INLINE __s32 steer_ack(struct connection *c, struct flow *f, const struct header
 	} else if (is_needless(c, f, s, plain, offered)) {
 		/* A window can shrink only by whole units of what is acknowledged. */
 		bool stuck = first && newly_acked < unit && given > round_up(allowed, scale);
-		if (stuck || newly_acked < min(stride, f->given / 4)) {
+		if (stuck || (bare && newly_acked < min(stride, f->given / 4))) {
 			f->heard = s->ack;
-			return -1;
+			return THINNED;
 		}
 	}
 	if (newly_acked) {
@@ -144,7 +147,19 @@ INLINE void find_edge(struct flow *f, const struct segment *s, __u32 scale)
 	f->plain_ack = false;
 }
 
-/* Follows a segment, and returns its window field, or -1 to drop it. back is the
+/* Data cannot be dropped for its ACK's sake, so it repeats the ACK before. Returns that
+ * one's window field.
+ */
+INLINE __u32 repeat_ack(struct __sk_buff *skb, const struct connection *c, enum direction dir, const struct header *h,
+			const struct segment *s)
+{
+	const struct flow *f = &c->flows[!dir];
+
+	write_ack(skb, h, s->ack, f->acked.value);
+	return f->given >> (c->scale[!dir] & 15);
+}
+
+/* Follows a segment, and returns its window field, or THINNED. back is the
  * side of the data that it acknowledges.
  */
 INLINE __s32 steer(struct connection *c, enum direction dir, const struct header *h, const struct segment *s,
