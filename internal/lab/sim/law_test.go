@@ -73,6 +73,29 @@ func TestFlowsThatTakeTurnsAtOneSegmentFillTheLink(t *testing.T) {
 	}
 }
 
+// A unit of 4 kB holds two segments, which are over a share here. One of 1 kB makes the least
+// window 1.4 segments, of which a round uses one.
+func TestLoneSegmentsKeepTheirSharesBesideCoarseWindows(t *testing.T) {
+	t.Parallel()
+	const each = 8
+	s := newSimulator(t)
+	for _, scales := range [][2]uint8{{7, 12}, {10, 12}, {10, 7}} {
+		t.Run(fmt.Sprint(scales), func(t *testing.T) {
+			lone := download("lone", CUBIC)
+			lone.RTT, lone.AckDelay, lone.Scale = 4*ms, 200*ms, scales[0]
+			other := download("other", CUBIC)
+			other.RTT, other.Scale = lone.RTT, scales[1]
+			flows := slices.Concat(slices.Repeat([]Flow{lone}, each), slices.Repeat([]Flow{other}, each))
+			const rate = 2 * each * mbit * 3 / 2
+			f := simulate(t, s, downloadsAt(rate, flows...)).Figures()[0]
+			t.Log(usedBy(f.Goodput, rate/2), f.Jain)
+if got := usedBy(f.Goodput, rate/2); got < leastDue || f.Jain < 0.95 {
+				t.Errorf("they got %.0f%% of their shares, with a Jain index of %.2f", 100*got, f.Jain)
+			}
+		})
+	}
+}
+
 func TestAnACNSFlowRecoversFromPagesBesideIt(t *testing.T) {
 	t.Parallel()
 	bulk, page := download("bulk", ACNS), download("page", CUBIC)

@@ -122,11 +122,11 @@ func (f *flow) isNew() bool {
 func (f *flow) timeRound(now time.Duration, c *Counters) {
 	r := &f.round
 	if r.window != 0 {
-		// A window of a few segments is used in coarse steps.
-		longest := (slackFactor*f.roundTrip.total() + slackTime) * (1 + float64(f.Segment)/float64(r.window))
+		longest := slackFactor*f.roundTrip.total() + slackTime
 		if f.lone(r.window) {
 			longest += maxAckDelay
 		}
+		longest *= 1 + float64(f.Segment)/float64(r.window) // a window of a few segments is used in coarse steps
 		delivered := c.Acked.Value - r.began.Value
 		if delivered <= r.window-f.Segment {
 			if f.limit != receiverLimited && (now-r.began.At).Seconds() > slackFactor*longest {

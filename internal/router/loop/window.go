@@ -128,7 +128,9 @@ func (s *side) setWindow(now time.Duration, f *flow, first float64) {
 			w.exact *= lossRoom
 		}
 	}
-	w.exact = min(max(w.exact, f.worth(segment)), maxWindow)
+	// What the least window has too much is for the target to allow for, and not for the
+	// rounding to take from the other flows.
+	w.exact = min(max(w.exact, f.worth(f.least())), maxWindow)
 	near := float64(f.last.Given) <= maxShrink*max(w.exact, segment*initialSegments/2) // two first flights are never too wide
 	if near || f.obeys() && f.last.Given < w.given {
 		w.sparedUntil = now + duration(shrinkRounds*f.roundTrip.total())
