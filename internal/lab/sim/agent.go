@@ -102,7 +102,7 @@ func (g *agent) hear(a *acknowledgement, window float64) {
 	case a.held:
 		g.commanded, g.doublings, g.round, g.roundAt = true, 0, 0, now
 	case g.round >= window && (g.round >= smallWindow || (now-g.roundAt).Seconds() > slowRound):
-		g.doublings, g.round, g.roundAt = min(g.doublings+min(1+math.Floor(g.doublings/2), 2), 20), 0, now
+		g.doublings, g.round, g.roundAt = min(g.doublings+max(min(1+math.Floor(g.doublings/2), 2), g.roundsWorth(window)), 20), 0, now
 	}
 }
 
@@ -115,11 +115,15 @@ func (g *agent) keepInCorridor(before, acked float64) {
 	if !g.limited() || seconds(g.rtt) >= g.c.minRTT+max(shortQueue, g.c.minRTT/4) {
 		return
 	}
-	rounds := 1.0
-	if before < 1 {
-		rounds = min(max(g.rtt/before/slowRound, 1), 8)
-	}
-	if least := before + min(step/4, before/8)*perAck*rounds; g.window < least {
+	if least := before + min(step/4, before/8)*perAck*g.roundsWorth(before); g.window < least {
 		g.settle(least)
 	}
+}
+
+// roundsWorth returns how many of the corridor's rounds one of a window counts as.
+func (g *agent) roundsWorth(window float64) float64 {
+	if window >= 1 {
+		return 1
+	}
+	return min(max(math.Floor(g.rtt/window/slowRound), 1), 8)
 }
