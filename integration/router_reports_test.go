@@ -63,11 +63,13 @@ func TestTheShareShownIsTheOneEnforced(t *testing.T) {
 					startAgent(r, hosts["acns"].Namespace, "")
 					startAgent(r, r.path.Server.Namespace, "")
 				}
+				r.fineWindows() // a turn at a coarse step is a quarter off, and outlasts an interval
 				r.start(rigFast)
 				var all []*traffic.Transfer
 				var gauges []gauge
 				for dscp, mode := range c.modes {
-					tr := startTCP(r, traffic.TCP{Ends: traffic.Ends{Client: hosts[mode], Server: r.path.Server, Download: c.download, DSCP: dscp}})
+					ends := traffic.Ends{Client: hosts[mode], Server: r.path.Server, Download: c.download, DSCP: dscp}
+					tr := startTCP(r, traffic.TCP{Ends: ends, Congestion: map[string]string{"steered": "cubic"}[mode]}) // or else the agent's
 					all = append(all, tr)
 					gauges = append(gauges, senderDelay(tr), resent(tr), r.getsItsShare(tr, c.download, mode, rigFastRate*stakes[dscp]/allStakes))
 				}
