@@ -54,7 +54,7 @@ func TestWindowsKeepTheRulesOfTCP(t *testing.T) {
 			}
 		})
 	}
-	for _, rule := range []string{"lowered", "thinned", "repeated", "overtaken", "duplicate", "update", "lapsed", "ordered", "closed"} {
+	for _, rule := range []string{"lowered", "thinned", "dropped", "repeated", "overtaken", "duplicate", "update", "lapsed", "ordered", "closed"} {
 		if seen[rule] < 50 {
 			t.Errorf("too few segments were %s: %v", rule, seen)
 		}
@@ -190,7 +190,7 @@ func (tr *trial) take(wire *[]segment) (segment, bool) {
 // cross takes a segment through the router, and judges what becomes of it.
 func (tr *trial) cross(dir direction, in segment) (out segment, passed bool) {
 	out, passed = tr.forward(tr.pair, dir, in)
-	w, thinned := &tr.witnesses[dir], !passed || out.ack != in.ack
+	w, keptAck := &tr.witnesses[dir], passed && out.ack == in.ack
 	if !in.has(protocol.ACK) {
 		in.ack = w.latest.ack
 	}
@@ -203,9 +203,10 @@ func (tr *trial) cross(dir direction, in segment) (out segment, passed bool) {
 		}
 	}
 	outstanding := after(tr.witnesses[dir.opposite()].sent, in.ack)
-	if thinned {
-		rule("thinned", true, !tr.hung && tr.peers[dir].sack && outstanding && w.isNoNews(in) && passed == (in.payload > 0))
-		rule("repeated", passed, out.ack == w.latest.ack && out.window == w.given)
+	if !keptAck {
+		rule("thinned", true, outstanding && tr.mayThin(dir, in))
+		rule("dropped", !passed, in.payload == 0)
+		rule("repeated", passed, w.isRepeatedBy(out))
 		w.sent = later(w.sent, in.end())
 		return out, passed
 	}
@@ -245,6 +246,16 @@ func (tr *trial) leastWindow(dir direction) uint32 {
 		return min(tr.peers[dir].mss, fullSegment)
 	}
 	return min(tr.peers[dir].mss, max(tr.peers[dir.opposite()].mss, fullSegment))
+}
+
+// mayThin reports whether a sender may go without a segment's ACK, if another follows.
+func (tr *trial) mayThin(dir direction, s segment) bool {
+	return !tr.hung && tr.peers[dir].sack && tr.witnesses[dir].isNoNews(s)
+}
+
+// isRepeatedBy reports whether a segment is data with the latest ACK and its window.
+func (w *witness) isRepeatedBy(s segment) bool {
+	return s.payload > 0 && s.ack == w.latest.ack && s.window == w.given
 }
 
 // isNoNews reports whether an ACK only moves the number on. A receiver's
