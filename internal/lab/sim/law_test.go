@@ -88,7 +88,6 @@ func TestLoneSegmentsKeepTheirSharesBesideCoarseWindows(t *testing.T) {
 			flows := slices.Concat(slices.Repeat([]Flow{lone}, each), slices.Repeat([]Flow{other}, each))
 			const rate = 2 * each * mbit * 3 / 2
 			f := simulate(t, s, downloadsAt(rate, flows...)).Figures()[0]
-			t.Log(usedBy(f.Goodput, rate/2), f.Jain)
 			if got := usedBy(f.Goodput, rate/2); got < leastDue || f.Jain < 0.95 {
 				t.Errorf("they got %.0f%% of their shares, with a Jain index of %.2f", 100*got, f.Jain)
 			}

@@ -185,6 +185,7 @@ func TestThinningKeepsNewsAndTheLastACK(t *testing.T) {
 		"ACNS's echo":      func(s *segment) { s.flags |= protocol.TCPCMT },
 		"a smaller window": func(s *segment) { s.window-- },
 		"a larger window":  func(s *segment) { s.window++ },
+		"data":             func(s *segment) { s.payload = 1 },
 		"a FIN":            func(s *segment) { s.flags |= protocol.FIN },
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -199,6 +200,9 @@ func TestThinningKeepsNewsAndTheLastACK(t *testing.T) {
 			if change != nil {
 				change(&acks[newsAt])
 				want = []int{0, newsAt, newsAt + 1, segments - 1} // the end of news is news
+			}
+			if acks[newsAt].payload > 0 { // it passes, but says nothing about the other direction
+				want = []int{0, newsAt, segments - 1}
 			}
 			var passed []int
 			for i, ack := range acks {
