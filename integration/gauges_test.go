@@ -58,6 +58,9 @@ func use(t testing.TB, mbps float64, transfers ...*traffic.Transfer) gauge {
 	return useBy(t, mbps, func() int64 { return receivedBy(transfers) })
 }
 
+// payloadShare is the part of a full link that TCP over IPv4 delivers.
+const payloadShare = 1448.0 / 1514
+
 // useBy is use for any count of bytes.
 func useBy(t testing.TB, mbps float64, count func() int64) gauge {
 	t.Helper()
@@ -66,7 +69,8 @@ func useBy(t testing.TB, mbps float64, count func() int64) gauge {
 		start, before, plainBefore := time.Now(), count(), plain.Received()
 		return func(in *judge.Interval) {
 			bytes, plainBytes, took := count()-before, plain.Received()-plainBefore, time.Since(start)
-			in.Use = megabits(bytes, took) / mbps / pace(plainBytes, took)
+			used := megabits(bytes, took) / mbps
+			in.Use, in.Idle = used/pace(plainBytes, took), max(0, 1-used/payloadShare)
 		}
 	}
 }

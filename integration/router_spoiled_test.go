@@ -66,7 +66,7 @@ func TestJudgeRejectsARouterThatOscillates(t *testing.T) {
 	t.Parallel()
 	for name, c := range map[string]struct{ bad, words string }{
 		"in rate":  {shapeWAN("5mbit"), "a use of"},
-		"in delay": {rigShaped + "    target: 40ms\n", "a delay of"},
+		"in delay": {rigShaped + "    target: 55ms\n", "a delay of"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -10,6 +10,9 @@
 //
 // An interval in which the machine is known to have stopped says nothing about the
 // controller. It and the next two are left out, whether they were good or bad.
+//
+// Shorter stalls leave the link idle as Wi-Fi's bursts do, and a router may answer
+// them with a longer queue. So the delay's bound rises with the recent idle time.
 package judge
 
 import (
@@ -42,6 +45,13 @@ const (
 	// maxLeftOut bounds the wait for a calm machine. After it, every interval counts.
 	maxLeftOut = int(20 * time.Second / Span)
 
+	// The margin is the queue that a router may add for an idle link, by the law in
+	// docs/steering.md: 3 ms for each percent, up to maxMargin. That follows the idle
+	// time with a lag of 1.5 s, so it is reckoned from the last marginMemory intervals.
+	marginPerIdle = 300 * time.Millisecond
+	maxMargin     = 25 * time.Millisecond
+	marginMemory  = 4
+
 	// dip is how far an interval's use may lie under the mean that is wanted: a
 	// stall of a tenth of the interval.
 	dip = 0.1
@@ -54,7 +64,9 @@ const (
 type Interval struct {
 	// Use is the part of its link that the traffic used, over the part that a
 	// plain flow used of a link of its own meanwhile.
-	Use        float64
+	Use float64
+	// Idle is the part of its link that the traffic left unused, whatever the cause.
+	Idle       float64
 	Delay      time.Duration // in queues
 	Sent, Lost int           // packets
 	// Amiss says what else was wrong, if anything. It makes the interval a miss.
@@ -67,7 +79,7 @@ type Interval struct {
 type Standard struct {
 	Settle   time.Duration // by when the run must begin, without what is left out
 	MinUse   float64       // in the mean
-	MaxDelay time.Duration // in each interval
+	MaxDelay time.Duration // in each interval, beyond the margin
 	MaxLoss  float64       // the part of each interval's packets
 }
 
@@ -83,7 +95,7 @@ var (
 // they fail the standard, if they do.
 func (s Standard) Judge(intervals iter.Seq[Interval]) (table string, err error) {
 	var rows []row
-	var counted []Interval
+	var counted []row
 	start := 0     // of the run in counted, for all that is known yet
 	calmAgain := 0 // the first row that no stall has shaken
 	err = ErrShort
@@ -91,16 +103,18 @@ func (s Standard) Judge(intervals iter.Seq[Interval]) (table string, err error) 
 		if in.Stall >= LongStall {
 			calmAgain = len(rows) + shaken
 		}
+		r := row{in, s.margin(rows), leftOut}
 		if len(rows) < calmAgain && len(rows)-len(counted) < maxLeftOut {
-			rows = append(rows, row{in, leftOut})
+			rows = append(rows, r)
 			continue
 		}
-		rows, counted = append(rows, row{in, len(counted)}), append(counted, in)
-		if len(counted)-start <= opening && s.miss(in) != "" {
+		r.place = len(counted)
+		rows, counted = append(rows, r), append(counted, r)
+		if len(counted)-start <= opening && s.miss(r) != "" {
 			start = len(counted)
 		}
 		if time.Duration(start)*Span > s.Settle {
-			err = fmt.Errorf("%w within %v: %s", ErrUnsettled, s.Settle, s.miss(in))
+			err = fmt.Errorf("%w within %v: %s", ErrUnsettled, s.Settle, s.miss(r))
 			break
 		}
 		if len(counted)-start == RunLength {
@@ -111,7 +125,19 @@ func (s Standard) Judge(intervals iter.Seq[Interval]) (table string, err error) 
 	return s.table(rows, start), err
 }
 
-func (s Standard) judgeRun(run []Interval) error {
+// margin returns what the idle time before an interval adds to its bound. An interval
+// that misses by its use is a sender's start or the router's fault, and adds nothing.
+func (s Standard) margin(before []row) time.Duration {
+	var idle float64
+	for _, r := range before[max(0, len(before)-marginMemory):] {
+		if r.Use >= s.MinUse-dip {
+			idle += r.Idle / marginMemory
+		}
+	}
+	return min(time.Duration(idle*float64(marginPerIdle)), maxMargin).Round(time.Millisecond)
+}
+
+func (s Standard) judgeRun(run []row) error {
 	gross := Standard{MinUse: s.MinUse * grossUse, MaxDelay: s.MaxDelay * grossDelay, MaxLoss: s.MaxLoss + grossLoss}
 	var misses []string
 	var use float64
@@ -134,7 +160,7 @@ func (s Standard) judgeRun(run []Interval) error {
 }
 
 // miss says how an interval misses the standard, or is empty.
-func (s Standard) miss(in Interval) string {
+func (s Standard) miss(in row) string {
 	if in.Amiss != "" {
 		return in.Amiss
 	}
@@ -143,22 +169,23 @@ func (s Standard) miss(in Interval) string {
 }
 
 // excess names a figure that is beyond its bound, or is empty.
-func (s Standard) excess(in Interval) string {
+func (s Standard) excess(in row) string {
 	switch {
 	case !(in.Use >= s.MinUse): // true of NaN too
 		return fmt.Sprintf("a use of %.2f is under %.2f", in.Use, s.MinUse)
-	case in.Delay > s.MaxDelay:
-		return fmt.Sprintf("a delay of %v is over %v", in.Delay, s.MaxDelay)
+	case in.Delay > s.MaxDelay+in.margin:
+		return fmt.Sprintf("a delay of %v is over %v", in.Delay, s.MaxDelay+in.margin)
 	case float64(in.Lost) > s.MaxLoss*float64(in.Sent):
 		return fmt.Sprintf("a loss of %d in %d is over %.1f%%", in.Lost, in.Sent, 100*s.MaxLoss)
 	}
 	return ""
 }
 
-// row is an interval and its place among those that count.
+// row is an interval, its margin, and its place among those that count.
 type row struct {
 	Interval
-	place int
+	margin time.Duration
+	place  int
 }
 
 const leftOut = -1
@@ -176,7 +203,7 @@ func (s Standard) table(rows []row, start int) string {
 			stall = fmt.Sprintf("(a stall of %v) ", r.Stall)
 		}
 		fmt.Fprintf(&b, "%4.1f s  %-8s  use %.2f  delay %5.1f ms  lost %d of %d  %s%s\n",
-			(time.Duration(i) * Span).Seconds(), phase, r.Use, r.Delay.Seconds()*1000, r.Lost, r.Sent, stall, s.miss(r.Interval))
+			(time.Duration(i) * Span).Seconds(), phase, r.Use, r.Delay.Seconds()*1000, r.Lost, r.Sent, stall, s.miss(r))
 	}
 	return b.String()
 }
