@@ -52,7 +52,7 @@ func endsOf(k flowtable.Key) ends {
 // Conditioner's, the latest last. Going through them takes long, so the loop goes
 // on meanwhile.
 func (l *Loop) Describe(now time.Duration, dir Direction, flows []status.Flow, entries []Entry) {
-	b, records := l.records(dir)
+	b, records, lanes := l.records(dir)
 	if b == nil {
 		return
 	}
@@ -64,13 +64,14 @@ func (l *Loop) Describe(now time.Duration, dir Direction, flows []status.Flow, e
 	}
 	for i := range flows {
 		out := &flows[i]
-		if b.Config.Express {
-			out.Lane = status.BulkLane
-		}
+		out.Lane = status.BulkLane
 		if e := known[ends{out.Source, out.Destination, out.Protocol}]; e != nil {
 			b.describe(now, out, e, records[e], isCrowd(len(records)))
 		} else if out.Protocol == "tcp" && out.Mode != marker.ACNS.String() && b.Config.Steer {
 			out.NotSteered = "the table of connections had no room for it"
+		}
+		if !lanes {
+			out.Lane = ""
 		}
 	}
 }
@@ -82,7 +83,8 @@ type record struct {
 	held, steered bool
 }
 
-func (l *Loop) records(dir Direction) (b *Bottleneck, records map[Entry]*record) {
+// records also reports whether the shaper has lanes, which take a kernel with HTB.
+func (l *Loop) records(dir Direction) (b *Bottleneck, records map[Entry]*record, lanes bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	s := &l.sides[dir]
@@ -92,7 +94,7 @@ func (l *Loop) records(dir Direction) (b *Bottleneck, records map[Entry]*record)
 			share: f.ordered.Share, rtt: duration(f.roundTrip.total()), held: f.flood.conduct == unresponsive, steered: f.obeys(),
 		}
 	}
-	return s.bottleneck, records
+	return s.bottleneck, records, s.bottleneck != nil && s.bottleneck.Config.Express && s.link.sample.Lanes
 }
 
 // describe fills in a flow that the Conditioner knows. r is nil unless it is busy.
