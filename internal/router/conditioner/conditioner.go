@@ -149,6 +149,7 @@ func (to *bpfSide) order(o loop.Orders) {
 		atomic.StoreUint32(&to.VacantLane, uint32(cmp.Or(o.Vacant, qdisc.BulkLane)))
 		atomic.StoreUint32(&to.ByPriority, flag(o.ByPriority))
 		atomic.StoreUint32(&to.SmallCost, costOf(max(o.Small, 1)))
+		atomic.StoreUint32(&to.TunnelCost, costOf(max(o.Tunnel, 1)))
 		atomic.StoreUint32(&to.LargeCost, costOf(max(o.Large, 1)))
 	}
 	atomic.StoreUint32(&to.LaneCost, costOf(o.Express))

@@ -107,6 +107,7 @@ type bpfSide struct {
 	LaneCost     uint32
 	SmallCost    uint32
 	LargeCost    uint32
+	TunnelCost   uint32
 	VacantLane   uint32
 	ByPriority   uint32
 	Drained      [64]uint32
@@ -132,7 +133,6 @@ type bpfSide struct {
 	Marked       uint32
 	Dropped      uint32
 	UntrackedAt  [1024]uint32
-	_            [4]byte
 }
 
 type bpfTableLock struct {

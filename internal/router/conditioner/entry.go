@@ -127,7 +127,7 @@ func (e entry) Release() {
 	if c := e.connection(); c.Serial == e.serial {
 		f := &c.Flows[e.dir]
 		f.order(loop.FlowOrder{})
-		f.Unlisted = 0
+		f.Unlisted, f.FirstSegments = 0, 0
 	}
 }
 

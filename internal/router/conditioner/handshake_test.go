@@ -176,6 +176,25 @@ func TestAWindowOpensBySteps(t *testing.T) {
 	}
 }
 
+func TestAConnectionOfACrowdBeginsSmallOnlyOnce(t *testing.T) {
+	r := newRig(t, 64)
+	r.sides[egress].LinkCost, r.sides[ingress].LinkCost = costOf(mbit), costOf(mbit)
+	r.upload(0).open()
+	u := r.upload(1).open()
+	window := func() uint32 {
+		field, _ := u.send(u.pair, ingress, u.data(fullSegment))
+		return uint32(field) << uploadScale
+	}
+	if got := window(); got > 5*fullSegment {
+		t.Errorf("it began with a window of %d", got)
+	}
+	of := &Conditioner{program: r.program}
+	of.entry(slices.IndexFunc(r.table, func(c bpfConnection) bool { return c.wireKey(egress).Source() == u.pair[egress] }), egress).Release()
+	if got := window(); got < firstWindow {
+		t.Errorf("after a rest it has a window of %d", got)
+	}
+}
+
 func TestThinningKeepsNewsAndTheLastACK(t *testing.T) {
 	const segments, newsAt = 9, 4
 	for name, change := range map[string]func(*segment){

@@ -22,7 +22,7 @@ const (
 
 func lanesDrainedAt(at time.Duration) loop.Orders {
 	drained := (*[laneLimit]time.Duration)(slices.Repeat([]time.Duration{at}, laneLimit))
-	return loop.Orders{Lanes: loop.Lanes{Express: laneRate, Small: lightRate, Large: lightRate, Drained: drained, ByPriority: true}}
+	return loop.Orders{Lanes: loop.Lanes{Express: laneRate, Small: lightRate, Large: lightRate, Tunnel: 2 * lightRate, Drained: drained, ByPriority: true}}
 }
 
 // sending is one packet of a numbered flow.

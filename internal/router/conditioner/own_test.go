@@ -126,6 +126,43 @@ func TestOnlyATunnelsSmallPacketsOvertake(t *testing.T) {
 	r.want("the next large one", 1400, ownLane)
 }
 
+// tunnelCall sends 100 packets of a call, 22 ms apart, and after each 39 others of some
+// size. It returns how many of the call's went express.
+func (r *ownRig) tunnelCall(between int) (express int) {
+	for range 100 {
+		if lane, _ := r.send(500); lane == qdisc.ExpressLane {
+			express++
+		}
+		r.drain()
+		for range 39 {
+			r.send(between)
+		}
+	}
+	return express
+}
+
+func TestDropsInATunnelSpareItsCall(t *testing.T) {
+	r := newOwnRig(t)
+	r.first = wireGuardData
+	r.fill()
+	r.tell(loop.FlowOrder{Lane: ownLane, Chance: 1})
+	if got := r.tunnelCall(1400); got != 100 {
+		t.Errorf("%d of 100 packets went express", got)
+	}
+}
+
+func TestATunnelsACKsLeaveRoomForItsCall(t *testing.T) {
+	// With 100 bytes they make 2.2 Mbit/s in all, and with 160 more than a tunnel's 2.5.
+	for ack, light := range map[int]bool{100: true, 160: false} {
+		r := newOwnRig(t)
+		r.first = wireGuardData
+		r.fill()
+		if got := r.tunnelCall(ack); (got == 100) != light {
+			t.Errorf("beside ACKs of %d bytes, %d of 100 packets went express", ack, got)
+		}
+	}
+}
+
 // The lane holds few packets, but each waits while many small ones come.
 func TestOvertakingStaysWithinIPsecsReplayWindow(t *testing.T) {
 	type waiting struct {

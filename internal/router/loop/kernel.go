@@ -117,8 +117,9 @@ type Orders struct {
 // Lanes tell the Conditioner how to pick a packet's lane.
 type Lanes struct {
 	// Express is the most that the express lane carries, and zero if there is none.
-	// A flow may use it up to Small with small packets, and Large with others.
-	Express, Small, Large marker.Rate
+	// A flow may use it up to Small with small packets, and Large with others. A tunnel
+	// may up to Tunnel, with small ones alone.
+	Express, Small, Large, Tunnel marker.Rate
 	// Whatever entered a lane before its Drained has left. It is valid during the call.
 	Drained *[qdisc.LaneLimit]time.Duration
 	// Vacant is an own lane that no flow has been given, if there is any.

@@ -120,9 +120,12 @@ func (ls *lanes) wait(l qdisc.Lane, entered time.Duration) (wait time.Duration, 
 // use this queue.
 func (ls *lanes) order(s *qdisc.Sample, share, acknowledged marker.Rate) Lanes {
 	large := min(share/2, s.Rate/lightDivisor)
+	small := max(large, callRate(s.Rate))
+	// A tunnel's small packets include the ACKs of what comes the other way inside it.
+	tunnel := max(small, min(share/2, s.Rate/ackDivisor))
 	stride := uint64(acknowledged) * uint64(s.Framing.Size(segmentHeaders)) * ackDivisor / uint64(s.Rate)
 	return Lanes{
-		Express: s.Rate / expressDivisor, Small: max(large, callRate(s.Rate)), Large: large,
+		Express: s.Rate / expressDivisor, Small: small, Large: large, Tunnel: tunnel,
 		Drained: &ls.drained, Vacant: ls.vacant, ByPriority: s.Lanes && !s.Classified, AckStride: uint32(min(stride, maxWindow)),
 	}
 }

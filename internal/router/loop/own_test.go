@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"acns/internal/router/qdisc"
+	"acns/internal/status"
 	"acns/marker"
 )
 
@@ -40,6 +41,28 @@ func TestNeitherAnACNSFlowNorThePaperLawLosesPacketsToAHurry(t *testing.T) {
 		k.configure()
 		if k.run(2 * time.Second); f.order.Hurry {
 			t.Errorf("under the %v law its order is %+v", law, f.order)
+		}
+	}
+}
+
+func TestATunnelsSmallPacketsMayHaveHalfAShareUpToAQuarterOfTheLink(t *testing.T) {
+	sample := qdisc.Sample{Rate: 16 * mbit}
+	for share, want := range map[marker.Rate]marker.Rate{16 * mbit: 4 * mbit, 4 * mbit: 2 * mbit, mbit / 8: twoCalls} {
+		if got := new(lanes).order(&sample, share, 0).Tunnel; got != want {
+			t.Errorf("with a share of %v they may have %v, want %v", share, got, want)
+		}
+	}
+}
+
+func TestAFlowsLaneIsNamedOnlyIfTheShaperHasLanes(t *testing.T) {
+	for lanes, want := range map[bool]status.LaneName{true: status.ExpressLane, false: ""} {
+		k := newFakeKernel(Upload, quiet)
+		f := k.send(10_000, 0)
+		k.lanes, f.lane = lanes, qdisc.ExpressLane
+		k.run(time.Second)
+		flows := []status.Flow{{Source: f.connection.Wire.Source(), Destination: f.connection.Wire.Destination(), Protocol: "udp"}}
+		if k.Describe(k.now, Upload, flows, []Entry{f}); flows[0].Lane != want {
+			t.Errorf("with lanes %v its lane is %q", lanes, flows[0].Lane)
 		}
 	}
 }

@@ -136,6 +136,7 @@ INLINE int condition(struct __sk_buff *skb, enum direction dir)
 		side->policed++;
 		return TCX_DROP;
 	}
+	a.light = opaque(side->lane_cost && is_light(f, side, &a)) & 1;
 	bool signalled = leased(side, now) && is_signalled(f, &a);
 	if (signalled && h.bits.ecn && chance_of(f) < OVERLOAD) {
 		side->marked++;

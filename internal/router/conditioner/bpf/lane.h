@@ -38,6 +38,7 @@ struct arrival {
 	bool small;	 /* each of its segments is */
 	bool tcp, ack, tunnel, l4s;
 	bool may_overtake; /* its flow's packets that wait */
+	bool light;
 };
 
 /* Whether a packet that entered the flow's latest lane at some time may still be in it. */
@@ -62,12 +63,15 @@ INLINE __u32 count_segments(struct flow *f, const struct side *side, __u32 segme
 	return f->earlier + f->epoch.value;
 }
 
-/* A tunnel's large packets are left out of the account, so that its small ones can be light. */
+/* Each packet that a flow offers must come here, dropped or not, for its gap repays the debt.
+ * A tunnel's large packets are left out of the account, so that its small ones can be light.
+ */
 INLINE bool is_light(struct flow *f, const struct side *side, const struct arrival *a)
 {
 	bool counts = a->small || !a->tunnel;
+	__u32 cost = opaque(a->tunnel ? side->tunnel_cost : a->small ? side->small_cost : side->large_cost);
 	__u32 before = repaid(f->lane_debt, a->gap);
-	__u32 debt = before + (counts ? cost_of(a->size, a->small ? side->small_cost : side->large_cost) : 0);
+	__u32 debt = before + (counts ? cost_of(a->size, cost) : 0);
 
 	f->lane_debt = min(debt, MAX_LANE_DEBT);
 	return a->small ? before <= SMALL_BURST : counts && debt <= LARGE_BURST;
@@ -112,7 +116,7 @@ INLINE __u32 pick_lane(struct flow *f, struct side *side, const struct arrival *
 		bool hurry = f->given_lane & HURRY && tended;
 
 		lane = opaque(!tended ? BULK_LANE : f->given_lane & ~HURRY ?: a->tcp ? BULK_LANE : side->vacant_lane);
-		if ((is_light(f, side, a) || a->ack) && (!waits || overtakes || hurry) && lane_has_room(side, a->size, bursts, a->now))
+		if ((a->light || a->ack) && (!waits || overtakes || hurry) && lane_has_room(side, a->size, bursts, a->now))
 			lane = EXPRESS_LANE;
 		if (overtakes && lane == EXPRESS_LANE)
 			return lane;
@@ -139,7 +143,7 @@ INLINE __u32 chance_of(const struct flow *f)
  */
 INLINE bool is_signalled(struct flow *f, const struct arrival *a)
 {
-	if (!f->chance_root || a->ack || (a->small && f->lane_debt <= SMALL_BURST))
+	if (!f->chance_root || a->ack || (a->small && a->light))
 		return false;
 	__u32 chance = chance_of(f);
 	if (a->l4s && chance < OVERLOAD)

@@ -18,6 +18,7 @@ struct side {
 	__u32 link_cost;
 	__u32 lane_cost;    /* of the express lane; zero if there is none */
 	__u32 small_cost, large_cost; /* of a light flow's packets */
+	__u32 tunnel_cost;	      /* of a tunnel's small ones */
 	__u32 vacant_lane;	      /* for what is not TCP, and has been given no lane */
 	__u32 by_priority;	      /* the shaper does not look for a packet's class in CLASS_WORD */
 	tick_t drained[LANE_LIMIT];   /* whatever entered a lane before this has left */

@@ -50,7 +50,7 @@ struct flow {
 
 	/* Written by the packets that acknowledge it. */
 	bool plain_ack;	    /* the latest said nothing but its number */
-	__u8 first_segments; /* bounds its first windows, if it began with others */
+	__u8 first_segments; /* bounds its first windows, if it began with others, until it has rested */
 	struct stamp acked; /* the latest ACK that was passed on */
 	__u32 edge;	    /* the furthest that its sender was allowed */
 	__u32 allowed;	    /* the window, but for rounding and the edge; zero if the edge is unknown */
