@@ -51,7 +51,7 @@ func (s *source) collectProgram(warm time.Time) {
 	case *traffic.Player:
 		s.picture = p.Picture(warm)
 	case traffic.Page:
-		s.loadTimes = p.LoadTimes(warm)
+		s.loadTimes = p.FetchTimes(warm)
 	}
 }
 

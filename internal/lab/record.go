@@ -232,10 +232,8 @@ func (r *recorder) collect(s *source) {
 		}
 	}
 	if client, ok := s.transfer.(*traffic.Repeater); ok {
-		for _, f := range client.Fetches() {
-			if f.Ended.After(warm) {
-				s.completions = append(s.completions, milliseconds(f.Elapsed))
-			}
+		for _, took := range client.FetchTimes(warm) {
+			s.completions = append(s.completions, milliseconds(took))
 		}
 		s.CompletionMS = result.Round(result.Mean(s.completions))
 	}

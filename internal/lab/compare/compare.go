@@ -75,12 +75,12 @@ func (o Options) plan(v Venue) (p plan, err error) {
 					continue
 				}
 				trial, err := s.trial(c, repeat, o.Set)
-				if err != nil {
+				if err != nil && !errors.Is(err, scenario.ErrNeedsRate) {
 					return p, err
 				}
 				at := place{si, ci}
 				if repeat == 0 {
-					p.absent[at] = v.lacks(trial)
+					p.absent[at] = cmp.Or(err, v.lacks(trial))
 					why = cmp.Or(why, p.absent[at])
 				}
 				if p.absent[at] == nil {
@@ -203,7 +203,7 @@ func lineFigures(runs []Outcome) *comparison.Line {
 	}
 	var calls []int
 	for i, e := range runs[0].Entries {
-		if e.Summary.Datagrams > 0 && strings.HasPrefix(e.Name, callStreams) {
+		if e.Kind == result.UDP && strings.HasPrefix(e.Name, callStreams) {
 			calls = append(calls, i)
 			continue
 		}

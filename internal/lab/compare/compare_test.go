@@ -157,13 +157,14 @@ func TestALineReportsItsWorstCallAndEachEntry(t *testing.T) {
 	o := DefaultOptions()
 	o.Scenarios, o.Contenders, o.Repeats = []string{"home-both-ways"}, []string{"acns", "bbr", "fifo"}, 1
 	call := func(name string, p99, loss float64) result.Group {
-		return result.Group{Name: name, Summary: result.Summary{Datagrams: 100, Loss: loss, AddedDelay: result.Distribution{P99: p99}}}
+		return result.Group{Name: name, Kind: result.UDP, Summary: result.Summary{Datagrams: 100, Loss: loss, AddedDelay: result.Distribution{P99: p99}}}
 	}
 	res, err := Run(t.Context(), script(func(scenario.Case) Outcome {
 		return Outcome{PayloadMbps: 10, Summary: result.Summary{Retransmits: 77}, Entries: []result.Group{
 			{Name: "down", Summary: result.Summary{GoodputMbps: 8}},
 			{Name: "page", Summary: result.Summary{Completion: result.Distribute([]float64{250})}},
 			call("call-down", 4.5, 0), call("call-up", 2, 0.03),
+			{Name: "call-video", Kind: result.VideoCall, Summary: result.Summary{Datagrams: 100, Loss: 0.5}}, // it has no added delay
 		}}
 	}), o)
 	var table bytes.Buffer

@@ -58,6 +58,16 @@ func TestAShortComparisonLeavesAVideoCallItsWarmup(t *testing.T) {
 	}
 }
 
+func TestAShaperThatNeedsARateStaysOutOfACaseWithoutOne(t *testing.T) {
+	o := DefaultOptions()
+	o.Scenarios, o.Contenders, o.Repeats = []string{"torrent"}, []string{"acns", "fq_codel"}, 1
+	p, err := o.plan(script(nil))
+	if err != nil || len(p.cases) != 5 {
+		t.Fatalf("%d runs are planned, with the error %v", len(p.cases), err)
+	}
+	wantError(t, p.absent[place{setting: 1, contender: 1}], "fq_codel needs a rate")
+}
+
 func TestATorrentIsRefusedBeforeAGuestBoots(t *testing.T) {
 	o := DefaultOptions()
 	o.Scenarios = []string{"torrent/seed"}

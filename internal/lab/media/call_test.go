@@ -93,6 +93,18 @@ func TestOnlyALongGapIsAFreeze(t *testing.T) {
 	}
 }
 
+func TestALongWaitForTheFirstFrameIsAFreeze(t *testing.T) {
+	for first, want := range map[time.Duration]time.Duration{2 * time.Second: 0, 9900 * ms: 8900 * ms} {
+		var d Decoder
+		for n := uint32(0); first+time.Duration(n)*FrameInterval < afterASecond.To; n++ {
+			d.Receive(first+time.Duration(n)*FrameInterval, Piece{Number: n, Frame: n, OfMany: 1})
+		}
+		if got := d.Picture(afterASecond).Frozen; got != want {
+			t.Errorf("with a first frame at %v it was frozen for %v, want %v", first, got, want)
+		}
+	}
+}
+
 func TestAKeyFrameEndsAFreezeThatNoRepairDoes(t *testing.T) {
 	d := call(false, func(_ time.Duration, p Piece) bool { return p.Number == 500 })
 	if got := d.Picture(afterASecond).Frozen; (got-keyPatience).Abs() > 2*FrameInterval || len(d.Missing()) > 0 {

@@ -143,7 +143,7 @@ func (d *Decoder) Picture(during Span) Picture {
 	if len(d.shown) == 0 {
 		return Picture{Frozen: during.length()}
 	}
-	var p Picture
+	p := Picture{Frozen: lateStart(d.shown[0].shown, during)}
 	var bytes int
 	for i, f := range d.shown {
 		if during.holds(f.shown) {

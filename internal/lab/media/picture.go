@@ -1,6 +1,6 @@
 // Package media makes the decisions of a video call and of a video player, and says what
-// their viewers and the reader of a page saw. It reads no clock and no network. All times
-// count from the start of the program.
+// their viewers saw. It reads no clock and no network. All times count from the start of
+// the program.
 package media
 
 import (
@@ -26,6 +26,17 @@ func (s Span) holds(t time.Duration) bool { return s.From <= t && t < s.To }
 
 func (s Span) overlap(other Span) time.Duration {
 	return Span{max(s.From, other.From), min(s.To, other.To)}.length()
+}
+
+// startPatience is how long a viewer waits for a first picture without minding.
+const startPatience = 3 * time.Second
+
+// lateStart returns the part of a span that was frozen by a long wait for the first picture.
+func lateStart(first time.Duration, during Span) time.Duration {
+	if first <= startPatience {
+		return 0
+	}
+	return Span{0, first}.overlap(during)
 }
 
 // perSecond returns the rate of so many bytes in a time, or zero if there was no time.

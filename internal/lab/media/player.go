@@ -76,5 +76,5 @@ func (p *Player) Picture(during Span) Picture {
 		played, bytes = played+part, bytes+float64(s.step)*part.Seconds()
 	}
 	begun := Span{p.segments[0].plays.From, during.To}
-	return Picture{Rate: perSecond(bytes, played), Frozen: begun.overlap(during) - played}
+	return Picture{Rate: perSecond(bytes, played), Frozen: lateStart(begun.From, during) + begun.overlap(during) - played}
 }

@@ -1,7 +1,6 @@
 package media
 
 import (
-	"slices"
 	"testing"
 	"time"
 
@@ -50,17 +49,5 @@ func TestAPlayerStallsOnceWhenItsLinkCollapses(t *testing.T) {
 	}
 	if got := NewPlayer([]marker.Rate{mbit}).Picture(afterASecond).Frozen; got != 9*time.Second {
 		t.Errorf("a player that got nothing stalled for %v", got)
-	}
-}
-
-func TestALoadThatWasCutOffCountsOnlyIfItWasSlow(t *testing.T) {
-	loads := []Span{{0, 900 * ms}, {1000 * ms, 1200 * ms}, {2000 * ms, 2400 * ms}}
-	for cutOff, want := range map[time.Duration][]time.Duration{0: {200 * ms, 400 * ms}, 250 * ms: {200 * ms, 400 * ms}, 5000 * ms: {200 * ms, 400 * ms, 5000 * ms}} {
-		if got := LoadTimes(loads, cutOff, time.Second); !slices.Equal(got, want) {
-			t.Errorf("with one cut off after %v: got %v, want %v", cutOff, got, want)
-		}
-	}
-	if got := LoadTimes(nil, ms, 0); len(got) != 1 {
-		t.Errorf("a page that never loaded has the times %v", got)
 	}
 }

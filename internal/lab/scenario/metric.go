@@ -62,7 +62,7 @@ var metrics = map[string]metric{
 	"completion":   spread("mean completion", func(s result.Summary) result.Distribution { return s.Completion }, mean),
 
 	"picture_rate": felt("picture rate", "Mbit/s", func(f result.Felt) (float64, bool) { return f.PictureMbps, true }, VideoCall, Player),
-	"frozen":       felt("frozen time", "s", func(f result.Felt) (float64, bool) { return f.FrozenS, true }, VideoCall, Player),
+	"frozen":       felt("frozen time", "s", func(f result.Felt) (float64, bool) { return f.FrozenS, f.FrozenS > 0 || f.PictureMbps > 0 }, VideoCall, Player),
 	"frame_median": felt("median frame delay", "ms", func(f result.Felt) (float64, bool) { return f.FrameDelay.Median, f.FrameDelay.Count > 0 }, VideoCall),
 	"frame_p95":    felt("p95 frame delay", "ms", func(f result.Felt) (float64, bool) { return f.FrameDelay.P95, f.FrameDelay.Count > 0 }, VideoCall),
 	"load_time":    felt("mean load time", "ms", func(f result.Felt) (float64, bool) { return f.LoadTime.Mean, f.LoadTime.Count > 0 }, Page),

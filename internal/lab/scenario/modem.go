@@ -113,6 +113,9 @@ func (c Case) Shaping(d Direction) Shaping {
 	return Shaping{Rate: marker.Rate(s.Part * float64(ch.Rate))}
 }
 
+// ErrNeedsRate is for a case that would have a shaper other than acnsd find its own rate.
+var ErrNeedsRate = errors.New("needs a rate; give shaped one, or a percentage")
+
 // NetworkModem returns one of the modem's directions as the network builds it.
 func (c Case) NetworkModem(d Direction) *network.Modem {
 	ch := c.Modem.Channel(d)
@@ -280,7 +283,7 @@ func (c Case) validateChannel(d Direction) error {
 	case c.MeanRate(d) == 0:
 		return fmt.Errorf("the trace carries nothing in the run's %v", c.Duration)
 	case c.Shaping(d).Auto && c.Queue != ACNS:
-		return fmt.Errorf("%s needs a rate; give shaped one, or a percentage", c.Queue)
+		return fmt.Errorf("%s %w", c.Queue, ErrNeedsRate)
 	}
 	return nil
 }

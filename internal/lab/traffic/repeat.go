@@ -8,10 +8,10 @@ import (
 	"time"
 )
 
-// Fetch is one finished turn of a Repeater.
-type Fetch struct {
-	Ended   time.Time
-	Elapsed time.Duration // from the first SYN to the last byte
+// fetch is one finished turn of a Repeater.
+type fetch struct {
+	ended   time.Time
+	elapsed time.Duration // from the first SYN to the last byte
 }
 
 // Repeater is a client that does a sized transfer again and again, each time on
@@ -26,7 +26,7 @@ type Repeater struct {
 	current  []*Transfer // empty between two fetches
 	received int64       // by the transfers before the current ones
 	counts   Info        // likewise; it holds only counters
-	fetches  []Fetch
+	fetches  []fetch
 }
 
 // StartRepeating starts the first transfer. The end of ctx stops the client.
@@ -97,7 +97,7 @@ func (r *Repeater) await() (err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if err == nil {
-		r.fetches = append(r.fetches, Fetch{Ended: lastByte, Elapsed: lastByte.Sub(began)})
+		r.fetches = append(r.fetches, fetch{lastByte, lastByte.Sub(began)})
 	} else {
 		r.cutOff = time.Since(began)
 	}
@@ -130,11 +130,21 @@ func (r *Repeater) Info() Info {
 	return info
 }
 
-// Fetches returns the transfers that have finished.
-func (r *Repeater) Fetches() []Fetch {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return slices.Clone(r.fetches)
+// FetchTimes waits for the client to stop, and returns how long the fetches took that
+// ended after a time. The one that the stop cut off counts with the time it had, if that
+// is more than the mean of the others: a fetch that hangs must not pass for a quick one.
+func (r *Repeater) FetchTimes(after time.Time) (times []time.Duration) {
+	<-r.done
+	var sum time.Duration
+	for _, f := range r.fetches {
+		if f.ended.After(after) {
+			times, sum = append(times, f.elapsed), sum+f.elapsed
+		}
+	}
+	if r.cutOff > sum/time.Duration(max(1, len(times))) {
+		times = append(times, r.cutOff)
+	}
+	return times
 }
 
 // Done is closed when the client has stopped or failed.

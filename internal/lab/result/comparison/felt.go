@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 
 	"acns/internal/lab/result"
 )
@@ -67,4 +68,36 @@ func (s Scenario) writeFelt(w io.Writer) {
 		}
 		fmt.Fprintln(w)
 	}
+	s.writeAgainstCAKE(w, rows)
+}
+
+// tolerance is the part by which acnsd's figure may be worse than CAKE's.
+const tolerance = 0.05
+
+// writeAgainstCAKE names the rows in which acnsd does worse than CAKE, if both ran.
+func (s Scenario) writeAgainstCAKE(w io.Writer, rows []Felt) {
+	at := slices.IndexFunc(s.Contenders, func(c Contender) bool { return c.Name == "cake" && c.Runs > 0 })
+	for _, c := range s.Contenders {
+		if at < 0 || c.Runs == 0 || !strings.HasPrefix(c.Name, "acns") {
+			continue
+		}
+		worse := slices.DeleteFunc(slices.Clone(rows), func(row Felt) bool {
+			return !row.isWorse(c.Felt(row.Name), s.Contenders[at].Felt(row.Name))
+		})
+		fmt.Fprintf(w, "\n%s does over %g%% worse than cake in %d of %d rows\n", c.Name, 100*tolerance, len(worse), len(rows))
+		for _, row := range worse {
+			fmt.Fprintln(w, " ", row.Name)
+		}
+	}
+}
+
+// isWorse compares two medians of the figure. To lack one that the rival has is worse.
+func (f Felt) isWorse(own, rival *Spread) bool {
+	switch {
+	case own == nil || rival == nil:
+		return rival != nil
+	case f.HigherIsBetter:
+		return own.Median < (1-tolerance)*rival.Median
+	}
+	return own.Median > (1+tolerance)*rival.Median
 }

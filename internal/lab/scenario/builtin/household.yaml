@@ -15,8 +15,8 @@ udp:
   - {name: game-up, host: console, size: 100, interval: 16667us, direction: upload}
   - {name: game-down, host: console, size: 300, interval: 16667us}
 targets: # "acnslab compare" sets the same figures against CAKE's
-  - {metric: picture_rate, flow: video-up, min: 2.25}
-  - {metric: picture_rate, flow: video-down, min: 2.25}
+  - {metric: picture_rate, flow: video-up, min: 2.4}
+  - {metric: picture_rate, flow: video-down, min: 2.4}
   - {metric: loss, flow: video-up, max: 0.005}
   - {metric: loss, flow: video-down, max: 0.005}
   - {metric: frozen, flow: video-up, max: 0.5}

@@ -20,8 +20,8 @@ cases:
   - {name: down-bbr-3, link: {direction: download}, modem: {down: 20mbit}, flows: [*call, {name: bulk, variant: bbr, count: 3}]}
   - {name: down-bbr-8, link: {direction: download}, modem: {down: 20mbit}, flows: [*call, {name: bulk, variant: bbr, count: 8}]}
 targets:
-  # 70% of an equal share, or where that is more than the call wants, 90% of what it wants
-  - {case: [up-cubic-1, up-bbr-1, down-cubic-1, down-bbr-1, down-cubic-3, down-bbr-3], metric: picture_rate, flow: video, min: 2.25}
+  # 70% of an equal share, or where that is more than the call wants, what it wants, less 4% for the encoder's scatter
+  - {case: [up-cubic-1, up-bbr-1, down-cubic-1, down-bbr-1, down-cubic-3, down-bbr-3], metric: picture_rate, flow: video, min: 2.4}
   - {case: [up-cubic-3, up-bbr-3], metric: picture_rate, flow: video, min: 1.7}
   - {case: [up-cubic-8, up-bbr-8], metric: picture_rate, flow: video, min: 0.74}
   - {case: [down-cubic-8, down-bbr-8], metric: picture_rate, flow: video, min: 1.48}
