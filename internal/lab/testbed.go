@@ -91,6 +91,7 @@ func (b *testbed) pathConfig() network.PathConfig {
 	switch {
 	case b.HasModem():
 		cfg.Loss, cfg.DownLoss, cfg.FarQueue = l.Loss, l.Loss, b.FarServer.Queue()
+		cfg.Provider = b.Modem.Provider
 		cfg.UpModem, cfg.DownModem = b.NetworkModem(scenario.Upload), b.NetworkModem(scenario.Download)
 	case l.Download:
 		cfg.DownLoss = l.Loss

@@ -61,7 +61,7 @@ func (p *Path) configureFamily(ipv6 bool) error {
 	for i, r := range routers[1:] {
 		hops = append(hops, [2]Port{routers[i].WAN(), r.LAN()})
 	}
-	hops = append(hops, [2]Port{p.ISP.WAN(), p.Server.Port()})
+	hops = append(hops, p.linksBeyond()...)
 	if p.FarServer != nil {
 		hops = append(hops, [2]Port{p.farPort(), p.FarServer.Port()})
 	}

@@ -55,6 +55,8 @@ type PathConfig struct {
 	ClientJitters []time.Duration
 	// UpModem and DownModem, if not nil, are at the near end of the delay.
 	UpModem, DownModem *Modem
+	// Provider adds Path.Provider.
+	Provider bool
 	// FarQueue, if not nil, adds Path.FarServer behind such a queue each way.
 	FarQueue *Modem
 }
@@ -101,10 +103,13 @@ type Path struct {
 	Routers []Router
 	Router  Router // Routers[0]
 	ISP     Router // a router that never runs acnsd
-	Server  *Host
+	// Provider, if asked for, is three more such routers between the delay and Server. The
+	// first answers nothing. The others answer pings, and limit ICMP errors as Linux does.
+	Provider []Router
+	Server   *Host
 	// FarServer is reached through Server. It is nil unless asked for.
 	FarServer *Host
-	// Up and Down are the directions of the wire between ISP and Server.
+	// Up and Down are the directions of the wire beyond ISP.
 	Up, Down Direction
 
 	closers []io.Closer
@@ -124,7 +129,7 @@ func NewPath(cfg PathConfig) (*Path, error) {
 	}
 	p := &Path{}
 	err := inOrder(
-		func() error { return p.createNodes(len(rtts), max(1, cfg.Routers)) },
+		func() error { return p.createNodes(len(rtts), max(1, cfg.Routers), cfg.Provider) },
 		func() error { return p.wireClients(cfg, rtts) },
 		func() error { return p.wireRouters(cfg, slices.Min(rtts)) },
 		func() error { return p.addFarServer(cfg.FarQueue) },
@@ -145,7 +150,7 @@ func (p *Path) namespace(name string) (*Namespace, error) {
 	return ns, err
 }
 
-func (p *Path) createNodes(clients, routers int) error {
+func (p *Path) createNodes(clients, routers int, provider bool) error {
 	for i := range clients {
 		ns, err := p.namespace(fmt.Sprintf("client%d", i+1))
 		if err != nil {
@@ -164,11 +169,16 @@ func (p *Path) createNodes(clients, routers int) error {
 	if err != nil {
 		return err
 	}
+	if provider {
+		if err := p.createProvider(); err != nil {
+			return err
+		}
+	}
 	server, err := p.namespace("server")
 	if err != nil {
 		return err
 	}
-	p.Client, p.Router, p.ISP, p.Server = p.Clients[0], p.Routers[0], Router{isp}, newHost(server, routers+1, upstream)
+	p.Client, p.Router, p.ISP, p.Server = p.Clients[0], p.Routers[0], Router{isp}, newHost(server, routers+1+len(p.Provider), upstream)
 	return nil
 }
 
@@ -227,11 +237,17 @@ func (p *Path) wireRouters(cfg PathConfig, rtt time.Duration) error {
 		p.Up.DelayChanges = append(p.Up.DelayChanges, DelayChange{c.At, c.Delay / 2})
 		p.Down.DelayChanges = append(p.Down.DelayChanges, DelayChange{c.At, c.Delay - c.Delay/2})
 	}
-	if err := p.wire(p.ISP.WAN(), p.Server.Port(), p.Up, p.Down); err != nil {
+	beyond := p.linksBeyond()
+	if err := p.wire(beyond[0][0], beyond[0][1], p.Up, p.Down); err != nil {
 		return err
 	}
 	if cfg.UpModem != nil || cfg.DownModem != nil {
 		p.modem = p.lines[len(p.lines)-1]
+	}
+	for _, ends := range beyond[1:] {
+		if err := p.wire(ends[0], ends[1], Direction{}, Direction{}); err != nil {
+			return err
+		}
 	}
 	return nil
 }
@@ -247,7 +263,7 @@ func (p *Path) addFarServer(queue *Modem) error {
 	if err != nil {
 		return err
 	}
-	p.FarServer = newHost(ns, len(p.Routers)+2, upstream)
+	p.FarServer = newHost(ns, len(p.Routers)+len(p.Provider)+2, upstream)
 	return p.wire(p.farPort(), p.FarServer.Port(), Direction{Modem: queue}, Direction{Modem: queue})
 }
 

@@ -21,6 +21,7 @@ type Modem struct {
 	Buffer   time.Duration // what each FIFO holds at its channel's mean rate
 	Framing  network.Framing
 	Shaped   Shaping // for the channels that do not say
+	Provider bool    // the line has a provider's hops beyond the modem
 }
 
 // Channel is one direction of a Modem.
@@ -144,11 +145,12 @@ func bufferBytes(rate marker.Rate, length time.Duration) uint32 {
 
 func (m *Modem) fields() fields {
 	return fields{
-		"down":    m.Down.decode,
-		"up":      m.Up.decode,
-		"buffer":  bufferTime(&m.Buffer),
-		"framing": framing(&m.Framing),
-		"shaped":  scalar(&m.Shaped, parseShaping),
+		"down":     m.Down.decode,
+		"up":       m.Up.decode,
+		"buffer":   bufferTime(&m.Buffer),
+		"framing":  framing(&m.Framing),
+		"shaped":   scalar(&m.Shaped, parseShaping),
+		"provider": boolean(&m.Provider),
 	}
 }
 
