@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 
 	"acns/marker"
@@ -32,10 +33,11 @@ func (d *direction) readRate(r *report, b *Bottleneck) {
 	}
 }
 
-func (d *direction) isAuto() bool { return strings.EqualFold(strings.TrimSpace(d.Rate.text), "auto") }
+func (d *direction) isAuto() bool { return d.Rate.isAuto() }
 
-func readProbes(r *report, entries []bottleneckEntry) map[string][]netip.Addr {
-	var all map[string][]netip.Addr
+func (v value) isAuto() bool { return strings.EqualFold(strings.TrimSpace(v.text), "auto") }
+
+func readProbes(r *report, entries []bottleneckEntry, cfg *Router) {
 	for i := range entries {
 		e := &entries[i]
 		switch {
@@ -46,20 +48,31 @@ func readProbes(r *report, entries []bottleneckEntry) map[string][]netip.Addr {
 		case !e.isAuto() && !e.Download.isAuto():
 			r.fail(e.Probe[0], `probes serve a rate that is followed; write "rate: auto" or "download: auto", or remove probe`)
 		}
-		if all == nil {
-			all = map[string][]netip.Addr{}
-		}
 		name, _ := interfaceName(e.Interface.text) // the entry reports a bad one
-		all[name] = each(r, e.Probe, probeHost)
+		switch auto := slices.IndexFunc(e.Probe, value.isAuto); {
+		case auto < 0:
+			put(&cfg.Probes, name, each(r, e.Probe, probeHost))
+		case len(e.Probe) == 1:
+			put(&cfg.AutoProbes, name, true)
+		default:
+			r.fail(e.Probe[auto], "auto finds a host in place of a list; keep either auto or the addresses")
+		}
 	}
-	return all
+}
+
+// put sets an interface's value in a map that stays nil until it has one.
+func put[V any](all *map[string]V, name string, v V) {
+	if *all == nil {
+		*all = map[string]V{}
+	}
+	(*all)[name] = v
 }
 
 // probeHost takes no names, since a router may have no DNS while its link is down.
 func probeHost(text string) (netip.Addr, error) {
 	host, err := netip.ParseAddr(text)
 	if host = host.Unmap(); err != nil || !host.IsGlobalUnicast() || host.Zone() != "" {
-		return host, fmt.Errorf("%s is not the address of a host beyond the link; write one such as 192.0.2.1 or 2001:db8::1, not a name", quote(text))
+		return host, fmt.Errorf("%s is not the address of a host beyond the link; write auto, or one such as 192.0.2.1 or 2001:db8::1, not a name", quote(text))
 	}
 	return host, nil
 }

@@ -37,6 +37,15 @@ func TestProbesBelongToTheirInterface(t *testing.T) {
 	}
 }
 
+func TestOnlyTheEntryThatAsksFindsAWitness(t *testing.T) {
+	for _, auto := range []string{"auto", "AUTO", "[auto]"} {
+		cfg, err := config.ParseRouter("f.yaml", []byte("bottlenecks: [{interface: wan, rate: auto, probe: "+auto+"}, {interface: lte, rate: auto}]"))
+		if err != nil || !cfg.AutoProbes["wan"] || cfg.AutoProbes["lte"] || len(cfg.Probes) != 0 {
+			t.Errorf("%s gives %v and %v, %v", auto, cfg.AutoProbes, cfg.Probes, err)
+		}
+	}
+}
+
 func TestMistakesAboutAuto(t *testing.T) {
 	const auto = oneLink + "    rate: auto\n"
 	for _, m := range []mistake{
@@ -44,6 +53,8 @@ func TestMistakesAboutAuto(t *testing.T) {
 		{auto + "    min_rate: 9mbit\n    max_rate: 5mbit\n", 5, "bottlenecks[0].max_rate", "swap"},
 		{oneLink + "    rate: 5mbit\n    probe: [192.0.2.1]\n", 4, "bottlenecks[0].probe[0]", "download: auto"},
 		{auto + "    probe: [example.org]\n", 4, "bottlenecks[0].probe[0]", "not a name"},
+		{auto + "    probe: [192.0.2.1, auto]\n", 4, "bottlenecks[0].probe[1]", "either auto or the addresses"},
+		{oneLink + "    rate: 5mbit\n    probe: [auto]\n", 4, "bottlenecks[0].probe[0]", "download: auto"},
 		{auto + "    probe: [127.0.0.1]\n", 4, "bottlenecks[0].probe[0]", "beyond the link"},
 	} {
 		_, err := config.ParseRouter("f.yaml", []byte(m.text))

@@ -19,6 +19,8 @@ type Router struct {
 	Rules []Rule
 	// Probes lists, by interface, the hosts whose round trips acnsd may time.
 	Probes map[string][]netip.Addr
+	// AutoProbes holds the interfaces on which acnsd finds such a host by itself.
+	AutoProbes map[string]bool
 	// WatchOnly computes and reports, but changes no packet and no qdisc.
 	WatchOnly bool
 	MaxFlows  int    // cap of each bottleneck's flow table

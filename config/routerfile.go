@@ -94,7 +94,7 @@ func (f *routerFile) router(r *report) Router {
 	set(r, &inherited.Steer, f.Steer, boolean)
 	set(r, &inherited.Express, f.Express, boolean)
 	cfg.Bottlenecks = readBottlenecks(r, f.Bottlenecks, inherited)
-	cfg.Probes = readProbes(r, f.Bottlenecks)
+	readProbes(r, f.Bottlenecks, &cfg)
 	cfg.Rules = readRules(r, f.Rules, cfg.Law.PriorityScale)
 	set(r, &cfg.Dataplane, f.Dataplane, choice(map[string]Dataplane{"nfqueue": NFQueue, "ebpf": EBPF}))
 	set(r, &cfg.WatchOnly, f.WatchOnly, boolean)

@@ -26,7 +26,7 @@ const unitUser = 65534
 
 // unitCapabilities lists all that a unit may ask for.
 var unitCapabilities = map[string]uintptr{
-	"CAP_NET_ADMIN": unix.CAP_NET_ADMIN, "CAP_BPF": unix.CAP_BPF, "CAP_PERFMON": unix.CAP_PERFMON,
+	"CAP_NET_ADMIN": unix.CAP_NET_ADMIN, "CAP_BPF": unix.CAP_BPF, "CAP_PERFMON": unix.CAP_PERFMON, "CAP_NET_RAW": unix.CAP_NET_RAW,
 }
 
 func readUnit(t *testing.T, program string) map[string]string {

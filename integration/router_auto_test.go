@@ -33,13 +33,21 @@ func (r *rig) estimated(download bool, rate marker.Rate) {
 	})
 }
 
-// echoRequests returns how many pings the server has had.
-func (r *rig) echoRequests() int {
-	r.Helper()
-	fields := strings.Fields(feedTool(r, r.path.Server.Namespace, "nstat -asz IcmpInEchos"))
-	n, err := strconv.Atoi(fields[len(fields)-2])
-	must(r, err)
-	return n
+// echoRequests returns how many pings the router has sent.
+func echoRequests(t *testing.T, p *network.Path) (sum int) {
+	t.Helper()
+	counters := 0
+	for line := range strings.Lines(feedTool(t, p.Router.Namespace, "nstat -asz IcmpOutEchos Icmp6OutEchos")) {
+		if fields := strings.Fields(line); len(fields) > 1 {
+			n, err := strconv.Atoi(fields[1])
+			must(t, err)
+			sum, counters = sum+n, counters+1
+		}
+	}
+	if counters == 0 {
+		t.Fatal("nstat shows no count of pings")
+	}
+	return sum
 }
 
 func TestRouterFollowsALinkOfUnknownSpeed(t *testing.T) {
@@ -58,7 +66,7 @@ func TestRouterFollowsALinkOfUnknownSpeed(t *testing.T) {
 			holds(r, "the link is full and its queue short", standard, use(r, float64(rate)/float64(mbit), r.bulk), senderDelay(r.bulk))
 			r.finish()
 		}
-		if n := r.echoRequests(); n != 0 {
+		if n := echoRequests(r.T, r.path); n != 0 {
 			r.Errorf("acnsd sent %d pings although it has no probe", n)
 		}
 	})
@@ -77,7 +85,7 @@ func TestRouterAdvisesAProbeAndThenUsesIt(t *testing.T) {
 		})
 		first.Close()
 		must(r, r.acnsd.Reload(r.config(config+"    probe: ["+r.path.Server.IPv4.String()+"]\n")))
-		r.await("the idle link is timed", func() string { return unless(r.echoRequests() >= 2, "it is not") })
+		r.await("the idle link is timed", func() string { return unless(echoRequests(r.T, r.path) >= 2, "it is not") })
 		startUDP(r, flood)
 		r.estimated(false, 2*mbit)
 		r.await("the advice is withdrawn", func() string { return unless(!r.bottleneck(false).FewSamples, "it stands") })

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"net/netip"
 	"slices"
 	"sync"
 	"time"
@@ -27,7 +26,7 @@ var errSharedInterface = errors.New("the bottleneck is one HTB class among other
 type control struct {
 	*loop.Loop  // nil if the conditioner could not be loaded
 	conditioner *conditioner.Conditioner
-	probes      probe.Set
+	prober      *probe.Prober
 	stop        chan struct{}
 	prompt      chan chan struct{} // asks for a turn, after which the channel is closed
 	done        sync.WaitGroup
@@ -45,7 +44,7 @@ type work struct{ whole, least [2]*loop.Bottleneck }
 var none [2]*loop.Bottleneck
 
 func (d *Daemon) startControl(cfg config.Router, name string) *control {
-	c := &control{stop: make(chan struct{}), prompt: make(chan chan struct{})}
+	c := &control{prober: probe.New(conditioner.Now), stop: make(chan struct{}), prompt: make(chan chan struct{})}
 	if c.conditioner, c.loadErr = conditioner.New(cfg.MaxFlows); c.loadErr == nil {
 		c.conditioner.Remember(cfg.Control+"."+name+".handshakes", d.log)
 		c.Loop = loop.New(c.conditioner, d.log)
@@ -71,6 +70,7 @@ func (c *control) run() {
 		if rest > 0 {
 			c.conditioner.AwaitListing(rest)
 		}
+		c.prober.Turn(c.Loop)
 		earliest, latest := c.Turn(conditioner.Now())
 		timer.Reset(earliest)
 		rest = latest - earliest
@@ -87,11 +87,6 @@ func (c *control) turn() {
 	}
 }
 
-// Probed implements probe.Listener.
-func (c *control) Probed(host netip.Addr, rtt time.Duration) {
-	c.Loop.Probed(conditioner.Now(), host, rtt)
-}
-
 func (c *control) close() error {
 	if c.Loop == nil {
 		return nil
@@ -101,7 +96,7 @@ func (c *control) close() error {
 	c.reporting.Lock()
 	defer c.reporting.Unlock()
 	c.Configure(nil, nil)
-	return errors.Join(c.probes.Keep("", 0, nil, c), c.conditioner.Close())
+	return errors.Join(c.prober.Configure(probe.Config{}), c.conditioner.Close())
 }
 
 // configureControls gives each interface of the setup the control that it needs,
@@ -154,7 +149,7 @@ func (d *Daemon) attachControls(s *setup) {
 
 // attachControl returns why c cannot do its whole work.
 func (d *Daemon) attachControl(c *control, name string, s *setup) (problem error) {
-	w, probes := c.work, s.cfg.Probes[name]
+	w := c.work
 	for i, b := range s.bottlenecks {
 		if s.cfg.Bottlenecks[i].Interface == name && b.class != nil && w.whole != none {
 			w.whole, problem = none, errSharedInterface
@@ -164,12 +159,13 @@ func (d *Daemon) attachControl(c *control, name string, s *setup) (problem error
 	if w == (work{}) {
 		link = qdisc.Link{}
 	}
-	if w.whole == none {
-		probes = nil
+	var probes probe.Config
+	if w.whole != none {
+		probes = probe.Config{Index: link.Index, Hosts: s.cfg.Probes[name], Auto: s.cfg.AutoProbes[name]}
 	}
 	repaired, err := c.conditioner.Attach(link)
 	d.noteRepair(repaired, "the conditioner of "+name)
-	c.probeErr = c.probes.Keep(link.Name, link.Index, probes, c)
+	c.probeErr = c.prober.Configure(probes)
 	if err != nil {
 		w, problem = work{}, err // a loop that sees no flow must leave the shares to the dataplane
 	}
@@ -194,6 +190,9 @@ func (st *state) describeControl(s *status.Bottleneck, conf config.Bottleneck) {
 		s.Conditioning = st.control.conditioner.Status(loop.DirectionOf(conf))
 		if st.control.Status(loop.DirectionOf(conf), s); st.noProbe != nil {
 			s.NoProbe = st.noProbe.Error()
+		}
+		if conf.Auto {
+			s.AutoProbe, s.Witness = st.control.prober.Witness()
 		}
 	}
 }

@@ -63,6 +63,9 @@ type Remote struct {
 	// SuggestedRateBPS is set while the queue is beyond the router in spite of a
 	// fixed rate, and is the rate that would bring it back.
 	SuggestedRateBPS uint64 `json:"suggested_rate_bps,omitempty"`
+	// AutoProbe is set under probe: auto. Witness is the hop that it pings, once it has found one.
+	AutoProbe bool       `json:"auto_probe,omitempty"`
+	Witness   netip.Addr `json:"witness,omitzero"`
 	// NoAuto and NoProbe say why these do not work, if the configuration has them.
 	NoAuto  string `json:"no_auto,omitempty"`
 	NoProbe string `json:"no_probe,omitempty"`

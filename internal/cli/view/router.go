@@ -62,6 +62,9 @@ func Delay(b *status.Bottleneck) string {
 	if b.Auto || b.RemoteDelayMS >= 1 {
 		text += ", beyond the router " + Millis(b.RemoteDelayMS)
 	}
+	if b.Witness.IsValid() {
+		text += " (witness " + b.Witness.String() + ")"
+	}
 	return text
 }
 
@@ -73,8 +76,11 @@ func RemoteNotes(b *status.Bottleneck) (notes []string) {
 	if b.NoProbe != "" {
 		notes = append(notes, "no probes: "+b.NoProbe)
 	}
-	if b.FewSamples {
-		notes = append(notes, "too little TCP to time the link, so it is left open; list a host to ping under probe")
+	switch {
+	case b.FewSamples && b.AutoProbe:
+		notes = append(notes, "too little TCP to time the link, and no hop's pings show a queue, so it is left open; if calls lag, list a host under probe, or set a rate")
+	case b.FewSamples:
+		notes = append(notes, `too little TCP to time the link, so it is left open; write "probe: auto", or list a host to ping there`)
 	}
 	if b.SuggestedRateBPS != 0 {
 		notes = append(notes, fmt.Sprintf("the queue is beyond the router, most likely in the modem; set the rate to %s, or to auto", Rate(b.SuggestedRateBPS)))

@@ -40,6 +40,17 @@ func TestRouter(t *testing.T) {
 		"7 normal, 8 freeze, 9 fallback", "reset: NOT GOVERNED: the interface is down rate - of")
 }
 
+func TestTheAdviceAboutProbesFitsWhatIsInUse(t *testing.T) {
+	of := func(r status.Remote) []string {
+		r.Auto = true
+		s := status.Router{Bottlenecks: []status.Bottleneck{{Name: "wan", Remote: r}}}
+		return view.Router(&s, &s)
+	}
+	shows(t, of(status.Remote{FewSamples: true}), `write "probe: auto"`)
+	shows(t, of(status.Remote{FewSamples: true, AutoProbe: true}), "no hop's pings show a queue", "list a host")
+	shows(t, of(status.Remote{AutoProbe: true, Witness: netip.MustParseAddr("192.0.2.1"), RemoteDelayMS: 4}), "beyond the router 4 ms (witness 192.0.2.1)")
+}
+
 func TestTables(t *testing.T) {
 	a, b := netip.MustParseAddrPort("192.0.2.1:1"), netip.MustParseAddrPort("192.0.2.2:2")
 	shows(t, view.Flows([]status.Flow{{

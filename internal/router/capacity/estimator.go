@@ -105,7 +105,7 @@ type Estimator struct {
 // New returns an Estimator for the upload or the download.
 func New(download bool) *Estimator { return &Estimator{download: download, peers: peers{}} }
 
-// Report takes a sample from a far address. A trusted one is the user's choice.
+// Report takes a sample from a far address. A trusted one is a ping's.
 func (e *Estimator) Report(now time.Duration, from netip.Addr, s Sample, trusted bool) {
 	p := e.peers.find(from)
 	p.trusted = trusted
@@ -168,6 +168,9 @@ func (e *Estimator) Idle() bool { return e.throughput() < max(e.capacity/idleDiv
 
 // Informed reports whether there are samples to go by.
 func (e *Estimator) Informed() bool { return e.signal.ok }
+
+// TimedByTCP reports whether there would be without pings.
+func (e *Estimator) TimedByTCP() bool { return e.signal.byTCP }
 
 // Busy reports whether the link has been well used lately, or may have been.
 func (e *Estimator) Busy() bool { return e.capacity == 0 || e.at-e.busyAt < busyLife }

@@ -69,11 +69,12 @@ func (r *recent) add(sample time.Duration) time.Duration {
 // NewGauge returns a Gauge for the direction that e estimates. handshake is a round
 // trip that was just measured, or zero.
 func (e *Estimator) NewGauge(handshake time.Duration) *Gauge {
-	g := &Gauge{download: e.download, epoch: e.epoch}
-	if handshake > 0 {
-		g.base = e.baseOf(handshake)
-	}
-	return g
+	return e.NewGaugeFrom(e.baseOf(handshake))
+}
+
+// NewGaugeFrom is NewGauge for a path whose round trip without a queue is known, unless it is zero.
+func (e *Estimator) NewGaugeFrom(base time.Duration) *Gauge {
+	return &Gauge{download: e.download, epoch: e.epoch, base: base}
 }
 
 // baseOf returns a first round trip less the queue. That is known from other far

@@ -75,26 +75,31 @@ type signal struct {
 	Sample
 	spread time.Duration
 	ok     bool
+	byTCP  bool // it would be ok without pings
 }
 
 // consult returns the peers' view, and forgets the rates and the silent peers.
 func (all peers) consult(now time.Duration) (s signal) {
-	var witnesses int
+	var byTCP int
 	var total, heard marker.Rate
-	var trusted bool
+	var pinged bool
 	for address, p := range all {
 		delay, spread, ok := p.delay(now)
 		// Equal delays are common, and the map's order must not decide between them.
-		if ok && (witnesses == 0 || cmp.Or(cmp.Compare(delay, s.Delay), cmp.Compare(p.base, s.Base), cmp.Compare(spread, s.spread)) < 0) {
+		if ok && (byTCP == 0 && !pinged || cmp.Or(cmp.Compare(delay, s.Delay), cmp.Compare(p.base, s.Base), cmp.Compare(spread, s.spread)) < 0) {
 			s.Sample, s.spread = Sample{delay, p.base}, spread
 		}
-		if ok {
-			witnesses, heard, trusted = witnesses+1, heard+p.rate, trusted || p.trusted
-		} else if p.rate == 0 {
+		switch {
+		case ok && p.trusted:
+			pinged = true
+		case ok:
+			byTCP, heard = byTCP+1, heard+p.rate
+		case p.rate == 0:
 			delete(all, address)
 		}
 		total, p.rate = total+p.rate, 0
 	}
-	s.ok = witnesses > 1 || trusted || witnesses == 1 && float64(heard) >= loneMajority*float64(total)
+	s.byTCP = byTCP > 1 || byTCP == 1 && float64(heard) >= loneMajority*float64(total)
+	s.ok = s.byTCP || pinged
 	return s
 }

@@ -10,7 +10,7 @@ import (
 // answerAfter runs the loop while a host beyond the modem answers probes.
 func (k *fakeKernel) answerAfter(rtt, lasts time.Duration) {
 	for end := k.now + lasts; k.now < end; k.run(busyInterval) {
-		k.Probed(k.now, netip.MustParseAddr("192.0.2.9"), rtt)
+		k.Probed(k.now, netip.MustParseAddr("192.0.2.9"), rtt, 0)
 	}
 }
 

@@ -127,14 +127,14 @@ func (l *Loop) Configure(upload, download *Bottleneck) {
 	}
 }
 
-// Probed takes the round trip to a host that the user has named. It counts for the
-// directions that may have caused its delay.
-func (l *Loop) Probed(now time.Duration, host netip.Addr, rtt time.Duration) {
+// Probed takes the round trip of a ping, and for a witness the least so far. It counts
+// for the directions that may have caused its delay.
+func (l *Loop) Probed(now time.Duration, host netip.Addr, rtt, least time.Duration) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for dir := range l.sides {
 		if s := &l.sides[dir]; s.heavy || !l.sides[dir^1].heavy {
-			s.remote.probed(now, host, rtt)
+			s.remote.probed(now, host, rtt, least)
 		}
 	}
 }
@@ -144,6 +144,27 @@ func (l *Loop) InUse() bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.sides[Upload].heavy || l.sides[Download].heavy
+}
+
+// Untimed returns the far address of the fastest flow in a direction whose rate is
+// followed, which is in use, and of whose delay TCP says too little. Without one, it
+// returns the zero Addr.
+func (l *Loop) Untimed() (peer netip.Addr) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	var fastest float64
+	for dir := range l.sides {
+		s := &l.sides[dir]
+		if !s.heavy || s.bottleneck == nil || !s.bottleneck.Config.Auto || s.remote.TimedByTCP() {
+			continue
+		}
+		for _, f := range s.flows {
+			if far := f.farAddress(); f.rate() > fastest && far.IsGlobalUnicast() {
+				peer, fastest = far, f.rate()
+			}
+		}
+	}
+	return peer
 }
 
 // Turn renews all orders. The next turn is due after latest, or once a flow has been

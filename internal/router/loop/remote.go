@@ -83,11 +83,19 @@ func (s *side) watchRemote(now time.Duration, upload *lanes) {
 	r.judge(s.link.elapsed, sample.Rate, s.heavy)
 }
 
+// farAddress returns that of the flow's end beyond the link.
+func (f *flow) farAddress() netip.Addr {
+	if f.Direction == Download {
+		return f.Wire.Source().Addr()
+	}
+	return f.Wire.Destination().Addr()
+}
+
 // hear takes what a flow's round trips to its far end say.
 func (r *remote) hear(now time.Duration, f *flow, upload *lanes) {
-	peer, l, handshake := f.Wire.Destination().Addr(), f.roundTrip.receiverLap, f.ReceiverSide
+	peer, l, handshake := f.farAddress(), f.roundTrip.receiverLap, f.ReceiverSide
 	if f.Direction == Download {
-		peer, l, handshake = f.Wire.Source().Addr(), f.roundTrip.senderLap, f.SenderSide
+		l, handshake = f.roundTrip.senderLap, f.SenderSide
 	}
 	r.Carry(peer, marker.Rate(f.rate()))
 	if f.gauge == nil && f.Segment != 0 {
@@ -112,10 +120,13 @@ func (r *remote) hear(now time.Duration, f *flow, upload *lanes) {
 	r.Report(now, peer, r.Measure(f.gauge, now, l.elapsed, tsval), false)
 }
 
-func (r *remote) probed(now time.Duration, host netip.Addr, rtt time.Duration) {
+func (r *remote) probed(now time.Duration, host netip.Addr, rtt, least time.Duration) {
 	g := r.probes[host]
 	if g == nil {
-		g = r.NewGauge(0)
+		if least != 0 {
+			clear(r.probes) // there is one witness at a time
+		}
+		g = r.NewGaugeFrom(least)
 		r.probes[host] = g
 	}
 	r.Report(now, host, r.Measure(g, now, rtt, capacity.Timestamp{}), true)

@@ -1,169 +1,115 @@
-// Package probe times ICMP echoes from hosts beyond a link.
+// Package probe times ICMP echoes from hosts beyond a link: those that the user has
+// named, or a witness that it finds among the first hops.
+//
+// It has no goroutine. The kernel notes when each answer arrived, so it is enough
+// to look for them once in each turn of the control loop.
 package probe
 
 import (
-	"encoding/binary"
-	"errors"
-	"fmt"
-	"math/rand/v2"
-	"net"
 	"net/netip"
-	"os"
+	"slices"
 	"sync"
 	"time"
-
-	"golang.org/x/net/icmp"
-	"golang.org/x/net/ipv4"
-	"golang.org/x/net/ipv6"
-	"golang.org/x/sys/unix"
-
-	"acns/internal/router/repeat"
 )
 
 const (
-	// Each host is pinged this often while the link is in use, and otherwise only
-	// enough to know its round trip without a queue.
-	busyProbeInterval = 20 * time.Millisecond
-	idleProbeInterval = 2 * time.Second
-	// probesKept covers the requests of the longest queue that is worth timing.
-	probesKept = 256
-
-	echoLen = 16 // the header, and a token that only the host has seen
+	// pingInterval is the pace while the link is in use: the estimator's filter then has
+	// two or three samples. A named host is otherwise pinged every idleInterval, which
+	// is enough to know its round trip without a queue.
+	pingInterval = 20 * time.Millisecond
+	idleInterval = 2 * time.Second
 )
 
-// Listener takes what the probes find.
+// Listener says what is needed, and takes what the probes find.
 type Listener interface {
 	// InUse reports whether the link carries more than calls.
 	InUse() bool
-	Probed(host netip.Addr, rtt time.Duration)
+	// Untimed returns a far address of such traffic if TCP says too little of its
+	// delay, and otherwise the zero Addr.
+	Untimed() netip.Addr
+	// Probed takes a round trip. least is that without a queue, or zero if it is not known.
+	Probed(now time.Duration, host netip.Addr, rtt, least time.Duration)
 }
 
-// prober times ICMP echoes from one host.
-type prober struct {
-	host netip.Addr
-	conn net.PacketConn
-	raw  bool
-	to   Listener
-	stop func() // ends the sending
-	done sync.WaitGroup
-
-	request icmp.Type
-	reply   byte // its type
-	id, seq uint16
-	last    time.Time // of a request
-
-	mu   sync.Mutex
-	sent [probesKept]struct {
-		token uint64
-		at    time.Time
-	}
+// Config says whom to probe, and by which interface. The zero Config is nobody.
+type Config struct {
+	Index int // of the interface
+	Hosts []netip.Addr
+	Auto  bool // find a witness, in place of Hosts
 }
 
-// startProber pings host through an interface, quickly while the link is in use.
-func startProber(iface string, host netip.Addr, to Listener) (*prober, error) {
-	p := &prober{host: host, to: to, id: uint16(rand.Uint32())}
-	if err := p.open(iface); err != nil {
-		return nil, fmt.Errorf("probe %v, which needs CAP_NET_RAW or the sysctl net.ipv4.ping_group_range: %w", host, err)
-	}
-	p.done.Go(p.receive)
-	p.send()
-	p.stop = repeat.Every(busyProbeInterval, p.send)
-	return p, nil
+// Prober is an interface's probes. It is safe for concurrent use.
+type Prober struct {
+	now func() time.Duration
+
+	mu      sync.Mutex
+	config  Config
+	checked bool // its sockets can be opened
+	pinger  pinger
+	finder  finder
+	namedAt time.Duration // when Hosts were last pinged
 }
 
-// open prefers a ping socket, which needs no capability.
-func (p *prober) open(iface string) error {
-	family, protocol := unix.AF_INET6, unix.IPPROTO_ICMPV6
-	p.request, p.reply = ipv6.ICMPTypeEchoRequest, byte(ipv6.ICMPTypeEchoReply)
-	if p.host.Is4() {
-		family, protocol = unix.AF_INET, unix.IPPROTO_ICMP
-		p.request, p.reply = ipv4.ICMPTypeEcho, byte(ipv4.ICMPTypeEchoReply)
+// New returns a Prober that sends nothing yet.
+func New(now func() time.Duration) *Prober { return &Prober{now: now} }
+
+// Configure returns an error if it cannot send all that c asks for. A witness stays for
+// as long as its interface does.
+func (p *Prober) Configure(c Config) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if c.Index == 0 || !c.Auto && len(c.Hosts) == 0 {
+		c = Config{}
 	}
-	fd, err := unix.Socket(family, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, protocol)
-	if p.raw = err != nil; p.raw {
-		if fd, err = unix.Socket(family, unix.SOCK_RAW|unix.SOCK_CLOEXEC, protocol); err != nil {
-			return err
-		}
+	if c.Index != p.config.Index || c.Auto != p.config.Auto || !slices.Equal(c.Hosts, p.config.Hosts) {
+		p.pinger.close()
+		p.config, p.pinger, p.finder, p.checked = c, pinger{index: c.Index}, finder{}, c.Index == 0
 	}
-	file := os.NewFile(uintptr(fd), "icmp")
-	if err = unix.BindToDevice(fd, iface); err == nil {
-		p.conn, err = net.FilePacketConn(file)
+	if p.checked {
+		return nil
 	}
-	return errors.Join(err, file.Close())
+	err := p.pinger.check(c.Hosts)
+	p.checked = err == nil
+	return err
 }
 
-// send sends a request, if one is due.
-func (p *prober) send() {
-	now := time.Now()
-	if !p.to.InUse() && now.Sub(p.last) < idleProbeInterval {
+// Witness reports whether one is looked for, and returns it once it has been found.
+func (p *Prober) Witness() (wanted bool, address netip.Addr) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if h := p.finder.witness; h != nil {
+		address = h.address
+	}
+	return p.config.Auto, address
+}
+
+// Turn passes on the answers that have come, and sends the requests that are due.
+func (p *Prober) Turn(to Listener) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.config.Index == 0 {
 		return
 	}
-	var to net.Addr = &net.UDPAddr{IP: p.host.AsSlice()}
-	if p.raw {
-		to = &net.IPAddr{IP: p.host.AsSlice()}
-	}
-	p.seq, p.last = p.seq+1, now
-	token := rand.Uint64()
-	p.mu.Lock()
-	p.sent[p.seq%probesKept].token, p.sent[p.seq%probesKept].at = token, now
-	p.mu.Unlock()
-	echo := icmp.Message{Type: p.request, Body: &icmp.Echo{ID: int(p.id), Seq: int(p.seq), Data: binary.BigEndian.AppendUint64(nil, token)}}
-	b, _ := echo.Marshal(nil)    // an echo cannot fail, and the kernel sums IPv6's
-	_, _ = p.conn.WriteTo(b, to) // a host that is out of reach gives no samples
-}
-
-func (p *prober) receive() {
-	b := make([]byte, 256)
-	for {
-		n, _, err := p.conn.ReadFrom(b)
-		if errors.Is(err, net.ErrClosed) {
-			return
-		} else if err != nil || n != echoLen || b[0] != p.reply {
-			continue
+	p.pinger.receive(p.now, func(a answer) {
+		if !p.config.Auto {
+			to.Probed(p.now(), a.from, a.rtt, 0)
+		} else if h := p.finder.take(p.now(), a); h != nil {
+			to.Probed(p.now(), h.address, a.rtt, h.least)
 		}
-		p.mu.Lock()
-		sent := &p.sent[binary.BigEndian.Uint16(b[6:])%probesKept]
-		at, ours := sent.at, !sent.at.IsZero() && sent.token == binary.BigEndian.Uint64(b[8:])
-		if ours {
-			sent.at = time.Time{}
-		}
-		p.mu.Unlock()
-		if ours {
-			p.to.Probed(p.host, time.Since(at))
+	})
+	now, send := p.now(), func(r request) { p.pinger.send(p.now, r) }
+	if p.config.Auto {
+		p.finder.ask(now, to.Untimed(), send)
+	} else if since := now - p.namedAt; since >= idleInterval || since >= pingInterval && to.InUse() {
+		p.namedAt = onPace(p.namedAt, now)
+		for _, host := range p.config.Hosts {
+			send(request{to: host})
 		}
 	}
 }
 
-func (p *prober) close() error {
-	err := p.conn.Close()
-	p.stop()
-	p.done.Wait()
-	return err
-}
-
-// Set is an interface's probes. The zero Set sends none.
-type Set struct {
-	index int // of the interface
-	all   map[netip.Addr]*prober
-}
-
-// Keep makes hosts the ones that are probed through an interface.
-func (ps *Set) Keep(name string, index int, hosts []netip.Addr, to Listener) (err error) {
-	wanted := map[netip.Addr]*prober{}
-	for _, host := range hosts {
-		if p := ps.all[host]; p != nil && index == ps.index {
-			wanted[host] = p
-			delete(ps.all, host)
-		} else if index != 0 && wanted[host] == nil {
-			p, startErr := startProber(name, host, to)
-			if err = errors.Join(err, startErr); startErr == nil {
-				wanted[host] = p
-			}
-		}
-	}
-	for _, p := range ps.all {
-		err = errors.Join(err, p.close())
-	}
-	ps.all, ps.index = wanted, index
-	return err
+// onPace returns the time to note for a ping that follows one at last. A turn that is a
+// little late then does not slow the pace, and a long pause is not made up for.
+func onPace(last, now time.Duration) time.Duration {
+	return max(last+pingInterval, now-pingInterval/4)
 }

@@ -10,7 +10,7 @@ udp:
   - {name: call, host: phone, size: 200, interval: 20ms}
 cases:
   - {name: seed}
-  - {name: seed-auto, modem: {shaped: auto}}
+  - {name: seed-auto, modem: {shaped: auto, provider: true}, bottleneck: {probe: auto}}
   - {name: fetch, link: {direction: download}, modem: {down: 30mbit}}
 targets:
   - {case: [seed, seed-auto], metric: goodput, flow: torrent, min: 8}

@@ -1,0 +1,135 @@
+package probe
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"os"
+	"time"
+)
+
+const (
+	// requestsKept covers two seconds of pings to the most hosts that may be named.
+	requestsKept = 1024
+	// A socket is closed closeAfter its last request, when no answer is still worth having.
+	// The kernel notes the time of every packet for as long as one is open.
+	closeAfter = 5 * time.Second
+	// answersPerTurn keeps a flood of ICMP from making a turn long.
+	answersPerTurn = 64
+)
+
+// request is an echo request.
+type request struct {
+	to       netip.Addr
+	hopLimit uint8 // zero is the usual one
+	sweep    bool
+}
+
+// answer is the echo of a request, or the word of the hop at which its limit ran out.
+type answer struct {
+	request
+	from netip.Addr
+	rtt  time.Duration
+}
+
+// pending is a request under way. Only who has seen it knows its token.
+type pending struct {
+	request
+	seq   uint16
+	token uint64
+	at    time.Duration
+}
+
+// pinger sends requests by one interface, and matches their answers.
+type pinger struct {
+	index   int
+	sockets [2]*socket // for IPv4 and IPv6, while in use
+	usedAt  [2]time.Duration
+	seq     uint16
+	sent    *[requestsKept]pending
+}
+
+func familyOf(a netip.Addr) int {
+	if a.Is4() {
+		return 0
+	}
+	return 1
+}
+
+// check returns why it could not ping hosts, or without any, hosts of IPv4.
+func (p *pinger) check(hosts []netip.Addr) error {
+	if len(hosts) == 0 {
+		hosts = []netip.Addr{netip.IPv4Unspecified()}
+	}
+	for _, host := range hosts {
+		s, err := openSocket(p.index, host.Is6())
+		if errors.Is(err, os.ErrPermission) {
+			return fmt.Errorf("pings need CAP_NET_RAW or the sysctl net.ipv4.ping_group_range: %w", err)
+		} else if err != nil {
+			return fmt.Errorf("open a socket to ping %v: %w", host, err)
+		}
+		s.close()
+	}
+	return nil
+}
+
+// send reports no error, since a host that is out of reach simply gives no samples.
+func (p *pinger) send(now func() time.Duration, r request) {
+	family := familyOf(r.to)
+	if p.sockets[family] == nil {
+		if p.sockets[family], _ = openSocket(p.index, r.to.Is6()); p.sockets[family] == nil {
+			return
+		}
+	}
+	if p.sent == nil {
+		p.sent, p.seq = new([requestsKept]pending), uint16(rand.Uint32())
+	}
+	p.seq++
+	sent := &p.sent[p.seq%requestsKept]
+	*sent = pending{request: r, seq: p.seq, token: rand.Uint64(), at: now()}
+	p.usedAt[family] = sent.at
+	_ = p.sockets[family].send(r.to, r.hopLimit, sent.seq, sent.token)
+}
+
+func (p *pinger) receive(now func() time.Duration, take func(answer)) {
+	for family, s := range p.sockets {
+		if s == nil {
+			continue
+		}
+		s.receive(answersPerTurn, func(m message) {
+			if a, ok := p.match(m, now()-m.age); ok {
+				take(a)
+			}
+		})
+		if now()-p.usedAt[family] > closeAfter {
+			p.sockets[family] = nil
+			s.close()
+		}
+	}
+}
+
+// match finds the request for a message that arrived at some time. Each has one answer at most.
+func (p *pinger) match(m message, at time.Duration) (answer, bool) {
+	sent := &p.sent[m.seq%requestsKept]
+	a := answer{request: sent.request, from: sent.to, rtt: at - sent.at}
+	// An old router quotes too little of a request for its token.
+	ours := m.token == sent.token
+	if m.expiredAt.IsValid() {
+		a.from = m.expiredAt
+		ours = sent.hopLimit != 0 && (ours || m.token == 0) && (a.from.IsGlobalUnicast() || a.from.IsLinkLocalUnicast())
+	}
+	if !ours || !sent.to.IsValid() || sent.seq != m.seq || a.rtt <= 0 {
+		return answer{}, false
+	}
+	*sent = pending{}
+	return a, true
+}
+
+func (p *pinger) close() {
+	for family, s := range p.sockets {
+		if p.sockets[family] = nil; s != nil {
+			s.close()
+		}
+	}
+}

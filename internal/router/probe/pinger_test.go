@@ -1,0 +1,36 @@
+package probe
+
+import (
+	"net/netip"
+	"testing"
+)
+
+func TestOnlyAnAnswerToOurRequestCounts(t *testing.T) {
+	const seq, token = 7, 99
+	host, hop := addressOf(9), addressOf(1)
+	for name, c := range map[string]struct {
+		hopLimit uint8
+		message
+		from netip.Addr
+	}{
+		"an echo":                       {0, message{seq: seq, token: token}, host},
+		"an echo with another token":    {0, message{seq: seq, token: 1}, netip.Addr{}},
+		"an echo without one":           {0, message{seq: seq}, netip.Addr{}},
+		"an echo of an older request":   {0, message{seq: seq + requestsKept, token: token}, netip.Addr{}},
+		"an echo of no request":         {0, message{}, netip.Addr{}},
+		"a hop's word":                  {2, message{seq: seq, token: token, expiredAt: hop}, hop},
+		"one that quotes eight bytes":   {2, message{seq: seq, expiredAt: hop}, hop},
+		"one with another token":        {2, message{seq: seq, token: 1, expiredAt: hop}, netip.Addr{}},
+		"one for a request of no limit": {0, message{seq: seq, token: token, expiredAt: hop}, netip.Addr{}},
+		"one from a group's address":    {2, message{seq: seq, token: token, expiredAt: netip.MustParseAddr("224.0.0.1")}, netip.Addr{}},
+	} {
+		p := pinger{sent: new([requestsKept]pending)}
+		p.sent[seq] = pending{request: request{to: host, hopLimit: c.hopLimit}, seq: seq, token: token, at: second}
+		if a, ok := p.match(c.message, second+20*ms); ok != c.from.IsValid() || a.from != c.from || ok && a.rtt != 20*ms {
+			t.Errorf("%s gives %+v, %v", name, a, ok)
+		}
+		if _, again := p.match(c.message, second+30*ms); again {
+			t.Errorf("%s counts when it is repeated", name)
+		}
+	}
+}
