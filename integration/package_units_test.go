@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -54,8 +55,9 @@ type unitService struct {
 	log     string
 }
 
-// prepareUnit returns the function that starts the daemon and awaits it.
-func prepareUnit(t *testing.T, ns *network.Namespace, program, yaml string) func() unitService {
+// prepareUnit returns the function that starts the daemon and awaits it. It goes
+// without the capabilities that are named.
+func prepareUnit(t *testing.T, ns *network.Namespace, program, yaml string, without ...string) func() unitService {
 	t.Helper()
 	var capabilities []uintptr
 	var mask uint64
@@ -64,7 +66,9 @@ func prepareUnit(t *testing.T, ns *network.Namespace, program, yaml string) func
 		if !ok {
 			t.Fatalf("%s.service asks for %s", program, name)
 		}
-		capabilities, mask = append(capabilities, c), mask|1<<c
+		if !slices.Contains(without, name) {
+			capabilities, mask = append(capabilities, c), mask|1<<c
+		}
 	}
 
 	// Neither t.TempDir nor the checkout need be open to another user.
@@ -138,7 +142,7 @@ func TestDaemonsNeedOnlyTheUnitsCapabilities(t *testing.T) {
 
 		var services []unitService
 		for _, start := range []func() unitService{
-			prepareUnit(t, p.Router.Namespace, daemon.Router, shapeWAN("5mbit")+"    download: 5mbit\ndataplane: "+dataplane),
+			prepareUnit(t, p.Router.Namespace, daemon.Router, shapeWAN("5mbit")+"    download: 5mbit\ndataplane: "+dataplane, "CAP_NET_RAW"), // which only probes need
 			prepareUnit(t, p.Client.Namespace, daemon.Agent, ""),
 			prepareUnit(t, p.Server.Namespace, daemon.Agent, "variant: cdg"),
 		} {
@@ -154,8 +158,8 @@ func TestDaemonsNeedOnlyTheUnitsCapabilities(t *testing.T) {
 		eventually(t, 5*time.Second, "the router counts its commands", func() bool {
 			status, err := services[0].control.Router(t.Context())
 			must(t, err)
-			c := status.Bottlenecks[0].Traffic
-			return c.Freeze+c.Fallback > 0
+			b := status.Bottlenecks[0]
+			return b.Freeze+b.Fallback > 0 && b.NoProbe == ""
 		})
 
 		for _, s := range services {

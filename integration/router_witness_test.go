@@ -24,10 +24,12 @@ func TestTheUnitsRouterFindsAWitnessBeyondTheModem(t *testing.T) {
 			cfg := modems(2*mbit, 8*mbit)
 			cfg.RTT, cfg.Provider = rigRTT, true
 			p := newPath(t, cfg)
+			var without []string
 			if c.pingSocket {
+				without = []string{"CAP_NET_RAW"}
 				must(t, p.Router.SetSysctl("net.ipv4.ping_group_range", fmt.Sprint(unitUser, unitUser)))
 			}
-			acnsd := prepareUnit(t, p.Router.Namespace, daemon.Router, "bottlenecks: [{interface: wan, rate: auto, probe: auto}]\ndataplane: "+c.dataplane)()
+			acnsd := prepareUnit(t, p.Router.Namespace, daemon.Router, "bottlenecks: [{interface: wan, rate: auto, probe: auto}]\ndataplane: "+c.dataplane, without...)()
 			if time.Sleep(300 * time.Millisecond); echoRequests(t, p) != 0 {
 				t.Error("acnsd pings on an idle link")
 			}

@@ -73,10 +73,11 @@ func RemoteNotes(b *status.Bottleneck) (notes []string) {
 	if b.NoAuto != "" {
 		notes = append(notes, "the rate is not followed, and stays at its highest: "+b.NoAuto)
 	}
-	if b.NoProbe != "" {
-		notes = append(notes, "no probes: "+b.NoProbe)
-	}
 	switch {
+	case b.NoProbe != "" && b.FewSamples:
+		notes = append(notes, "too little TCP to time the link, so it is left open, and no probes: "+b.NoProbe)
+	case b.NoProbe != "":
+		notes = append(notes, "no probes: "+b.NoProbe)
 	case b.FewSamples && b.AutoProbe:
 		notes = append(notes, "too little TCP to time the link, and no hop's pings show a queue, so it is left open; if calls lag, list a host under probe, or set a rate")
 	case b.FewSamples:

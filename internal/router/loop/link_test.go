@@ -5,6 +5,8 @@ import (
 	"net/netip"
 	"testing"
 	"time"
+
+	"acns/internal/router/capacity"
 )
 
 // answerAfter runs the loop while a host beyond the modem answers probes.
@@ -56,4 +58,44 @@ func TestOnlyTheQueueThatAHandshakeMetIsTakenOffItsLoop(t *testing.T) {
 			t.Errorf("%s: the loop time is %v on a path of %v, and the modem's delay %v", name, duration(s.byEntry[f].loop), path, duration(s.link.modem))
 		}
 	}
+}
+
+func TestAWitnessShowsTheQueueThatItsFirstPingAfterAPauseMeets(t *testing.T) {
+	const path, queue = 30 * time.Millisecond, 50 * time.Millisecond
+	k := newFakeKernel(Download, quiet)
+	k.send(linkRate, 0)
+	for _, rtt := range []time.Duration{path, path + queue} {
+		k.now += 10 * time.Minute
+		for end := k.now + 200*time.Millisecond; k.now < end; k.run(busyInterval) {
+			k.Probed(k.now, netip.MustParseAddr("192.0.2.9"), rtt, path)
+		}
+	}
+	if delay := k.sides[Download].remote.Delay(); (delay - queue).Abs() > time.Millisecond {
+		t.Errorf("the delay is %v, want %v", delay, queue)
+	}
+}
+
+func TestOnlyABusyLinkThatTCPDoesNotTimeNeedsAWitness(t *testing.T) {
+	k := newFakeKernel(Upload, quiet)
+	check := func(when string, want netip.Addr) {
+		t.Helper()
+		if got := k.Untimed(); got != want {
+			t.Errorf("%s, the peer is %v, want %v", when, got, want)
+		}
+	}
+	f, s := k.send(linkRate, 0), &k.sides[Upload]
+	peer := f.connection.Wire.Destination().Addr()
+	k.run(time.Second)
+	check("at a fixed rate", netip.Addr{})
+	s.bottleneck.Config.Auto = true
+	k.answerAfter(30*time.Millisecond, time.Second)
+	check("with pings alone", peer)
+	s.remote.Report(k.now, peer, capacity.Sample{Base: 30 * time.Millisecond}, false)
+	k.run(busyInterval)
+	check("with a sample of TCP's", netip.Addr{})
+	k.run(time.Second)
+	check("once that is old", peer)
+	f.rate = 10_000
+	k.run(2 * time.Second)
+	check("with only a call", netip.Addr{})
 }

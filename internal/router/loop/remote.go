@@ -32,16 +32,19 @@ const (
 	adviceSpan  = verdictSpan / 10.0
 	// A handshake tells of the path as it is now for handshakeLife.
 	handshakeLife = time.Second
+	// probePause without an answer is longer than a modem's queue can cause.
+	probePause = 2 * time.Second
 )
 
 // remote is the link beyond the interface, in one direction.
 type remote struct {
 	*capacity.Estimator
-	probes  map[netip.Addr]*capacity.Gauge
-	arrived float64 // bytes, less those that the queue has dropped
-	crossed float64 // bytes that have crossed the interface
-	drops   uint32  // the queue's count, as last seen
-	rate    marker.Rate
+	probes   map[netip.Addr]*capacity.Gauge
+	probedAt time.Duration
+	arrived  float64 // bytes, less those that the queue has dropped
+	crossed  float64 // bytes that have crossed the interface
+	drops    uint32  // the queue's count, as last seen
+	rate     marker.Rate
 
 	dropped uint32  // the Conditioner's count of bytes, as last seen
 	refused float64 // by which that has risen in this turn
@@ -122,10 +125,13 @@ func (r *remote) hear(now time.Duration, f *flow, upload *lanes) {
 
 func (r *remote) probed(now time.Duration, host netip.Addr, rtt, least time.Duration) {
 	g := r.probes[host]
-	if g == nil {
-		if least != 0 {
-			clear(r.probes) // there is one witness at a time
-		}
+	// There is one witness at a time. It is not pinged on an idle link, so its first
+	// answers after a pause may have met a queue already.
+	if least != 0 && (g == nil || now-r.probedAt > probePause) {
+		clear(r.probes)
+		g = nil
+	}
+	if r.probedAt = now; g == nil {
 		g = r.NewGaugeFrom(least)
 		r.probes[host] = g
 	}

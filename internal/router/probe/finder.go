@@ -1,6 +1,7 @@
 package probe
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"time"
@@ -11,7 +12,8 @@ const (
 	// queue that lies farther away is not the subscriber's own.
 	maxHops = 6
 	// traceInterval keeps well under the one ICMP error a second that routers allow themselves.
-	traceInterval = 10 * time.Second
+	// With a witness, a trace each retraceInterval adds the hops that earlier ones have missed.
+	traceInterval, retraceInterval = 10 * time.Second, time.Minute
 	// A sweep pings all hops at once. Without a witness sweeps take the place of its pings,
 	// and with one they only check the choice.
 	searchInterval = maxHops * pingInterval
@@ -20,6 +22,9 @@ const (
 	heardLife = 2 * time.Second
 	// clearQueue is over twice what acnsd aims for, and beyond the noise of a router's answers.
 	clearQueue = 10 * time.Millisecond
+	// A queue must stand in firstSweeps to give a witness, and in laterSweeps to change it. A
+	// router that is busy for a moment then does not take a good witness's place.
+	firstSweeps, laterSweeps = 2, 4
 	// A request adds one to what a hop owes, and an answer takes two off. So one that answers
 	// half owes only what is under way. It is not chosen while it owes fitDebt, a second
 	// of pings, and is given up at maxDebt.
@@ -29,14 +34,15 @@ const (
 // hop is a router on the way to the Internet.
 type hop struct {
 	address netip.Addr
-	least   time.Duration    // round trip
-	swept   [2]time.Duration // its round trips in the latest sweeps
-	heardAt time.Duration
-	debt    int
+	// least is its least round trip since the trace before the latest, and lately since the latest.
+	least, lately time.Duration
+	swept         [laterSweeps]time.Duration // its round trips in sweeps, the latest first
+	heardAt       time.Duration
+	debt          int
 }
 
-// delay returns the queue that has stood before the hop in two sweeps.
-func (h *hop) delay() time.Duration { return max(min(h.swept[0], h.swept[1])-h.least, 0) }
+// delay returns the queue that has stood before the hop in its latest sweeps.
+func (h *hop) delay(sweeps int) time.Duration { return max(slices.Min(h.swept[:sweeps])-h.least, 0) }
 
 func (h *hop) isHeard(now time.Duration) bool { return h.heardAt != 0 && now-h.heardAt < heardLife }
 
@@ -46,8 +52,7 @@ type finder struct {
 	hops    [maxHops]hop // the nearest first
 	witness *hop         // one of those, or nil
 
-	traceAt           time.Duration // when the next trace may be sent
-	sweptAt, pingedAt time.Duration
+	tracedAt, sweptAt, pingedAt time.Duration
 }
 
 // ask sends the requests that are due. Without a peer, none is.
@@ -61,17 +66,14 @@ func (f *finder) ask(now time.Duration, peer netip.Addr, send func(request)) {
 		}
 		send(request{to: h.address, sweep: sweep})
 	}
-	interval := checkInterval
+	traceAfter, sweepAfter := retraceInterval, checkInterval
 	if f.witness == nil {
-		interval = searchInterval
+		traceAfter, sweepAfter = traceInterval, searchInterval
 	}
 	switch {
-	case f.witness == nil && now >= f.traceAt:
-		f.traceAt = now + traceInterval
-		for limit := range uint8(maxHops) {
-			send(request{to: peer, hopLimit: limit + 1})
-		}
-	case now-f.sweptAt >= interval:
+	case f.tracedAt == 0 || now-f.tracedAt >= traceAfter:
+		f.trace(now, peer, send)
+	case now-f.sweptAt >= sweepAfter:
 		for i := range f.hops {
 			if h := &f.hops[i]; h.address.IsValid() {
 				f.sweptAt = now
@@ -84,8 +86,19 @@ func (f *finder) ask(now time.Duration, peer netip.Addr, send func(request)) {
 	}
 }
 
+// trace asks who lies at each distance towards a peer. It also lets each hop forget its
+// older round trips, since a path may have grown.
+func (f *finder) trace(now time.Duration, peer netip.Addr, send func(request)) {
+	f.tracedAt = now
+	for i := range f.hops {
+		h := &f.hops[i]
+		h.least, h.lately = cmp.Or(h.lately, h.least), 0
+		send(request{to: peer, hopLimit: uint8(i + 1)})
+	}
+}
+
 // take notes an answer, and returns the witness if the answer is a ping's from there.
-func (f *finder) take(now time.Duration, a answer) *hop {
+func (f *finder) take(a answer) *hop {
 	at := slices.IndexFunc(f.hops[:], func(h hop) bool { return h.address == a.from })
 	if a.hopLimit != 0 {
 		f.place(at, a)
@@ -95,12 +108,14 @@ func (f *finder) take(now time.Duration, a answer) *hop {
 		return nil
 	}
 	h := &f.hops[at]
-	if h.debt = max(h.debt-2, 0); !h.isHeard(now) {
+	if h.debt = max(h.debt-2, 0); !h.isHeard(a.at) {
 		h.debt = 0 // an outage is not the hop's fault
 	}
-	if h.least, h.heardAt = min(h.least, a.rtt), now; a.sweep {
-		h.swept = [2]time.Duration{a.rtt, h.swept[0]}
-		f.choose(now, at)
+	h.least, h.lately, h.heardAt = min(h.least, a.rtt), min(cmp.Or(h.lately, a.rtt), a.rtt), a.at
+	if a.sweep {
+		copy(h.swept[1:], h.swept[:])
+		h.swept[0] = a.rtt
+		f.choose(a.at, at)
 	}
 	if h != f.witness {
 		return nil
@@ -109,30 +124,33 @@ func (f *finder) take(now time.Duration, a answer) *hop {
 }
 
 // place notes who has answered a trace. at is its place so far, or negative. A near peer
-// answers every request from its own distance on, and keeps the nearest place.
+// answers every request from its own distance on, and keeps the nearest place. The witness
+// keeps its own, whichever way the trace has taken.
 func (f *finder) place(at int, a answer) {
-	h := hop{address: a.from, least: a.rtt}
-	to := int(a.hopLimit) - 1
-	if at >= 0 {
-		if f.hops[at].least = min(f.hops[at].least, a.rtt); at <= to {
-			return
-		}
-		h, f.hops[at] = f.hops[at], hop{}
+	switch to := int(a.hopLimit) - 1; {
+	case f.witness == &f.hops[to]:
+	case at < 0:
+		f.hops[to] = hop{address: a.from, least: a.rtt}
+	case at > to && f.witness != &f.hops[at]:
+		f.hops[to], f.hops[at] = f.hops[at], hop{}
 	}
-	f.hops[to], f.witness = h, nil
 }
 
 // choose follows a sweep's answer from a hop. If that is the farthest to answer and has met
 // a queue, the witness is the nearest from which on all have met half of it.
 func (f *finder) choose(now time.Duration, at int) {
-	queue := f.hops[at].delay()
+	sweeps := firstSweeps
+	if f.witness != nil {
+		sweeps = laterSweeps
+	}
+	queue := f.hops[at].delay(sweeps)
 	if queue < clearQueue || slices.ContainsFunc(f.hops[at+1:], func(h hop) bool { return h.isHeard(now) }) {
 		return
 	}
 	for i := at; i >= 0; i-- {
 		switch h := &f.hops[i]; {
 		case !h.isHeard(now):
-		case h.delay() < queue/2:
+		case h.delay(sweeps) < queue/2:
 			return
 		case h.debt < fitDebt:
 			f.witness = h

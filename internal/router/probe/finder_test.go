@@ -1,6 +1,7 @@
 package probe
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"testing"
@@ -21,17 +22,12 @@ type fakeHop struct {
 	answerAt time.Duration
 }
 
-type dueAnswer struct {
-	answer
-	at time.Duration
-}
-
 type fakePath struct {
 	finder
 	now      time.Duration
 	route    []fakeHop
 	idle     bool
-	underWay []dueAnswer
+	underWay []answer
 
 	sent    []request
 	samples int
@@ -61,16 +57,16 @@ func (p *fakePath) send(r request) {
 		rtt += 2*ms + passed.queue
 	}
 	h.answerAt = p.now + h.limit
-	p.underWay = append(p.underWay, dueAnswer{answer{r, addressOf(at), rtt}, p.now + rtt})
+	p.underWay = append(p.underWay, answer{r, addressOf(at), rtt, p.now + rtt})
 }
 
 // run counts anew what is sent and sampled.
 func (p *fakePath) run(d time.Duration) {
 	p.sent, p.samples = nil, 0
 	for end := p.now + d; p.now < end; p.now += 4 * ms {
-		slices.SortStableFunc(p.underWay, func(a, b dueAnswer) int { return int((a.at - b.at) / time.Microsecond) })
+		slices.SortStableFunc(p.underWay, func(a, b answer) int { return cmp.Compare(a.at, b.at) })
 		for ; len(p.underWay) > 0 && p.underWay[0].at <= p.now; p.underWay = p.underWay[1:] {
-			if p.take(p.now, p.underWay[0].answer) != nil {
+			if p.take(p.underWay[0]) != nil {
 				p.samples++
 			}
 		}
@@ -118,6 +114,37 @@ func TestAHopThatIsOnlySlowToAnswerIsNoWitness(t *testing.T) {
 	}
 }
 
+func TestAFarHopThatIsBusyForASecondLeavesTheWitnessAlone(t *testing.T) {
+	p := newFakePath(12)
+	p.fill(1, second)
+	p.route[1].queue = 0
+	p.run(second)
+	p.route[maxHops-1].slow = 50 * ms
+	p.run(1200 * ms)
+	p.wantWitness(t, "meanwhile", 2)
+}
+
+func TestHopsThatATraceHasMissedAreFoundLater(t *testing.T) {
+	p := newFakePath(12)
+	for i := range p.route[1:] {
+		p.route[1+i].silent = true
+	}
+	p.fill(0, second)
+	p.wantWitness(t, "while it alone answers", 0)
+	p.route = newFakePath(12).route
+	p.run(retraceInterval)
+	p.fill(1, 3*second)
+	p.wantWitness(t, "after the next trace", 2)
+}
+
+func TestALongerPathBecomesTheLeastRoundTrip(t *testing.T) {
+	p := newFakePath(12)
+	p.fill(1, 2*retraceInterval+second)
+	if p.wantWitness(t, "in the end", 2); p.witness.least != 106*ms {
+		t.Errorf("the least is %v", p.witness.least)
+	}
+}
+
 func TestAQueueBeyondTheFirstHopsHasNoWitness(t *testing.T) {
 	p := newFakePath(12)
 	if p.fill(maxHops, 20*second); p.witness != nil {
@@ -130,7 +157,7 @@ func TestTheWitnessFollowsTheQueue(t *testing.T) {
 	p.fill(0, second)
 	p.wantWitness(t, "with a queue ahead of the modem", 0)
 	p.route[0].queue = 0
-	p.fill(1, 1500*ms)
+	p.fill(1, 2500*ms)
 	p.wantWitness(t, "with one beyond it", 2)
 }
 
@@ -175,7 +202,7 @@ func TestWhatIsSentIsBounded(t *testing.T) {
 	}
 	check("without a witness", 60*50, 6*maxHops)
 	p.fill(1, second)
-	check("with one", 60*62, 0)
+	check("with one", 60*62, maxHops)
 	p.idle = true
 	check("without a need", 0, 0)
 }

@@ -31,6 +31,7 @@ type answer struct {
 	request
 	from netip.Addr
 	rtt  time.Duration
+	at   time.Duration // when it arrived
 }
 
 // pending is a request under way. Only who has seen it knows its token.
@@ -112,7 +113,7 @@ func (p *pinger) receive(now func() time.Duration, take func(answer)) {
 // match finds the request for a message that arrived at some time. Each has one answer at most.
 func (p *pinger) match(m message, at time.Duration) (answer, bool) {
 	sent := &p.sent[m.seq%requestsKept]
-	a := answer{request: sent.request, from: sent.to, rtt: at - sent.at}
+	a := answer{request: sent.request, from: sent.to, rtt: at - sent.at, at: at}
 	// An old router quotes too little of a request for its token.
 	ours := m.token == sent.token
 	if m.expiredAt.IsValid() {

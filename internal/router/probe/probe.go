@@ -63,9 +63,9 @@ func (p *Prober) Configure(c Config) error {
 	}
 	if c.Index != p.config.Index || c.Auto != p.config.Auto || !slices.Equal(c.Hosts, p.config.Hosts) {
 		p.pinger.close()
-		p.config, p.pinger, p.finder, p.checked = c, pinger{index: c.Index}, finder{}, c.Index == 0
+		p.config, p.pinger, p.finder, p.checked = c, pinger{index: c.Index}, finder{}, false
 	}
-	if p.checked {
+	if p.checked || c.Index == 0 {
 		return nil
 	}
 	err := p.pinger.check(c.Hosts)
@@ -92,9 +92,9 @@ func (p *Prober) Turn(to Listener) {
 	}
 	p.pinger.receive(p.now, func(a answer) {
 		if !p.config.Auto {
-			to.Probed(p.now(), a.from, a.rtt, 0)
-		} else if h := p.finder.take(p.now(), a); h != nil {
-			to.Probed(p.now(), h.address, a.rtt, h.least)
+			to.Probed(a.at, a.from, a.rtt, 0)
+		} else if h := p.finder.take(a); h != nil {
+			to.Probed(a.at, h.address, a.rtt, h.least)
 		}
 	})
 	now, send := p.now(), func(r request) { p.pinger.send(p.now, r) }
@@ -102,8 +102,10 @@ func (p *Prober) Turn(to Listener) {
 		p.finder.ask(now, to.Untimed(), send)
 	} else if since := now - p.namedAt; since >= idleInterval || since >= pingInterval && to.InUse() {
 		p.namedAt = onPace(p.namedAt, now)
-		for _, host := range p.config.Hosts {
-			send(request{to: host})
+		for i, host := range p.config.Hosts {
+			if !slices.Contains(p.config.Hosts[:i], host) {
+				send(request{to: host})
+			}
 		}
 	}
 }
