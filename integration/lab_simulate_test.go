@@ -103,7 +103,7 @@ func TestSimulateSumsUpShowsAndRefuses(t *testing.T) {
 		want  []string
 	}{
 		{fmt.Sprint(seed, " --seconds --trace"), false, []string{"token bucket", "page-", "change of state", "link Mbit/s", "strain"}},
-		{fmt.Sprint("1,", seed, " --worst 2"), false, []string{"of 2 households pass", "worst seed", "policed"}},
+		{fmt.Sprint("1,", seed, " --worst 2"), false, []string{"of 2 households pass", "worst seed", "fail due", "policed"}},
 		{"one-flow --duration 4s", false, []string{"Left out: one-flow, case cubic", "one-flow/acns: 10 Mbit/s up"}},
 		{"one-flow --case cubic", true, []string{"no model of queue: fifo"}},
 		{"home-both-ways --duration 6s --set modem.shaped=300% --strict", true, []string{"FAILED", "failed a check: 1"}},

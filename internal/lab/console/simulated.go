@@ -14,8 +14,8 @@ import (
 
 var directionNames = [...]string{loop.Upload: "upload", loop.Download: "download"}
 
-// Survey prints how many households passed, the failures of each check, and the worst
-// few of the verdicts, which come worst first. It returns how many households failed.
+// Survey prints how many households passed, the failures by check and by hardship, and the
+// worst few of the verdicts, which come worst first. It returns how many households failed.
 func Survey(w io.Writer, verdicts []survey.Verdict, worst int) (failed int) {
 	failures, worstSeed, strain := map[sim.Check]uint64{}, map[sim.Check]uint64{}, map[sim.Check]float64{}
 	for _, v := range verdicts {
@@ -39,7 +39,7 @@ func Survey(w io.Writer, verdicts []survey.Verdict, worst int) (failed int) {
 			rows = append(rows, []string{string(check), count(failures[check]), count(worstSeed[check]), fixed(most, 2)})
 		}
 	}
-	fmt.Fprint(w, render(rows))
+	fmt.Fprint(w, render(rows)+"\n"+render(byHardship(verdicts)))
 	rows = [][]string{{"seed", "strain", "worst finding, and the household"}}
 	for _, v := range verdicts[:min(worst, len(verdicts))] {
 		if h := sim.Draw(v.Seed); len(v.Findings) > 0 {
@@ -50,6 +50,41 @@ func Survey(w io.Writer, verdicts []survey.Verdict, worst int) (failed int) {
 		fmt.Fprint(w, "\n"+render(rows))
 	}
 	return failed
+}
+
+// byHardship returns a row for each hardship that some household has.
+func byHardship(verdicts []survey.Verdict) [][]string {
+	rows := [][]string{{"households", "number", "pass"}}
+	for _, check := range sim.Checks {
+		rows[0] = append(rows[0], "fail "+string(check))
+	}
+	groups := map[sim.Hardship][]survey.Verdict{}
+	for _, v := range verdicts {
+		h := sim.Draw(v.Seed)
+		groups[h.Hardship()] = append(groups[h.Hardship()], v)
+	}
+	for _, hardship := range sim.Hardships {
+		var passed uint64
+		failures := map[sim.Check]uint64{}
+		for _, v := range groups[hardship] {
+			if !v.Failed() {
+				passed++
+			}
+			for _, f := range v.Findings {
+				if f.Failed() {
+					failures[f.Check]++
+				}
+			}
+		}
+		if n := len(groups[hardship]); n > 0 {
+			row := []string{string(hardship), strconv.Itoa(n), count(passed)}
+			for _, check := range sim.Checks {
+				row = append(row, count(failures[check]))
+			}
+			rows = append(rows, row)
+		}
+	}
+	return rows
 }
 
 // Household prints what is about to be simulated.
