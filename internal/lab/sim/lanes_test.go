@@ -187,3 +187,19 @@ func TestWhatAnOwnLaneDropsIsNoCapacityOfTheUpload(t *testing.T) {
 		t.Errorf("the others got %.1f Mbit/s, and waited %v", f.Goodput, f.Delays.Quantile(0.5))
 	}
 }
+
+// Its lane has a ceiling, and a round of all lanes takes far longer than one of its packets may.
+func TestSmallPacketsGetTheirShareOfASlowLink(t *testing.T) {
+	t.Parallel()
+	const rate, tcp, quic = 3 * mbit, 8, 3
+	flows := append(slices.Repeat([]Flow{download("tcp", CUBIC)}, tcp), slices.Repeat([]Flow{download("quic", QUIC)}, quic)...)
+	flows = append(flows, datagrams("small", 200, mbit/2))
+	for i := range flows {
+		flows[i].Direction = loop.Upload
+	}
+	h := shapedLine(flows...)
+	h.Lines[loop.Upload].Shaped = rate
+	if got, share := simulate(t, newSimulator(t), h).Figures()[2].Goodput, float64(rate/mbit)/(tcp+quic+1); got < 0.7*share {
+		t.Errorf("it got %.3f Mbit/s of a share of %.3f", got, share)
+	}
+}

@@ -137,7 +137,7 @@ func (s *shaper) takeTurn() *lane {
 		next()
 	}
 	if l.ceiling != 0 {
-		l.paidAt = max(l.paidAt, s.clock.now-qdisc.CeilingCredit) + seconds(float64(l.packets[0].size)/float64(l.ceiling))
+		l.paidAt = max(l.paidAt, s.clock.now-qdisc.CeilingCredit(ethernet, l.ceiling)) + seconds(float64(l.packets[0].size)/float64(l.ceiling))
 	}
 	return l
 }

@@ -94,7 +94,7 @@ func (s Shape) lanes(link Link) []node {
 func (s Shape) class(link Link, handle, quantum uint32, ceiling marker.Rate) node {
 	const trickle = 8 // bytes a second; HTB refuses a class without a rate
 	n := node{Class: true, Kind: "htb", Handle: handle, Parent: linkClass, index: link.Index, holdsRate: handle < BulkLane.class()}
-	params, rate := nl.TcHtbCopt{Quantum: quantum, Prio: 1, Cbuffer: uint32(CeilingCredit / tickNanos)}, marker.Rate(trickle)
+	params, rate := nl.TcHtbCopt{Quantum: quantum, Prio: 1, Cbuffer: uint32(CeilingCredit(link, ceiling) / tickNanos)}, marker.Rate(trickle)
 	if n.holdsRate {
 		ticks := uint32(uint64(s.Credit(link)) * (1e9 / tickNanos) / uint64(s.Rate))
 		params.Buffer, params.Cbuffer, params.Prio, rate, ceiling = ticks, ticks, 0, s.Rate, s.Rate

@@ -23,9 +23,8 @@ type Service struct {
 type Services [LaneLimit]Service
 
 const (
-	// CeilingCredit is the time that a lane may save up under its ceiling. It covers the
-	// wait for its turn, and a late timer.
-	CeilingCredit = 10 * time.Millisecond
+	// leastCredit covers a late timer, and on a fast link the wait for a lane's turn.
+	leastCredit = 10 * time.Millisecond
 	// maxQuantum keeps HTB's signed count of a lane's bytes from overflowing.
 	maxQuantum = 1 << 30
 	// A quantum or a ceiling is set again once it is wrong by 1/resetDivisor.
@@ -33,6 +32,12 @@ const (
 	// changesPerReading keeps a reading under a millisecond when all weights have moved.
 	changesPerReading = 4
 )
+
+// CeilingCredit returns the time that a lane may save up under its ceiling. That is worth a
+// full packet at least, or a lane of small ones would send only one or two in each turn.
+func CeilingCredit(link Link, ceiling marker.Rate) time.Duration {
+	return max(leastCredit, time.Duration(uint64(link.MTU)*uint64(time.Second)/uint64(max(ceiling, minRate))))
+}
 
 // quantum returns the bytes of the largest packet, and so of the shortest turn. HTB lets a
 // lane finish a turn although the rate has fallen, as it does once a link has been measured.
