@@ -69,7 +69,8 @@ func TestReloadNamesWhatNeedsARestart(t *testing.T) {
 // A test must not step the machine's clock, and a namespace has no wall clock
 // of its own. But Go compares and subtracts times by their monotonic readings,
 // so a jump can matter only to code that asks for the wall clock or strips
-// that reading. This test finds such code.
+// that reading. This test finds such code. The one file that must read the
+// kernel's stamps is tested with jumps in its own package.
 func TestOnlyMonotonicTimeIsUsed(t *testing.T) {
 	wallClock := []string{
 		"Unix", "UnixMilli", "UnixMicro", "UnixNano", "Date", "AddDate", "Clock", "UTC", "Local", "In", "Round", "Truncate",
@@ -77,6 +78,9 @@ func TestOnlyMonotonicTimeIsUsed(t *testing.T) {
 	}
 	for _, dir := range []string{".", "conditioner", "loop", "share", "capacity", "probe", "repeat", "qdisc", "ruleset", "dataplane/writer", "dataplane/nfqueue/nft", "dataplane/nfqueue", "dataplane/engine", "dataplane/ebpf", "../../flowtable", "../../marker"} {
 		for _, path := range sources(t, dir+"/*.go") {
+			if path == "probe/wallclock.go" {
+				continue
+			}
 			fset := token.NewFileSet()
 			file, err := parser.ParseFile(fset, path, nil, parser.SkipObjectResolution)
 			if err != nil {

@@ -39,7 +39,7 @@ type pending struct {
 	request
 	seq   uint16
 	token uint64
-	at    time.Duration
+	at    instant
 }
 
 // pinger sends requests by one interface, and matches their answers.
@@ -88,8 +88,8 @@ func (p *pinger) send(now func() time.Duration, r request) {
 	}
 	p.seq++
 	sent := &p.sent[p.seq%requestsKept]
-	*sent = pending{request: r, seq: p.seq, token: rand.Uint64(), at: now()}
-	p.usedAt[family] = sent.at
+	*sent = pending{request: r, seq: p.seq, token: rand.Uint64(), at: readClocks(now)}
+	p.usedAt[family] = sent.at.monotonic
 	_ = p.sockets[family].send(r.to, r.hopLimit, sent.seq, sent.token)
 }
 
@@ -99,7 +99,7 @@ func (p *pinger) receive(now func() time.Duration, take func(answer)) {
 			continue
 		}
 		s.receive(answersPerTurn, func(m message) {
-			if a, ok := p.match(m, now()-m.age); ok {
+			if a, ok := p.match(m, readClocks(now)); ok {
 				take(a)
 			}
 		})
@@ -110,17 +110,18 @@ func (p *pinger) receive(now func() time.Duration, take func(answer)) {
 	}
 }
 
-// match finds the request for a message that arrived at some time. Each has one answer at most.
-func (p *pinger) match(m message, at time.Duration) (answer, bool) {
+// match finds the request for a message that has just been read. Each has one answer at most.
+func (p *pinger) match(m message, now instant) (answer, bool) {
 	sent := &p.sent[m.seq%requestsKept]
-	a := answer{request: sent.request, from: sent.to, rtt: at - sent.at, at: at}
+	rtt, timed := sent.at.until(m.stamp, now)
+	a := answer{request: sent.request, from: sent.to, rtt: rtt, at: sent.at.monotonic + rtt}
 	// An old router quotes too little of a request for its token.
 	ours := m.token == sent.token
 	if m.expiredAt.IsValid() {
 		a.from = m.expiredAt
 		ours = sent.hopLimit != 0 && (ours || m.token == 0) && (a.from.IsGlobalUnicast() || a.from.IsLinkLocalUnicast())
 	}
-	if !ours || !sent.to.IsValid() || sent.seq != m.seq || a.rtt <= 0 {
+	if !ours || !sent.to.IsValid() || sent.seq != m.seq || !timed {
 		return answer{}, false
 	}
 	*sent = pending{}

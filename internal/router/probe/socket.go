@@ -58,7 +58,7 @@ type message struct {
 	seq       uint16
 	token     uint64 // zero if it was cut off
 	expiredAt netip.Addr
-	age       time.Duration
+	stamp     time.Duration // its arrival, on the wall clock
 }
 
 // openSocket prefers a ping socket, which needs no capability.
@@ -145,7 +145,7 @@ func (s *socket) parse(b, control []byte, isError bool) (m message, ok bool) {
 	for _, note := range notes {
 		switch level, kind, data := int(note.Header.Level), int(note.Header.Type), note.Data; {
 		case level == unix.SOL_SOCKET && kind == unix.SO_TIMESTAMPNS_NEW && len(data) >= 16:
-			m.age = max(time.Since(time.Unix(int64(binary.NativeEndian.Uint64(data)), int64(binary.NativeEndian.Uint64(data[8:])))), 0)
+			m.stamp = time.Duration(binary.NativeEndian.Uint64(data))*time.Second + time.Duration(binary.NativeEndian.Uint64(data[8:]))
 		case level == s.level && kind == s.recvErr && len(data) >= extendedErrLen+s.addressEnd && data[4] == s.origin && data[5] == s.timeExceeded:
 			m.expiredAt, _ = netip.AddrFromSlice(data[extendedErrLen:][s.addressAt:s.addressEnd])
 		}
