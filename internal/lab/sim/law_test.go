@@ -107,15 +107,36 @@ func TestAnACNSFlowRecoversFromPagesBesideIt(t *testing.T) {
 }
 
 // The flood takes its part of the modem although the router drops it afterwards.
-func TestDownloadsDoNotFillTheModemBesideAFlood(t *testing.T) {
+func TestDownloadsShareWhatAFloodLeavesOfTheModem(t *testing.T) {
 	t.Parallel()
-	flood := download("flood", Datagrams)
-	flood.Server, flood.Payload, flood.Rate = 3, 1400, rigRate*6/10
-	first, second := download("bulk", CUBIC), download("bulk", CUBIC)
-	second.Server = 2 // one server alone is no witness of the modem's queue
-	f := simulate(t, newSimulator(t), downloadsAt(rigRate, first, second, flood)).Figures()[0]
-	if median := f.Delays.Quantile(0.5); median > rigBuffer/2 || f.Lost > 0.001 || f.Goodput < 3 {
-		t.Errorf("the downloads got %.1f Mbit/s, waited %v, and resent %.1f%%", f.Goodput, median, 100*f.Lost)
+	const rate, floodRate = 50 * mbit, 30 * mbit
+	s := newSimulator(t)
+	for _, c := range []struct {
+		name  string
+		modem marker.Rate
+		other Kind
+		due   marker.Rate // to each of the two downloads
+	}{
+		{"TCP", rate * 100 / 95, BBR, (rate - floodRate) / 2},
+		{"QUIC", rate * 100 / 95, QUIC, (rate - floodRate) / 2},
+		{"agents", rate * 100 / 95, ACNS, (rate - floodRate) / 2},
+		{"a faster modem", 2 * rate, QUIC, rate / 3},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			first, second, other := download("bulk", CUBIC), download("light", CUBIC), download("other", c.other)
+			second.Server, second.Rate = 3, mbit/4 // one server alone is no witness of the modem's queue
+			h := downloadsAt(rate, first, other, datagrams("call", 200, 10_000), second, datagrams("flood", 1400, floodRate))
+			h.Lines[loop.Download].Capacity = capacity.Steady(c.modem)
+			figures := simulate(t, s, h).Figures()
+			for _, f := range figures[:2] {
+				if part := usedBy(f.Goodput, c.due); part < leastDue || part > 1.3 {
+					t.Errorf("%s got %.2f of its due", f.Name, part)
+				}
+			}
+			if bulk, call := figures[0], figures[2]; bulk.Lost > 0 || call.Lost > 0 || call.Delays.Quantile(0.95) > 15*ms {
+				t.Errorf("TCP resent %.3f; the call lost %.3f, and waited %v", bulk.Lost, call.Lost, call.Delays.Quantile(0.95))
+			}
+		})
 	}
 }
 

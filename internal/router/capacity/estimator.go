@@ -163,6 +163,9 @@ func (e *Estimator) Delay() time.Duration {
 	return max(e.signal.Delay, 0)
 }
 
+// Unqueued returns how long ago a queue was last seen.
+func (e *Estimator) Unqueued() time.Duration { return e.at - e.queuedAt }
+
 // Idle reports whether the link carries too little to hold a queue.
 func (e *Estimator) Idle() bool { return e.throughput() < max(e.capacity/idleDivisor, 2*Slowest) }
 

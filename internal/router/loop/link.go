@@ -47,6 +47,7 @@ type link struct {
 	light, span float64 // decayed sums of the bytes without a record, and of time
 	rate        float64
 	available   float64 // to the flows that have records
+	withheld    float64 // from them, since floods have taken it in the modem
 }
 
 // readQueue takes the latest reading of the queue.
@@ -110,6 +111,7 @@ func (s *side) judgeLink(now time.Duration, upload *lanes) {
 		l.rate *= learnedGain
 	}
 	l.available = max(l.rate-l.light/l.span, minAvailable*l.rate)
+	s.yieldToFloods()
 }
 
 // sizing is what a shaper's buffer and bursts were last chosen for. It moves in

@@ -6,7 +6,7 @@
 //	flows   one record of each busy flow: who it is, how fast, its round trip
 //	        and what limits it (table.go, flow.go, roundtrip.go, limit.go)
 //	link    the capacity, the queue, and the delay to hold (link.go, remote.go,
-//	        target.go, and package capacity)
+//	        target.go, yield.go, and package capacity)
 //	shares  what each flow may have (shares.go, shelter.go, and package share)
 //	orders  the means that hold it to that (orders.go, window.go, rounding.go,
 //	        flood.go, lanes.go, own.go, service.go)

@@ -39,7 +39,7 @@ func (s *side) serveLanes() (services qdisc.Services) {
 		services[i].Weight = marker.Rate(max(weight, least))
 		if l.flows > 0 && l.wanting && (held > 0 || reserved) {
 			services[i].Ceiling = marker.Rate(l.rate * (1 - held))
-		} else if l.flows > 0 && l.weight < least {
+		} else if l.flows > 0 && (l.weight < least || s.link.withheld > 0) {
 			services[i].Ceiling = marker.Rate(l.rate)
 		}
 	}

@@ -66,6 +66,9 @@ func (s *side) divide() {
 		default:
 			f.Demand = f.rate()
 		}
+		if f.flood.conduct == unresponsive { // a flood would send no less for yielding
+			f.Stake *= 1 + s.link.withheld/s.link.available
+		}
 		s.claims = append(s.claims, &f.Claim)
 	}
 	available := s.link.available
@@ -73,14 +76,15 @@ func (s *side) divide() {
 	if s.shelter() {
 		d.spare = s.allocator.Divide(available, s.claims)
 	}
-	if allowed := s.link.rate - available; allowed > 0 { // the flows without a record count as one
+	allowed := s.link.rate - s.link.withheld - available
+	if allowed > 0 { // the flows without a record count as one
 		d.excess = s.link.light / s.link.span / allowed
 	}
 	for _, f := range s.flows {
 		d.add(f, available)
 	}
 	if d.spare > 0 && d.filling == 0 { // a flow without a record may have all that the others leave
-		left := d.spare + s.link.rate - available
+		left := d.spare + allowed
 		d.level = max(d.level, left/s.bottleneck.policy.Law.Stake(0, engine.HeadStart).Float())
 	}
 	d.busy = d.filling > 0 || d.spare < fullWithin*available

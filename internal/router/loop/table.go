@@ -210,7 +210,10 @@ func (s *side) rank(now time.Duration, f *flow) {
 	if !f.ranked {
 		f.ranked, f.priority = true, b.policy.Priority(&f.inside, f.last.DSCP)
 	}
-	f.means = b.meansFor(&f.Connection, &f.last)
+	// Commands go by the bulk lane's queue, which cannot form while a part of the link is withheld.
+	if f.means = b.meansFor(&f.Connection, &f.last); f.means == commanded && s.link.withheld > 0 {
+		f.means = signalled
+	}
 	change(s, now, f, "means", was, f.means)
 	f.Stake, f.Host, f.hostNumber = b.policy.Law.Stake(f.priority, s.ageOf(f)).Float(), nil, 0
 	if b.policy.ShareBy == config.ByFlow {
