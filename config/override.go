@@ -35,7 +35,7 @@ func OverrideKeys() []string {
 //
 // The keys interface, rate and download change the file's one bottleneck. Where
 // it has several, interface picks one. Where none fits, interface adds one whose
-// rates are auto. A rate that is "off" is left out.
+// rates are auto, with probe: auto for as long as one is. A rate that is "off" is left out.
 func LoadRouterWith(path string, overrides ...Override) (Router, error) {
 	var data []byte
 	if path != "" {
@@ -71,6 +71,7 @@ func (f *routerFile) override(r *report, overrides []Override) {
 
 func (f *routerFile) overrideEntry(r *report, name, rate, download value) {
 	i := slices.IndexFunc(f.Bottlenecks, func(e bottleneckEntry) bool { return name.given() && e.Interface.text == name.text })
+	var probe value // of an entry that is added
 	switch {
 	case len(f.Bottlenecks) == 1:
 		i = 0
@@ -80,6 +81,7 @@ func (f *routerFile) overrideEntry(r *report, name, rate, download value) {
 	case i < 0:
 		auto := name
 		auto.text = "auto"
+		probe = auto
 		i, f.Bottlenecks = len(f.Bottlenecks), append(f.Bottlenecks, bottleneckEntry{
 			direction: direction{At: name, Rate: auto}, Download: direction{At: name, Rate: auto},
 		})
@@ -92,5 +94,8 @@ func (f *routerFile) overrideEntry(r *report, name, rate, download value) {
 	}
 	if strings.EqualFold(download.text, "off") {
 		e.Download = direction{}
+	}
+	if probe.given() && (e.isAuto() || e.Download.isAuto()) {
+		e.Probe = []value{probe}
 	}
 }

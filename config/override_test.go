@@ -29,14 +29,15 @@ func overridden(t *testing.T, text, flags string) (Router, error) {
 func TestOverridesActAsTheFileWould(t *testing.T) {
 	const one, two = "bottlenecks: [{interface: a, rate: 1mbit, overhead: 4}]", "bottlenecks: [{interface: a}, {interface: b}]"
 	for _, c := range []struct{ file, flags, same string }{
-		{"", "interface=wan", "bottlenecks: [{interface: wan, rate: auto, download: auto}]"},
-		{"# nothing", "interface=wan rate=5mbit", "bottlenecks: [{interface: wan, rate: 5mbit, download: auto}]"},
+		{"", "interface=wan", "bottlenecks: [{interface: wan, rate: auto, download: auto, probe: auto}]"},
+		{"", "interface=wan rate=5mbit download=9mbit", "bottlenecks: [{interface: wan, rate: 5mbit, download: 9mbit}]"},
+		{"# nothing", "interface=wan rate=5mbit", "bottlenecks: [{interface: wan, rate: 5mbit, download: auto, probe: auto}]"},
 		{"", "interface=wan rate=off download=OFF law=paper", "{bottlenecks: [{interface: wan}], law: paper}"},
 		{one, "interface=c", "bottlenecks: [{interface: c, rate: 1mbit, overhead: 4}]"},
 		{one, "rate=2mbit download=3mbit", "bottlenecks: [{interface: a, rate: 2mbit, overhead: 4, download: 3mbit}]"},
 		{one + "\nmax_flows: 99\nweb: :80", "max_flows=50 web=off control=/s", one + "\nmax_flows: 50\ncontrol: /s"},
 		{two, "interface=b rate=2mbit", "bottlenecks: [{interface: a}, {interface: b, rate: 2mbit}]"},
-		{two, "interface=c download=off", "bottlenecks: [{interface: a}, {interface: b}, {interface: c, rate: auto}]"},
+		{two, "interface=c download=off", "bottlenecks: [{interface: a}, {interface: b}, {interface: c, rate: auto, probe: auto}]"},
 	} {
 		want, err := overridden(t, c.same, "")
 		if err != nil {

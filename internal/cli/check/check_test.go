@@ -137,6 +137,9 @@ func TestRouterDrafts(t *testing.T) {
 		if got := routerConfig(t, draft).Bottlenecks; !slices.Equal(got, c.want) {
 			t.Errorf("%+v gave %+v", c.wishes, got)
 		}
+		if probes := routerConfig(t, draft).AutoProbes[c.want[0].Interface]; probes != c.want[0].Auto {
+			t.Errorf("%+v gave probes: %v", c.wishes, probes)
+		}
 	}
 	if _, err := DraftRouter(homeRouter(), Wishes{Interface: "ppp0"}); err == nil || !strings.Contains(err.Error(), "eth0.2") {
 		t.Errorf("an absent interface gave %v", err)

@@ -32,9 +32,14 @@ func DraftRouter(m Machine, w Wishes) (string, error) {
 	if w.Download != "" {
 		download = "download: " + strings.TrimSpace(w.Download)
 	}
-	draft := fmt.Sprintf(routerDraft, strconv.Quote(link.Name), rate, download)
-	_, err = config.ParseRouter("the draft", []byte(draft))
-	return draft, err
+	draft := func(probe string) string {
+		return fmt.Sprintf(routerDraft, strconv.Quote(link.Name), rate, download, probe)
+	}
+	cfg, err := config.ParseRouter("the draft", []byte(draft("")))
+	if slices.ContainsFunc(cfg.Bottlenecks, func(b config.Bottleneck) bool { return b.Auto }) {
+		return draft(probeDraft), err
+	}
+	return draft(""), err
 }
 
 // Limits returns the lines that fit a router.yaml to m's memory, if it needs any.
@@ -75,7 +80,7 @@ bottlenecks:
     # the speed measured in each direction keeps the modem's queue shorter.
     %s
     %s
-
+%s
 # A higher priority earns a larger share. Without a rule, a flow's DSCP decides.
 # rules:
 #   - {port: 5060-5061, priority: 46}
@@ -83,6 +88,11 @@ bottlenecks:
 
 # web: 127.0.0.1:8080  # a live page
 # metrics: 127.0.0.1:9464
+`
+
+const probeDraft = `    # While the link is busy and TCP says too little of its queue, acnsd pings one
+    # of the first routers beyond it. Without this line it sends nothing.
+    probe: auto
 `
 
 // DraftHost returns a starting host.yaml for m.
