@@ -107,6 +107,18 @@ func TestAnACNSFlowRecoversFromPagesBesideIt(t *testing.T) {
 }
 
 // The flood takes its part of the modem although the router drops it afterwards.
+func TestDownloadsDoNotFillTheModemBesideAFlood(t *testing.T) {
+	t.Parallel()
+	flood := download("flood", Datagrams)
+	flood.Server, flood.Payload, flood.Rate = 3, 1400, rigRate*6/10
+	first, second := download("bulk", CUBIC), download("bulk", CUBIC)
+	second.Server = 2 // one server alone is no witness of the modem's queue
+	f := simulate(t, newSimulator(t), downloadsAt(rigRate, first, second, flood)).Figures()[0]
+	if median := f.Delays.Quantile(0.5); median > rigBuffer/2 || f.Lost > 0.001 || f.Goodput < 3 {
+		t.Errorf("the downloads got %.1f Mbit/s, waited %v, and resent %.1f%%", f.Goodput, median, 100*f.Lost)
+	}
+}
+
 func TestDownloadsShareWhatAFloodLeavesOfTheModem(t *testing.T) {
 	t.Parallel()
 	const rate, floodRate = 50 * mbit, 30 * mbit
