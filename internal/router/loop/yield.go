@@ -19,6 +19,10 @@ const (
 // more than the floods leave them, and less if it gave them less.
 func (s *side) yieldToFloods() {
 	l := &s.link
+	if s.dir != Download || !s.bottleneck.ownLanes || !l.sample.Lanes { // only lanes can hold all flows to less
+		l.withheld = 0
+		return
+	}
 	var floods, others float64
 	for _, f := range s.flows {
 		if f.flood.conduct == unresponsive {
@@ -27,7 +31,7 @@ func (s *side) yieldToFloods() {
 			others += f.Granted
 		}
 	}
-	if floods == 0 || s.dir != Download || !s.bottleneck.ownLanes || !l.sample.Lanes { // only lanes can hold all flows to less
+	if floods == 0 {
 		l.withheld = 0
 		return
 	}
