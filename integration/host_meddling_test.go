@@ -102,7 +102,7 @@ func TestAgentYieldsAtAPlainECNBottleneck(t *testing.T) {
 	theirs := startTCP(t, traffic.TCP{Ends: traffic.Ends{Client: p.Clients[1], Server: p.Server}, Congestion: "cubic"})
 	hostWantEvent(t, sender, "mark_decrease", 2)
 	before := theirs.Received()
-	const span = 5 * time.Second
+	const span = 20 * time.Second // who is marked is chance, and a few marks decide a short span
 	rate := goodputOver(ours, span)
 	cubic := float64(theirs.Received()-before) * 8 / 1e6 / span.Seconds()
 	t.Logf("ACNS has %.1f and CUBIC %.1f Mbit/s", rate, cubic)
