@@ -22,6 +22,7 @@ type simulateFlags struct {
 	scenarios                      runFlags
 	against                        string
 	export, seconds, trace, strict bool
+	auto                           bool
 	parallel, worst                int
 }
 
@@ -50,6 +51,7 @@ It sends nothing, but needs root to load the router's BPF programs.`,
 	flags := cmd.Flags()
 	flags.IntVarP(&f.parallel, "parallel", "j", 0, "households to simulate at once (default one a processor)")
 	flags.IntVar(&f.worst, "worst", 5, "how many of the worst households to describe")
+	flags.BoolVar(&f.auto, "auto", false, "let the router find the rates in every household")
 	flags.BoolVar(&f.strict, "strict", false, "fail if a check fails")
 	flags.BoolVar(&f.seconds, "seconds", false, "also print each second")
 	flags.BoolVar(&f.trace, "trace", false, "also print the router's changes of state")
@@ -61,7 +63,7 @@ It sends nothing, but needs root to load the router's BPF programs.`,
 
 // only returns an error if a flag was given that is not among those that apply.
 func only(cmd *cobra.Command, what string, applying ...string) error {
-	for _, name := range []string{"parallel", "worst", "strict", "seconds", "trace", "export", "against", "case", "dataplane", "duration", "set"} {
+	for _, name := range []string{"auto", "parallel", "worst", "strict", "seconds", "trace", "export", "against", "case", "dataplane", "duration", "set"} {
 		if cmd.Flags().Changed(name) && !slices.Contains(applying, name) {
 			return fmt.Errorf("--%s does not go with %s; see \"%s --help\"", name, what, cmd.CommandPath())
 		}
@@ -85,15 +87,22 @@ func (f *simulateFlags) run(cmd *cobra.Command, args []string) error {
 	case len(seeds) > 1:
 		return f.survey(cmd, seeds)
 	case f.export:
-		if err = only(cmd, "--export", "export"); err == nil {
-			_, err = cmd.OutOrStdout().Write(sim.Export(seeds[0]))
+		if err = only(cmd, "--export", "export", "auto"); err == nil {
+			_, err = cmd.OutOrStdout().Write(sim.Export(f.draw(seeds[0])))
 		}
 		return err
 	}
-	if err := only(cmd, "one seed", "strict", "seconds", "trace", "export"); err != nil {
+	if err := only(cmd, "one seed", "strict", "seconds", "trace", "export", "auto"); err != nil {
 		return err
 	}
-	return f.show(cmd, []sim.Household{sim.Draw(seeds[0])})
+	return f.show(cmd, []sim.Household{f.draw(seeds[0])})
+}
+
+func (f *simulateFlags) draw(seed uint64) sim.Household {
+	if f.auto {
+		return sim.DrawAuto(seed)
+	}
+	return sim.Draw(seed)
 }
 
 func (f *simulateFlags) survey(cmd *cobra.Command, seeds []uint64) error {
@@ -101,7 +110,7 @@ func (f *simulateFlags) survey(cmd *cobra.Command, seeds []uint64) error {
 	if !cmd.Flags().Changed("parallel") {
 		f.parallel = runtime.NumCPU()
 	}
-	switch err := only(cmd, "several seeds", "parallel", "worst", "strict"); {
+	switch err := only(cmd, "several seeds", "parallel", "worst", "strict", "auto"); {
 	case err != nil:
 		return err
 	case f.parallel < 1:
@@ -110,7 +119,7 @@ func (f *simulateFlags) survey(cmd *cobra.Command, seeds []uint64) error {
 		return errors.New("--worst must be at least 0")
 	}
 	progress := console.NewProgress(os.Stderr, progressEvery)
-	verdicts, err := survey.Run(cmd.Context(), seeds, f.parallel, progress.Count)
+	verdicts, err := survey.Run(cmd.Context(), seeds, f.draw, f.parallel, progress.Count)
 	progress.Print(func() {})
 	if len(verdicts) == 0 {
 		return err

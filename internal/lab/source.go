@@ -124,6 +124,7 @@ func (b *testbed) connection(f scenario.Flow, i, port int) *source {
 		Ends: b.ends(s.host, f.Entry, port), Size: s.SizeBytes, Rate: f.Rate, Pause: f.Pause,
 		WindowScale: f.WindowScale, ReadFor: f.ReadFor, RestFor: f.RestFor,
 	}
+	s.tcpConfig.Server = s.tcpConfig.Server.Alias(f.Address(i))
 	if b.SenderOf(f) == scenario.SendKernel {
 		s.tcpConfig.Congestion, s.ect1 = f.Variant, f.ECT1
 	}

@@ -54,7 +54,14 @@ func newTestbed(ctx context.Context, c scenario.Case, find func(string) (string,
 
 // addServers finds the server at the end of each way, and builds the tunnels.
 func (b *testbed) addServers() (err error) {
-	b.servers = map[scenario.Via]*network.Host{"": b.path.Server, scenario.ViaFarServer: b.path.FarServer}
+	b.servers = map[scenario.Via]*network.Host{"": b.path.Server, scenario.ViaFarServer: b.path.FarServer, scenario.ViaNearServer: b.path.NearServer}
+	for _, f := range b.Flows {
+		if f.Addresses > 0 {
+			if err := b.servers[f.Via].AddAliases(f.Addresses); err != nil {
+				return err
+			}
+		}
+	}
 	for _, e := range b.Entries() {
 		if e.Via.IsTunnel() && b.servers[e.Via] == nil {
 			if b.servers[e.Via], err = b.path.AddTunnel(network.Tunnel(e.Via)); err != nil {

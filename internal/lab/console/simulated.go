@@ -42,8 +42,8 @@ func Survey(w io.Writer, verdicts []survey.Verdict, worst int) (failed int) {
 	fmt.Fprint(w, render(rows)+"\n"+render(byHardship(verdicts)))
 	rows = [][]string{{"seed", "strain", "worst finding, and the household"}}
 	for _, v := range verdicts[:min(worst, len(verdicts))] {
-		if h := sim.Draw(v.Seed); len(v.Findings) > 0 {
-			rows = append(rows, []string{count(v.Seed), fixed(v.Strain(), 2), v.Findings[0].String()}, []string{"", "", h.Describe()})
+		if len(v.Findings) > 0 {
+			rows = append(rows, []string{count(v.Seed), fixed(v.Strain(), 2), v.Findings[0].String()}, []string{"", "", v.Gist})
 		}
 	}
 	if len(rows) > 1 {
@@ -60,8 +60,7 @@ func byHardship(verdicts []survey.Verdict) [][]string {
 	}
 	groups := map[sim.Hardship][]survey.Verdict{}
 	for _, v := range verdicts {
-		h := sim.Draw(v.Seed)
-		groups[h.Hardship()] = append(groups[h.Hardship()], v)
+		groups[v.Hardship] = append(groups[v.Hardship], v)
 	}
 	for _, hardship := range sim.Hardships {
 		var passed uint64

@@ -1,6 +1,7 @@
 package network
 
 import (
+	"errors"
 	"net/netip"
 	"slices"
 )
@@ -12,6 +13,9 @@ const (
 	firstClient = 10
 )
 
+// aliasLinks is added to the number of a server's link for that of its further addresses.
+const aliasLinks = 100
+
 // address returns the address and prefix length of a host part on a link.
 func address(ipv6 bool, link, host int) netip.Prefix {
 	if ipv6 {
@@ -22,6 +26,26 @@ func address(ipv6 bool, link, host int) netip.Prefix {
 
 func newHost(ns *Namespace, link, host int) *Host {
 	return &Host{Namespace: ns, IPv4: address(false, link, host).Addr(), IPv6: address(true, link, host).Addr()}
+}
+
+// Alias returns a server at the n-th address that AddAliases has given it. Zero is its own.
+func (h *Host) Alias(n int) *Host {
+	if n == 0 {
+		return h
+	}
+	// It has a network to itself, so all hops route it towards the server.
+	return newHost(h.Namespace, aliasLinks+int(h.IPv4.As4()[2]), n)
+}
+
+// AddAliases gives a server so many more addresses.
+func (h *Host) AddAliases(n int) (err error) {
+	for i := range n {
+		alias, loopback := h.Alias(1+i), Port{h.Namespace, "lo"}
+		if err = errors.Join(err, loopback.AddAddress(netip.PrefixFrom(alias.IPv4, 32))); HasIPv6() {
+			err = errors.Join(err, loopback.AddAddress(netip.PrefixFrom(alias.IPv6, 128)))
+		}
+	}
+	return err
 }
 
 // Configure sets the path's addresses, routes, neighbours and forwarding.

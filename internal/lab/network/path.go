@@ -109,6 +109,8 @@ type Path struct {
 	Server   *Host
 	// FarServer is reached through Server. It is nil unless asked for.
 	FarServer *Host
+	// NearServer is ISP as a host, which lies ahead of the delay and the modems.
+	NearServer *Host
 	// Up and Down are the directions of the wire beyond ISP.
 	Up, Down Direction
 
@@ -179,6 +181,7 @@ func (p *Path) createNodes(clients, routers int, provider bool) error {
 		return err
 	}
 	p.Client, p.Router, p.ISP, p.Server = p.Clients[0], p.Routers[0], Router{isp}, newHost(server, routers+1+len(p.Provider), upstream)
+	p.NearServer = newHost(isp, routers, upstream)
 	return nil
 }
 

@@ -52,8 +52,9 @@ type Shaping struct {
 
 // FarServer is a second server, behind a queue of its own.
 type FarServer struct {
-	Rate   marker.Rate // zero is no such server
-	Buffer time.Duration
+	Rate    marker.Rate // zero is no such server
+	Buffer  time.Duration
+	Polices bool // Buffer is a token bucket
 }
 
 var generators = map[string]func(marker.Rate, uint64) capacity.Schedule{"cellular": capacity.Cellular, "satellite": capacity.Satellite}
@@ -135,7 +136,7 @@ func (f FarServer) Queue() *network.Modem {
 	if f.Rate == 0 {
 		return nil
 	}
-	return &network.Modem{Capacity: capacity.Steady(f.Rate), Buffer: bufferBytes(f.Rate, f.Buffer)}
+	return &network.Modem{Capacity: capacity.Steady(f.Rate), Buffer: bufferBytes(f.Rate, f.Buffer), Polices: f.Polices}
 }
 
 func bufferBytes(rate marker.Rate, length time.Duration) uint32 {
@@ -155,7 +156,7 @@ func (m *Modem) fields() fields {
 }
 
 func (f *FarServer) fields() fields {
-	return fields{"rate": rate(&f.Rate), "buffer": bufferTime(&f.Buffer)}
+	return fields{"rate": rate(&f.Rate), "buffer": bufferTime(&f.Buffer), "polices": boolean(&f.Polices)}
 }
 
 func bufferTime(to *time.Duration) decoder {

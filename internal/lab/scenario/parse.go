@@ -205,7 +205,7 @@ func (e *Entry) fields(own fields) fields {
 	maps.Copy(own, fields{
 		"name":      label(&e.Name),
 		"direction": oneOf(&e.Direction, Upload, Download),
-		"via":       oneOf(&e.Via, ViaFarServer, ViaVXLAN, ViaWireGuard),
+		"via":       oneOf(&e.Via, ViaFarServer, ViaNearServer, ViaVXLAN, ViaWireGuard),
 		"host":      label(&e.Host),
 		"rtt":       roundTrip(&e.RTT),
 		"wifi":      bounded(&e.WiFi, config.ParseDuration, 0, time.Second, "at most 1s"),
@@ -237,6 +237,7 @@ func flow(f *Flow) decoder {
 		"size":           list(&f.Sizes, func(n *int64) decoder { return bounded(n, config.ParseSize, 1, 1<<40, "1B to 1TiB") }),
 		"count":          bounded(&f.Count, parseCount, 1, maxConnections, "1 to "+strconv.Itoa(maxConnections)),
 		"every":          duration(&f.Every),
+		"addresses":      bounded(&f.Addresses, parseCount, 1, MaxAddresses, "1 to "+strconv.Itoa(MaxAddresses)),
 		"repeat":         boolean(&f.Repeat),
 		"read_for":       duration(&f.ReadFor),
 		"rest_for":       duration(&f.RestFor),

@@ -156,9 +156,10 @@ type Via string
 
 // The ways.
 const (
-	ViaFarServer Via = "far-server"
-	ViaVXLAN         = Via(network.VXLAN)
-	ViaWireGuard     = Via(network.WireGuard)
+	ViaFarServer  Via = "far-server"
+	ViaNearServer Via = "near-server"
+	ViaVXLAN          = Via(network.VXLAN)
+	ViaWireGuard      = Via(network.WireGuard)
 )
 
 // IsTunnel reports whether the way hides a flow from the router's WAN.
@@ -239,11 +240,24 @@ type Flow struct {
 	Peers   int           // of a torrent
 	Count   int           // connections
 	Every   time.Duration // between their starts
+	// Addresses, if not zero, gives the server so many more, which the connections take in turn.
+	Addresses int
 	// Repeat makes each connection a client that opens the next Pause after it is done.
 	Repeat bool
 	Pause  time.Duration
 	// RestFor, if not zero, makes the receiver read for ReadFor and then rest.
 	ReadFor, RestFor time.Duration
+}
+
+// MaxAddresses is the most that a flow may have.
+const MaxAddresses = 50
+
+// Address returns the number of the server's address for one of the connections. Zero is its usual one.
+func (f Flow) Address(connection int) int {
+	if f.Addresses == 0 {
+		return 0
+	}
+	return 1 + connection%f.Addresses
 }
 
 // Stream is an unresponsive UDP stream.

@@ -155,12 +155,16 @@ func (c Case) validateSender(f Flow) error {
 	switch {
 	case f.Sender == SendKernel && f.Variant == "dstar":
 		return errors.New("no kernel has dstar; use sender: plain")
+	case f.Addresses > 0 && f.Via.IsTunnel():
+		return errors.New("the router cannot see the addresses inside a tunnel; remove addresses")
 	case f.Sender == SendKernel && f.Agent != "":
 		return errors.New("agent needs sender: acns or plain")
 	case c.SenderOf(f) == SendKernel:
 		return nil
 	case f.Via == ViaFarServer:
 		return errors.New("the far server has no agent; use sender: kernel")
+	case f.Via == ViaNearServer:
+		return errors.New("the near server has no agent; use sender: kernel")
 	case f.ECT1:
 		return errors.New("ect1 is for sender: kernel")
 	case f.ECN != nil:

@@ -53,7 +53,7 @@ func (j *judge) wants(from, to int) []float64 {
 	wants := make([]float64, len(j.Flows))
 	for i, f := range j.Household.Flows {
 		switch got := j.Flows[i].sum(from, to); {
-		case !f.activeFor(from, to) || f.Size > 0 || f.RestFor > 0 || (f.isBulk() || f.Kind == Video) && !got.Curbed && got.Sent > 0:
+		case !f.activeFor(from, to) || f.Size > 0 || f.RestFor > 0 || f.Place != Beyond || (f.isBulk() || f.Kind == Video) && !got.Curbed && got.Sent > 0:
 			wants[i] = float64(got.Carried) / float64(to-from)
 		case f.Rate > 0:
 			payload := float64(cmp.Or(f.Payload, videoPayload))

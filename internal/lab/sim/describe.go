@@ -29,6 +29,7 @@ func (h *Household) Describe() string {
 	}
 	traits = appendIf(traits, h.Stalls.Every > 0 && h.Stalls.OfPath, "the path stalls")
 	traits = appendIf(traits, h.Stalls.Every > 0 && !h.Stalls.OfPath, "the router stalls")
+	traits = appendIf(traits, len(h.Far.Capacity.Steps) > 0, "a far queue")
 	traits = appendIf(traits, h.ByHost, "by host")
 	traits = appendIf(traits, h.NoSteering, "unsteered")
 
@@ -116,6 +117,8 @@ func (f *Flow) Describe() string {
 	words = appendIf(words, f.Objects > 1, fmt.Sprint(f.Objects, " at once"))
 	words = appendIf(words, f.Repeat && f.Kind.isReliable(), "again after "+timeWords(f.Pause))
 	words = appendIf(words, f.RestFor > 0, "rests for "+timeWords(f.RestFor))
+	words = appendIf(words, f.Place == Far, "behind the far queue")
+	words = appendIf(words, f.Place == Near, "ahead of the modem")
 	words = appendIf(words, f.DSCP != 0, fmt.Sprint("DSCP ", f.DSCP))
 	words = appendIf(words, f.ECN && f.Kind.isReliable(), "ECN")
 	words = appendIf(words, f.WiFi > 0, "Wi-Fi "+timeWords(f.WiFi))

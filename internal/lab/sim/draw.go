@@ -19,6 +19,7 @@ const (
 	leastRate, mostRate = 1 * mbit, 1000 * mbit
 	leastRTT, mostRTT   = 2 * ms, 600 * ms
 	mostFlows           = 300
+	servers             = 8
 	// rateEachFlow (50 kbit/s) is the least that a line has for each of its flows.
 	// Below that, one takes many seconds to send enough to be judged by.
 	rateEachFlow = mbit / 20
@@ -54,7 +55,12 @@ func between[T ~int | ~int64 | ~uint64 | ~float64](d dice, least, most T) T {
 func oneOf[T any](d dice, choices ...T) T { return choices[d.IntN(len(choices))] }
 
 // Draw returns the household of a seed.
-func Draw(seed uint64) Household {
+func Draw(seed uint64) Household { return draw(seed, false) }
+
+// DrawAuto is Draw with a router that finds the rates, whatever the line.
+func DrawAuto(seed uint64) Household { return draw(seed, true) }
+
+func draw(seed uint64, auto bool) Household {
 	d := dice{rand.New(rand.NewPCG(seed, 0))}
 	h := Household{Name: fmt.Sprint("household-", seed), Seed: seed, Dataplane: oneOf(d, config.NFQueue, config.EBPF), ByHost: d.chance(0.2)}
 	down := between(d, leastRate, mostRate)
@@ -67,7 +73,39 @@ func Draw(seed uint64) Household {
 		h.Stalls = Stalls{Every: between(d, 500*ms, 2000*ms), For: between(d, 5*ms, 50*ms), OfPath: d.chance(0.5)}
 	}
 	d.drawFlows(&h, rates, rtt)
+	if auto || h.Lines[loop.Download].Auto {
+		for dir := range h.Lines {
+			h.Lines[dir].Shaped, h.Lines[dir].Auto = 0, true
+		}
+		if h.HopRTT = time.Duration(float64(rtt) * between(d, 0.25, 1.0)); d.chance(0.4) {
+			d.drawSlowServers(&h, rates)
+		}
+	}
 	return h
+}
+
+// drawSlowServers adds flows that look as if they filled the link, and lets them have it
+// to themselves at first. They share a far queue, or are paced and have no timestamps.
+func (d dice) drawSlowServers(h *Household, rates [2]marker.Rate) {
+	slow, lead := oneOf(d, h.Flows...), h.Warmup
+	for i := range h.Flows {
+		h.Flows[i].Start += lead
+	}
+	h.Warmup, h.Duration = h.Warmup+lead, h.Duration+lead
+	count, rate := 1+d.IntN(4), marker.Rate(float64(rates[slow.Direction])*between(d, 0.02, 0.3))
+	rate -= rate % 125
+	f := Flow{
+		Kind: oneOf(d, CUBIC, BBR), Direction: slow.Direction, RTT: slow.RTT, Host: slow.Host, WiFi: slow.WiFi,
+		AckDelay: linuxAckDelay, Scale: slow.Scale, NoTimestamps: true, Rate: rate / marker.Rate(count),
+	}
+	if d.chance(0.5) {
+		f.Place, f.Rate, f.NoTimestamps = Far, 0, slow.NoTimestamps
+		h.Far = Line{Capacity: capacity.Steady(rate), Buffer: max(uint32(rate), 3*fullFrame)}
+	}
+	for i := range count {
+		f.Name, f.Server = fmt.Sprint("slow-", len(h.Flows)+1), uint8(servers+1+i)
+		h.Flows = append(h.Flows, f)
+	}
 }
 
 func (d dice) drawLines(h *Household, rates [2]marker.Rate) {
@@ -120,7 +158,7 @@ func (d dice) drawFlows(h *Household, rates [2]marker.Rate, rtt time.Duration) {
 		if f.Direction = loop.Download; d.chance(uploads) {
 			f.Direction = loop.Upload
 		}
-		f.Server, f.RTT, f.Start = uint8(1+d.IntN(8)), min(time.Duration(float64(rtt)*between(d, 1.0, 2.0)), mostRTT).Round(ms), time.Duration(d.IntN(1000))*ms
+		f.Server, f.RTT, f.Start = uint8(1+d.IntN(servers)), min(time.Duration(float64(rtt)*between(d, 1.0, 2.0)), mostRTT).Round(ms), time.Duration(d.IntN(1000))*ms
 		if prioritized {
 			f.DSCP = oneOf[uint8](d, 0, 0, 0, 8, 26, 46)
 		}

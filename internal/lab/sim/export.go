@@ -14,13 +14,12 @@ import (
 	"acns/marker"
 )
 
-// Export returns the household of a seed as a scenario file for the real kernel. What the
+// Export returns a drawn household as a scenario file for the real kernel. What the
 // lab cannot build is replaced by the nearest that it can, and named in a comment.
-func Export(seed uint64) []byte {
-	drawn := Draw(seed)
+func Export(drawn Household) []byte {
 	h, notes := nearest(drawn)
 	var b bytes.Buffer
-	fmt.Fprintf(&b, "# The simulator's household %d.\n", seed)
+	fmt.Fprintf(&b, "# The simulator's household %d.\n", drawn.Seed)
 	if len(notes) > 0 {
 		fmt.Fprintf(&b, "# Where the lab differs from the simulator:\n# - %s\n", strings.Join(notes, "\n# - "))
 	}
@@ -30,10 +29,16 @@ func Export(seed uint64) []byte {
 	if h.NoSteering {
 		b.WriteString("router: {steer: false}\n")
 	}
-	if h.ByHost {
-		b.WriteString("bottleneck: {share_by: source}\n")
+	if keys := appendIf(appendIf(nil, h.ByHost, "share_by: source"), h.HopRTT > 0, autoProbe); len(keys) > 0 {
+		fmt.Fprintf(&b, "bottleneck: {%s}\n", strings.Join(keys, ", "))
+	}
+	if rate := h.Far.firstRate(); rate > 0 {
+		fmt.Fprintf(&b, "far_server: {rate: %s, buffer: %s}\n", rateValue(rate), timeValue(seconds(float64(h.Far.Buffer)/float64(rate))))
 	}
 	fmt.Fprintf(&b, "link: {rtt: %s}\nmodem:\n  down:\n%s  up:\n%s", timeValue(rtt), h.Lines[loop.Download].export(), h.Lines[loop.Upload].export())
+	if h.HopRTT > 0 {
+		b.WriteString("  provider: true\n")
+	}
 	var flows, streams string
 	for _, f := range h.Flows {
 		if line := "  - {" + strings.Join(f.export(rtt), ", ") + "}\n"; f.Kind == Datagrams {
@@ -75,6 +80,7 @@ func (f *Flow) export(rtt time.Duration) []string {
 	keys := []string{"name: " + f.Name, "direction: " + string(direction), fmt.Sprint("host: h", f.Host)}
 	add := func(applies bool, key, value string) { keys = appendIf(keys, applies, key+": "+value) }
 	add(f.RTT != rtt, "rtt", timeValue(f.RTT))
+	add(f.Place == Far, "via", string(scenario.ViaFarServer))
 	add(f.WiFi > 0, "wifi", timeValue(f.WiFi))
 	add(f.DSCP != 0, "dscp", fmt.Sprint(f.DSCP))
 	add(f.Start > 0, "start", timeValue(f.Start))

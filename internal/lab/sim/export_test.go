@@ -35,13 +35,13 @@ type readBack struct {
 func (r readBack) same(what string, equal bool, excuses ...string) {
 	r.Helper()
 	if !equal && !slices.ContainsFunc(excuses, func(words string) bool { return strings.Contains(r.comment, words) }) {
-		r.Fatalf("%s: %s changed, and the comment does not say so:\n%s", r.drawn.Name, what, Export(r.drawn.Seed))
+		r.Fatalf("%s: %s changed, and the comment does not say so:\n%s", r.drawn.Name, what, Export(r.drawn))
 	}
 }
 
 func TestAnExportReadsBackAsItsHouseholdOrSaysWhatDiffers(t *testing.T) {
 	for seed := range uint64(200) {
-		text := string(Export(seed))
+		text := string(Export(Draw(seed)))
 		c := parse(t, text)
 		got, err := FromCase(c)
 		if err != nil || len(c.Hosts()) > mostClients {
@@ -58,8 +58,10 @@ func (r readBack) compareLines() {
 	want, got := r.drawn, r.got
 	r.same("the stalls", want.Stalls == got.Stalls, "stalls")
 	r.same("the download's capacity", reflect.DeepEqual(want.Lines[loop.Download].Capacity, got.Lines[loop.Download].Capacity), "outages")
+	r.same("the probes", want.HopRTT > 0 == (got.HopRTT > 0))
+	r.same("the far buffer", math.Abs(float64(want.Far.Buffer)-float64(got.Far.Buffer)) <= 1)
 	for _, h := range []*Household{&want, &got} {
-		h.Name, h.Seed, h.Stalls, h.Flows = "", 0, Stalls{}, nil
+		h.Name, h.Seed, h.Stalls, h.Flows, h.HopRTT, h.Far.Buffer = "", 0, Stalls{}, nil, 0, 0
 		h.Lines[loop.Download].Capacity = capacity.Steady(h.Lines[loop.Download].firstRate())
 	}
 	r.same("a line or a setting", reflect.DeepEqual(want, got))
@@ -80,7 +82,7 @@ func (r readBack) compareFlows() {
 		r.same("a round trip", want.RTT == got.RTT, "medians")
 		r.same("a round trip, by much,", got.RTT > want.RTT/3 && got.RTT < 3*want.RTT)
 		r.same("a rate", math.Abs(float64(want.Rate)-float64(got.Rate)) <= float64(want.Rate)/1000)
-		r.same("a way or a time", want.Direction == got.Direction && want.DSCP == got.DSCP && want.WiFi == got.WiFi && want.Start == got.Start && want.Stop == got.Stop)
+		r.same("a way or a time", want.Direction == got.Direction && want.Place == got.Place && want.DSCP == got.DSCP && want.WiFi == got.WiFi && want.Start == got.Start && want.Stop == got.Stop)
 		r.compareEnds(want, got)
 	}
 }

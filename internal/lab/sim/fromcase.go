@@ -19,6 +19,14 @@ import (
 // Behind a modem those are a stock kernel's.
 const labScale, stockScale = 12, 10
 
+const (
+	autoProbe = "probe: auto"
+	// nearRTT is that to a server ahead of the modem.
+	nearRTT = 500 * time.Microsecond
+)
+
+var places = map[scenario.Via]Place{scenario.ViaFarServer: Far, scenario.ViaNearServer: Near}
+
 var directions = map[scenario.Direction]loop.Direction{scenario.Upload: loop.Upload, scenario.Download: loop.Download}
 
 // unmodelledError names a part of a case that the simulator lacks.
@@ -30,7 +38,7 @@ func (unmodelledError) Unwrap() error   { return errors.ErrUnsupported }
 // FromCase returns the household of a scenario's case. If the simulator has no model
 // for some part of it, the error names that part and wraps errors.ErrUnsupported.
 func FromCase(c scenario.Case) (Household, error) {
-	h := Household{Name: c.Name, Duration: c.Duration, Warmup: c.Warmup, Dataplane: config.Dataplane(c.Dataplane)}
+	h := Household{Name: c.Name, Duration: c.Duration, Warmup: c.Warmup, Loss: c.Link.Loss, Dataplane: config.Dataplane(c.Dataplane)}
 	if lacks := cmp.Or(unmodelledPath(c), h.takeSettings(c), unmodelledTraffic(c)); lacks != "" {
 		return h, unmodelledError(lacks)
 	}
@@ -45,17 +53,25 @@ func FromCase(c scenario.Case) (Household, error) {
 			h.Lines[dir] = Line{Shaped: c.Link.Rate, Queue: c.Link.Buffer}
 		}
 	}
+	if far := c.FarServer.Queue(); far != nil {
+		h.Far = Line{Capacity: far.Capacity, Buffer: far.Buffer, Polices: far.Polices}
+	}
 	hosts := c.Hosts()
 	flow := func(e scenario.Entry, host scenario.Host) Flow {
-		return Flow{
-			Name: e.Name, Direction: directions[c.DirectionOf(e)], RTT: host.RTT, Host: uint8(1 + slices.Index(hosts, host)), Server: 1,
-			DSCP: e.DSCP, Start: e.Start, Stop: e.Stop, WiFi: e.WiFi,
+		f := Flow{
+			Name: e.Name, Direction: directions[c.DirectionOf(e)], RTT: host.RTT, Host: uint8(1 + slices.Index(hosts, host)),
+			Place: places[e.Via], DSCP: e.DSCP, Start: e.Start, Stop: e.Stop, WiFi: e.WiFi,
 		}
+		if f.Server = 1 + uint8(f.Place)*(1+scenario.MaxAddresses); f.Place == Near {
+			f.RTT = nearRTT
+		}
+		return f
 	}
 	for _, from := range c.Flows {
 		f := flow(from.Entry, c.HostOf(from))
 		f.takeConnection(c, from)
-		for i := range from.Count {
+		for i, first := 0, f.Server; i < from.Count; i++ {
+			f.Server = first + uint8(from.Address(i))
 			if f.Start = from.Start + time.Duration(i)*from.Every; len(from.Sizes) > 0 {
 				f.Size = from.Sizes[i%len(from.Sizes)]
 			}
@@ -144,8 +160,8 @@ func unmodelledPath(c scenario.Case) string {
 		return "law: " + c.Law
 	case l.Shaper != scenario.ShapeAcnsd && l.Shaper != scenario.ShapeIFB:
 		return "shaper: " + string(l.Shaper)
-	case l.Loss > 0:
-		return "random loss"
+	case l.Loss > 0 && !c.HasModem():
+		return "random loss without a modem"
 	case l.SecondRate > 0 || l.Beyond != "" || l.Meddle != "":
 		return "a second router or a middlebox"
 	case len(l.Changes) > 0:
@@ -160,8 +176,8 @@ func unmodelledPath(c scenario.Case) string {
 		return "a token bucket with a queue"
 	case c.Modem.Framing != "":
 		return "a link's framing"
-	case slices.ContainsFunc(c.Entries(), func(e scenario.Entry) bool { return e.Via != "" }):
-		return "a tunnel or a far server"
+	case slices.ContainsFunc(c.Entries(), func(e scenario.Entry) bool { return e.Via.IsTunnel() }):
+		return "a tunnel"
 	}
 	return ""
 }
@@ -171,6 +187,8 @@ func (h *Household) takeSettings(c scenario.Case) string {
 	for line := range strings.Lines(string(c.Router + "\n" + c.Bottleneck)) {
 		switch line = strings.TrimSpace(line); {
 		case line == "":
+		case line == autoProbe:
+			h.HopRTT = c.Link.RTT
 		case line == "steer: false":
 			h.NoSteering = true
 		case line == "share_by: source" && (c.HasModem() || !c.Link.Download): // else the source is the server

@@ -25,8 +25,12 @@ type Household struct {
 	Seed             uint64 // of all that is left to chance in a run
 	Duration, Warmup time.Duration
 	Lines            [2]Line // by loop.Direction
-	Stalls           Stalls
-	Dataplane        config.Dataplane
+	Far              Line    // each way, of the servers that are Far
+	Loss             float64 // the part of all packets that the line loses at random
+	// HopRTT, unless zero, is probe: auto, and the round trip to the provider's hops.
+	HopRTT    time.Duration
+	Stalls    Stalls
+	Dataplane config.Dataplane
 	// ByHost shares each direction among the inside hosts first.
 	ByHost bool
 	// NoSteering is steer: false.
@@ -73,6 +77,16 @@ const (
 func (k Kind) isTCP() bool      { return k == CUBIC || k == BBR || k == ACNS }
 func (k Kind) isReliable() bool { return k.isTCP() || k == QUIC }
 
+// Place is where a server lies.
+type Place uint8
+
+// The places.
+const (
+	Beyond Place = iota // the modem
+	Far                 // beyond the household's Far line too
+	Near                // ahead of the modem
+)
+
 // Flow is one program's traffic.
 type Flow struct {
 	Name         string
@@ -80,6 +94,7 @@ type Flow struct {
 	Direction    loop.Direction
 	RTT          time.Duration
 	Host, Server uint8 // they number the addresses
+	Place        Place // of its server
 	DSCP         uint8
 	Start, Stop  time.Duration // a Stop of zero is the end
 	WiFi         time.Duration // the longest wait for the host's own link, each way

@@ -14,7 +14,7 @@ import (
 // Check is one of the things that must hold after the warm-up.
 type Check string
 
-// The checks. The last two are of the whole run, and the others of every second.
+// The checks. The last three are of the whole run, and the others of every second.
 const (
 	Use   Check = "use"   // the link is full while flows want more
 	Delay Check = "delay" // the queue is short
@@ -23,10 +23,11 @@ const (
 	Bare  Check = "bare"  // no flow gets much under its share of the bare link
 	Due   Check = "due"   // each flow gets most of its share, or of what it wants
 	Call  Check = "call"  // voice and video calls lose next to nothing
+	Rate  Check = "rate"  // a rate that the router finds is never far too low for long
 )
 
 // Checks lists them all.
-var Checks = []Check{Use, Delay, Loss, Share, Bare, Due, Call}
+var Checks = []Check{Use, Delay, Loss, Share, Bare, Due, Call, Rate}
 
 const (
 	leastUse = 0.75
@@ -41,6 +42,9 @@ const (
 	leastShare   = 0.5
 	leastDue     = 0.7
 	mostCallLoss = 0.005
+	// A rate may be under leastFound of the capacity for mostLow.
+	leastFound = 0.7
+	mostLow    = 2 * time.Second
 	// Rates are judged over the spanRounds round trips up to each second, and over
 	// leastSpan. BBR takes a pause of 200 ms and two round trips every 10 s.
 	leastSpan  = 2 * time.Second
@@ -66,6 +70,8 @@ func (f Finding) String() string {
 	value, bound := fmt.Sprintf("%.1f%%", 100*f.Value), fmt.Sprintf("%.1f%%", 100*f.Bound)
 	if f.Check == Delay {
 		value, bound = fmt.Sprintf("%.1f ms", 1000*f.Value), fmt.Sprintf("%.1f ms", 1000*f.Bound)
+	} else if f.Check == Rate {
+		value, bound = fmt.Sprintf("%.1f s", f.Value), fmt.Sprintf("%.1f s", f.Bound)
 	}
 	return fmt.Sprintf("%s: %s has %s at %d s, against %s", f.Check, where, value, f.Second, bound)
 }
@@ -77,7 +83,9 @@ func (r *Run) Judge() []Finding {
 		for end := int(r.Household.Warmup/time.Second) + 1; end <= len(r.Lines[dir]); end++ {
 			j.second(loop.Direction(dir), end)
 		}
-		j.whole(loop.Direction(dir))
+		if j.whole(loop.Direction(dir)); r.Household.Lines[dir].Auto {
+			j.foundRate(loop.Direction(dir))
+		}
 	}
 	slices.SortStableFunc(j.findings, func(a, b Finding) int { return cmp.Compare(b.Strain, a.Strain) })
 	return j.findings
@@ -165,6 +173,23 @@ func (j *judge) whole(dir loop.Direction) {
 		if got := j.Flows[i].sum(from, end-1); !f.Kind.isReliable() && !f.isFlood() {
 			j.note(at.of(Call, float64(got.Lost)/float64(max(got.Sent, 1)), mostCallLoss))
 		}
+	}
+}
+
+// foundRate finds the longest time, warm-up included, for which the router's rate was too
+// low while a flow could have filled the link.
+func (j *judge) foundRate(dir loop.Direction) {
+	h := j.Household
+	curve, low := h.Lines[dir].Capacity.Curve(), time.Duration(0)
+	for i, rate := range j.Rates[dir] {
+		at := time.Duration(i+1) * rateEvery
+		eager := slices.ContainsFunc(h.Flows, func(f Flow) bool {
+			return f.Direction == dir && f.isBulk() && f.Place == Beyond && f.Start < at && (f.Stop == 0 || at < f.Stop)
+		})
+		if low += rateEvery; !eager || float64(rate) >= leastFound*float64(curve.Mean(at-rateEvery, at)) {
+			low = 0
+		}
+		j.note(Finding{Direction: dir, Second: int(at/time.Second) + 1}.of(Rate, low.Seconds(), mostLow.Seconds()))
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 // modem is one direction of the link beyond the router.
 type modem struct {
 	Line
+	loss  float64
 	clock *clock
 	curve capacity.Curve
 	// owed is how far along the curve the packets so far reach.
@@ -16,11 +17,11 @@ type modem struct {
 	next stage
 }
 
-func newModem(c *clock, l Line, next stage) stage {
+func newModem(c *clock, l Line, loss float64, next stage) stage {
 	if len(l.Capacity.Steps) == 0 {
 		return next
 	}
-	return &modem{Line: l, clock: c, curve: l.Capacity.Curve(), next: next}
+	return &modem{Line: l, loss: loss, clock: c, curve: l.Capacity.Curve(), next: next}
 }
 
 func (m *modem) take(p *packet) {
@@ -38,7 +39,7 @@ func (m *modem) take(p *packet) {
 	if m.Bursts > 0 {
 		at += m.Bursts - at%m.Bursts
 	}
-	if ever {
+	if ever && (m.loss == 0 || m.clock.random.Float64() >= m.loss) {
 		p.waited += at - now
 		m.clock.deliver(at, m.next, p)
 	}

@@ -33,13 +33,14 @@ func nearest(h Household) (Household, []string) {
 	s.Flows = slices.Clone(h.Flows)
 	s.replaceStalls()
 	for i := range s.Flows {
-		s.note(s.Flows[i].Server != h.Flows[0].Server, "All flows have one server.")
+		s.note(s.Flows[i].Server != h.Flows[0].Server, "All flows have one server, and those behind a far queue another.")
 		s.replaceEnds(&s.Flows[i])
 	}
 	if s.ByHost {
 		s.keepHostsWhole()
 	}
 	s.shareRoundTrips()
+	s.note(s.HopRTT > 0, "The provider's hops are as far as the nearest server.")
 	for _, f := range s.Flows {
 		s.note(f.RTT != s.Flows[0].RTT, "What a round trip has above the least lies between the router and the host, not beyond the modem.")
 	}

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -75,9 +76,12 @@ type network struct {
 	router    *router
 	// fromHosts and fromServers are where the ends' packets join the shared path.
 	fromHosts, fromServers stage
-	wifis                  map[uint8]*[2]wifi
-	ports                  uint16 // used so far
-	run                    *Run
+	// far is the Far line, and fromNear joins the path behind the modem.
+	far      [2]stage
+	fromNear stage
+	wifis    map[uint8]*[2]wifi
+	ports    uint16 // used so far
+	run      *Run
 }
 
 // stageFunc is a stage that needs no state of its own.
@@ -88,19 +92,44 @@ func (f stageFunc) take(p *packet) { f(p) }
 func newNetwork(h *Household, script *conditioner.Script, log *slog.Logger) *network {
 	n := &network{clock: clock{random: rand.New(rand.NewPCG(h.Seed, 1))}, household: h, wifis: map[uint8]*[2]wifi{}, run: newRun(h)}
 	c, path := &n.clock, &stall{clock: &n.clock}
+	arrive := stageFunc(func(p *packet) { c.deliver(c.now+p.source.RTT/2, p.to, p) })
+	n.far[loop.Upload] = newModem(c, h.Far, 0, arrive)
+	n.far[loop.Download] = newModem(c, h.Far, 0, stageFunc(func(p *packet) {
+		p.waited = 0 // only the household's own queues count
+		c.deliver(c.now+p.source.RTT/2, n.fromServers, p)
+	}))
 	toServer := stageFunc(func(p *packet) {
-		n.run.carry(p)
-		c.deliver(c.now+p.source.RTT/2, p.to, p)
+		if n.run.carry(p); p.source.Place == Far {
+			n.far[loop.Upload].take(p)
+		} else {
+			arrive(p)
+		}
+	})
+	upModem := newModem(c, h.Lines[loop.Upload], h.Loss, &gate{path, toServer})
+	toLine := stageFunc(func(p *packet) {
+		if p.source.Place == Near {
+			toServer(p)
+		} else {
+			upModem.take(p)
+		}
 	})
 	toHost := stageFunc(func(p *packet) {
 		n.run.carry(p)
 		c.deliver(p.source.wifi[loop.Download].delivery(), p.to, p)
 	})
-	n.router = newRouter(c, script, h, log, [2]stage{
-		loop.Upload: newModem(c, h.Lines[loop.Upload], &gate{path, toServer}), loop.Download: toHost,
-	})
+	n.router = newRouter(c, script, h, log, [2]stage{loop.Upload: toLine, loop.Download: toHost})
+	if h.HopRTT > 0 {
+		n.router.prober = n.newProber()
+	}
 	n.fromHosts = &gate{&n.router.stall, n.router.ports[loop.Upload]}
-	n.fromServers = &gate{path, newModem(c, h.Lines[loop.Download], &gate{&n.router.stall, n.router.ports[loop.Download]})}
+	n.fromNear = &gate{&n.router.stall, n.router.ports[loop.Download]}
+	n.fromServers = &gate{path, newModem(c, h.Lines[loop.Download], h.Loss, n.fromNear)}
+	c.repeat(rateEvery, func() time.Duration {
+		for dir, p := range n.router.ports {
+			n.run.Rates[dir] = append(n.run.Rates[dir], cmp.Or(p.orders.Rate, p.conf.Rate))
+		}
+		return rateEvery
+	})
 	if s := h.Stalls; s.Every > 0 && s.OfPath {
 		path.begin(s.Every, s.For)
 	} else if s.Every > 0 {
@@ -160,9 +189,14 @@ func (s *source) stopped() bool { return s.Stop != 0 && s.now >= s.Stop }
 // send puts a packet on its way.
 func (s *source) send(p *packet) {
 	p.source, p.DSCP = s, s.DSCP
-	if p.direction == loop.Upload {
+	switch {
+	case p.direction == loop.Upload:
 		s.deliver(s.wifi[loop.Upload].delivery(), s.fromHosts, p)
-	} else {
+	case s.Place == Far:
+		s.far[loop.Download].take(p)
+	case s.Place == Near:
+		s.deliver(s.now+s.RTT/2, s.fromNear, p)
+	default:
 		s.deliver(s.now+s.RTT/2, s.fromServers, p)
 	}
 }

@@ -42,6 +42,7 @@ type router struct {
 	stall    stall
 	script   *conditioner.Script
 	loop     *loop.Loop
+	prober   *prober // nil without probes
 	turn     *timer
 	rests    bool // a listing brings the next turn forward, to earliest
 	earliest time.Duration
@@ -91,6 +92,9 @@ func newRouter(c *clock, script *conditioner.Script, h *Household, log *slog.Log
 	}
 	r.loop.Configure(bottlenecks[loop.Upload], bottlenecks[loop.Download])
 	r.turn = r.every(func() time.Duration {
+		if r.prober != nil {
+			r.prober.turn(r.loop)
+		}
 		earliest, latest := r.loop.Turn(epoch + c.now)
 		r.rests, r.earliest = latest > earliest, c.now+earliest
 		return latest

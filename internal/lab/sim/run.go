@@ -13,7 +13,11 @@ type Run struct {
 	Household *Household
 	Lines     [2][]LineSecond // by loop.Direction
 	Flows     []FlowRecord    // as the household's
+	// Rates are those of the router's shapers, at the end of each rateEvery.
+	Rates [2][]marker.Rate
 }
+
+const rateEvery = 100 * time.Millisecond
 
 // LineSecond is one second of one direction.
 type LineSecond struct {
@@ -65,13 +69,17 @@ func (f *FlowRecord) at(t time.Duration) *FlowSecond { return &f.Seconds[t/time.
 func (r *Run) carry(p *packet) {
 	s := p.source
 	line := &r.Lines[p.direction][s.now/time.Second]
-	if line.Carried += uint64(p.size); !p.data {
-		line.Answers += uint64(p.size)
+	if s.Place != Near {
+		if line.Carried += uint64(p.size); !p.data {
+			line.Answers += uint64(p.size)
+		}
+	}
+	if !p.data {
 		return
 	}
 	second := s.record.at(s.now)
 	second.Carried, second.Waited = second.Carried+uint64(p.size), max(second.Waited, p.waited)
-	if s.Kind.isReliable() && !p.apart {
+	if s.Kind.isReliable() && !p.apart && s.Place != Near {
 		line.Delays.add(p.waited, (p.size+fullFrame-1)/fullFrame)
 	}
 	if s.now >= r.Household.Warmup {

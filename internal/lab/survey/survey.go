@@ -30,6 +30,8 @@ func NewSimulator() (*sim.Simulator, error) {
 // Verdict is how the household of a seed fared.
 type Verdict struct {
 	Seed     uint64
+	Hardship sim.Hardship
+	Gist     string        // of the household
 	Findings []sim.Finding // the worst first
 }
 
@@ -47,7 +49,7 @@ func (v Verdict) Strain() float64 {
 // Run simulates and judges the households of some seeds, so many at once. It calls
 // progress after each, one call at a time. The verdicts come worst first, in an order
 // that the seeds alone decide. With an error they are those that were reached.
-func Run(ctx context.Context, seeds []uint64, parallel int, progress func(done, all, failed int)) ([]Verdict, error) {
+func Run(ctx context.Context, seeds []uint64, draw func(seed uint64) sim.Household, parallel int, progress func(done, all, failed int)) ([]Verdict, error) {
 	var (
 		taken    atomic.Int64
 		mu       sync.Mutex
@@ -72,11 +74,12 @@ func Run(ctx context.Context, seeds []uint64, parallel int, progress func(done, 
 			defer s.Close()
 			for i := taken.Add(1); i <= int64(len(seeds)); i = taken.Add(1) {
 				seed := seeds[i-1]
-				run, err := s.Watch(ctx, sim.Draw(seed), nil)
+				h := draw(seed)
+				run, err := s.Watch(ctx, h, nil)
 				if err != nil {
 					return fmt.Errorf("household %d: %w", seed, err)
 				}
-				add(Verdict{seed, run.Judge()})
+				add(Verdict{seed, h.Hardship(), h.Describe(), run.Judge()})
 			}
 			return nil
 		})

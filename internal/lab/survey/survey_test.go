@@ -30,7 +30,7 @@ func slowSeeds(n int) (seeds []uint64) {
 func TestVerdictsDoNotDependOnTheWorkers(t *testing.T) {
 	roottest.Require(t)
 	seeds, calls := slowSeeds(5), 0
-	alone, err := Run(t.Context(), seeds, 1, func(int, int, int) { calls++ })
+	alone, err := Run(t.Context(), seeds, sim.Draw, 1, func(int, int, int) { calls++ })
 	if err != nil || len(alone) != len(seeds) || calls != len(seeds) {
 		t.Fatalf("%d verdicts and %d reports of progress for %d seeds (%v)", len(alone), calls, len(seeds), err)
 	}
@@ -40,7 +40,7 @@ func TestVerdictsDoNotDependOnTheWorkers(t *testing.T) {
 		}
 	}
 	slices.Reverse(seeds)
-	if together, err := Run(t.Context(), seeds, 3, func(int, int, int) {}); err != nil || !reflect.DeepEqual(alone, together) {
+	if together, err := Run(t.Context(), seeds, sim.Draw, 3, func(int, int, int) {}); err != nil || !reflect.DeepEqual(alone, together) {
 		t.Errorf("%v\none worker:    %v\nthree workers: %v", err, alone, together)
 	}
 }
@@ -49,7 +49,7 @@ func TestAnInterruptedSurveyKeepsItsVerdicts(t *testing.T) {
 	roottest.Require(t)
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
-	if verdicts, err := Run(ctx, slowSeeds(5), 1, func(int, int, int) { cancel() }); len(verdicts) != 1 || !errors.Is(err, context.Canceled) {
+	if verdicts, err := Run(ctx, slowSeeds(5), sim.Draw, 1, func(int, int, int) { cancel() }); len(verdicts) != 1 || !errors.Is(err, context.Canceled) {
 		t.Errorf("got %d verdicts and %v", len(verdicts), err)
 	}
 }

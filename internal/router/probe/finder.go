@@ -46,17 +46,17 @@ func (h *hop) delay(sweeps int) time.Duration { return max(slices.Min(h.swept[:s
 
 func (h *hop) isHeard(now time.Duration) bool { return h.heardAt != 0 && now-h.heardAt < heardLife }
 
-// finder looks for a witness: the nearest hop that lies beyond the slow link. A queue at
+// Finder looks for a witness: the nearest hop that lies beyond the slow link. A queue at
 // that link delays the answers of all hops beyond it, and of none before. It is pure.
-type finder struct {
+type Finder struct {
 	hops    [maxHops]hop // the nearest first
 	witness *hop         // one of those, or nil
 
 	tracedAt, sweptAt, pingedAt time.Duration
 }
 
-// ask sends the requests that are due. Without a peer, none is.
-func (f *finder) ask(now time.Duration, peer netip.Addr, send func(request)) {
+// Ask sends the requests that are due. Without a peer, none is.
+func (f *Finder) Ask(now time.Duration, peer netip.Addr, send func(Request)) {
 	if !peer.IsValid() {
 		return
 	}
@@ -64,7 +64,7 @@ func (f *finder) ask(now time.Duration, peer netip.Addr, send func(request)) {
 		if h.debt = min(h.debt+1, maxDebt); h.debt == maxDebt && h == f.witness {
 			f.witness = nil
 		}
-		send(request{to: h.address, sweep: sweep})
+		send(Request{To: h.address, sweep: sweep})
 	}
 	traceAfter, sweepAfter := retraceInterval, checkInterval
 	if f.witness == nil {
@@ -88,19 +88,26 @@ func (f *finder) ask(now time.Duration, peer netip.Addr, send func(request)) {
 
 // trace asks who lies at each distance towards a peer. It also lets each hop forget its
 // older round trips, since a path may have grown.
-func (f *finder) trace(now time.Duration, peer netip.Addr, send func(request)) {
+func (f *Finder) trace(now time.Duration, peer netip.Addr, send func(Request)) {
 	f.tracedAt = now
 	for i := range f.hops {
 		h := &f.hops[i]
 		h.least, h.lately = cmp.Or(h.lately, h.least), 0
-		send(request{to: peer, hopLimit: uint8(i + 1)})
+		send(Request{To: peer, HopLimit: uint8(i + 1)})
+	}
+}
+
+// Take notes an answer, and passes it on if it is the witness's.
+func (f *Finder) Take(a Answer, to Listener) {
+	if h := f.take(a); h != nil {
+		to.Probed(a.At, h.address, a.RTT, h.least)
 	}
 }
 
 // take notes an answer, and returns the witness if the answer is a ping's from there.
-func (f *finder) take(a answer) *hop {
-	at := slices.IndexFunc(f.hops[:], func(h hop) bool { return h.address == a.from })
-	if a.hopLimit != 0 {
+func (f *Finder) take(a Answer) *hop {
+	at := slices.IndexFunc(f.hops[:], func(h hop) bool { return h.address == a.From })
+	if a.HopLimit != 0 {
 		f.place(at, a)
 		return nil
 	}
@@ -108,14 +115,14 @@ func (f *finder) take(a answer) *hop {
 		return nil
 	}
 	h := &f.hops[at]
-	if h.debt = max(h.debt-2, 0); !h.isHeard(a.at) {
+	if h.debt = max(h.debt-2, 0); !h.isHeard(a.At) {
 		h.debt = 0 // an outage is not the hop's fault
 	}
-	h.least, h.lately, h.heardAt = min(h.least, a.rtt), min(cmp.Or(h.lately, a.rtt), a.rtt), a.at
+	h.least, h.lately, h.heardAt = min(h.least, a.RTT), min(cmp.Or(h.lately, a.RTT), a.RTT), a.At
 	if a.sweep {
 		copy(h.swept[1:], h.swept[:])
-		h.swept[0] = a.rtt
-		f.choose(a.at, at)
+		h.swept[0] = a.RTT
+		f.choose(a.At, at)
 	}
 	if h != f.witness {
 		return nil
@@ -126,11 +133,11 @@ func (f *finder) take(a answer) *hop {
 // place notes who has answered a trace. at is its place so far, or negative. A near peer
 // answers every request from its own distance on, and keeps the nearest place. The witness
 // keeps its own, whichever way the trace has taken.
-func (f *finder) place(at int, a answer) {
-	switch to := int(a.hopLimit) - 1; {
+func (f *Finder) place(at int, a Answer) {
+	switch to := int(a.HopLimit) - 1; {
 	case f.witness == &f.hops[to]:
 	case at < 0:
-		f.hops[to] = hop{address: a.from, least: a.rtt}
+		f.hops[to] = hop{address: a.From, least: a.RTT}
 	case at > to && f.witness != &f.hops[at]:
 		f.hops[to], f.hops[at] = f.hops[at], hop{}
 	}
@@ -138,7 +145,7 @@ func (f *finder) place(at int, a answer) {
 
 // choose follows a sweep's answer from a hop. If that is the farthest to answer and has met
 // a queue, the witness is the nearest from which on all have met half of it.
-func (f *finder) choose(now time.Duration, at int) {
+func (f *Finder) choose(now time.Duration, at int) {
 	sweeps := firstSweeps
 	if f.witness != nil {
 		sweeps = laterSweeps

@@ -23,13 +23,13 @@ type fakeHop struct {
 }
 
 type fakePath struct {
-	finder
+	Finder
 	now      time.Duration
 	route    []fakeHop
 	idle     bool
-	underWay []answer
+	underWay []Answer
 
-	sent    []request
+	sent    []Request
 	samples int
 }
 
@@ -42,14 +42,14 @@ func newFakePath(hops int) *fakePath {
 
 func addressOf(hop int) netip.Addr { return netip.AddrFrom4([4]byte{192, 0, 2, byte(1 + hop)}) }
 
-func (p *fakePath) send(r request) {
+func (p *fakePath) send(r Request) {
 	p.sent = append(p.sent, r)
-	at := int(r.to.As4()[3]) - 1
-	if r.hopLimit != 0 {
-		at = min(at, int(r.hopLimit)-1)
+	at := int(r.To.As4()[3]) - 1
+	if r.HopLimit != 0 {
+		at = min(at, int(r.HopLimit)-1)
 	}
 	h := &p.route[at]
-	if h.silent || r.hopLimit == 0 && p.now < h.answerAt {
+	if h.silent || r.HopLimit == 0 && p.now < h.answerAt {
 		return
 	}
 	rtt := h.slow
@@ -57,23 +57,23 @@ func (p *fakePath) send(r request) {
 		rtt += 2*ms + passed.queue
 	}
 	h.answerAt = p.now + h.limit
-	p.underWay = append(p.underWay, answer{r, addressOf(at), rtt, p.now + rtt})
+	p.underWay = append(p.underWay, Answer{r, addressOf(at), rtt, p.now + rtt})
 }
 
 // run counts anew what is sent and sampled.
 func (p *fakePath) run(d time.Duration) {
 	p.sent, p.samples = nil, 0
 	for end := p.now + d; p.now < end; p.now += 4 * ms {
-		slices.SortStableFunc(p.underWay, func(a, b answer) int { return cmp.Compare(a.at, b.at) })
-		for ; len(p.underWay) > 0 && p.underWay[0].at <= p.now; p.underWay = p.underWay[1:] {
+		slices.SortStableFunc(p.underWay, func(a, b Answer) int { return cmp.Compare(a.At, b.At) })
+		for ; len(p.underWay) > 0 && p.underWay[0].At <= p.now; p.underWay = p.underWay[1:] {
 			if p.take(p.underWay[0]) != nil {
 				p.samples++
 			}
 		}
 		if p.idle {
-			p.ask(p.now, netip.Addr{}, p.send)
+			p.Ask(p.now, netip.Addr{}, p.send)
 		} else {
-			p.ask(p.now, addressOf(len(p.route)-1), p.send)
+			p.Ask(p.now, addressOf(len(p.route)-1), p.send)
 		}
 	}
 }
@@ -195,7 +195,7 @@ func TestWhatIsSentIsBounded(t *testing.T) {
 	check := func(when string, mostPings, mostTraced int) {
 		t.Helper()
 		p.run(60 * second)
-		traced := len(slices.DeleteFunc(slices.Clone(p.sent), func(r request) bool { return r.hopLimit == 0 }))
+		traced := len(slices.DeleteFunc(slices.Clone(p.sent), func(r Request) bool { return r.HopLimit == 0 }))
 		if len(p.sent)-traced > mostPings || traced > mostTraced {
 			t.Errorf("%s, a minute has %d requests, %d of them with a hop limit", when, len(p.sent), traced)
 		}

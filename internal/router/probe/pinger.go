@@ -19,24 +19,24 @@ const (
 	answersPerTurn = 64
 )
 
-// request is an echo request.
-type request struct {
-	to       netip.Addr
-	hopLimit uint8 // zero is the usual one
+// Request is an echo request.
+type Request struct {
+	To       netip.Addr
+	HopLimit uint8 // zero is the usual one
 	sweep    bool
 }
 
-// answer is the echo of a request, or the word of the hop at which its limit ran out.
-type answer struct {
-	request
-	from netip.Addr
-	rtt  time.Duration
-	at   time.Duration // when it arrived
+// Answer is the echo of a request, or the word of the hop at which its limit ran out.
+type Answer struct {
+	Request
+	From netip.Addr
+	RTT  time.Duration
+	At   time.Duration // when it arrived
 }
 
 // pending is a request under way. Only who has seen it knows its token.
 type pending struct {
-	request
+	Request
 	seq   uint16
 	token uint64
 	at    instant
@@ -76,10 +76,10 @@ func (p *pinger) check(hosts []netip.Addr) error {
 }
 
 // send reports no error, since a host that is out of reach simply gives no samples.
-func (p *pinger) send(now func() time.Duration, r request) {
-	family := familyOf(r.to)
+func (p *pinger) send(now func() time.Duration, r Request) {
+	family := familyOf(r.To)
 	if p.sockets[family] == nil {
-		if p.sockets[family], _ = openSocket(p.index, r.to.Is6()); p.sockets[family] == nil {
+		if p.sockets[family], _ = openSocket(p.index, r.To.Is6()); p.sockets[family] == nil {
 			return
 		}
 	}
@@ -88,12 +88,12 @@ func (p *pinger) send(now func() time.Duration, r request) {
 	}
 	p.seq++
 	sent := &p.sent[p.seq%requestsKept]
-	*sent = pending{request: r, seq: p.seq, token: rand.Uint64(), at: readClocks(now)}
+	*sent = pending{Request: r, seq: p.seq, token: rand.Uint64(), at: readClocks(now)}
 	p.usedAt[family] = sent.at.monotonic
-	_ = p.sockets[family].send(r.to, r.hopLimit, sent.seq, sent.token)
+	_ = p.sockets[family].send(r.To, r.HopLimit, sent.seq, sent.token)
 }
 
-func (p *pinger) receive(now func() time.Duration, take func(answer)) {
+func (p *pinger) receive(now func() time.Duration, take func(Answer)) {
 	for family, s := range p.sockets {
 		if s == nil {
 			continue
@@ -111,18 +111,18 @@ func (p *pinger) receive(now func() time.Duration, take func(answer)) {
 }
 
 // match finds the request for a message that has just been read. Each has one answer at most.
-func (p *pinger) match(m message, now instant) (answer, bool) {
+func (p *pinger) match(m message, now instant) (Answer, bool) {
 	sent := &p.sent[m.seq%requestsKept]
 	rtt, timed := sent.at.until(m.stamp, now)
-	a := answer{request: sent.request, from: sent.to, rtt: rtt, at: sent.at.monotonic + rtt}
+	a := Answer{Request: sent.Request, From: sent.To, RTT: rtt, At: sent.at.monotonic + rtt}
 	// An old router quotes too little of a request for its token.
 	ours := m.token == sent.token
 	if m.expiredAt.IsValid() {
-		a.from = m.expiredAt
-		ours = sent.hopLimit != 0 && (ours || m.token == 0) && (a.from.IsGlobalUnicast() || a.from.IsLinkLocalUnicast())
+		a.From = m.expiredAt
+		ours = sent.HopLimit != 0 && (ours || m.token == 0) && (a.From.IsGlobalUnicast() || a.From.IsLinkLocalUnicast())
 	}
-	if !ours || !sent.to.IsValid() || sent.seq != m.seq || !timed {
-		return answer{}, false
+	if !ours || !sent.To.IsValid() || sent.seq != m.seq || !timed {
+		return Answer{}, false
 	}
 	*sent = pending{}
 	return a, true

@@ -12,7 +12,7 @@ func TestOnlyAnAnswerToOurRequestCounts(t *testing.T) {
 	const seq, token = 7, 99
 	host, hop := addressOf(9), addressOf(1)
 	for name, c := range map[string]struct {
-		hopLimit uint8
+		HopLimit uint8
 		message
 		from netip.Addr
 	}{
@@ -28,9 +28,9 @@ func TestOnlyAnAnswerToOurRequestCounts(t *testing.T) {
 		"one from a group's address":    {2, message{seq: seq, token: token, expiredAt: netip.MustParseAddr("224.0.0.1")}, netip.Addr{}},
 	} {
 		p := pinger{sent: new([requestsKept]pending)}
-		p.sent[seq] = pending{request: request{to: host, hopLimit: c.hopLimit}, seq: seq, token: token, at: instant{second, hour}}
+		p.sent[seq] = pending{Request: Request{To: host, HopLimit: c.HopLimit}, seq: seq, token: token, at: instant{second, hour}}
 		c.stamp = hour + 20*ms
-		if a, ok := p.match(c.message, instant{second + 25*ms, hour + 25*ms}); ok != c.from.IsValid() || a.from != c.from || ok && a.rtt != 20*ms {
+		if a, ok := p.match(c.message, instant{second + 25*ms, hour + 25*ms}); ok != c.from.IsValid() || a.From != c.from || ok && a.RTT != 20*ms {
 			t.Errorf("%s gives %+v, %v", name, a, ok)
 		}
 		if _, again := p.match(c.message, instant{second + 30*ms, hour + 30*ms}); again {
@@ -46,10 +46,10 @@ func TestAJumpOfTheWallClockGivesNoRoundTrip(t *testing.T) {
 		{}, {underWay: -5 * ms}, {underWay: 5 * ms}, {underWay: -hour / 2}, {underWay: hour}, {unread: -2 * ms}, {unread: hour},
 	} {
 		p := pinger{sent: new([requestsKept]pending)}
-		p.sent[seq] = pending{request: request{to: addressOf(9)}, seq: seq, token: token, at: instant{second, hour}}
+		p.sent[seq] = pending{Request: Request{To: addressOf(9)}, seq: seq, token: token, at: instant{second, hour}}
 		echo := message{seq: seq, token: token, stamp: hour + 20*ms + c.underWay}
 		a, ok := p.match(echo, instant{second + 25*ms, echo.stamp + 5*ms + c.unread})
-		if ok != (c.underWay == 0 && c.unread == 0) || ok && (a.rtt != 20*ms || a.at != second+20*ms) {
+		if ok != (c.underWay == 0 && c.unread == 0) || ok && (a.RTT != 20*ms || a.At != second+20*ms) {
 			t.Errorf("jumps of %+v give %+v, %v", c, a, ok)
 		}
 	}

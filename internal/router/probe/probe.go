@@ -46,7 +46,7 @@ type Prober struct {
 	config  Config
 	checked bool // its sockets can be opened
 	pinger  pinger
-	finder  finder
+	finder  Finder
 	namedAt time.Duration // when Hosts were last pinged
 }
 
@@ -63,7 +63,7 @@ func (p *Prober) Configure(c Config) error {
 	}
 	if c.Index != p.config.Index || c.Auto != p.config.Auto || !slices.Equal(c.Hosts, p.config.Hosts) {
 		p.pinger.close()
-		p.config, p.pinger, p.finder, p.checked = c, pinger{index: c.Index}, finder{}, false
+		p.config, p.pinger, p.finder, p.checked = c, pinger{index: c.Index}, Finder{}, false
 	}
 	if p.checked || c.Index == 0 {
 		return nil
@@ -90,21 +90,21 @@ func (p *Prober) Turn(to Listener) {
 	if p.config.Index == 0 {
 		return
 	}
-	p.pinger.receive(p.now, func(a answer) {
-		if !p.config.Auto {
-			to.Probed(a.at, a.from, a.rtt, 0)
-		} else if h := p.finder.take(a); h != nil {
-			to.Probed(a.at, h.address, a.rtt, h.least)
+	p.pinger.receive(p.now, func(a Answer) {
+		if p.config.Auto {
+			p.finder.Take(a, to)
+		} else {
+			to.Probed(a.At, a.From, a.RTT, 0)
 		}
 	})
-	now, send := p.now(), func(r request) { p.pinger.send(p.now, r) }
+	now, send := p.now(), func(r Request) { p.pinger.send(p.now, r) }
 	if p.config.Auto {
-		p.finder.ask(now, to.Untimed(), send)
+		p.finder.Ask(now, to.Untimed(), send)
 	} else if since := now - p.namedAt; since >= idleInterval || since >= pingInterval && to.InUse() {
 		p.namedAt = onPace(p.namedAt, now)
 		for i, host := range p.config.Hosts {
 			if !slices.Contains(p.config.Hosts[:i], host) {
-				send(request{to: host})
+				send(Request{To: host})
 			}
 		}
 	}

@@ -8,6 +8,8 @@ modem:
   up: 6mbit
   buffer: 500ms
   shaped: auto
+  provider: true
+bottleneck: {probe: auto}
 udp:
   - {name: call, host: phone, size: 200, interval: 20ms}
 cases:

@@ -2,7 +2,8 @@ version: 1
 description: Steady links of 2, 50 and 300 Mbit/s, from 3 s after acnsd first sees traffic
 duration: 8s
 link: {rtt: 40ms, direction: download, nat: true}
-modem: {buffer: 500ms, shaped: auto}
+modem: {buffer: 500ms, shaped: auto, provider: true}
+bottleneck: {probe: auto}
 flows:
   - {name: bulk, count: 3}
 udp:

@@ -2,7 +2,8 @@ version: 1
 description: Delay that is not the modem's queue, which must not drag down the rate that acnsd finds
 duration: 15s
 link: {rtt: 40ms, direction: download, nat: true}
-modem: {down: 40mbit, up: 20mbit, buffer: 500ms, shaped: auto}
+modem: {down: 40mbit, up: 20mbit, buffer: 500ms, shaped: auto, provider: true}
+bottleneck: {probe: auto}
 flows:
   - {name: bulk, count: 3}
 udp:

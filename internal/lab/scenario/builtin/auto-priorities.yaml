@@ -3,7 +3,8 @@ description: DSCP 0, 26 and 46 share a steady link whose rate acnsd is not told
 duration: 15s
 warmup: 5s
 link: {rtt: 40ms, nat: true}
-modem: {down: 50mbit, up: 20mbit, buffer: 500ms, shaped: auto}
+modem: {down: 50mbit, up: 20mbit, buffer: 500ms, shaped: auto, provider: true}
+bottleneck: {probe: auto}
 flows: [{name: default}, {name: af31, dscp: 26}, {name: ef, dscp: 46}]
 cases:
   - {name: down, link: {direction: download}}

@@ -2,7 +2,8 @@ version: 1
 description: The capacity falls to a quarter, or to nothing, and returns; or the link lies idle for a while
 duration: 17s
 link: {rtt: 40ms, direction: download, nat: true}
-modem: {down: 40mbit, up: 20mbit, buffer: 500ms, shaped: auto}
+modem: {down: 40mbit, up: 20mbit, buffer: 500ms, shaped: auto, provider: true}
+bottleneck: {probe: auto}
 flows:
   - {name: bulk, count: 3}
 udp:

@@ -9,6 +9,8 @@ modem:
     changes: [{at: 6s, rate: 5mbit}, {at: 12s, rate: 12mbit}, {at: 18s, rate: 4mbit}, {at: 24s, rate: 16mbit}]
   buffer: 500ms
   shaped: auto
+  provider: true
+bottleneck: {probe: auto}
 udp:
   - {name: call, host: phone, size: 200, interval: 20ms}
 cases:
@@ -17,7 +19,7 @@ cases:
   - {name: agents, flows: [{name: bulk, count: 3, sender: acns}]}
   - {name: no-timestamps, flows: [{name: bulk, count: 3, timestamps: false}]}
   - {name: both-ways, flows: [{name: bulk, count: 3}, {name: down, count: 3, direction: download}]}
-  - {name: quic, flows: [{name: bulk, count: 3, protocol: quic}], bottleneck: {probe: [10.0.2.1]}}
+  - {name: quic, flows: [{name: bulk, count: 3, protocol: quic}]}
 targets:
   - {case: [cubic, bbr], metric: utilization, direction: upload, min: 0.88}
   - {case: [cubic, bbr], metric: added_p95, flow: call, max: 20}
