@@ -27,6 +27,7 @@ type control struct {
 	*loop.Loop  // nil if the conditioner could not be loaded
 	conditioner *conditioner.Conditioner
 	prober      *probe.Prober
+	estimates   estimates
 	stop        chan struct{}
 	prompt      chan chan struct{} // asks for a turn, after which the channel is closed
 	done        sync.WaitGroup
@@ -47,6 +48,8 @@ func (d *Daemon) startControl(cfg config.Router, name string) *control {
 	c := &control{prober: probe.New(conditioner.Now), stop: make(chan struct{}), prompt: make(chan chan struct{})}
 	if c.conditioner, c.loadErr = conditioner.New(cfg.MaxFlows); c.loadErr == nil {
 		c.conditioner.Remember(cfg.Control+"."+name+".handshakes", d.log)
+		c.estimates = estimates{path: cfg.Control + "." + name + ".estimates", log: d.log}
+		c.estimates.load()
 		c.Loop = loop.New(c.conditioner, d.log)
 		c.done.Go(c.run)
 	}
@@ -95,6 +98,7 @@ func (c *control) close() error {
 	c.done.Wait()
 	c.reporting.Lock()
 	defer c.reporting.Unlock()
+	c.keepEstimates()
 	c.Configure(nil, nil)
 	return errors.Join(c.prober.Configure(probe.Config{}), c.conditioner.Close())
 }
@@ -170,7 +174,14 @@ func (d *Daemon) attachControl(c *control, name string, s *setup) (problem error
 		w, problem = work{}, err // a loop that sees no flow must leave the shares to the dataplane
 	}
 	c.Configure(cmp.Or(w.whole[loop.Upload], w.least[loop.Upload]), cmp.Or(w.whole[loop.Download], w.least[loop.Download]))
+	c.keepEstimates()
 	return problem
+}
+
+// keepEstimates takes them from the acnsd before, and leaves them to the next.
+func (c *control) keepEstimates() {
+	c.Resume(c.estimates.saved)
+	c.estimates.save(c.Estimates())
 }
 
 // describeControl adds what the loop has done to s, or why it cannot.

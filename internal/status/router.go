@@ -63,6 +63,8 @@ type Remote struct {
 	// SuggestedRateBPS is set while the queue is beyond the router in spite of a
 	// fixed rate, and is the rate that would bring it back.
 	SuggestedRateBPS uint64 `json:"suggested_rate_bps,omitempty"`
+	// UnsureRateBPS takes its place if that queue may as well be a far server's.
+	UnsureRateBPS uint64 `json:"unsure_rate_bps,omitempty"`
 	// AutoProbe is set under probe: auto. Witness is the hop that it pings, once it has found one.
 	AutoProbe bool       `json:"auto_probe,omitempty"`
 	Witness   netip.Addr `json:"witness,omitzero"`

@@ -143,7 +143,7 @@ func (j *judge) second(dir loop.Direction, end int) {
 			j.note(at.of(Share, (float64(got.Carried)-slack)/span/max(shares[i], f.leastWindow()/f.RTT.Seconds()/mostShare), mostShare))
 		}
 		// The last second's datagrams may still be on their way.
-		if got = j.Flows[i].sum(max(from-1, 0), end-1); f.Kind.isTCP() || f.Kind == Datagrams && f.Payload <= callPayload {
+		if got = j.Flows[i].sum(max(from-1, 0), end-1); f.Kind.isTCP() && f.Place != Far || f.Kind == Datagrams && f.Payload <= callPayload {
 			j.note(at.of(Loss, float64(max(got.Lost-slackPackets, 0))/float64(max(got.Sent, 1)), mostLoss))
 		}
 	}
@@ -177,16 +177,12 @@ func (j *judge) whole(dir loop.Direction) {
 }
 
 // foundRate finds the longest time, warm-up included, for which the router's rate was too
-// low while a flow could have filled the link.
+// low while a flow wanted more.
 func (j *judge) foundRate(dir loop.Direction) {
-	h := j.Household
-	curve, low := h.Lines[dir].Capacity.Curve(), time.Duration(0)
+	curve, low := j.Household.Lines[dir].Capacity.Curve(), time.Duration(0)
 	for i, rate := range j.Rates[dir] {
 		at := time.Duration(i+1) * rateEvery
-		eager := slices.ContainsFunc(h.Flows, func(f Flow) bool {
-			return f.Direction == dir && f.isBulk() && f.Place == Beyond && f.Start < at && (f.Stop == 0 || at < f.Stop)
-		})
-		if low += rateEvery; !eager || float64(rate) >= leastFound*float64(curve.Mean(at-rateEvery, at)) {
+		if low += rateEvery; !rate.Held || float64(rate.Rate) >= leastFound*float64(curve.Mean(at-rateEvery, at)) {
 			low = 0
 		}
 		j.note(Finding{Direction: dir, Second: int(at/time.Second) + 1}.of(Rate, low.Seconds(), mostLow.Seconds()))

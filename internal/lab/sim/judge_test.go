@@ -33,7 +33,7 @@ func TestTheJudgeFailsDoctoredRuns(t *testing.T) {
 	h := shapedLine(download("a", CUBIC), download("b", CUBIC), download("c", CUBIC), download("d", CUBIC), datagrams("call", callPayload, callRate))
 	good := simulate(t, newSimulator(t), h)
 	findings := good.Judge()
-	if len(findings) != len(Checks) || slices.ContainsFunc(findings, Finding.Failed) {
+	if len(findings) != len(Checks)-1 /* the rate is fixed */ || slices.ContainsFunc(findings, Finding.Failed) {
 		t.Fatalf("the run must pass every check before it is doctored: %v", findings)
 	}
 	inTurns := func(second, length int, even, odd float64) float64 { return [...]float64{even, odd}[second/length%2] }
@@ -75,6 +75,27 @@ func TestTheJudgeFailsDoctoredRuns(t *testing.T) {
 				t.Errorf("want %s to fail for %q, got %v", c.fails, c.flow, got)
 			}
 		})
+	}
+}
+
+func TestTheJudgeFailsARateThatStaysLow(t *testing.T) {
+	t.Parallel()
+	good := simulate(t, newSimulator(t), autoAt(rigRate, download("bulk", CUBIC)))
+	for name, c := range map[string]struct {
+		lasts       time.Duration
+		held, fails bool
+	}{"briefly": {time.Second, true, false}, "for long": {3 * time.Second, true, true}, "without harm": {3 * time.Second, false, false}} {
+		r := *good
+		r.Rates[loop.Download] = slices.Clone(r.Rates[loop.Download])
+		for i := range int(c.lasts / rateEvery) {
+			r.Rates[loop.Download][50+i] = ShaperRate{rigRate * 6 / 10, c.held}
+		}
+		if got := r.Judge(); slices.ContainsFunc(got, func(f Finding) bool { return f.Failed() && f.Check == Rate }) != c.fails {
+			t.Errorf("%s: %v", name, got)
+		}
+	}
+	if !good.Rates[loop.Download][50].Held {
+		t.Error("a steered download does not count as held")
 	}
 }
 

@@ -64,6 +64,7 @@ func (s *Simulator) Watch(ctx context.Context, h Household, trace io.Writer) (*R
 			var b status.Bottleneck
 			n.router.loop.Status(loop.Direction(dir), &b)
 			n.run.Lines[dir][end/time.Second-1].Target = seconds(b.TargetMS / 1000)
+			n.run.Remotes[dir] = b.Remote
 		}
 	}
 	return n.run, n.router.err
@@ -80,7 +81,8 @@ type network struct {
 	far      [2]stage
 	fromNear stage
 	wifis    map[uint8]*[2]wifi
-	ports    uint16 // used so far
+	heldAt   [2]time.Duration // when the router last held back a flow that could fill the link
+	ports    uint16           // used so far
 	run      *Run
 }
 
@@ -126,7 +128,8 @@ func newNetwork(h *Household, script *conditioner.Script, log *slog.Logger) *net
 	n.fromServers = &gate{path, newModem(c, h.Lines[loop.Download], h.Loss, n.fromNear)}
 	c.repeat(rateEvery, func() time.Duration {
 		for dir, p := range n.router.ports {
-			n.run.Rates[dir] = append(n.run.Rates[dir], cmp.Or(p.orders.Rate, p.conf.Rate))
+			held := n.heldAt[dir] > 0 && n.now-n.heldAt[dir] < heldLife
+			n.run.Rates[dir] = append(n.run.Rates[dir], ShaperRate{cmp.Or(p.orders.Rate, p.conf.Rate), held})
 		}
 		return rateEvery
 	})
@@ -182,6 +185,13 @@ func (s *source) newKey() flowtable.Key {
 		return reversed(k)
 	}
 	return k
+}
+
+// hold notes that the router has made the source wait.
+func (s *source) hold() {
+	if s.isBulk() && s.Place == Beyond {
+		s.heldAt[s.Direction] = s.now
+	}
 }
 
 func (s *source) stopped() bool { return s.Stop != 0 && s.now >= s.Stop }

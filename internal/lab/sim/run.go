@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"acns/internal/router/loop"
+	"acns/internal/status"
 	"acns/marker"
 )
 
@@ -14,10 +15,22 @@ type Run struct {
 	Lines     [2][]LineSecond // by loop.Direction
 	Flows     []FlowRecord    // as the household's
 	// Rates are those of the router's shapers, at the end of each rateEvery.
-	Rates [2][]marker.Rate
+	Rates   [2][]ShaperRate
+	Remotes [2]status.Remote // as the router showed them at the end
 }
 
-const rateEvery = 100 * time.Millisecond
+// ShaperRate is a direction's at one time.
+type ShaperRate struct {
+	Rate marker.Rate
+	Held bool // a flow that could fill the link has lately waited for its window, or in the shaper
+}
+
+const (
+	rateEvery = 100 * time.Millisecond
+	// A wait counts from heldFrom, and for heldLife, which is the longest round trip.
+	heldFrom = 5 * time.Millisecond
+	heldLife = mostRTT
+)
 
 // LineSecond is one second of one direction.
 type LineSecond struct {

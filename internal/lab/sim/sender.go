@@ -191,6 +191,7 @@ func (c *connection) push() {
 		} else if allowed := c.edge/int64(c.payload) - c.next; c.Kind.isTCP() && allowed < room {
 			if room = allowed; room < burst {
 				c.record.at(c.now).Curbed = true
+				c.hold()
 			}
 		}
 		// It waits for room for a whole burst, unless that is much of its window.

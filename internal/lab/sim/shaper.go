@@ -104,7 +104,9 @@ func (s *shaper) serve() {
 		if s.paidAt = max(s.paidAt, now-s.credit) + cost; l == express {
 			s.expressPaidAt = max(s.expressPaidAt, now-s.credit) + cost
 		}
-		p.waited += now - p.queuedAt
+		if p.waited += now - p.queuedAt; p.data && now-p.queuedAt > heldFrom {
+			p.source.hold()
+		}
 		s.leave(p)
 	}
 }

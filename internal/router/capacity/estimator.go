@@ -2,13 +2,20 @@
 // router and the queue in front of it. It is pure: time and counters are arguments.
 //
 // While that queue holds anything, the link delivers at its capacity. So the rate
-// is set to keep it at a few milliseconds:
+// is set to keep it at a few milliseconds. Each step has three parts:
 //
-//	queue seen   capacity = what is delivered   rate = capacity · (1 + (target − delay) / span)
-//	no queue     capacity ≥ what is delivered   rate = capacity · a gain that grows to 1.5
+//	measure  the delay to each far end (gauge.go), and what the link delivers (meter.go)
+//	judge    whose word counts (peers.go), and whether the queue is our link's: it must go
+//	         when less is sent (drain.go), and grow when others send more (trial.go)
+//	act      set the rate (law.go), or cap it if the link drops instead (ceiling.go)
 //
-// Only a queue lowers the estimate, so idleness, light use and a lack of samples
-// all err towards the open link.
+//	Open ──a queue──▶ Tracking ◀──a queue, or none──▶ Probing
+//	                   │   ▲                          │   ▲
+//	                   ▼   │                          ▼   │
+//	           Draining or Testing           Testing or Capped
+//
+// Only a queue or heavy loss lowers the estimate, so idleness, light use and a lack of
+// samples all err towards the open link.
 package capacity
 
 import (
@@ -32,99 +39,148 @@ const (
 	// The path's round trip and its jitter are averaged over so many steps, which is
 	// 130 and 260 ms: longer than one correction, so that they do not follow it.
 	baseSteps, jitterSteps = 32, 64
-	// An error in the delay is removed over correctionRounds round trips, since each
-	// change shows only one later. minCorrection does the same for the samples' filter.
-	correctionRounds = 3
-	minCorrection    = 100 * time.Millisecond
-	// minFactor of the capacity drains a queue nearly as fast as a pause, and keeps
-	// the samples coming.
-	minFactor = 0.3
-	// A delay counts as a queue from 1/queueDivisor of the target, so the rate is under
-	// control on both sides of that.
-	queueDivisor = 2
-	// Without a queue the rate rises to maxGain times the capacity over gainRounds. A
-	// wrong guess then queues half a round trip, and a right one grows by half in each.
-	// On a slow link a round lasts gainPackets, since a queue shows only by packets.
-	maxGain     = 1.5
-	gainRounds  = 4
-	gainPackets = 8
-	// Deliveries are averaged over deliverySpan, which covers a few grants of a cable or
-	// cellular link, and over deliveryPackets, so that one packet is a fifth at most.
-	deliverySpan    = 30 * time.Millisecond
-	deliveryPackets = 5
-	maxDeliverySpan = 10 * deliverySpan
-	// The capacity is a mean over capacitySpans of those, which is still within one correction.
-	capacitySpans = 2
-	// A queue of under ownPackets, on a link that is not busy, is not ours. A sender's
-	// ordinary burst makes that much anywhere.
-	ownPackets = 4
+	// minRound is the time that a change takes to show through the samples' filter.
+	minRound = 100 * time.Millisecond / correctionRounds
 	// A link is busy from 1/busyDivisor of its capacity, where a drain leaves it, and
 	// for busyLife after, which outlasts the longest round trip. Under 1/idleDivisor it
 	// is idle, which is below minFactor.
 	busyDivisor, idleDivisor = 2, 4
 	busyLife                 = time.Second
-	// One sample moves the estimate by maxSampleGain at most, and one step counts as
-	// maxStep at most. So neither an outage nor a stall of ours wipes it out.
-	maxSampleGain = 0.4
-	maxStep       = 100 * time.Millisecond
-	// A delay has a new peak once it has grown by 1/peakDivisor, which is beyond its noise.
-	peakDivisor = 8
+	// One step counts as maxStep at most, so that a stall of ours does not wipe out the estimate.
+	maxStep = 100 * time.Millisecond
 )
 
 // Estimator follows one direction of a link.
 type Estimator struct {
-	download bool
-	peers    peers
-	signal   signal
-	at       time.Duration
+	meter
+	peers  peers
+	signal signal
+	at     time.Duration
 
-	sent                 history
-	crossedAt            time.Duration // what was sent before this has crossed the link
-	delivered            float64       // bytes ever
-	sampled              bool          // since the step before
-	sampledAt            time.Duration
-	unsampled            time.Duration // of an upload, which recentT does not have yet
-	deliveredThen        float64
-	recentBytes, recentT float64 // decayed sums
+	base, jitter time.Duration // smoothed
+	busyAt       time.Duration // when half of the capacity was last used
+	silentAt     time.Duration // when there was last no signal
+	doubtedAt    time.Duration // when a flow that is not timed last wanted more
 
+	state    State
 	capacity float64       // bytes a second; zero until a queue has been seen
 	factor   float64       // the rate over the capacity
-	base     time.Duration // smoothed
-	jitter   time.Duration
+	lowest   float64       // of the recent factors
 	queuedAt time.Duration // when a queue was last seen
-	busyAt   time.Duration // when half of the capacity was last used
+	tracked  float64       // the capacity then
 
-	// An episode lasts while the delay is over its target.
-	episodeAt, peak time.Duration
-	before          float64 // the capacity when it began
-	drain           drain
-	epoch           int // counts the drains that have left something over
-	leftover        time.Duration
+	drain   drain
+	trial   trial
+	ceiling ceiling
 }
 
 // New returns an Estimator for the upload or the download.
-func New(download bool) *Estimator { return &Estimator{download: download, peers: peers{}} }
-
-// Report takes a sample from a far address. A trusted one is a ping's.
-func (e *Estimator) Report(now time.Duration, from netip.Addr, s Sample, trusted bool) {
-	p := e.peers.find(from)
-	p.trusted = trusted
-	p.add(now, s)
-	e.sampled = true
-	e.crossedAt = max(e.crossedAt, now-s.Base-max(s.Delay, 0))
+func New(download bool) *Estimator {
+	return &Estimator{meter: meter{download: download}, peers: peers{}}
 }
 
-// Carry notes the rate of a flow to or from a far address, for the next Step.
-func (e *Estimator) Carry(peer netip.Addr, rate marker.Rate) { e.peers.find(peer).rate += rate }
+// Resume begins with an earlier estimate, unless there is one already. The link may have
+// changed since, so it counts as one that has not met a queue for long.
+func (e *Estimator) Resume(capacity marker.Rate) {
+	if e.Capacity() == 0 && capacity != 0 {
+		e.state, e.capacity, e.tracked, e.factor = Probing, float64(capacity), float64(capacity), maxGain
+	}
+}
 
-// Capacity returns the link's speed, or zero if it has never been full.
-func (e *Estimator) Capacity() marker.Rate { return marker.Rate(e.capacity) }
+// Source is how a round trip was timed.
+type Source uint8
 
-// Throughput returns what the link has delivered lately.
-func (e *Estimator) Throughput() marker.Rate { return marker.Rate(e.throughput()) }
+// The sources, the least sure first.
+const (
+	WindowEdge Source = iota // the data that a wider window lets go, which is also late if the sender has none
+	Answer                   // TCP's own: an ACK, or the echo of a timestamp
+	PeerPing                 // of a far end
+	Ping                     // of a router beyond the link, or of a host that the user trusts
+)
 
-// Rate returns the rate to send at, or zero for any.
-func (e *Estimator) Rate() marker.Rate { return marker.Rate(e.capacity * e.factor) }
+// Report takes a sample from a far address.
+func (e *Estimator) Report(now time.Duration, from netip.Addr, s Sample, source Source) {
+	p := e.peers.find(from)
+	if p.add(now, s, source); !p.ignored {
+		e.sample(now - s.Base - max(s.Delay, 0))
+	}
+}
+
+// Flow is what one flow has done since the step before.
+type Flow struct {
+	Peer  netip.Addr
+	Gauge *Gauge // nil if it is not timed
+	Rate  marker.Rate
+	// Wanting is set if it would send more, and New if it has only just become busy.
+	Wanting, New bool
+	// Sent and Resent are segments. They are zero if the router may have dropped some.
+	Sent, Resent float64
+}
+
+// Carry notes a flow for the next Step.
+func (e *Estimator) Carry(f Flow) {
+	e.peers.find(f.Peer).carry(f)
+	e.ceiling.sent, e.ceiling.resent = e.ceiling.sent+f.Sent, e.ceiling.resent+f.Resent
+}
+
+// Role is what the caller does with an estimate.
+type Role uint8
+
+// The roles.
+const (
+	Observe Role = iota // it has a rate of its own
+	Follow
+	Share // it follows, but the other direction may have a part in a round trip's delay
+	// StandBy is Share while all of that delay is laid to the other direction.
+	StandBy
+)
+
+// Step takes the bytes that have ever crossed the interface in this direction: for
+// an upload after the router's queue, and for a download before it.
+func (e *Estimator) Step(now time.Duration, bytes uint64, role Role) {
+	elapsed := min(now-e.at, maxStep)
+	e.measure(now, elapsed, bytes)
+	delivered, gap := e.sinceSample(now)
+	if role != Observe {
+		e.watchLoss(elapsed, bytes)
+		e.doubt()
+	}
+	e.lowest = min(e.factor, e.lowest+float64(elapsed)/float64(cutRounds*e.Lag()))
+	switch {
+	case e.state == Testing:
+		e.try()
+	case e.state == Draining:
+		e.judgeDrain()
+	case role == StandBy && !e.signal.OneWay && e.Delay() < standByRounds*e.Lag() && (e.factor < provedGain || e.isQueued()):
+		e.standBy(elapsed)
+	case e.isQueued():
+		if e.track(delivered, gap, role >= Share && !e.signal.OneWay); role != Observe {
+			e.testQueue()
+		}
+	default:
+		e.probe(elapsed)
+	}
+}
+
+func (e *Estimator) measure(now, elapsed time.Duration, bytes uint64) {
+	e.at, e.signal = now, e.peers.consult(now)
+	if e.signal.ok {
+		if e.base == 0 {
+			e.base = e.signal.Base
+		}
+		e.base += (e.signal.Base - e.base) / baseSteps
+		e.jitter += (min(e.signal.spread, maxJitter) - e.jitter) / jitterSteps
+	} else {
+		e.silentAt, e.crossedAt = now, max(e.crossedAt, now-e.base)
+	}
+	if e.signal.untimed.wanting {
+		e.doubtedAt = now
+	}
+	e.count(now, elapsed, min(e.meterSpan(), maxDeliverySpan), bytes, e.signal.ok)
+	if e.throughput() > e.capacity/busyDivisor {
+		e.busyAt = now
+	}
+}
 
 // State is what an Estimator is doing.
 type State uint8
@@ -135,25 +191,51 @@ const (
 	Probing               // there is no queue, so the rate rises
 	Tracking              // there is one, so the link delivers at its capacity
 	Draining              // the rate is halved, to tell a queue from a longer path
+	Testing               // the shaper is open, to tell our link from a far one
+	Capped                // the link drops what is too much
 )
 
-func (s State) String() string { return [...]string{"open", "probing", "tracking", "draining"}[s] }
+func (s State) String() string {
+	return [...]string{"open", "probing", "tracking", "draining", "testing", "capped"}[s]
+}
 
 // State returns the state that the latest Step left.
 func (e *Estimator) State() State {
-	switch {
-	case e.capacity == 0:
-		return Open
-	case e.drain.running():
-		return Draining
-	case e.queuedAt == e.at:
-		return Tracking
+	if e.state != Testing && e.isCapped() {
+		return Capped
 	}
-	return Probing
+	return e.state
 }
 
-// Draining reports whether the shaper should run at Rate/DrainDivisor for the moment.
-func (e *Estimator) Draining() bool { return e.drain.running() && e.at < e.drain.until }
+// Capacity returns the link's speed, or zero if it has never been full.
+func (e *Estimator) Capacity() marker.Rate {
+	if e.isCapped() {
+		return marker.Rate(e.ceiling.level)
+	}
+	return marker.Rate(e.capacity)
+}
+
+// Rate returns the rate for the flows to share, or zero for any.
+func (e *Estimator) Rate() marker.Rate {
+	if e.isCapped() {
+		return marker.Rate(e.ceiling.rate())
+	}
+	return marker.Rate(e.capacity * e.factor)
+}
+
+// ShaperRate returns the rate for the shaper, given the one that the flows share.
+func (e *Estimator) ShaperRate(rate marker.Rate) marker.Rate {
+	switch {
+	case e.state == Testing:
+		return trialGain * max(rate, e.Throughput())
+	case e.state == Draining && e.at < e.drain.until:
+		return rate / drainDivisor
+	}
+	return rate
+}
+
+// Throughput returns what the link has delivered lately.
+func (e *Estimator) Throughput() marker.Rate { return marker.Rate(e.throughput()) }
 
 // Delay returns the queueing delay beyond the router, or zero without a signal.
 func (e *Estimator) Delay() time.Duration {
@@ -163,157 +245,39 @@ func (e *Estimator) Delay() time.Duration {
 	return max(e.signal.Delay, 0)
 }
 
+// Target returns the delay that is aimed for beyond the router.
+func (e *Estimator) Target() time.Duration {
+	return baseTarget + e.packets(targetPackets) + e.jitter/2
+}
+
+// Lag returns a round: the time after which a change of the rate begins to show.
+func (e *Estimator) Lag() time.Duration { return max(e.base, minRound) }
+
 // Unqueued returns how long ago a queue was last seen.
 func (e *Estimator) Unqueued() time.Duration { return e.at - e.queuedAt }
 
 // Idle reports whether the link carries too little to hold a queue.
 func (e *Estimator) Idle() bool { return e.throughput() < max(e.capacity/idleDivisor, 2*Slowest) }
 
-// Informed reports whether there are samples to go by.
-func (e *Estimator) Informed() bool { return e.signal.ok }
-
-// TimedByTCP reports whether there would be without pings.
-func (e *Estimator) TimedByTCP() bool { return e.signal.byTCP }
-
 // Busy reports whether the link has been well used lately, or may have been.
 func (e *Estimator) Busy() bool { return e.capacity == 0 || e.at-e.busyAt < busyLife }
 
-// Target returns the delay that is aimed for beyond the router.
-func (e *Estimator) Target() time.Duration {
-	return baseTarget + e.packets(targetPackets) + e.jitter/2
-}
+// Informed reports whether there are samples to go by.
+func (e *Estimator) Informed() bool { return e.signal.ok }
 
-func (e *Estimator) throughput() float64 {
-	return e.recentBytes / max(e.recentT, time.Millisecond.Seconds())
-}
+// TimedByTCP reports whether TCP's samples are enough, and speak for all flows that want more.
+func (e *Estimator) TimedByTCP() bool { return e.signal.byTCP && e.at-e.doubtedAt > busyLife }
+
+// OneWay reports whether TCP tells this direction's queue from the other's.
+func (e *Estimator) OneWay() bool { return e.signal.byTCP && e.signal.OneWay }
+
+// Source returns the surest of those that the delay is known from.
+func (e *Estimator) Source() Source { return e.signal.source }
+
+// meterSpan returns the time over which deliveries are even.
+func (e *Estimator) meterSpan() time.Duration { return max(deliverySpan, e.packets(deliveryPackets)) }
 
 // packets returns the time that the link takes for n full packets.
 func (e *Estimator) packets(n float64) time.Duration {
 	return time.Duration(n * fullPacket / max(e.capacity, e.throughput(), Slowest) * float64(time.Second))
-}
-
-// Step takes the bytes that have ever crossed the interface in this direction: for
-// an upload after the router's queue, and for a download before it. steering says
-// that the caller follows Rate.
-func (e *Estimator) Step(now time.Duration, bytes uint64, steering bool) {
-	elapsed := min(now-e.at, maxStep)
-	e.at, e.signal = now, e.peers.consult(now)
-	if e.signal.ok {
-		if e.base == 0 {
-			e.base = e.signal.Base
-		}
-		e.base += (e.signal.Base - e.base) / baseSteps
-		e.jitter += (min(e.signal.spread, maxJitter) - e.jitter) / jitterSteps
-	}
-	e.deliver(now, elapsed, bytes)
-	delivered, gap := e.sinceSample(now)
-	throughput, delay, target := e.throughput(), e.Delay(), e.Target()
-	if throughput > e.capacity/busyDivisor {
-		e.busyAt = now
-	}
-	if e.drain.running() {
-		e.judge(now)
-		return
-	}
-	round := max(e.base, minCorrection/correctionRounds)
-	e.factor = max(1+float64(target-delay)/float64(correctionRounds*round), minFactor)
-
-	ours := e.capacity > 0 && now-e.busyAt < round+delay || delay.Seconds()*throughput >= ownPackets*fullPacket
-	if delay < target/queueDivisor || !ours {
-		if e.capacity > 0 {
-			e.capacity = max(e.capacity, throughput)
-		}
-		pause := max(round, e.packets(gainPackets))
-		growth := float64(now-e.queuedAt-pause) / float64(gainRounds*pause)
-		e.factor = max(1+(e.factor-1)*float64(round)/float64(pause), 1+(maxGain-1)*min(max(growth, 0), 1))
-		e.episodeAt = 0
-		return
-	}
-	if e.capacity == 0 {
-		e.capacity, e.drain.latest = throughput, now
-	}
-	e.queuedAt = now
-	if steering {
-		e.test(now, delay, target, round)
-	}
-	// The link was busy since the sample before only if no pause can have emptied it.
-	if gap > 0 && gap <= max(capacitySpans*deliverySpan, e.packets(deliveryPackets), delay) {
-		span := capacitySpans * max(deliverySpan, e.packets(deliveryPackets))
-		e.capacity = max(e.capacity+(delivered/gap.Seconds()-e.capacity)*min(float64(gap)/float64(span+gap), maxSampleGain), 1)
-	}
-}
-
-// sinceSample returns what was delivered between a sample of this step and the one
-// before, and in what time. Without a new sample, that time is zero.
-func (e *Estimator) sinceSample(now time.Duration) (delivered float64, gap time.Duration) {
-	if !e.sampled {
-		return 0, 0
-	}
-	delivered, gap = e.delivered-e.deliveredThen, now-e.sampledAt
-	e.sampled, e.deliveredThen, e.sampledAt = false, e.delivered, now
-	return delivered, gap
-}
-
-// deliver counts the bytes that have crossed the link.
-func (e *Estimator) deliver(now, elapsed time.Duration, bytes uint64) {
-	total := float64(bytes)
-	if !e.download {
-		if !e.signal.ok {
-			e.crossedAt = max(e.crossedAt, now-e.base)
-		}
-		e.sent.add(now, bytes)
-		total = e.sent.at(e.crossedAt)
-		// Only a sample tells what has crossed. Its bytes belong to all the time since the
-		// one before, or the throughput would peak at each, and pass for more capacity.
-		if e.unsampled += elapsed; e.signal.ok && !e.sampled {
-			return
-		}
-		elapsed, e.unsampled = e.unsampled, 0
-	}
-	delivered := max(total-e.delivered, 0)
-	e.delivered += delivered
-	span := max(deliverySpan, min(e.packets(deliveryPackets), maxDeliverySpan))
-	keep := float64(span) / float64(span+elapsed)
-	e.recentBytes, e.recentT = e.recentBytes*keep+delivered, e.recentT*keep+elapsed.Seconds()
-}
-
-// test begins a drain if one is due, or if the delay does not yield.
-func (e *Estimator) test(now, delay, target, round time.Duration) {
-	switch {
-	case delay <= target:
-		e.episodeAt = 0
-	case e.episodeAt == 0:
-		e.episodeAt, e.peak, e.before = now, delay, e.capacity
-	case delay > e.peak+e.peak/peakDivisor+drainMargin/2:
-		e.episodeAt, e.peak = now, delay
-	}
-	// A correction takes its rounds, and waits in the queue on the way there and back.
-	stuck := e.episodeAt != 0 && now-e.episodeAt > correctionRounds*round+2*delay
-	if stuck || e.episodeAt == 0 && (e.drain.hidden > 0 || now-e.drain.latest > drainEvery) {
-		if !stuck {
-			e.before = e.capacity
-		}
-		e.drain.begin(now, delay, round)
-		e.factor = 1
-	}
-}
-
-// judge follows a drain to its end.
-func (e *Estimator) judge(now time.Duration) {
-	leftover, done := e.drain.observe(now, e.signal.Delay)
-	if !done {
-		return
-	}
-	e.episodeAt, e.queuedAt = 0, now
-	if leftover > e.drain.from-leftover {
-		e.capacity = max(e.capacity, e.before) // it fell for a delay that was mostly no queue
-	}
-	if leftover > 0 {
-		e.epoch, e.leftover = e.epoch+1, leftover
-		for _, p := range e.peers {
-			for i := range p.samples {
-				p.samples[i].delay -= leftover
-			}
-		}
-	}
 }

@@ -169,9 +169,9 @@ func TestSparseSamplesShowAnUploadsThroughputWithoutPeaks(t *testing.T) {
 	for at := step; at < 3*time.Second; at += step {
 		now := time.Hour + at
 		if at%probeGap == 0 {
-			e.Report(now, netip.MustParseAddr("192.0.2.1"), capacity.Sample{Base: base}, true)
+			e.Report(now, netip.MustParseAddr("192.0.2.1"), capacity.Sample{Base: base}, capacity.Ping)
 		}
-		e.Step(now, uint64(rate*at.Seconds()), true)
+		e.Step(now, uint64(rate*at.Seconds()), capacity.Follow)
 		if got := float64(e.Throughput()); at > time.Second && (got < 0.95*rate || got > 1.05*rate) {
 			t.Fatalf("after %v the throughput is %.0f, want %d", at, got, rate)
 		}

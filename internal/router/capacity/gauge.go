@@ -27,6 +27,8 @@ type Sample struct {
 	Delay time.Duration
 	// Base is the rest of the round trip to the far end.
 	Base time.Duration
+	// OneWay is set if Delay leaves out the other direction's queue.
+	OneWay bool
 }
 
 // Gauge finds the queueing delay in the round trips to one far end: what they take
@@ -35,6 +37,7 @@ type Sample struct {
 type Gauge struct {
 	download   bool
 	base       time.Duration // the least round trip
+	guess      time.Duration // at the queue that even that has met, from the other far ends
 	delay      time.Duration // the latest
 	at         time.Duration
 	rtts, ways recent
@@ -48,6 +51,7 @@ type Gauge struct {
 	firstWay   time.Duration // from the far end, less any drift since
 	longest    time.Duration // of the round trips
 	oddClock   bool
+	pinged     bool
 }
 
 // recent is a gauge's last few samples. A base falls only to the highest of them,
@@ -69,17 +73,13 @@ func (r *recent) add(sample time.Duration) time.Duration {
 // NewGauge returns a Gauge for the direction that e estimates. handshake is a round
 // trip that was just measured, or zero.
 func (e *Estimator) NewGauge(handshake time.Duration) *Gauge {
-	return e.NewGaugeFrom(e.baseOf(handshake))
+	return &Gauge{download: e.download, epoch: e.drain.epoch, base: handshake, guess: min(handshake/2, e.Delay())}
 }
 
-// NewGaugeFrom is NewGauge for a path whose round trip without a queue is known, unless it is zero.
-func (e *Estimator) NewGaugeFrom(base time.Duration) *Gauge {
-	return &Gauge{download: e.download, epoch: e.epoch, base: base}
+// NewPingGauge is NewGauge for a host that is pinged. least is its least round trip so far, or zero.
+func (e *Estimator) NewPingGauge(least time.Duration) *Gauge {
+	return &Gauge{download: e.download, epoch: e.drain.epoch, base: least, pinged: true}
 }
-
-// baseOf returns a first round trip less the queue. That is known from other far
-// ends, so it is trusted for half at most.
-func (e *Estimator) baseOf(rtt time.Duration) time.Duration { return max(rtt-e.Delay(), rtt/2) }
 
 // Fresh reports whether g has a sample that is recent enough to go by.
 func (g *Gauge) Fresh(now time.Duration) bool { return now-g.at < max(g.base, filterSpan) }
@@ -87,24 +87,31 @@ func (g *Gauge) Fresh(now time.Duration) bool { return now-g.at < max(g.base, fi
 // Measure takes one round trip.
 func (e *Estimator) Measure(g *Gauge, now, rtt time.Duration, tsval Timestamp) Sample {
 	if g.base == 0 {
-		g.base = e.baseOf(rtt)
+		g.base, g.guess = rtt, rtt/2
 	}
 	// What a drain has left of the delay belongs to the path.
 	rise := (now - g.at) / driftDivisor
 	if g.at == 0 {
 		rise = 0
 	}
-	if g.epoch != e.epoch {
-		g.epoch, rise = e.epoch, min(max(g.delay, 0), e.leftover)
+	if g.epoch != e.drain.epoch {
+		g.epoch, rise = e.drain.epoch, min(max(g.delay, 0), e.drain.leftover)
 	}
 	g.base, g.oneWayBase = g.base+rise, g.oneWayBase+rise
-	g.delay = rtt - g.base
-	g.base = min(g.base, g.rtts.add(rtt))
+	// The other far ends may have a queue of their own. It goes once they share the rate
+	// with a newcomer, and the guess with it.
+	g.guess = min(g.guess, e.Delay())
+	g.delay = rtt - g.base + g.guess
+	fall := max(g.base-g.rtts.add(rtt), 0)
+	g.base, g.guess = g.base-fall, max(g.guess-fall, 0)
+	if g.pinged { // pings begin once the link is busy, so the first may have met a deep queue
+		e.drain.hidden += fall
+	}
 	if tsval != (Timestamp{}) && !g.oddClock {
 		g.delay = g.oneWay(now, rtt, tsval)
 	}
 	g.at = now
-	return Sample{Delay: g.delay, Base: rtt - max(g.delay, 0)}
+	return Sample{Delay: g.delay, Base: rtt - max(g.delay, 0), OneWay: g.clocked && !g.oddClock}
 }
 
 // oneWay returns the part of the delay that lies in g's own direction. A clock

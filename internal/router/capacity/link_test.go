@@ -97,9 +97,7 @@ func (l *link) send() {
 		rate = max(float64(l.Rate()), mbit/16)
 		l.window = min(l.window, max(rate*(l.rtt(l.now)+l.reverse(l.now)+2*l.Target()).Seconds()/packet, 2))
 	}
-	if l.Draining() {
-		rate /= 2
-	}
+	rate = float64(l.ShaperRate(marker.Rate(rate)))
 	if l.demand != nil {
 		rate = min(rate, l.demand(l.now))
 	}
@@ -151,17 +149,17 @@ func (l *link) arrive() {
 		if s.tick != 0 {
 			tsval = capacity.Timestamp{Value: 1<<32 - 2000 + uint32((l.now-back)/s.tick), At: l.now}
 		}
-		l.Report(l.now.Truncate(turn)+turn, address(p.server), l.Measure(s.gauge, l.now, rtt, tsval), false)
+		l.Report(l.now.Truncate(turn)+turn, address(p.server), l.Measure(s.gauge, l.now, rtt, tsval), capacity.Answer)
 	}
 }
 
 func (l *link) turn() {
-	for i := range l.servers {
-		l.Carry(address(i), l.Throughput()/marker.Rate(len(l.servers))+1)
+	for i, s := range l.servers {
+		l.Carry(capacity.Flow{Peer: address(i), Gauge: s.gauge, Rate: l.Throughput()/marker.Rate(len(l.servers)) + 1})
 	}
 	if l.download {
-		l.Step(l.now, l.arrived, true)
+		l.Step(l.now, l.arrived, capacity.Follow)
 	} else {
-		l.Step(l.now, l.sent, true)
+		l.Step(l.now, l.sent, capacity.Follow)
 	}
 }

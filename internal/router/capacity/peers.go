@@ -21,14 +21,50 @@ const (
 	// A peer is believed on its own only while it has this part of the traffic,
 	// which one of two equal flows does not reach.
 	loneMajority = 0.6
+	// Several are while they have a quorum of it. Less may be all that they can send, and then
+	// no cut would ever end their delay.
+	quorum = 0.25
+	// PingLife without an answer is longer than a modem's queue can cause.
+	PingLife = 2 * time.Second
+	// Near is the round trip under which a host may lie ahead of the slow link. It covers a
+	// modem's own router behind Wi-Fi or USB.
+	Near = 5 * time.Millisecond
+	// A peer has no part in the link's loss once it has been spared so many segments. By chance
+	// that happens under once in a hundred times.
+	sparedSegments = 5
 )
 
 // peer is one far address.
 type peer struct {
 	samples [8]struct{ at, delay time.Duration } // the latest first; one a turn covers filterSpan
-	base    time.Duration
-	rate    marker.Rate
-	trusted bool
+	latest  Sample
+	source  Source
+	near    bool
+	ignored bool // in the latest step
+	traffic
+	losses
+}
+
+// traffic is a peer's in one step.
+type traffic struct {
+	timed, all marker.Rate
+	wanting    bool // a timed flow would send more
+	untimed    demand
+}
+
+// demand is that of some flows.
+type demand struct{ wanting, newcomer bool }
+
+func (d demand) or(other demand) demand {
+	return demand{d.wanting || other.wanting, d.newcomer || other.newcomer}
+}
+
+// losses is a peer's part in the link's.
+type losses struct {
+	sent   float64 // segments, in the span under way
+	resent bool
+	owed   float64 // segments that it would have lost since it last did, at the link's loss
+	loses  bool
 }
 
 // peers combines what the far ends say. Our link delays them all, so its queue is
@@ -45,61 +81,128 @@ func (all peers) find(address netip.Addr) *peer {
 	return p
 }
 
-func (p *peer) add(now time.Duration, s Sample) {
+func (p *peer) add(now time.Duration, s Sample, source Source) {
 	if p.samples[0].at != now {
 		copy(p.samples[1:], p.samples[:])
 	} else if p.samples[0].delay < s.Delay {
 		return
 	}
-	p.samples[0].at, p.samples[0].delay, p.base = now, s.Delay, s.Base
+	p.samples[0].at, p.samples[0].delay, p.latest, p.source = now, s.Delay, s, source
 }
 
-// delay returns the filtered delay, and how far the samples spread above it.
-func (p *peer) delay(now time.Duration) (least, spread time.Duration, ok bool) {
-	latest := p.samples[0]
-	if latest.at == 0 || now-latest.at > sampleLife+p.base {
-		return 0, 0, false
+func (p *peer) carry(f Flow) {
+	if p.all += f.Rate; f.Gauge == nil {
+		p.untimed = p.untimed.or(demand{f.Wanting, f.Wanting && f.New})
+		return
 	}
-	least = latest.delay
+	p.timed, p.wanting, p.near = p.timed+f.Rate, p.wanting || f.Wanting, f.Gauge.base < Near
+	p.sent, p.resent = p.sent+f.Sent, p.resent || f.Resent > 0
+}
+
+// testimony is the least delay that some peers show.
+type testimony struct {
+	Sample
+	spread time.Duration // of the samples above it
+	given  bool
+}
+
+// testify returns the peer's filtered delay, unless its samples are old.
+func (p *peer) testify(now time.Duration) testimony {
+	latest := p.samples[0]
+	if latest.at == 0 || now-latest.at > sampleLife+p.latest.Base {
+		return testimony{}
+	}
+	t := testimony{Sample: p.latest, given: true}
+	t.Delay = latest.delay
 	for i, s := range p.samples {
 		if age := latest.at - s.at; s.at == 0 || age > filterSpan && (i >= filterSamples || age > filterReach) {
 			break
 		}
-		least = min(least, s.delay)
+		t.Delay = min(t.Delay, s.delay)
 	}
-	return least, latest.delay - least, true
+	t.spread = latest.delay - t.Delay
+	return t
+}
+
+func (t *testimony) add(other testimony) {
+	oneWay := t.OneWay || other.OneWay
+	// Equal delays are common, and the map's order must not decide between them.
+	if !t.given || cmp.Or(cmp.Compare(other.Delay, t.Delay), cmp.Compare(other.Base, t.Base), cmp.Compare(other.spread, t.spread)) < 0 {
+		*t = other
+	}
+	t.OneWay = oneWay
 }
 
 // signal is the peers' joint view of our link.
 type signal struct {
-	Sample
-	spread time.Duration
+	testimony
 	ok     bool
-	byTCP  bool // it would be ok without pings
+	byTCP  bool   // it would be ok without pings
+	source Source // the surest
+
+	pinged  bool // there has been a Ping within PingLife
+	counted bool // a quorum of the traffic shows its losses
+	wanting bool // some flow would send more
+	spared  bool // one such has had no part in the link's loss
+	untimed demand
 }
 
-// consult returns the peers' view, and forgets the rates and the silent peers.
+// consult returns the peers' view, and forgets their traffic and the silent ones.
 func (all peers) consult(now time.Duration) (s signal) {
-	var byTCP int
-	var total, heard marker.Rate
-	var pinged bool
-	for address, p := range all {
-		delay, spread, ok := p.delay(now)
-		// Equal delays are common, and the map's order must not decide between them.
-		if ok && (byTCP == 0 && !pinged || cmp.Or(cmp.Compare(delay, s.Delay), cmp.Compare(p.base, s.Base), cmp.Compare(spread, s.spread)) < 0) {
-			s.Sample, s.spread = Sample{delay, p.base}, spread
-		}
-		switch {
-		case ok && p.trusted:
-			pinged = true
-		case ok:
-			byTCP, heard = byTCP+1, heard+p.rate
-		case p.rate == 0:
-			delete(all, address)
-		}
-		total, p.rate = total+p.rate, 0
+	var total, heard, ignored, counted marker.Rate
+	var farther bool
+	for _, p := range all {
+		total += p.all
+		farther = farther || !p.near && p.timed > 0
 	}
-	s.byTCP = byTCP > 1 || byTCP == 1 && float64(heard) >= loneMajority*float64(total)
-	s.ok = s.byTCP || pinged
+	var byTCP int
+	for address, p := range all {
+		t, answers := p.testify(now), p.source >= PeerPing && now-p.samples[0].at < PingLife
+		// One that may lie ahead of the slow link has no say, unless it has something to lose.
+		p.ignored = farther && p.near && !p.wanting && 2*p.timed < total && !answers
+		switch {
+		case !t.given && !answers && p.traffic == traffic{}:
+			delete(all, address)
+		case p.ignored:
+			ignored += p.all
+		case !t.given:
+		default:
+			s.add(t)
+			if s.source = max(s.source, p.source); answers {
+				s.ok = s.ok || p.source == Ping || float64(p.all) >= quorum*float64(total)
+			} else {
+				byTCP, heard = byTCP+1, heard+p.timed
+			}
+		}
+		if !answers {
+			s.untimed = s.untimed.or(p.untimed)
+		}
+		s.pinged, counted = s.pinged || answers && p.source == Ping, counted+p.timed
+		s.wanting, s.spared = s.wanting || p.wanting || p.untimed.wanting, s.spared || p.wanting && !p.loses
+		p.traffic = traffic{}
+	}
+	s.counted = float64(counted) >= quorum*float64(total)
+	total -= ignored
+	s.byTCP = byTCP > 1 && float64(heard) >= quorum*float64(total) || byTCP == 1 && float64(heard) >= loneMajority*float64(total)
+	s.ok = s.ok || s.byTCP
 	return s
+}
+
+// rebase takes a delay that has turned out to be the path's off all samples.
+func (all peers) rebase(by time.Duration) {
+	for _, p := range all {
+		for i := range p.samples {
+			p.samples[i].delay -= by
+		}
+	}
+}
+
+// shareLoss takes a span's loss, which is zero unless it was heavy.
+func (all peers) shareLoss(loss float64) {
+	for _, p := range all {
+		if p.owed += loss * p.sent; loss > 0 && p.resent {
+			p.owed, p.loses = 0, true
+		}
+		p.loses, p.sent, p.resent = p.loses && p.owed < sparedSegments, 0, false
+	}
 }

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"acns/flowtable"
+	"acns/internal/sys/wholefile"
 )
 
 const (
@@ -142,18 +143,8 @@ func (h *handshakes) write(records []record) error {
 	if data = binary.BigEndian.AppendUint32(data, crc32.ChecksumIEEE(data)); err != nil || bytes.Equal(data, h.saved) {
 		return err
 	}
-	_ = os.Remove(h.path + ".new") // a crash may have left it; if it stays, the next line fails
-	f, err := os.OpenFile(h.path+".new", os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
-	if err != nil {
-		return err
+	if err = wholefile.Write(h.path, data); err == nil {
+		h.saved = data
 	}
-	_, err = f.Write(data)
-	if err = errors.Join(err, f.Close()); err == nil {
-		err = os.Rename(f.Name(), h.path)
-	}
-	if err != nil {
-		return errors.Join(err, os.Remove(f.Name()))
-	}
-	h.saved = data
-	return nil
+	return err
 }

@@ -60,13 +60,18 @@ type flow struct {
 	// How it fares.
 	last                 Counters
 	seenAt, heardAt      time.Duration // when it was last read, and last sent
+	acked                uint32        // bytes, in the latest turn
+	resentAt             time.Duration
 	workedAt, resumedAt  time.Duration // when its sender last had data, and had it after a pause
 	bytes, payload, span float64       // decayed sums
+	segments, resent     float64       // in the latest turn
 	queue                float64       // the mean delay that its packets have met
 	roundTrip            roundTrip
 	sender
 
-	gauge *capacity.Gauge // what it shows of the link
+	// What it shows of the link. The ACK of a lone segment waits for the receiver's timer, so
+	// those have a gauge of their own, to which that wait is part of the path.
+	gauge, loneGauge *capacity.Gauge
 	share.Claim
 	meanShare, meanRate float64
 	usualPart           float64 // of the link
@@ -103,6 +108,20 @@ func (f *flow) discountHandshake(modem float64) {
 	f.loop = f.roundTrip.total()
 }
 
+// checkHandshake holds the first round trip against the first that is measured. A handshake may
+// have waited for a radio to wake, and a window for that long a path would fill any queue.
+func (f *flow) checkHandshake() {
+	r := &f.roundTrip
+	far, l := &r.sender, r.senderLap
+	if f.Direction == Upload {
+		far, l = &r.receiver, r.receiverLap
+	}
+	if !r.checked && l != (lap{}) {
+		r.checked, *far = true, min(*far, l.elapsed.Seconds())
+		f.loop = min(f.loop, r.total())
+	}
+}
+
 // observe takes the flow's counters, and the delay that waits for its packets.
 func (f *flow) observe(now time.Duration, c *Counters, queue float64, linkIdle bool) {
 	elapsed, rtt := (now - f.seenAt).Seconds(), f.roundTrip.total()
@@ -124,12 +143,17 @@ func (f *flow) observe(now time.Duration, c *Counters, queue float64, linkIdle b
 		f.workedAt = now
 	}
 	if f.Segment != 0 {
+		f.segments, f.resent = float64(c.Bytes-f.last.Bytes)/float64(f.Segment+segmentHeaders), float64(c.Resent-f.last.Resent)
+		if f.acked = c.Acked.Value - f.last.Acked.Value; f.resent > 0 {
+			f.resentAt = now
+		}
 		// While others' packets arrive, a silent flow's may be waiting behind them.
 		// Giving up its laps then added half to the p99 of a simulated auto-steps.
 		if f.limit == idle && linkIdle {
 			f.roundTrip.senderWatch.abandon()
 		}
 		f.roundTrip.observe(now, c, &f.last, f.queue, f.limit == idle)
+		f.checkHandshake()
 		f.window.reach += float64(c.Acked.Value - f.last.Acked.Value)
 	}
 	f.findLimit(now, c)

@@ -3,6 +3,7 @@ package loop
 import (
 	"time"
 
+	"acns/internal/router/capacity"
 	"acns/internal/router/qdisc"
 	"acns/marker"
 )
@@ -91,7 +92,7 @@ func (s *side) findModemDelay() {
 
 // judgeLink finds the rate that there is to share, and the delay to hold. All
 // packets for the far ends leave by the upload's lanes.
-func (s *side) judgeLink(now time.Duration, upload *lanes) {
+func (s *side) judgeLink(now time.Duration, upload *lanes, role capacity.Role) {
 	l := &s.link
 	l.at, l.elapsed = now, min(max(now-l.at, 1).Seconds(), loadSpan)
 	keep := 1 - part(l.elapsed, loadSpan)
@@ -101,7 +102,7 @@ func (s *side) judgeLink(now time.Duration, upload *lanes) {
 		l.dry += 1 - keep
 	}
 
-	s.watchRemote(now, upload)
+	s.watchRemote(now, upload, role)
 	s.findModemDelay()
 	if l.rate = float64(l.sample.Rate); s.bottleneck.Config.Auto {
 		l.rate = float64(s.remote.rate)

@@ -7,12 +7,13 @@ import (
 	"time"
 
 	"acns/internal/router/capacity"
+	"acns/internal/router/probe"
 )
 
 // answerAfter runs the loop while a host beyond the modem answers probes.
 func (k *fakeKernel) answerAfter(rtt, lasts time.Duration) {
 	for end := k.now + lasts; k.now < end; k.run(busyInterval) {
-		k.Probed(k.now, netip.MustParseAddr("192.0.2.9"), rtt, 0)
+		k.Probed(probe.Echo{At: k.now, From: netip.MustParseAddr("192.0.2.9"), RTT: rtt})
 	}
 }
 
@@ -67,7 +68,7 @@ func TestAWitnessShowsTheQueueThatItsFirstPingAfterAPauseMeets(t *testing.T) {
 	for _, rtt := range []time.Duration{path, path + queue} {
 		k.now += 10 * time.Minute
 		for end := k.now + 200*time.Millisecond; k.now < end; k.run(busyInterval) {
-			k.Probed(k.now, netip.MustParseAddr("192.0.2.9"), rtt, path)
+			k.Probed(probe.Echo{At: k.now, From: netip.MustParseAddr("192.0.2.9"), RTT: rtt, Least: path})
 		}
 	}
 	if delay := k.sides[Download].remote.Delay(); (delay - queue).Abs() > time.Millisecond {
@@ -90,9 +91,20 @@ func TestOnlyABusyLinkThatTCPDoesNotTimeNeedsAWitness(t *testing.T) {
 	s.bottleneck.Config.Auto = true
 	k.answerAfter(30*time.Millisecond, time.Second)
 	check("with pings alone", peer)
-	s.remote.Report(k.now, peer, capacity.Sample{Base: 30 * time.Millisecond}, false)
-	k.run(busyInterval)
-	check("with a sample of TCP's", netip.Addr{})
+	timed := func() {
+		for end := k.now + 2*time.Second; k.now < end; k.run(busyInterval) {
+			s.remote.Report(k.now, peer, capacity.Sample{Base: 30 * time.Millisecond}, capacity.Answer)
+		}
+	}
+	s.byEntry[f].gauge = s.remote.NewGauge(0)
+	timed()
+	check("with samples of TCP's", netip.Addr{})
+	other := k.send(linkRate*3/4, 0)
+	timed()
+	check("beside a flow without any that wants more", peer)
+	other.rate = 0
+	timed()
+	check("once that has ended", netip.Addr{})
 	k.run(time.Second)
 	check("once that is old", peer)
 	f.rate = 10_000

@@ -6,7 +6,7 @@
 //	flows   one record of each busy flow: who it is, how fast, its round trip
 //	        and what limits it (table.go, flow.go, roundtrip.go, limit.go)
 //	link    the capacity, the queue, and the delay to hold (link.go, remote.go,
-//	        target.go, yield.go, and package capacity)
+//	        shifts.go, target.go, yield.go, and package capacity)
 //	shares  what each flow may have (shares.go, shelter.go, and package share)
 //	orders  the means that hold it to that (orders.go, window.go, rounding.go,
 //	        flood.go, lanes.go, own.go, service.go)
@@ -27,6 +27,7 @@ import (
 	"acns/config"
 	"acns/internal/router/dataplane/engine"
 	"acns/internal/router/dataplane/packet"
+	"acns/internal/router/probe"
 	"acns/internal/router/share"
 	"acns/marker"
 )
@@ -91,11 +92,15 @@ type side struct {
 	sizing    sizing
 }
 
+// follows reports whether the direction's rate follows the estimate.
+func (s *side) follows() bool { return s.bottleneck != nil && s.bottleneck.Config.Auto }
+
 // Loop serves one interface. It is safe for concurrent use.
 type Loop struct {
 	mu          sync.Mutex
 	conditioner Conditioner
 	sides       [2]side
+	shift       shift
 }
 
 // New returns a Loop that governs neither direction yet. It traces changes of state
@@ -127,14 +132,36 @@ func (l *Loop) Configure(upload, download *Bottleneck) {
 	}
 }
 
-// Probed takes the round trip of a ping, and for a witness the least so far. It counts
-// for the directions that may have caused its delay.
-func (l *Loop) Probed(now time.Duration, host netip.Addr, rtt, least time.Duration) {
+// Probed takes the answer to a ping. It counts for the directions that may have caused its delay.
+func (l *Loop) Probed(e probe.Echo) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for dir := range l.sides {
 		if s := &l.sides[dir]; s.heavy || !l.sides[dir^1].heavy {
-			s.remote.probed(now, host, rtt, least)
+			s.remote.probed(e, &l.sides[dir^1].remote)
+		}
+	}
+}
+
+// Estimates returns the capacity of each direction whose rate is followed, or else zero.
+func (l *Loop) Estimates() (rates [2]marker.Rate) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for dir := range l.sides {
+		if s := &l.sides[dir]; s.follows() {
+			rates[dir] = s.remote.Capacity()
+		}
+	}
+	return rates
+}
+
+// Resume gives those directions the Estimates of an earlier Loop, unless they have their own.
+func (l *Loop) Resume(rates [2]marker.Rate) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for dir, rate := range rates {
+		if s := &l.sides[dir]; s.follows() {
+			s.remote.Resume(rate)
 		}
 	}
 }
@@ -155,7 +182,7 @@ func (l *Loop) Untimed() (peer netip.Addr) {
 	var fastest float64
 	for dir := range l.sides {
 		s := &l.sides[dir]
-		if !s.heavy || s.bottleneck == nil || !s.bottleneck.Config.Auto || s.remote.TimedByTCP() {
+		if !s.heavy || !s.follows() || s.remote.TimedByTCP() {
 			continue
 		}
 		for _, f := range s.flows {
@@ -187,9 +214,10 @@ func (l *Loop) Turn(now time.Duration) (earliest, latest time.Duration) {
 		s.remote.refuse(l.conditioner.Dropped(s.dir))
 		s.readFlows(now, l.conditioner.Unlisted(s.dir))
 	}
+	roles := l.roles(now)
 	for _, s := range []*side{up, down} {
 		if s.link.sample.Rate != 0 {
-			s.judgeLink(now, &up.lanes)
+			s.judgeLink(now, &up.lanes, roles[s.dir])
 			s.divide()
 		}
 		l.conditioner.Order(now, s.dir, s.order(now, l.sides[s.dir^1].tcpRate))

@@ -53,7 +53,7 @@ func (s *side) order(now time.Duration, acknowledged float64) Orders {
 		q.Level, q.Target = max(marker.Rate(s.division.level), 1), duration(s.target.aim())
 	}
 	if q.SizedFor, q.Room = s.sizing.fit(marker.Rate(l.rate), s.division.floor); b.Config.Auto {
-		q.Rate = s.remote.shaperRate(&b.Config)
+		q.Rate, q.Room = s.remote.shaperRate(&b.Config), max(q.Room, trialRoom)
 	}
 	b.Queue.Order(q)
 

@@ -7,7 +7,8 @@ import (
 
 	"acns/config"
 	"acns/internal/router/capacity"
-	"acns/internal/status"
+	"acns/internal/router/probe"
+	"acns/internal/router/qdisc"
 	"acns/marker"
 )
 
@@ -15,25 +16,10 @@ const (
 	// floorRate (64 kbit/s) is the least that a followed rate falls to, unless the
 	// user says otherwise. It still carries a packet in 200 ms.
 	floorRate marker.Rate = capacity.Slowest
-	// A state counts in a report once it has held for most of verdictSpan of the time
-	// in which the link was in use. It fades over idleVerdict, so that a user who
-	// looks after a download still finds it. Both are seconds.
-	verdictSpan = 4
-	idleVerdict = 600
-	most        = 0.5
-	// With a fixed rate, the queue is in the modem from bloatTargets of its targets,
-	// which a burst does not reach. A link that carries over bloatBelow of what the
-	// shaper sends has only grown longer.
-	bloatTargets = 3
-	bloatBelow   = 0.98
-	// advisedPart of a modem's rate keeps its queue empty. That rate is a mean over
-	// adviceSpan, in seconds, so the advice has settled before the verdict shows it.
-	advisedPart = 0.95
-	adviceSpan  = verdictSpan / 10.0
+	// trialRoom is the bytes of a first flight of QUIC, which must fit a buffer until its trial begins.
+	trialRoom = 64 << 10
 	// A handshake tells of the path as it is now for handshakeLife.
 	handshakeLife = time.Second
-	// probePause without an answer is longer than a modem's queue can cause.
-	probePause = 2 * time.Second
 )
 
 // remote is the link beyond the interface, in one direction.
@@ -49,8 +35,7 @@ type remote struct {
 	dropped uint32  // the Conditioner's count of bytes, as last seen
 	refused float64 // by which that has risen in this turn
 
-	blind, bloated float64 // the parts of the recent busy time
-	bloatedRate    float64 // what it delivered meanwhile
+	advice advice
 }
 
 func newRemote(dir Direction) remote {
@@ -63,10 +48,11 @@ func (r *remote) refuse(dropped uint32) {
 }
 
 // watchRemote moves the estimate of the link beyond the router on.
-func (s *side) watchRemote(now time.Duration, upload *lanes) {
+func (s *side) watchRemote(now time.Duration, upload *lanes, role capacity.Role) {
 	r, sample, b := &s.remote, &s.link.sample, &s.bottleneck.Config
 	for _, f := range s.flows {
 		r.hear(now, f, upload)
+		r.Carry(s.witnessed(f))
 	}
 	// A download crosses the interface before its queue, and an upload after it.
 	if r.arrived += s.listed + s.light; s.dir == Download {
@@ -78,12 +64,12 @@ func (s *side) watchRemote(now time.Duration, upload *lanes) {
 		r.crossed, r.drops = max(r.crossed, r.arrived-float64(sample.WireBacklog(sample.Stats))), sample.Drops
 	}
 	was := r.State()
-	r.Step(now, uint64(r.crossed), b.Auto)
+	r.Step(now, uint64(r.crossed), role)
 	change(s, now, nil, "link", was, r.State())
 	if r.rate = b.Rate; r.Capacity() != 0 {
 		r.rate = min(max(r.Rate(), cmp.Or(b.MinRate, floorRate)), b.Rate)
 	}
-	r.judge(s.link.elapsed, sample.Rate, s.heavy)
+	r.advice.judge(r.Estimator, s.link.elapsed, sample.Rate, s.heavy)
 }
 
 // farAddress returns that of the flow's end beyond the link.
@@ -100,7 +86,6 @@ func (r *remote) hear(now time.Duration, f *flow, upload *lanes) {
 	if f.Direction == Download {
 		l, handshake = f.roundTrip.senderLap, f.SenderSide
 	}
-	r.Carry(peer, marker.Rate(f.rate()))
 	if f.gauge == nil && f.Segment != 0 {
 		if now-f.Born >= handshakeLife {
 			handshake = 0
@@ -112,6 +97,9 @@ func (r *remote) hear(now time.Duration, f *flow, upload *lanes) {
 	if l == (lap{}) || !l.exact && f.gauge.Fresh(now) || byEdge && (f.means != steered || !r.Busy() && f.limit != windowLimited) {
 		return
 	}
+	if f.Direction == Upload && f.resentAt > l.began { // its ACK may have waited for a lost segment
+		return
+	}
 	wait, known := upload.wait(f.last.LeftBy, l.began)
 	if l.elapsed -= wait; !known || l.elapsed <= 0 {
 		return
@@ -120,58 +108,65 @@ func (r *remote) hear(now time.Duration, f *flow, upload *lanes) {
 	if f.Timestamps {
 		tsval = capacity.Timestamp(f.last.FarTSval)
 	}
-	r.Report(now, peer, r.Measure(f.gauge, now, l.elapsed, tsval), false)
+	source := capacity.Answer
+	if byEdge {
+		source = capacity.WindowEdge
+	}
+	g := f.gauge
+	if f.Direction == Upload && f.acked <= f.Segment {
+		if f.loneGauge == nil {
+			f.loneGauge = r.NewGauge(0)
+		}
+		g = f.loneGauge
+	}
+	r.Report(now, peer, r.Measure(g, now, l.elapsed, tsval), source)
 }
 
-func (r *remote) probed(now time.Duration, host netip.Addr, rtt, least time.Duration) {
-	g := r.probes[host]
+// witnessed returns what the estimator needs to know of a flow.
+func (s *side) witnessed(f *flow) capacity.Flow {
+	w := capacity.Flow{Peer: f.farAddress(), Rate: marker.Rate(min(f.rate(), f.Share)), New: s.now-f.followedAt < signalAfter}
+	if f.Direction == Upload || f.Timestamps || f.means == steered {
+		w.Gauge = f.gauge
+	}
+	switch {
+	case f.flood.conduct == unresponsive:
+		w.Rate = 0
+	case f.means == steered:
+		w.Wanting = f.limit == windowLimited || f.Demand > f.Granted
+	default:
+		w.Wanting = f.Demand > f.Granted && !s.isCall(f)
+	}
+	if f.obeys() && s.now-s.lanes.each[qdisc.BulkLane].fullAt > time.Second {
+		w.Sent, w.Resent = f.segments, f.resent
+	}
+	return w
+}
+
+// probed takes the answer to a ping, less any queue that the other direction is known to have.
+func (r *remote) probed(e probe.Echo, other *remote) {
+	g := r.probes[e.From]
 	// There is one witness at a time. It is not pinged on an idle link, so its first
 	// answers after a pause may have met a queue already.
-	if least != 0 && (g == nil || now-r.probedAt > probePause) {
+	if e.Least != 0 && (g == nil || e.At-r.probedAt > capacity.PingLife) {
 		clear(r.probes)
 		g = nil
 	}
-	if r.probedAt = now; g == nil {
-		g = r.NewGaugeFrom(least)
-		r.probes[host] = g
+	if r.probedAt = e.At; g == nil {
+		g = r.NewPingGauge(e.Least)
+		r.probes[e.From] = g
 	}
-	r.Report(now, host, r.Measure(g, now, rtt, capacity.Timestamp{}), true)
-}
-
-// judge keeps track of what the user should be told.
-func (r *remote) judge(elapsed float64, shaper marker.Rate, inUse bool) {
-	gain := elapsed / idleVerdict
-	if inUse {
-		gain = elapsed / verdictSpan
+	s, source := r.Measure(g, e.At, e.RTT, capacity.Timestamp{}), capacity.Ping
+	if other.OneWay() {
+		theirs := min(other.Delay(), max(s.Delay, 0))
+		s.Delay, s.Base = s.Delay-theirs, s.Base+theirs
 	}
-	follow := func(part *float64, holds bool) {
-		if *part -= *part * gain; holds && inUse {
-			*part += gain
-		}
+	if e.FromPeer {
+		source = capacity.PeerPing
 	}
-	delivered := float64(r.Capacity())
-	bloated := r.Delay() > bloatTargets*r.Target() && delivered != 0 && delivered < bloatBelow*float64(shaper)
-	follow(&r.blind, !r.Informed())
-	follow(&r.bloated, bloated)
-	if bloated && inUse {
-		r.bloatedRate += (delivered - r.bloatedRate) * part(elapsed, adviceSpan)
-	}
+	r.Report(e.At, e.From, s, source)
 }
 
 // shaperRate returns the rate for the shaper of a link whose rate is followed.
 func (r *remote) shaperRate(b *config.Bottleneck) marker.Rate {
-	if r.Draining() {
-		return max(r.rate/capacity.DrainDivisor, b.MinRate, min(floorRate, r.rate))
-	}
-	return r.rate
-}
-
-func (r *remote) status(auto bool) status.Remote {
-	s := status.Remote{Auto: auto, RemoteDelayMS: 1000 * r.Delay().Seconds()}
-	if auto {
-		s.EstimateBPS, s.FewSamples = 8*uint64(r.Capacity()), r.blind > most
-	} else if r.bloated > most {
-		s.SuggestedRateBPS = 8 * uint64(advisedPart*r.bloatedRate)
-	}
-	return s
+	return min(max(r.ShaperRate(r.rate), b.MinRate, min(floorRate, r.rate)), b.Rate)
 }

@@ -1,6 +1,7 @@
 package loop
 
 import (
+	"acns/internal/router/capacity"
 	"acns/internal/router/qdisc"
 	"acns/marker"
 )
@@ -37,6 +38,9 @@ func (s *side) serveLanes() (services qdisc.Services) {
 			weight = min(weight*(link-l.granted)/max(link-weight, 1), max(weight, least*maxTurn))
 		}
 		services[i].Weight = marker.Rate(max(weight, least))
+		if s.remote.State() == capacity.Testing {
+			continue
+		}
 		if l.flows > 0 && l.wanting && (held > 0 || reserved) {
 			services[i].Ceiling = marker.Rate(l.rate * (1 - held))
 		} else if l.flows > 0 && (l.weight < least || s.link.withheld > 0) {

@@ -5,12 +5,16 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"acns/internal/router/capacity"
 )
 
 const (
 	// maxHops reaches past a modem, a second router and a mobile network's silent hops. A
 	// queue that lies farther away is not the subscriber's own.
 	maxHops = 6
+	// homeHops may be the subscriber's own: another router, and a modem that routes.
+	homeHops = 2
 	// traceInterval keeps well under the one ICMP error a second that routers allow themselves.
 	// With a witness, a trace each retraceInterval adds the hops that earlier ones have missed.
 	traceInterval, retraceInterval = 10 * time.Second, time.Minute
@@ -34,6 +38,7 @@ const (
 // hop is a router on the way to the Internet.
 type hop struct {
 	address netip.Addr
+	isPeer  bool // it is the far end that was traced
 	// least is its least round trip since the trace before the latest, and lately since the latest.
 	least, lately time.Duration
 	swept         [laterSweeps]time.Duration // its round trips in sweeps, the latest first
@@ -69,6 +74,8 @@ func (f *Finder) Ask(now time.Duration, peer netip.Addr, send func(Request)) {
 	traceAfter, sweepAfter := retraceInterval, checkInterval
 	if f.witness == nil {
 		traceAfter, sweepAfter = traceInterval, searchInterval
+	} else if f.witness.isPeer && f.witness.address != peer {
+		traceAfter = traceInterval
 	}
 	switch {
 	case f.tracedAt == 0 || now-f.tracedAt >= traceAfter:
@@ -90,6 +97,7 @@ func (f *Finder) Ask(now time.Duration, peer netip.Addr, send func(Request)) {
 // older round trips, since a path may have grown.
 func (f *Finder) trace(now time.Duration, peer netip.Addr, send func(Request)) {
 	f.tracedAt = now
+	f.forgetPeers(peer)
 	for i := range f.hops {
 		h := &f.hops[i]
 		h.least, h.lately = cmp.Or(h.lately, h.least), 0
@@ -100,7 +108,7 @@ func (f *Finder) trace(now time.Duration, peer netip.Addr, send func(Request)) {
 // Take notes an answer, and passes it on if it is the witness's.
 func (f *Finder) Take(a Answer, to Listener) {
 	if h := f.take(a); h != nil {
-		to.Probed(a.At, h.address, a.RTT, h.least)
+		to.Probed(Echo{At: a.At, From: h.address, RTT: a.RTT, Least: h.least, FromPeer: h.isPeer})
 	}
 }
 
@@ -119,15 +127,48 @@ func (f *Finder) take(a Answer) *hop {
 		h.debt = 0 // an outage is not the hop's fault
 	}
 	h.least, h.lately, h.heardAt = min(h.least, a.RTT), min(cmp.Or(h.lately, a.RTT), a.RTT), a.At
+	if !h.isPeer && f.isBeyond(at) {
+		f.forgetPeers(netip.Addr{})
+	}
 	if a.sweep {
 		copy(h.swept[1:], h.swept[:])
 		h.swept[0] = a.RTT
 		f.choose(a.At, at)
 	}
-	if h != f.witness {
+	if h != f.timed(a.At) {
 		return nil
 	}
 	return h
+}
+
+// timed returns the hop whose delay stands for the link's, if any. Until one has shown a
+// queue, that is the farthest, unless even that may lie ahead of the slow link.
+func (f *Finder) timed(now time.Duration) *hop {
+	if f.witness != nil {
+		return f.witness
+	}
+	for i := range slices.Backward(f.hops[:]) {
+		if h := &f.hops[i]; h.isHeard(now) && f.isBeyond(i) {
+			return h
+		}
+	}
+	return nil
+}
+
+// isBeyond reports whether a hop is too far to lie ahead of the slow link.
+func (f *Finder) isBeyond(at int) bool {
+	return at >= homeHops || f.hops[at].least >= capacity.Near
+}
+
+// forgetPeers drops all far ends but one. They stand in only where no router beyond the link answers.
+func (f *Finder) forgetPeers(but netip.Addr) {
+	for i := range f.hops {
+		if h := &f.hops[i]; h.isPeer && h.address != but {
+			if *h = (hop{}); h == f.witness {
+				f.witness = nil
+			}
+		}
+	}
 }
 
 // place notes who has answered a trace. at is its place so far, or negative. A near peer
@@ -137,7 +178,7 @@ func (f *Finder) place(at int, a Answer) {
 	switch to := int(a.HopLimit) - 1; {
 	case f.witness == &f.hops[to]:
 	case at < 0:
-		f.hops[to] = hop{address: a.From, least: a.RTT}
+		f.hops[to] = hop{address: a.From, isPeer: a.From == a.To, least: a.RTT}
 	case at > to && f.witness != &f.hops[at]:
 		f.hops[to], f.hops[at] = f.hops[at], hop{}
 	}

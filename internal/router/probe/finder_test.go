@@ -109,8 +109,41 @@ func TestAHopThatIsOnlySlowToAnswerIsNoWitness(t *testing.T) {
 	p := newFakePath(12)
 	p.run(200 * ms)
 	p.route[0].slow, p.route[3].slow = 50*ms, 50*ms
-	if p.run(5 * second); p.witness != nil || p.samples != 0 {
-		t.Errorf("the witness is %+v, with %d samples", p.witness, p.samples)
+	if p.run(5 * second); p.witness != nil {
+		t.Errorf("the witness is %+v", p.witness)
+	}
+}
+
+func TestWithoutAQueueTheFarthestHopSpeaksUnlessItMayBeAtHome(t *testing.T) {
+	p := newFakePath(12)
+	if p.run(time.Second); p.samples < 6 || p.timed(p.now).address != addressOf(maxHops-1) {
+		t.Errorf("%d samples, from %+v", p.samples, p.timed(p.now))
+	}
+	p = newFakePath(12)
+	for i := range p.route[1:] {
+		p.route[1+i].silent = true
+	}
+	if p.run(time.Second); p.samples != 0 {
+		t.Errorf("the modem's own router gave %d samples", p.samples)
+	}
+}
+
+func TestAFarEndIsAWitnessOnlyWhereNoRouterAnswers(t *testing.T) {
+	p := newFakePath(5)
+	if p.fill(4, 5*second); p.witness != nil {
+		t.Errorf("for a queue of the far end's own, the witness is %+v", p.witness)
+	}
+	p = newFakePath(3)
+	p.fill(1, second)
+	if p.wantWitness(t, "without a router beyond the link", 2); !p.witness.isPeer {
+		t.Error("it passes for a router")
+	}
+	for end := p.now + traceInterval; p.now < end; p.now += pingInterval {
+		p.hops[2].debt = 0 // it goes on answering
+		p.Ask(p.now, addressOf(9), func(Request) {})
+	}
+	if p.witness != nil {
+		t.Errorf("with traffic to another, the witness is %+v", p.witness)
 	}
 }
 

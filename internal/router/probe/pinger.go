@@ -45,6 +45,7 @@ type pending struct {
 // pinger sends requests by one interface, and matches their answers.
 type pinger struct {
 	index   int
+	ways    [2]way
 	sockets [2]*socket // for IPv4 and IPv6, while in use
 	usedAt  [2]time.Duration
 	seq     uint16
@@ -64,7 +65,7 @@ func (p *pinger) check(hosts []netip.Addr) error {
 		hosts = []netip.Addr{netip.IPv4Unspecified()}
 	}
 	for _, host := range hosts {
-		s, err := openSocket(p.index, host.Is6())
+		s, err := openSocket(p.index, host.Is6(), p.ways[familyOf(host)])
 		if errors.Is(err, os.ErrPermission) {
 			return fmt.Errorf("pings need CAP_NET_RAW or the sysctl net.ipv4.ping_group_range: %w", err)
 		} else if err != nil {
@@ -79,7 +80,7 @@ func (p *pinger) check(hosts []netip.Addr) error {
 func (p *pinger) send(now func() time.Duration, r Request) {
 	family := familyOf(r.To)
 	if p.sockets[family] == nil {
-		if p.sockets[family], _ = openSocket(p.index, r.To.Is6()); p.sockets[family] == nil {
+		if p.sockets[family], _ = openSocket(p.index, r.To.Is6(), p.ways[family]); p.sockets[family] == nil {
 			return
 		}
 	}

@@ -27,8 +27,17 @@ type Listener interface {
 	// Untimed returns a far address of such traffic if TCP says too little of its
 	// delay, and otherwise the zero Addr.
 	Untimed() netip.Addr
-	// Probed takes a round trip. least is that without a queue, or zero if it is not known.
-	Probed(now time.Duration, host netip.Addr, rtt, least time.Duration)
+	Probed(Echo)
+}
+
+// Echo is a round trip to a host that stands for the link.
+type Echo struct {
+	At   time.Duration
+	From netip.Addr
+	// Least is the RTT without a queue, or zero if that is not known.
+	RTT, Least time.Duration
+	// FromPeer is set if the host is no router but the end of some flow, and may be slow itself.
+	FromPeer bool
 }
 
 // Config says whom to probe, and by which interface. The zero Config is nobody.
@@ -56,14 +65,21 @@ func New(now func() time.Duration) *Prober { return &Prober{now: now} }
 // Configure returns an error if it cannot send all that c asks for. A witness stays for
 // as long as its interface does.
 func (p *Prober) Configure(c Config) error {
-	p.mu.Lock()
-	defer p.mu.Unlock()
+	var ways [2]way
 	if c.Index == 0 || !c.Auto && len(c.Hosts) == 0 {
 		c = Config{}
+	} else {
+		ways = findWays(c) // it may wait for the kernel, which a Turn must not
 	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	if c.Index != p.config.Index || c.Auto != p.config.Auto || !slices.Equal(c.Hosts, p.config.Hosts) {
 		p.pinger.close()
 		p.config, p.pinger, p.finder, p.checked = c, pinger{index: c.Index}, Finder{}, false
+	}
+	if ways != p.pinger.ways {
+		p.pinger.close()
+		p.pinger.ways = ways
 	}
 	if p.checked || c.Index == 0 {
 		return nil
@@ -94,7 +110,7 @@ func (p *Prober) Turn(to Listener) {
 		if p.config.Auto {
 			p.finder.Take(a, to)
 		} else {
-			to.Probed(a.At, a.From, a.RTT, 0)
+			to.Probed(Echo{At: a.At, From: a.From, RTT: a.RTT})
 		}
 	})
 	now, send := p.now(), func(r Request) { p.pinger.send(p.now, r) }

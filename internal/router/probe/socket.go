@@ -62,7 +62,7 @@ type message struct {
 }
 
 // openSocket prefers a ping socket, which needs no capability.
-func openSocket(index int, isIPv6 bool) (*socket, error) {
+func openSocket(index int, isIPv6 bool, w way) (*socket, error) {
 	const flags = unix.SOCK_CLOEXEC | unix.SOCK_NONBLOCK
 	s := &socket{family: &icmpV4, id: uint16(rand.Uint32())}
 	if isIPv6 {
@@ -79,11 +79,29 @@ func openSocket(index int, isIPv6 bool) (*socket, error) {
 		unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX, index),
 		unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_TIMESTAMPNS_NEW, 1),
 		unix.SetsockoptInt(s.fd, s.level, s.recvErr, 1),
+		s.take(w),
 	); err != nil {
 		s.close()
 		return nil, err
 	}
 	return s, nil
+}
+
+func (s *socket) take(w way) (err error) {
+	if w.mark != 0 {
+		err = unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_MARK, int(w.mark))
+	}
+	if w.source.IsValid() {
+		err = errors.Join(err, unix.Bind(s.fd, sockaddr(w.source)))
+	}
+	return err
+}
+
+func sockaddr(a netip.Addr) unix.Sockaddr {
+	if a.Is4() {
+		return &unix.SockaddrInet4{Addr: a.As4()}
+	}
+	return &unix.SockaddrInet6{Addr: a.As16()}
 }
 
 func (s *socket) close() { _ = unix.Close(s.fd) } // it holds nothing that could be lost
@@ -104,10 +122,7 @@ func (s *socket) send(to netip.Addr, limit uint8, seq uint16, token uint64) erro
 	if err != nil {
 		return err
 	}
-	var address unix.Sockaddr = &unix.SockaddrInet6{Addr: to.As16()}
-	if to.Is4() {
-		address = &unix.SockaddrInet4{Addr: to.As4()}
-	}
+	address := sockaddr(to)
 	if unix.Sendto(s.fd, b, 0, address) == nil {
 		return nil
 	}

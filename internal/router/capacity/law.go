@@ -1,0 +1,111 @@
+package capacity
+
+import "time"
+
+//	queue seen   capacity = what is delivered   rate = capacity · (1 + (target − delay) / span)
+//	no queue     capacity ≥ what is delivered   rate = capacity · a gain that grows to 1.5
+
+const (
+	// An error in the delay is removed over correctionRounds, since each change shows only one later.
+	correctionRounds = 3
+	// minFactor of the capacity drains a queue nearly as fast as a pause, and keeps
+	// the samples coming.
+	minFactor = 0.3
+	// A delay counts as a queue from 1/queueDivisor of the target, so the rate is under
+	// control on both sides of that.
+	queueDivisor = 2
+	// It is beyond doubt from clearTargets.
+	clearTargets = 2
+	// A queue of under ownPackets, on a link that is not busy, is not ours. A sender's
+	// ordinary burst makes that much anywhere.
+	ownPackets = 4
+	// The capacity is a mean over capacitySpans of the meter's, which is still within one
+	// correction. One sample moves it by maxSampleGain at most, so an outage does not wipe it out.
+	capacitySpans = 2
+	maxSampleGain = 0.4
+	// A link that delivers explainedPart of what was let through, at the lowest rate of the last
+	// cutRounds, may only have followed our cut. If its queue may be the other direction's too,
+	// the capacity then falls over ambiguousSpans as long, or each cut would call for the next.
+	explainedPart  = 0.8
+	cutRounds      = 6
+	ambiguousSpans = 8
+
+	// Without a queue the gain is as much again as the link has delivered beyond its last
+	// capacity. So a link that has sped up is soon found, and one that has not is hardly overrun.
+	// At maxGain a wrong guess queues half a round trip, and a right one grows by half in each.
+	maxGain = 1.5
+	// Flows may leave their shares unused. So the gain also grows with the square of time, from
+	// gainAfter rounds, when a download's queue would show, and over gainRounds. In the
+	// simulator, a straight rise over four rounds made the queue of a QUIC download swing to 60 ms.
+	// On a slow link a round lasts gainPackets, since a queue shows only by packets.
+	gainAfter, gainRounds = 2, 12
+	gainPackets           = 8
+
+	// A direction that stands by sends standByFactor of its capacity, which is beyond the estimate's
+	// error. It gives way all the same to a delay of standByRounds, which only a slowed link makes.
+	standByFactor = 0.93
+	standByRounds = 2
+	// It keeps a gain of provedGain, since it has then long been without a queue.
+	provedGain = 1.1
+)
+
+// isQueued reports whether there is a queue that our traffic may have made.
+func (e *Estimator) isQueued() bool {
+	delay := e.Delay()
+	ours := e.capacity > 0 && e.at-e.busyAt < e.Lag()+delay || delay.Seconds()*e.throughput() >= ownPackets*fullPacket
+	// What an outage has held up shows as a long delay, which soon passes by itself.
+	ours = ours && e.at-e.silentAt > e.Lag()
+	if e.capacity == 0 {
+		return ours && e.isClearlyQueued()
+	}
+	return ours && delay >= e.Target()/queueDivisor
+}
+
+// isClearlyQueued reports whether the delay is beyond what noise or a bias in the samples makes.
+func (e *Estimator) isClearlyQueued() bool { return e.Delay() > clearTargets*e.Target() }
+
+// correction returns by how much of the capacity the rate should exceed it, if a change shows after a round.
+func (e *Estimator) correction(round time.Duration) float64 {
+	return float64(e.Target()-e.Delay()) / float64(correctionRounds*round)
+}
+
+// track follows a link that has a queue. It has delivered some bytes in the gap since the sample before.
+// The queue is ambiguous if it may be the other direction's.
+func (e *Estimator) track(delivered float64, gap time.Duration, ambiguous bool) {
+	if e.capacity == 0 {
+		e.capacity, e.drain.latest = e.throughput(), e.at
+	}
+	e.factor = max(1+e.correction(e.Lag()), minFactor)
+	// The link was busy since the sample before only if no pause can have emptied it.
+	if span := capacitySpans * e.meterSpan(); gap > 0 && gap <= max(capacitySpans*deliverySpan, e.packets(deliveryPackets), e.Delay()) {
+		if sent := e.capacity * e.lowest; ambiguous && e.throughput() < e.capacity && e.throughput() > explainedPart*sent {
+			span *= ambiguousSpans
+		}
+		e.capacity = max(e.capacity+(delivered/gap.Seconds()-e.capacity)*min(float64(gap)/float64(span+gap), maxSampleGain), 1)
+	}
+	if e.state, e.queuedAt, e.tracked = Tracking, e.at, e.capacity; e.signal.source == Ping && e.isClearlyQueued() {
+		e.trial.proven = e.capacity
+	}
+}
+
+// probe follows a link that has none.
+func (e *Estimator) probe(elapsed time.Duration) {
+	if e.drain.episodeAt = 0; e.capacity == 0 {
+		return
+	}
+	e.capacity += max(e.throughput()-e.capacity, 0) * float64(elapsed) / float64(elapsed+capacitySpans*e.meterSpan())
+	round := max(e.Lag(), e.packets(gainPackets))
+	waited := max(float64(e.Unqueued())/float64(round)-gainAfter, 0) / gainRounds
+	gain := min(e.capacity/e.tracked+(maxGain-1)*waited*waited, maxGain)
+	if gain == maxGain && e.download { // the link is far from full, so a peak does no harm
+		e.capacity = max(e.capacity, e.throughput())
+	}
+	e.state, e.factor = Probing, max(1+e.correction(round), gain, 1)
+}
+
+// standBy keeps a direction from making a queue, so that all the delay is the other's.
+func (e *Estimator) standBy(elapsed time.Duration) {
+	if e.queuedAt, e.drain.episodeAt = e.queuedAt+elapsed, 0; e.factor < provedGain {
+		e.factor = standByFactor
+	}
+}

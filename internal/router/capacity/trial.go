@@ -1,0 +1,64 @@
+package capacity
+
+import "time"
+
+// Far ends that show a queue may share one of their own, or only send slowly. A flow that is
+// timed too soon says so. For one that is not, their word is put on trial: the shaper opens,
+// while their windows stay as they are. Then the link either delivers more, or its queue grows.
+
+const (
+	// trialGain times the estimate lets even a first flight pass at once. If it waited, its
+	// sender would leave slow start, and take seconds to fill the link.
+	trialGain = 16
+	// A trial goes on while the throughput grows by trialGrowth in every trialRounds, as in
+	// BBR's start. It ends after one round without that if the delay has clearly risen.
+	trialGrowth = 1.25
+	trialRounds = 4
+	// A trial that finds nothing has delayed everything for a moment. So the pause after each
+	// doubles, from minRetrial to maxRetrial. Only a new flow need not wait.
+	minRetrial, maxRetrial = time.Second, 32 * time.Second
+	// An estimate needs no trial while it keeps provenPart of one that a ping has shown.
+	provenPart = 0.75
+)
+
+type trial struct {
+	grewAt  time.Duration
+	tried   float64       // the estimate
+	grownTo float64       // the throughput
+	least   time.Duration // of the delays
+	nextAt  time.Duration
+	pause   time.Duration
+	proven  float64 // the capacity when a ping last met the queue
+}
+
+// doubt begins a trial if the estimate holds back a flow that has no say in it.
+func (e *Estimator) doubt() {
+	t, untimed, capacity := &e.trial, e.signal.untimed, float64(e.Capacity())
+	proven := t.proven > 0 && capacity >= provenPart*t.proven
+	if e.state == Testing || capacity == 0 || proven || !untimed.wanting || !untimed.newcomer && (e.signal.pinged || e.at < t.nextAt) {
+		return
+	}
+	t.grewAt, t.tried, t.grownTo, t.least = e.at, capacity, capacity, e.Delay()
+	e.state, e.factor, e.drain.episodeAt = Testing, max(e.factor, 1), 0
+}
+
+// try follows a trial to its end.
+func (e *Estimator) try() {
+	t, throughput := &e.trial, e.throughput()
+	if t.least = min(t.least, e.Delay()); throughput > trialGrowth*t.grownTo {
+		t.grownTo, t.grewAt = throughput, e.at
+	}
+	rounds := time.Duration(trialRounds)
+	if e.Delay() > t.least+clearTargets*e.Target() {
+		rounds = 1
+	}
+	if e.at-t.grewAt < rounds*e.Lag() {
+		return
+	}
+	if t.pause = min(max(2*t.pause, minRetrial), maxRetrial); t.grownTo > t.tried {
+		t.pause, e.ceiling.level = 0, 0
+	}
+	if e.state, t.nextAt = Open, e.at+t.pause; e.capacity > 0 {
+		e.state, e.capacity = Probing, max(e.capacity, throughput)
+	}
+}
