@@ -26,7 +26,7 @@ const (
 	heavyLoss  = 0.005
 	lossSigmas = 4
 	// underLevel leaves a policer room to refill its bucket.
-	underLevel = 0.97
+	underLevel = 0.95
 	// After a cut, windows take settleSpans to shrink and to mend their losses. If the loss goes on,
 	// the level falls by deeperCut. It is random if it has not paused once in maxCuts.
 	settleSpans = 2
@@ -57,6 +57,7 @@ type span struct {
 type ceiling struct {
 	span
 	rates    [levelSpans]float64 // of the latest spans
+	loss     float64             // in the latest
 	random   float64             // the part of the segments that is lost at any rate
 	best     float64             // that the link has kept up while it dropped
 	queuedAt time.Duration       // when a queue was last long enough to overflow
@@ -94,6 +95,9 @@ func (e *Estimator) watchLoss(elapsed time.Duration, bytes uint64) {
 			c.level = 0
 		}
 	}
+	if e.signal.spared && e.throughput() > 2*c.level {
+		c.level = 0
+	}
 	if lasted := e.at - c.began; lasted >= lossRounds*round && (c.sent >= lossSegments || lasted >= busyLife) {
 		e.peers.shareLoss(c.endSpan(e.at, float64(bytes), e.download))
 	}
@@ -110,9 +114,10 @@ func (c *ceiling) endSpan(now time.Duration, bytes float64, download bool) float
 	}
 	keep := max(1-float64(now-s.began)/float64(lossLife), 0)
 	c.random, c.best = keep*c.random, keep*c.best
-	if loss >= heavyLoss {
+	if min(loss, c.loss) >= heavyLoss {
 		c.best = max(c.best, slices.Min(c.rates[:]))
 	}
+	c.loss = loss
 	c.leastLoss = min(c.leastLoss, loss)
 	switch {
 	case c.settling > 0:

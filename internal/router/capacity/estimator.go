@@ -108,9 +108,9 @@ func (e *Estimator) Report(now time.Duration, from netip.Addr, s Sample, source 
 
 // Flow is what one flow has done since the step before.
 type Flow struct {
-	Peer  netip.Addr
-	Gauge *Gauge // nil if it is not timed
-	Rate  marker.Rate
+	Peer        netip.Addr
+	Gauge       *Gauge // nil if it is not timed
+	Rate, Share marker.Rate
 	// Wanting is set if it would send more, and New if it has only just become busy.
 	Wanting, New bool
 	// Sent and Resent are segments. They are zero if the router may have dropped some.
@@ -163,7 +163,7 @@ func (e *Estimator) Step(now time.Duration, bytes uint64, role Role) {
 }
 
 func (e *Estimator) measure(now, elapsed time.Duration, bytes uint64) {
-	e.at, e.signal = now, e.peers.consult(now)
+	e.at, e.signal = now, e.peers.consult(now, !e.download && (e.state == Testing || now < e.trial.upheldUntil))
 	if e.signal.ok {
 		if e.base == 0 {
 			e.base = e.signal.Base

@@ -104,8 +104,12 @@ func (e *Estimator) Measure(g *Gauge, now, rtt time.Duration, tsval Timestamp) S
 	g.delay = rtt - g.base + g.guess
 	fall := max(g.base-g.rtts.add(rtt), 0)
 	g.base, g.guess = g.base-fall, max(g.guess-fall, 0)
-	if g.pinged { // pings begin once the link is busy, so the first may have met a deep queue
+	// A base that has met a queue may still hide some. The first pings come when the link is busy,
+	// and a handshake that took twice as long has met an outage.
+	if g.pinged {
 		e.drain.hidden += fall
+	} else if fall > g.base {
+		e.drain.hidden = max(e.drain.hidden, g.base/2)
 	}
 	if tsval != (Timestamp{}) && !g.oddClock {
 		g.delay = g.oneWay(now, rtt, tsval)

@@ -155,7 +155,8 @@ func (l *link) arrive() {
 
 func (l *link) turn() {
 	for i, s := range l.servers {
-		l.Carry(capacity.Flow{Peer: address(i), Gauge: s.gauge, Rate: l.Throughput()/marker.Rate(len(l.servers)) + 1})
+		share := l.Throughput()/marker.Rate(len(l.servers)) + 1
+		l.Carry(capacity.Flow{Peer: address(i), Gauge: s.gauge, Rate: share, Share: share})
 	}
 	if l.download {
 		l.Step(l.now, l.arrived, capacity.Follow)

@@ -29,9 +29,9 @@ const (
 	// Near is the round trip under which a host may lie ahead of the slow link. It covers a
 	// modem's own router behind Wi-Fi or USB.
 	Near = 5 * time.Millisecond
-	// A peer has no part in the link's loss once it has been spared so many segments. By chance
-	// that happens under once in a hundred times.
-	sparedSegments = 5
+	// A peer has no part in the link's loss once it has been spared so many segments. A policer
+	// drops unevenly, and in the simulator often spared a peer half as many.
+	sparedSegments = 10
 )
 
 // peer is one far address.
@@ -61,10 +61,11 @@ func (d demand) or(other demand) demand {
 
 // losses is a peer's part in the link's.
 type losses struct {
-	sent   float64 // segments, in the span under way
-	resent bool
-	owed   float64 // segments that it would have lost since it last did, at the link's loss
-	loses  bool
+	sent     float64 // segments, in the span under way
+	resent   bool
+	owed     float64 // segments that it would have lost since it last did, at the link's loss
+	loses    bool
+	wantedAt time.Duration
 }
 
 // peers combines what the far ends say. Our link delays them all, so its queue is
@@ -91,10 +92,12 @@ func (p *peer) add(now time.Duration, s Sample, source Source) {
 }
 
 func (p *peer) carry(f Flow) {
-	if p.all += f.Rate; f.Gauge == nil {
+	if f.Gauge == nil {
+		p.all += min(f.Rate, f.Share) // the shaper holds it to that
 		p.untimed = p.untimed.or(demand{f.Wanting, f.Wanting && f.New})
 		return
 	}
+	p.all += f.Rate
 	p.timed, p.wanting, p.near = p.timed+f.Rate, p.wanting || f.Wanting, f.Gauge.base < Near
 	p.sent, p.resent = p.sent+f.Sent, p.resent || f.Resent > 0
 }
@@ -107,9 +110,9 @@ type testimony struct {
 }
 
 // testify returns the peer's filtered delay, unless its samples are old.
-func (p *peer) testify(now time.Duration) testimony {
+func (p *peer) testify(now, life time.Duration) testimony {
 	latest := p.samples[0]
-	if latest.at == 0 || now-latest.at > sampleLife+p.latest.Base {
+	if latest.at == 0 || now-latest.at > life+p.latest.Base {
 		return testimony{}
 	}
 	t := testimony{Sample: p.latest, given: true}
@@ -148,16 +151,23 @@ type signal struct {
 }
 
 // consult returns the peers' view, and forgets their traffic and the silent ones.
-func (all peers) consult(now time.Duration) (s signal) {
+// Peers that are upheld need neither a quorum nor fresh samples.
+func (all peers) consult(now time.Duration, upheld bool) (s signal) {
 	var total, heard, ignored, counted marker.Rate
 	var farther bool
 	for _, p := range all {
 		total += p.all
 		farther = farther || !p.near && p.timed > 0
 	}
-	var byTCP int
+	byTCP, life := 0, sampleLife
+	if upheld {
+		life = upheldFor
+	}
 	for address, p := range all {
-		t, answers := p.testify(now), p.source >= PeerPing && now-p.samples[0].at < PingLife
+		t, answers := p.testify(now, life), p.source >= PeerPing && now-p.samples[0].at < PingLife
+		if p.wanting {
+			p.wantedAt = now
+		}
 		// One that may lie ahead of the slow link has no say, unless it has something to lose.
 		p.ignored = farther && p.near && !p.wanting && 2*p.timed < total && !answers
 		switch {
@@ -178,14 +188,20 @@ func (all peers) consult(now time.Duration) (s signal) {
 			s.untimed = s.untimed.or(p.untimed)
 		}
 		s.pinged, counted = s.pinged || answers && p.source == Ping, counted+p.timed
-		s.wanting, s.spared = s.wanting || p.wanting || p.untimed.wanting, s.spared || p.wanting && !p.loses
+		s.wanting, s.spared = s.wanting || p.wanting || p.untimed.wanting, s.spared || p.isSpared(now)
 		p.traffic = traffic{}
 	}
 	s.counted = float64(counted) >= quorum*float64(total)
 	total -= ignored
-	s.byTCP = byTCP > 1 && float64(heard) >= quorum*float64(total) || byTCP == 1 && float64(heard) >= loneMajority*float64(total)
+	quorate := upheld || float64(heard) >= quorum*float64(total)
+	s.byTCP = byTCP > 1 && quorate || byTCP == 1 && float64(heard) >= loneMajority*float64(total)
 	s.ok = s.ok || s.byTCP
 	return s
+}
+
+// isSpared reports whether a peer has had no part in the link's loss, although it has lately wanted more.
+func (p *peer) isSpared(now time.Duration) bool {
+	return !p.loses && p.timed > 0 && p.wantedAt > 0 && now-p.wantedAt < busyLife
 }
 
 // rebase takes a delay that has turned out to be the path's off all samples.

@@ -17,18 +17,22 @@ const (
 	// A trial that finds nothing has delayed everything for a moment. So the pause after each
 	// doubles, from minRetrial to maxRetrial. Only a new flow need not wait.
 	minRetrial, maxRetrial = time.Second, 32 * time.Second
+	// It may also have crowded out the timed flows, without which all of an upload would count as
+	// delivered. So their word is upheld during it and for upheldFor, which drains the deepest modem.
+	upheldFor = 2 * time.Second
 	// An estimate needs no trial while it keeps provenPart of one that a ping has shown.
 	provenPart = 0.75
 )
 
 type trial struct {
-	grewAt  time.Duration
-	tried   float64       // the estimate
-	grownTo float64       // the throughput
-	least   time.Duration // of the delays
-	nextAt  time.Duration
-	pause   time.Duration
-	proven  float64 // the capacity when a ping last met the queue
+	grewAt      time.Duration
+	tried       float64       // the estimate
+	grownTo     float64       // the throughput
+	least       time.Duration // of the delays
+	upheldUntil time.Duration
+	nextAt      time.Duration
+	pause       time.Duration
+	proven      float64 // the capacity when a ping last met the queue
 }
 
 // doubt begins a trial if the estimate holds back a flow that has no say in it.
@@ -55,8 +59,10 @@ func (e *Estimator) try() {
 	if e.at-t.grewAt < rounds*e.Lag() {
 		return
 	}
-	if t.pause = min(max(2*t.pause, minRetrial), maxRetrial); t.grownTo > t.tried {
+	if t.grownTo > t.tried {
 		t.pause, e.ceiling.level = 0, 0
+	} else {
+		t.pause, t.upheldUntil = min(max(2*t.pause, minRetrial), maxRetrial), e.at+upheldFor
 	}
 	if e.state, t.nextAt = Open, e.at+t.pause; e.capacity > 0 {
 		e.state, e.capacity = Probing, max(e.capacity, throughput)
