@@ -34,10 +34,16 @@ func (r *rig) estimated(download bool, rate marker.Rate) {
 }
 
 // echoRequests returns how many pings the router has sent.
-func echoRequests(t *testing.T, p *network.Path) (sum int) {
+func echoRequests(t *testing.T, p *network.Path) int {
+	t.Helper()
+	return counted(t, p.Router.Namespace, "IcmpOutEchos Icmp6OutEchos")
+}
+
+// counted returns the sum of some of a kernel's counters.
+func counted(t *testing.T, ns *network.Namespace, names string) (sum int) {
 	t.Helper()
 	counters := 0
-	for line := range strings.Lines(feedTool(t, p.Router.Namespace, "nstat -asz IcmpOutEchos Icmp6OutEchos")) {
+	for line := range strings.Lines(feedTool(t, ns, "nstat -asz "+names)) {
 		if fields := strings.Fields(line); len(fields) > 1 {
 			n, err := strconv.Atoi(fields[1])
 			must(t, err)
@@ -45,7 +51,7 @@ func echoRequests(t *testing.T, p *network.Path) (sum int) {
 		}
 	}
 	if counters == 0 {
-		t.Fatal("nstat shows no count of pings")
+		t.Fatal("nstat shows none of", names)
 	}
 	return sum
 }
@@ -69,6 +75,31 @@ func TestRouterFollowsALinkOfUnknownSpeed(t *testing.T) {
 		if n := echoRequests(r.T, r.path); n != 0 {
 			r.Errorf("acnsd sent %d pings although it has no probe", n)
 		}
+	})
+}
+
+func TestTheEstimateOutlastsARestartAndARedial(t *testing.T) {
+	timed.Mark(t)
+	const rate, config = 4 * mbit, "bottlenecks: [{interface: wan, rate: auto}]\n"
+	eachRig(t, modems(rate, 8*mbit), func(r *rig) {
+		r.start(config)
+		r.load(upload(r.path))
+		r.estimated(false, rate)
+		r.finish()
+		found := r.bottleneck(false).EstimateBPS
+		kept := func(when string) {
+			r.problem("")
+			if got := r.bottleneck(false).EstimateBPS; got < found*4/5 || got > found*5/4 {
+				r.Errorf("%s the estimate is %d, and before it was %d", when, got, found)
+			}
+		}
+		must(r, r.acnsd.Stop())
+		startDaemon(r, r.acnsd)
+		kept("after a restart")
+		r.ip("link delete wan")
+		r.problem("no such interface")
+		r.replaceWAN()
+		kept("after a redial")
 	})
 }
 

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"acns/internal/lab/daemon"
+	"acns/internal/lab/network"
 	"acns/internal/lab/timed"
 	"acns/internal/lab/traffic"
 	"acns/internal/status"
@@ -54,6 +55,33 @@ func TestTheUnitsRouterFindsAWitnessBeyondTheModem(t *testing.T) {
 				before := echoRequests(t, p)
 				time.Sleep(600 * time.Millisecond) // outlasts the time between two checks
 				return echoRequests(t, p) == before
+			})
+		})
+	}
+}
+
+// The main table leads out by another uplink, which gets no ping.
+func TestProbesFindTheRouteOfASecondUplink(t *testing.T) {
+	t.Parallel()
+	for _, c := range []struct {
+		selector string
+		ipv6     bool
+	}{{"fwmark 0x200", false}, {"fwmark 0x200", true}, {"from 10.0.1.2", false}, {"from fd00:0:0:1::2", true}} {
+		t.Run(fmt.Sprintf("%+v", c), func(t *testing.T) {
+			t.Parallel()
+			p := newPath(t, network.PathConfig{})
+			ip, gateway := "ip -4 -batch -", p.NearServer.Addr(c.ipv6)
+			if c.ipv6 {
+				ip = "ip -6 -batch -"
+			}
+			must(t, p.Router.SetSysctl("net.ipv4.conf.all.rp_filter", "0"))
+			feedTool(t, p.Router.Namespace, ip,
+				"link add wan2 type veth peer name modem2", "link set wan2 up", "link set modem2 up",
+				"route del default", "route add default dev wan2",
+				fmt.Sprint("route add default via ", gateway, " dev wan table 100"), "rule add "+c.selector+" table 100")
+			startRouter(t, p.Router.Namespace, fmt.Sprintf("bottlenecks: [{interface: wan, rate: auto, probe: ['%v']}]\n", p.Server.Addr(c.ipv6)))
+			eventually(t, 10*time.Second, "the host beyond wan has answered", func() bool {
+				return counted(t, p.Router.Namespace, "IcmpInEchoReps Icmp6InEchoReps") > 0
 			})
 		})
 	}

@@ -51,6 +51,7 @@ func (d *Daemon) startControl(cfg config.Router, name string) *control {
 		c.estimates = estimates{path: cfg.Control + "." + name + ".estimates", log: d.log}
 		c.estimates.load()
 		c.Loop = loop.New(c.conditioner, d.log)
+		c.Resume(c.estimates.saved)
 		c.done.Go(c.run)
 	}
 	return c
@@ -98,7 +99,7 @@ func (c *control) close() error {
 	c.done.Wait()
 	c.reporting.Lock()
 	defer c.reporting.Unlock()
-	c.keepEstimates()
+	c.estimates.save(c.Estimates())
 	c.Configure(nil, nil)
 	return errors.Join(c.prober.Configure(probe.Config{}), c.conditioner.Close())
 }
@@ -174,14 +175,8 @@ func (d *Daemon) attachControl(c *control, name string, s *setup) (problem error
 		w, problem = work{}, err // a loop that sees no flow must leave the shares to the dataplane
 	}
 	c.Configure(cmp.Or(w.whole[loop.Upload], w.least[loop.Upload]), cmp.Or(w.whole[loop.Download], w.least[loop.Download]))
-	c.keepEstimates()
-	return problem
-}
-
-// keepEstimates takes them from the acnsd before, and leaves them to the next.
-func (c *control) keepEstimates() {
-	c.Resume(c.estimates.saved)
 	c.estimates.save(c.Estimates())
+	return problem
 }
 
 // describeControl adds what the loop has done to s, or why it cannot.

@@ -18,6 +18,8 @@ const (
 	// The file is written when an estimate has moved by 1/resaveDivisor. The next acnsd
 	// begins half above it anyway.
 	resaveDivisor = 8
+	// fastestLink (8 Tbit/s) is beyond any that an estimate can reach.
+	fastestLink = 1e12
 )
 
 // estimates is the file in which one acnsd leaves a link's speeds to the next, which
@@ -35,7 +37,7 @@ func (e *estimates) load() {
 	data, err := os.ReadFile(e.path)
 	if err == nil {
 		_, err = fmt.Sscanf(string(data), estimatesFormat, &rates[0], &rates[1])
-		if err != nil || string(data) != fmt.Sprintf(estimatesFormat, rates[0], rates[1]) {
+		if err != nil || string(data) != fmt.Sprintf(estimatesFormat, rates[0], rates[1]) || max(rates[0], rates[1]) > fastestLink {
 			rates, err = [2]marker.Rate{}, errors.New("it is damaged, or from a later acnsd")
 		}
 	}

@@ -87,7 +87,7 @@ func RemoteNotes(b *status.Bottleneck) (notes []string) {
 		notes = append(notes, fmt.Sprintf("the queue is beyond the router, most likely in the modem; set the rate to %s, or to auto", Rate(b.SuggestedRateBPS)))
 	}
 	if b.UnsureRateBPS != 0 {
-		notes = append(notes, fmt.Sprintf("a queue is beyond the router, but acnsd cannot tell the modem's from a slow server's; list a host under probe, set the rate to auto, or if calls lag try %s", Rate(b.UnsureRateBPS)))
+		notes = append(notes, fmt.Sprintf("a queue is beyond the router, but acnsd cannot tell the modem's from a slow server's; if calls lag, set the rate to auto, which finds out, or try %s", Rate(b.UnsureRateBPS)))
 	}
 	return notes
 }

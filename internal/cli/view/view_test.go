@@ -49,7 +49,7 @@ func TestTheAdviceAboutProbesFitsWhatIsInUse(t *testing.T) {
 	shows(t, of(status.Remote{FewSamples: true}), `write "probe: auto"`)
 	shows(t, of(status.Remote{FewSamples: true, AutoProbe: true}), "no hop's pings show a queue", "list a host")
 	shows(t, of(status.Remote{FewSamples: true, AutoProbe: true, NoProbe: "denied"}), "left open, and no probes: denied")
-	shows(t, of(status.Remote{UnsureRateBPS: 3e6}), "cannot tell", "list a host under probe", "3 Mbit/s")
+	shows(t, of(status.Remote{UnsureRateBPS: 3e6}), "cannot tell", "set the rate to auto", "3 Mbit/s")
 	shows(t, of(status.Remote{AutoProbe: true, Witness: netip.MustParseAddr("192.0.2.1"), RemoteDelayMS: 4}), "beyond the router 4 ms (witness 192.0.2.1)")
 }
 

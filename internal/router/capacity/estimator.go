@@ -79,10 +79,10 @@ func New(download bool) *Estimator {
 	return &Estimator{meter: meter{download: download}, peers: peers{}}
 }
 
-// Resume begins with an earlier estimate, unless there is one already. The link may have
-// changed since, so it counts as one that has not met a queue for long.
+// Resume begins with an earlier estimate. The link may have changed since, so it
+// counts as one that has not met a queue for long.
 func (e *Estimator) Resume(capacity marker.Rate) {
-	if e.Capacity() == 0 && capacity != 0 {
+	if capacity != 0 {
 		e.state, e.capacity, e.tracked, e.factor = Probing, float64(capacity), float64(capacity), maxGain
 	}
 }
@@ -141,7 +141,10 @@ func (e *Estimator) Step(now time.Duration, bytes uint64, role Role) {
 	elapsed := min(now-e.at, maxStep)
 	e.measure(now, elapsed, bytes)
 	delivered, gap := e.sinceSample(now)
-	if role != Observe {
+	if role == Observe {
+		e.ceiling = ceiling{span: span{began: now, bytes: float64(bytes)}}
+		e.peers.shareLoss(0)
+	} else {
 		e.watchLoss(elapsed, bytes)
 		e.doubt()
 	}
@@ -226,7 +229,7 @@ func (e *Estimator) Rate() marker.Rate {
 // ShaperRate returns the rate for the shaper, given the one that the flows share.
 func (e *Estimator) ShaperRate(rate marker.Rate) marker.Rate {
 	switch {
-	case e.state == Testing:
+	case e.state == Testing, e.at < e.trial.openUntil:
 		return trialGain * max(rate, e.Throughput())
 	case e.state == Draining && e.at < e.drain.until:
 		return rate / drainDivisor

@@ -108,7 +108,7 @@ func (e *Estimator) Measure(g *Gauge, now, rtt time.Duration, tsval Timestamp) S
 	// and a handshake that took twice as long has met an outage.
 	if g.pinged {
 		e.drain.hidden += fall
-	} else if fall > g.base {
+	} else if fall > g.base && now-e.silentAt < busyLife {
 		e.drain.hidden = max(e.drain.hidden, g.base/2)
 	}
 	if tsval != (Timestamp{}) && !g.oddClock {

@@ -45,7 +45,7 @@ const (
 	// error. It gives way all the same to a delay of standByRounds, which only a slowed link makes.
 	standByFactor = 0.93
 	standByRounds = 2
-	// It keeps a gain of provedGain, since it has then long been without a queue.
+	// It keeps any gain from provedGain up, since it has then long been without a queue.
 	provedGain = 1.1
 )
 
@@ -83,9 +83,7 @@ func (e *Estimator) track(delivered float64, gap time.Duration, ambiguous bool) 
 		}
 		e.capacity = max(e.capacity+(delivered/gap.Seconds()-e.capacity)*min(float64(gap)/float64(span+gap), maxSampleGain), 1)
 	}
-	if e.state, e.queuedAt, e.tracked = Tracking, e.at, e.capacity; e.signal.source == Ping && e.isClearlyQueued() {
-		e.trial.proven = e.capacity
-	}
+	e.state, e.queuedAt, e.tracked = Tracking, e.at, e.capacity
 }
 
 // probe follows a link that has none.

@@ -31,8 +31,8 @@ func (m *meter) throughput() float64 {
 // sample notes that a packet has crossed the link, which left at some time.
 func (m *meter) sample(left time.Duration) { m.sampled, m.crossedAt = true, max(m.crossedAt, left) }
 
-// count takes the bytes that have ever crossed the interface. Unless the link is timed,
-// an upload counts as delivered up to crossedAt.
+// count takes the bytes that have ever crossed the interface. An upload counts as
+// delivered up to crossedAt, which samples move on while the link is timed.
 func (m *meter) count(now, elapsed, span time.Duration, bytes uint64, timed bool) {
 	total := float64(bytes)
 	if !m.download {

@@ -52,11 +52,11 @@ type traffic struct {
 	untimed    demand
 }
 
-// demand is that of some flows.
-type demand struct{ wanting, newcomer bool }
+// demand says whether among some flows one wants more, one is new, and one is both.
+type demand struct{ wanting, arrived, newcomer bool }
 
 func (d demand) or(other demand) demand {
-	return demand{d.wanting || other.wanting, d.newcomer || other.newcomer}
+	return demand{d.wanting || other.wanting, d.arrived || other.arrived, d.newcomer || other.newcomer}
 }
 
 // losses is a peer's part in the link's.
@@ -94,7 +94,7 @@ func (p *peer) add(now time.Duration, s Sample, source Source) {
 func (p *peer) carry(f Flow) {
 	if f.Gauge == nil {
 		p.all += min(f.Rate, f.Share) // the shaper holds it to that
-		p.untimed = p.untimed.or(demand{f.Wanting, f.Wanting && f.New})
+		p.untimed = p.untimed.or(demand{f.Wanting, f.New, f.Wanting && f.New})
 		return
 	}
 	p.all += f.Rate

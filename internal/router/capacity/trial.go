@@ -10,18 +10,22 @@ const (
 	// trialGain times the estimate lets even a first flight pass at once. If it waited, its
 	// sender would leave slow start, and take seconds to fill the link.
 	trialGain = 16
+	// A trial begins some turns into that flight, which is too late on a slow estimate. So the
+	// shaper opens for headStartRounds as soon as a handshake shows, at most twice a second.
+	headStartRounds = 2
 	// A trial goes on while the throughput grows by trialGrowth in every trialRounds, as in
 	// BBR's start. It ends after one round without that if the delay has clearly risen.
 	trialGrowth = 1.25
 	trialRounds = 4
 	// A trial that finds nothing has delayed everything for a moment. So the pause after each
-	// doubles, from minRetrial to maxRetrial. Only a new flow need not wait.
+	// doubles, from minRetrial to maxRetrial. A new flow waits only the least.
 	minRetrial, maxRetrial = time.Second, 32 * time.Second
 	// It may also have crowded out the timed flows, without which all of an upload would count as
 	// delivered. So their word is upheld during it and for upheldFor, which drains the deepest modem.
 	upheldFor = 2 * time.Second
-	// An estimate needs no trial while it keeps provenPart of one that a ping has shown.
+	// An estimate needs no trial while it keeps provenPart of one that a ping has shown within proofLife.
 	provenPart = 0.75
+	proofLife  = 10 * time.Minute
 )
 
 type trial struct {
@@ -30,6 +34,8 @@ type trial struct {
 	grownTo     float64       // the throughput
 	least       time.Duration // of the delays
 	upheldUntil time.Duration
+	openUntil   time.Duration // for a head start
+	provenAt    time.Duration
 	nextAt      time.Duration
 	pause       time.Duration
 	proven      float64 // the capacity when a ping last met the queue
@@ -38,8 +44,16 @@ type trial struct {
 // doubt begins a trial if the estimate holds back a flow that has no say in it.
 func (e *Estimator) doubt() {
 	t, untimed, capacity := &e.trial, e.signal.untimed, float64(e.Capacity())
-	proven := t.proven > 0 && capacity >= provenPart*t.proven
-	if e.state == Testing || capacity == 0 || proven || !untimed.wanting || !untimed.newcomer && (e.signal.pinged || e.at < t.nextAt) {
+	if e.signal.source == Ping && e.isClearlyQueued() {
+		t.proven, t.provenAt = max(e.capacity, e.throughput()), e.at
+	}
+	capped := e.isCapped() // of which pings say nothing
+	proven := !capped && t.provenAt > 0 && e.at-t.provenAt < proofLife && (capacity >= provenPart*t.proven || e.at-t.provenAt < busyLife)
+	due := e.at >= t.nextAt && (capped || !e.signal.pinged) || untimed.newcomer && e.at >= t.nextAt-max(t.pause-minRetrial, 0)
+	if untimed.arrived && !proven && e.at-e.doubtedAt > busyLife && e.at-t.openUntil > busyLife/2 {
+		t.openUntil = e.at + headStartRounds*e.Lag()
+	}
+	if e.state == Testing || capacity == 0 || proven || !untimed.wanting || !due {
 		return
 	}
 	t.grewAt, t.tried, t.grownTo, t.least = e.at, capacity, capacity, e.Delay()

@@ -155,14 +155,12 @@ func (l *Loop) Estimates() (rates [2]marker.Rate) {
 	return rates
 }
 
-// Resume gives those directions the Estimates of an earlier Loop, unless they have their own.
+// Resume begins with the Estimates of an earlier Loop.
 func (l *Loop) Resume(rates [2]marker.Rate) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for dir, rate := range rates {
-		if s := &l.sides[dir]; s.follows() {
-			s.remote.Resume(rate)
-		}
+		l.sides[dir].remote.Resume(rate)
 	}
 }
 

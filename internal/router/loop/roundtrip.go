@@ -37,7 +37,7 @@ type roundTrip struct {
 	senderLap, receiverLap     lap           // that have ended in this turn
 	restedAt                   time.Duration // when the sender was last idle
 	timestamps                 bool
-	checked                    bool // the handshake has been
+	checked                    bool // the handshake has been held against a lap
 
 	probing          bool
 	probeAt          time.Duration // when the probe ends, or the next may begin

@@ -79,7 +79,7 @@ func (p *Prober) Configure(c Config) error {
 	}
 	if ways != p.pinger.ways {
 		p.pinger.close()
-		p.pinger.ways = ways
+		p.pinger.ways, p.checked = ways, false
 	}
 	if p.checked || c.Index == 0 {
 		return nil

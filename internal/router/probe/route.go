@@ -2,6 +2,7 @@ package probe
 
 import (
 	"net/netip"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 )
@@ -22,27 +23,31 @@ var anywhere = [2]netip.Addr{netip.MustParseAddr("192.0.2.1"), netip.MustParseAd
 // findWays returns those by an interface, for IPv4 and IPv6. Where it finds none, pings are
 // sent as they are.
 func findWays(c Config) (ways [2]way) {
-	targets := anywhere
-	for _, host := range c.Hosts {
-		targets[familyOf(host)] = host
-	}
 	for i, family := range [...]int{netlink.FAMILY_V4, netlink.FAMILY_V6} {
-		if (way{}).leads(c.Index, targets[i]) {
+		hosts := slices.DeleteFunc(slices.Clone(c.Hosts), func(host netip.Addr) bool { return familyOf(host) != i })
+		if c.Auto {
+			hosts = anywhere[i : i+1]
+		}
+		serves := func(w way) bool {
+			return !slices.ContainsFunc(hosts, func(host netip.Addr) bool { return !w.leads(c.Index, host) })
+		}
+		if serves(way{}) {
 			continue
 		}
-		for _, w := range selectedWays(c.Index, family) {
-			if w.leads(c.Index, targets[i]) {
-				ways[i] = w
-				break
-			}
+		selected := selectedWays(c.Index, family)
+		if at := slices.IndexFunc(selected, serves); at >= 0 {
+			ways[i] = selected[at]
 		}
 	}
 	return ways
 }
 
 func (w way) leads(index int, to netip.Addr) bool {
-	routes, err := netlink.RouteGetWithOptions(to.AsSlice(), &netlink.RouteGetOptions{OifIndex: index, Mark: w.mark, SrcAddr: w.source.AsSlice(), FIBMatch: true})
-	return err == nil && len(routes) > 0 && (routes[0].LinkIndex == index || len(routes[0].MultiPath) > 0)
+	options := &netlink.RouteGetOptions{OifIndex: index, Mark: w.mark, SrcAddr: w.source.AsSlice(), FIBMatch: true}
+	routes, _ := netlink.RouteGetWithOptions(to.AsSlice(), options) // it fails where there is none
+	return slices.ContainsFunc(routes, func(r netlink.Route) bool {
+		return r.LinkIndex == index || slices.ContainsFunc(r.MultiPath, func(hop *netlink.NexthopInfo) bool { return hop.LinkIndex == index })
+	})
 }
 
 // selectedWays returns the marks that rules ask for, and the interface's addresses that they do.
