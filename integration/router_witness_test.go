@@ -81,7 +81,7 @@ func TestProbesFindTheRouteOfASecondUplink(t *testing.T) {
 				fmt.Sprint("route add default via ", gateway, " dev wan table 100"), "rule add "+c.selector+" table 100")
 			startRouter(t, p.Router.Namespace, fmt.Sprintf("bottlenecks: [{interface: wan, rate: auto, probe: ['%v']}]\n", p.Server.Addr(c.ipv6)))
 			eventually(t, 10*time.Second, "the host beyond wan has answered", func() bool {
-				return counted(t, p.Router.Namespace, "IcmpInEchoReps Icmp6InEchoReps") > 0
+				return counted(t, p.Router.Namespace, "IcmpInEchoReps Icmp6InEchoReplies") > 0
 			})
 		})
 	}

@@ -68,10 +68,12 @@ type Finding struct {
 func (f Finding) String() string {
 	where := cmp.Or(f.Flow, [...]string{loop.Upload: "the upload", loop.Download: "the download"}[f.Direction])
 	value, bound := fmt.Sprintf("%.1f%%", 100*f.Value), fmt.Sprintf("%.1f%%", 100*f.Bound)
-	if f.Check == Delay {
+	switch f.Check {
+	case Delay:
 		value, bound = fmt.Sprintf("%.1f ms", 1000*f.Value), fmt.Sprintf("%.1f ms", 1000*f.Bound)
-	} else if f.Check == Rate {
+	case Rate:
 		value, bound = fmt.Sprintf("%.1f s", f.Value), fmt.Sprintf("%.1f s", f.Bound)
+	default:
 	}
 	return fmt.Sprintf("%s: %s has %s at %d s, against %s", f.Check, where, value, f.Second, bound)
 }

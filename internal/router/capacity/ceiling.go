@@ -43,8 +43,9 @@ const (
 	// costs little, and a policer is overrun seldom, yet a faster one is found within seconds.
 	minHold, maxHold = 200 * time.Millisecond, 1600 * time.Millisecond
 	sameLevel        = 1.25
-	// The ceiling then rises with the square of time, and has doubled after riseRounds.
-	riseRounds = 24
+	// The ceiling then rises with the square of time, and has doubled after riseRounds. With 24, the
+	// overrun of a large bucket made the simulated senders resend five times as much.
+	riseRounds = 40
 )
 
 // span is what the flows that could have lost only beyond the router have sent in some time.
@@ -139,9 +140,9 @@ func (c *ceiling) endSpan(now time.Duration, bytes float64, download bool) float
 func (c *ceiling) cut(loss float64) {
 	level := slices.Max(c.rates[:])
 	// A bucket lets more through for a while, and the senders stall in the span after that. So
-	// of a rise that the latest span does not show, half counts.
+	// of a rise that the latest span does not show, a third counts.
 	if c.level > 0 {
-		level = (level + min(level, max(c.rates[0], c.level))) / 2
+		level = (level + 2*min(level, max(c.rates[0], c.level))) / 3
 	}
 	switch same := c.level > level/sameLevel && c.level < level*sameLevel; {
 	case !same:

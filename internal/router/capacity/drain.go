@@ -74,7 +74,7 @@ func (e *Estimator) judgeDrain() {
 	if leftover > d.from-leftover {
 		e.capacity = max(e.capacity, d.before) // it fell for a delay that was mostly no queue
 	}
-	if e.tracked = e.capacity; leftover > 0 {
+	if e.tracked = max(e.capacity, e.usual); leftover > 0 {
 		d.epoch, d.leftover = d.epoch+1, leftover
 		e.peers.rebase(leftover)
 	}

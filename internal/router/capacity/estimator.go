@@ -5,7 +5,7 @@
 // is set to keep it at a few milliseconds. Each step has three parts:
 //
 //	measure  the delay to each far end (gauge.go), and what the link delivers (meter.go)
-//	judge    whose word counts (peers.go), and whether the queue is our link's: it must go
+//	judge    whose word counts (peers.go, signal.go), and whether the queue is our link's: it must go
 //	         when less is sent (drain.go), and grow when others send more (trial.go)
 //	act      set the rate (law.go), or cap it if the link drops instead (ceiling.go)
 //
@@ -53,18 +53,21 @@ const (
 // Estimator follows one direction of a link.
 type Estimator struct {
 	meter
-	peers  peers
-	signal signal
-	at     time.Duration
+	peers   peers
+	signal  signal
+	untimed marker.Rate // that such flows offer in this step
+	at      time.Duration
 
 	base, jitter time.Duration // smoothed
 	busyAt       time.Duration // when half of the capacity was last used
 	silentAt     time.Duration // when there was last no signal
+	wantedAt     time.Duration // when any flow last wanted more
 	doubtedAt    time.Duration // when a flow that is not timed last wanted more
 
 	state    State
 	capacity float64       // bytes a second; zero until a queue has been seen
 	factor   float64       // the rate over the capacity
+	usual    float64       // the capacity's mean with a queue
 	lowest   float64       // of the recent factors
 	queuedAt time.Duration // when a queue was last seen
 	tracked  float64       // the capacity then
@@ -83,7 +86,8 @@ func New(download bool) *Estimator {
 // counts as one that has not met a queue for long.
 func (e *Estimator) Resume(capacity marker.Rate) {
 	if capacity != 0 {
-		e.state, e.capacity, e.tracked, e.factor = Probing, float64(capacity), float64(capacity), maxGain
+		e.state, e.capacity, e.factor = Probing, float64(capacity), maxGain
+		e.tracked, e.usual = e.capacity, e.capacity
 	}
 }
 
@@ -111,7 +115,7 @@ type Flow struct {
 	Peer        netip.Addr
 	Gauge       *Gauge // nil if it is not timed
 	Rate, Share marker.Rate
-	// Wanting is set if it would send more, and New if it has only just become busy.
+	// Wanting is set if it would send more, and New if it has become busy within a second.
 	Wanting, New bool
 	// Sent and Resent are segments. They are zero if the router may have dropped some.
 	Sent, Resent float64
@@ -119,7 +123,9 @@ type Flow struct {
 
 // Carry notes a flow for the next Step.
 func (e *Estimator) Carry(f Flow) {
-	e.peers.find(f.Peer).carry(f)
+	if e.peers.find(f.Peer).carry(f); f.Gauge == nil {
+		e.untimed += f.Rate
+	}
 	e.ceiling.sent, e.ceiling.resent = e.ceiling.sent+f.Sent, e.ceiling.resent+f.Resent
 }
 
@@ -157,7 +163,7 @@ func (e *Estimator) Step(now time.Duration, bytes uint64, role Role) {
 	case role == StandBy && !e.signal.OneWay && e.Delay() < standByRounds*e.Lag() && (e.factor < provedGain || e.isQueued()):
 		e.standBy(elapsed)
 	case e.isQueued():
-		if e.track(delivered, gap, role >= Share && !e.signal.OneWay); role != Observe {
+		if e.track(elapsed, delivered, gap, role >= Share && !e.signal.OneWay); role != Observe {
 			e.testQueue()
 		}
 	default:
@@ -166,7 +172,13 @@ func (e *Estimator) Step(now time.Duration, bytes uint64, role Role) {
 }
 
 func (e *Estimator) measure(now, elapsed time.Duration, bytes uint64) {
-	e.at, e.signal = now, e.peers.consult(now, !e.download && (e.state == Testing || now < e.trial.upheldUntil))
+	// A flood's trial may crowd out the timed flows, without which all of an upload would count as
+	// delivered. So their last word is upheld while others send more than the shaper lets pass.
+	before, upheld := e.signal, !e.download && e.capacity > 0 && e.untimed > e.ShaperRate(e.Rate())
+	e.untimed = 0
+	if e.at, e.signal = now, e.peers.consult(now, upheld); upheld && before.ok && !e.signal.ok {
+		e.signal.testimony, e.signal.ok = before.testimony, true
+	}
 	if e.signal.ok {
 		if e.base == 0 {
 			e.base = e.signal.Base
@@ -175,6 +187,9 @@ func (e *Estimator) measure(now, elapsed time.Duration, bytes uint64) {
 		e.jitter += (min(e.signal.spread, maxJitter) - e.jitter) / jitterSteps
 	} else {
 		e.silentAt, e.crossedAt = now, max(e.crossedAt, now-e.base)
+	}
+	if e.signal.wanting {
+		e.wantedAt = now
 	}
 	if e.signal.untimed.wanting {
 		e.doubtedAt = now
@@ -229,8 +244,10 @@ func (e *Estimator) Rate() marker.Rate {
 // ShaperRate returns the rate for the shaper, given the one that the flows share.
 func (e *Estimator) ShaperRate(rate marker.Rate) marker.Rate {
 	switch {
-	case e.state == Testing, e.at < e.trial.openUntil:
+	case e.download && (e.state == Testing || e.at < e.trial.openUntil):
 		return trialGain * max(rate, e.Throughput())
+	case e.state == Testing:
+		return uploadGain * max(rate, e.Throughput())
 	case e.state == Draining && e.at < e.drain.until:
 		return rate / drainDivisor
 	}
@@ -270,6 +287,9 @@ func (e *Estimator) Informed() bool { return e.signal.ok }
 
 // TimedByTCP reports whether TCP's samples are enough, and speak for all flows that want more.
 func (e *Estimator) TimedByTCP() bool { return e.signal.byTCP && e.at-e.doubtedAt > busyLife }
+
+// Wanted reports whether some flow has lately wanted more.
+func (e *Estimator) Wanted() bool { return e.at-e.wantedAt < busyLife }
 
 // OneWay reports whether TCP tells this direction's queue from the other's.
 func (e *Estimator) OneWay() bool { return e.signal.byTCP && e.signal.OneWay }

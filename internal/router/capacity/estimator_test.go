@@ -146,20 +146,36 @@ func TestWithoutSamplesTheLinkOpens(t *testing.T) {
 }
 
 func TestFIFOKnowsEachWait(t *testing.T) {
-	// 1000 bytes leave each millisecond, and the backlog grows by 500.
+	// 10,000 bytes leave each millisecond, and the backlog grows by 5,000.
 	var f capacity.FIFO
 	for at := time.Duration(0); at <= 200*ms; at += 2 * ms {
 		if at < 100*ms || at > 140*ms {
-			f.Read(at, uint64(at/ms)*1000, uint32(at/ms)*500)
+			f.Read(at, uint64(at/ms)*10_000, uint32(at/ms)*5000)
 		}
 	}
 	if wait, known := f.Wait(41 * ms); !known || wait != 20500*time.Microsecond {
-		t.Errorf("a packet behind 20,500 bytes waited %v, known: %v", wait, known)
+		t.Errorf("a packet behind 205,000 bytes waited %v, known: %v", wait, known)
 	}
 	for _, entered := range []time.Duration{80 * ms, 110 * ms, 190 * ms} {
 		if wait, known := f.Wait(entered); known {
 			t.Errorf("a packet that entered at %v is said to have waited %v, although no reading shows it", entered, wait)
 		}
+	}
+}
+
+func TestOnASlowLinkThePacketThatIsTimedEndsItsBurst(t *testing.T) {
+	// Two packets enter between the readings at 8 and 12 ms, and take 12 ms each.
+	var f capacity.FIFO
+	for at := time.Duration(0); at <= 60*ms; at += 4 * ms {
+		var sent, backlog uint32
+		if at >= 12*ms {
+			sent = min(uint32((at-12*ms)/ms)*packet/12, 2*packet)
+			backlog = 2*packet - sent
+		}
+		f.Read(at, uint64(sent), backlog)
+	}
+	if wait, known := f.Wait(9 * ms); !known || wait != 15*ms {
+		t.Errorf("it waited %v, known: %v", wait, known)
 	}
 }
 

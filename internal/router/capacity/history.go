@@ -11,6 +11,8 @@ const (
 	// maxGap is four of the usual readings. Across a longer one a guess could be
 	// wrong by more than the delays that are looked for.
 	maxGap = 16 * time.Millisecond
+	// burstPackets is what two ACKs let a sender send.
+	burstPackets = 4
 )
 
 type point struct {
@@ -85,6 +87,10 @@ func (f *FIFO) Read(at time.Duration, sent uint64, backlog uint32) {
 func (f *FIFO) Wait(entered time.Duration) (wait time.Duration, known bool) {
 	position := f.entered.at(entered)
 	before, after := f.entered.around(func(p point) bool { return p.at > entered })
+	// On a slow link, what came between two readings is one burst. The packet that is timed is its last.
+	if burst := after.bytes - before.bytes; burst <= burstPackets*fullPacket {
+		position = float64(after.bytes - min(burst, fullPacket))
+	}
 	first, last := f.left.around(func(p point) bool { return float64(p.bytes) >= position })
 	if f.left.at(before.at) == float64(before.bytes) && f.left.at(after.at) == float64(after.bytes) {
 		return 0, true // it was empty at both readings

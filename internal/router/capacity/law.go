@@ -34,6 +34,9 @@ const (
 	// capacity. So a link that has sped up is soon found, and one that has not is hardly overrun.
 	// At maxGain a wrong guess queues half a round trip, and a right one grows by half in each.
 	maxGain = 1.5
+	// That capacity counts as no less than its mean over usualRounds of a queue. A dip in the
+	// estimate would otherwise pass for a link that has sped up since.
+	usualRounds = 12
 	// Flows may leave their shares unused. So the gain also grows with the square of time, from
 	// gainAfter rounds, when a download's queue would show, and over gainRounds. In the
 	// simulator, a straight rise over four rounds made the queue of a QUIC download swing to 60 ms.
@@ -41,7 +44,7 @@ const (
 	gainAfter, gainRounds = 2, 12
 	gainPackets           = 8
 
-	// A direction that stands by sends standByFactor of its capacity, which is beyond the estimate's
+	// A direction that stands by sends standByFactor of its usual capacity, which is beyond the estimate's
 	// error. It gives way all the same to a delay of standByRounds, which only a slowed link makes.
 	standByFactor = 0.93
 	standByRounds = 2
@@ -71,9 +74,9 @@ func (e *Estimator) correction(round time.Duration) float64 {
 
 // track follows a link that has a queue. It has delivered some bytes in the gap since the sample before.
 // The queue is ambiguous if it may be the other direction's.
-func (e *Estimator) track(delivered float64, gap time.Duration, ambiguous bool) {
+func (e *Estimator) track(elapsed time.Duration, delivered float64, gap time.Duration, ambiguous bool) {
 	if e.capacity == 0 {
-		e.capacity, e.drain.latest = e.throughput(), e.at
+		e.capacity, e.usual, e.drain.latest = e.throughput(), e.throughput(), e.at
 	}
 	e.factor = max(1+e.correction(e.Lag()), minFactor)
 	// The link was busy since the sample before only if no pause can have emptied it.
@@ -83,7 +86,8 @@ func (e *Estimator) track(delivered float64, gap time.Duration, ambiguous bool) 
 		}
 		e.capacity = max(e.capacity+(delivered/gap.Seconds()-e.capacity)*min(float64(gap)/float64(span+gap), maxSampleGain), 1)
 	}
-	e.state, e.queuedAt, e.tracked = Tracking, e.at, e.capacity
+	e.usual += (e.capacity - e.usual) * float64(elapsed) / float64(elapsed+usualRounds*e.Lag())
+	e.state, e.queuedAt, e.tracked = Tracking, e.at, max(e.capacity, e.usual)
 }
 
 // probe follows a link that has none.
@@ -103,7 +107,7 @@ func (e *Estimator) probe(elapsed time.Duration) {
 
 // standBy keeps a direction from making a queue, so that all the delay is the other's.
 func (e *Estimator) standBy(elapsed time.Duration) {
-	if e.queuedAt, e.drain.episodeAt = e.queuedAt+elapsed, 0; e.factor < provedGain {
-		e.factor = standByFactor
+	if e.queuedAt, e.drain.episodeAt = e.queuedAt+elapsed, 0; e.factor < provedGain && e.capacity > 0 {
+		e.factor = standByFactor * min(max(e.usual/e.capacity, 1/provedGain), 1)
 	}
 }

@@ -18,12 +18,6 @@ const (
 	// A peer without a sample for this long, and a round trip, has no say.
 	// It is the longest that a receiver delays an ACK.
 	sampleLife = 200 * time.Millisecond
-	// A peer is believed on its own only while it has this part of the traffic,
-	// which one of two equal flows does not reach.
-	loneMajority = 0.6
-	// Several are while they have a quorum of it. Less may be all that they can send, and then
-	// no cut would ever end their delay.
-	quorum = 0.25
 	// PingLife without an answer is longer than a modem's queue can cause.
 	PingLife = 2 * time.Second
 	// Near is the round trip under which a host may lie ahead of the slow link. It covers a
@@ -52,11 +46,11 @@ type traffic struct {
 	untimed    demand
 }
 
-// demand says whether among some flows one wants more, one is new, and one is both.
-type demand struct{ wanting, arrived, newcomer bool }
+// demand says whether among some flows one wants more, and whether such a one is new.
+type demand struct{ wanting, newcomer bool }
 
 func (d demand) or(other demand) demand {
-	return demand{d.wanting || other.wanting, d.arrived || other.arrived, d.newcomer || other.newcomer}
+	return demand{d.wanting || other.wanting, d.newcomer || other.newcomer}
 }
 
 // losses is a peer's part in the link's.
@@ -94,7 +88,7 @@ func (p *peer) add(now time.Duration, s Sample, source Source) {
 func (p *peer) carry(f Flow) {
 	if f.Gauge == nil {
 		p.all += min(f.Rate, f.Share) // the shaper holds it to that
-		p.untimed = p.untimed.or(demand{f.Wanting, f.New, f.Wanting && f.New})
+		p.untimed = p.untimed.or(demand{f.Wanting, f.Wanting && f.New})
 		return
 	}
 	p.all += f.Rate
@@ -110,9 +104,9 @@ type testimony struct {
 }
 
 // testify returns the peer's filtered delay, unless its samples are old.
-func (p *peer) testify(now, life time.Duration) testimony {
+func (p *peer) testify(now time.Duration) testimony {
 	latest := p.samples[0]
-	if latest.at == 0 || now-latest.at > life+p.latest.Base {
+	if latest.at == 0 || now-latest.at > sampleLife+p.latest.Base {
 		return testimony{}
 	}
 	t := testimony{Sample: p.latest, given: true}
@@ -136,67 +130,9 @@ func (t *testimony) add(other testimony) {
 	t.OneWay = oneWay
 }
 
-// signal is the peers' joint view of our link.
-type signal struct {
-	testimony
-	ok     bool
-	byTCP  bool   // it would be ok without pings
-	source Source // the surest
-
-	pinged  bool // there has been a Ping within PingLife
-	counted bool // a quorum of the traffic shows its losses
-	wanting bool // some flow would send more
-	spared  bool // one such has had no part in the link's loss
-	untimed demand
-}
-
-// consult returns the peers' view, and forgets their traffic and the silent ones.
-// Peers that are upheld need neither a quorum nor fresh samples.
-func (all peers) consult(now time.Duration, upheld bool) (s signal) {
-	var total, heard, ignored, counted marker.Rate
-	var farther bool
-	for _, p := range all {
-		total += p.all
-		farther = farther || !p.near && p.timed > 0
-	}
-	byTCP, life := 0, sampleLife
-	if upheld {
-		life = upheldFor
-	}
-	for address, p := range all {
-		t, answers := p.testify(now, life), p.source >= PeerPing && now-p.samples[0].at < PingLife
-		if p.wanting {
-			p.wantedAt = now
-		}
-		// One that may lie ahead of the slow link has no say, unless it has something to lose.
-		p.ignored = farther && p.near && !p.wanting && 2*p.timed < total && !answers
-		switch {
-		case !t.given && !answers && p.traffic == traffic{}:
-			delete(all, address)
-		case p.ignored:
-			ignored += p.all
-		case !t.given:
-		default:
-			s.add(t)
-			if s.source = max(s.source, p.source); answers {
-				s.ok = s.ok || p.source == Ping || float64(p.all) >= quorum*float64(total)
-			} else {
-				byTCP, heard = byTCP+1, heard+p.timed
-			}
-		}
-		if !answers {
-			s.untimed = s.untimed.or(p.untimed)
-		}
-		s.pinged, counted = s.pinged || answers && p.source == Ping, counted+p.timed
-		s.wanting, s.spared = s.wanting || p.wanting || p.untimed.wanting, s.spared || p.isSpared(now)
-		p.traffic = traffic{}
-	}
-	s.counted = float64(counted) >= quorum*float64(total)
-	total -= ignored
-	quorate := upheld || float64(heard) >= quorum*float64(total)
-	s.byTCP = byTCP > 1 && quorate || byTCP == 1 && float64(heard) >= loneMajority*float64(total)
-	s.ok = s.ok || s.byTCP
-	return s
+// answers reports whether a peer answers pings.
+func (p *peer) answers(now time.Duration) bool {
+	return p.source >= PeerPing && now-p.samples[0].at < PingLife
 }
 
 // isSpared reports whether a peer has had no part in the link's loss, although it has lately wanted more.

@@ -10,9 +10,12 @@ const (
 	// trialGain times the estimate lets even a first flight pass at once. If it waited, its
 	// sender would leave slow start, and take seconds to fill the link.
 	trialGain = 16
+	// That is for a download, which has crossed the link anyway. An upload gets uploadGain, or a
+	// flood would overflow the modem before a sample could tell.
+	uploadGain = 2
 	// A trial begins some turns into that flight, which is too late on a slow estimate. So the
-	// shaper opens for headStartRounds as soon as a handshake shows, at most twice a second.
-	headStartRounds = 2
+	// shaper opens for headStartRounds as soon as its request shows, at most twice a second.
+	headStartRounds = 4
 	// A trial goes on while the throughput grows by trialGrowth in every trialRounds, as in
 	// BBR's start. It ends after one round without that if the delay has clearly risen.
 	trialGrowth = 1.25
@@ -20,25 +23,34 @@ const (
 	// A trial that finds nothing has delayed everything for a moment. So the pause after each
 	// doubles, from minRetrial to maxRetrial. A new flow waits only the least.
 	minRetrial, maxRetrial = time.Second, 32 * time.Second
-	// It may also have crowded out the timed flows, without which all of an upload would count as
-	// delivered. So their word is upheld during it and for upheldFor, which drains the deepest modem.
-	upheldFor = 2 * time.Second
 	// An estimate needs no trial while it keeps provenPart of one that a ping has shown within proofLife.
 	provenPart = 0.75
 	proofLife  = 10 * time.Minute
 )
 
 type trial struct {
-	grewAt      time.Duration
-	tried       float64       // the estimate
-	grownTo     float64       // the throughput
-	least       time.Duration // of the delays
-	upheldUntil time.Duration
-	openUntil   time.Duration // for a head start
-	provenAt    time.Duration
-	nextAt      time.Duration
-	pause       time.Duration
-	proven      float64 // the capacity when a ping last met the queue
+	grewAt    time.Duration
+	tried     float64       // the estimate
+	grownTo   float64       // the throughput
+	least     time.Duration // of the delays
+	openUntil time.Duration // for a head start
+	provenAt  time.Duration
+	nextAt    time.Duration
+	pause     time.Duration
+	proven    float64 // the capacity when a ping last met the queue
+}
+
+// isProven reports whether a ping has vouched for the estimate. Of a ceiling it says nothing.
+func (e *Estimator) isProven() bool {
+	t, age := &e.trial, e.at-e.trial.provenAt
+	return !e.isCapped() && t.provenAt > 0 && age < proofLife && (e.capacity >= provenPart*t.proven || age < busyLife)
+}
+
+// Expect tells a download of a new flow that will not be timed, or of its request.
+func (e *Estimator) Expect() {
+	if t := &e.trial; !e.isProven() && e.at-e.doubtedAt > busyLife && e.at-t.openUntil > busyLife/2 {
+		t.openUntil = e.at + headStartRounds*e.Lag()
+	}
 }
 
 // doubt begins a trial if the estimate holds back a flow that has no say in it.
@@ -47,13 +59,9 @@ func (e *Estimator) doubt() {
 	if e.signal.source == Ping && e.isClearlyQueued() {
 		t.proven, t.provenAt = max(e.capacity, e.throughput()), e.at
 	}
-	capped := e.isCapped() // of which pings say nothing
-	proven := !capped && t.provenAt > 0 && e.at-t.provenAt < proofLife && (capacity >= provenPart*t.proven || e.at-t.provenAt < busyLife)
-	due := e.at >= t.nextAt && (capped || !e.signal.pinged) || untimed.newcomer && e.at >= t.nextAt-max(t.pause-minRetrial, 0)
-	if untimed.arrived && !proven && e.at-e.doubtedAt > busyLife && e.at-t.openUntil > busyLife/2 {
-		t.openUntil = e.at + headStartRounds*e.Lag()
-	}
-	if e.state == Testing || capacity == 0 || proven || !untimed.wanting || !due {
+	// Pings speak for the flows under way.
+	due := e.at >= t.nextAt && (e.isCapped() || !e.signal.pinged) || untimed.newcomer && e.at >= t.nextAt-max(t.pause-minRetrial, 0)
+	if e.state == Testing || capacity == 0 || !untimed.wanting || !due || e.isProven() {
 		return
 	}
 	t.grewAt, t.tried, t.grownTo, t.least = e.at, capacity, capacity, e.Delay()
@@ -66,19 +74,20 @@ func (e *Estimator) try() {
 	if t.least = min(t.least, e.Delay()); throughput > trialGrowth*t.grownTo {
 		t.grownTo, t.grewAt = throughput, e.at
 	}
-	rounds := time.Duration(trialRounds)
+	patience := trialRounds * e.Lag()
 	if e.Delay() > t.least+clearTargets*e.Target() {
-		rounds = 1
+		patience = e.Lag()
 	}
-	if e.at-t.grewAt < rounds*e.Lag() {
+	if e.at-t.grewAt < patience {
 		return
 	}
 	if t.grownTo > t.tried {
 		t.pause, e.ceiling.level = 0, 0
-	} else {
-		t.pause, t.upheldUntil = min(max(2*t.pause, minRetrial), maxRetrial), e.at+upheldFor
+	} else if e.isClearlyQueued() {
+		t.pause = min(max(2*t.pause, minRetrial), maxRetrial)
+		t.nextAt = e.at + t.pause
 	}
-	if e.state, t.nextAt = Open, e.at+t.pause; e.capacity > 0 {
+	if e.state = Open; e.capacity > 0 {
 		e.state, e.capacity = Probing, max(e.capacity, throughput)
 	}
 }

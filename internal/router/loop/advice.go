@@ -33,7 +33,7 @@ const (
 type advice struct {
 	blind, bloated, sure float64 // the parts of the recent busy time
 	bloatedRate          float64 // what it delivered meanwhile
-	clear, best          float64 // what it delivers without a queue, and the most lately
+	unqueued, best       float64 // what it delivers without a queue, and the most lately
 }
 
 func (a *advice) judge(e *capacity.Estimator, elapsed float64, shaper marker.Rate, inUse bool) {
@@ -46,12 +46,12 @@ func (a *advice) judge(e *capacity.Estimator, elapsed float64, shaper marker.Rat
 			*part += gain
 		}
 	}
-	var clear float64
+	var unqueued float64
 	if e.Informed() && e.Delay() < e.Target() {
-		clear = float64(e.Throughput())
+		unqueued = float64(e.Throughput())
 	}
-	a.clear += (clear - a.clear) * part(elapsed, verdictSpan)
-	a.best = max(a.best*(1-elapsed/idleVerdict), a.clear)
+	a.unqueued += (unqueued - a.unqueued) * part(elapsed, verdictSpan)
+	a.best = max(a.best*(1-elapsed/idleVerdict), a.unqueued)
 
 	delivered, source := float64(e.Capacity()), e.Source()
 	ofRate := delivered / float64(shaper)

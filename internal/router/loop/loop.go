@@ -203,7 +203,9 @@ func (l *Loop) Turn(now time.Duration) (earliest, latest time.Duration) {
 			break
 		}
 		c := e.Connection(now)
-		l.sides[c.Direction].follow(now, e, c)
+		if l.sides[c.Direction].follow(now, e, c); c.Segment == 0 {
+			l.sides[Download].remote.Expect()
+		}
 	}
 	up, down := &l.sides[Upload], &l.sides[Download]
 	for _, s := range []*side{up, down} {

@@ -124,7 +124,7 @@ func (r *remote) hear(now time.Duration, f *flow, upload *lanes) {
 
 // witnessed returns what the estimator needs to know of a flow.
 func (s *side) witnessed(f *flow) capacity.Flow {
-	w := capacity.Flow{Peer: f.farAddress(), Rate: marker.Rate(f.rate()), Share: marker.Rate(f.Share), New: s.now-f.followedAt < signalAfter}
+	w := capacity.Flow{Peer: f.farAddress(), Rate: marker.Rate(f.rate()), Share: marker.Rate(f.Share), New: s.now-f.followedAt < handshakeLife}
 	if f.Direction == Upload || f.Timestamps || f.means == steered {
 		w.Gauge = f.gauge
 	}

@@ -15,6 +15,8 @@ const (
 	shiftRounds = 28
 	// For handoverRounds both stand by, until the queue of the shift before has gone.
 	handoverRounds = 3
+	// A direction needs no shift while it is content with 1/answerDivisor of the other's rate, as ACKs are.
+	answerDivisor = 16
 )
 
 type shift struct {
@@ -38,6 +40,12 @@ func (l *Loop) roles(now time.Duration) (roles [2]capacity.Role) {
 	}
 	if !shared {
 		return roles
+	}
+	for dir := range l.sides {
+		if own, other := &l.sides[dir].remote, &l.sides[dir^1].remote; !own.Wanted() && own.Throughput() < other.Throughput()/answerDivisor {
+			roles[dir], roles[dir^1] = capacity.StandBy, capacity.Follow
+			return roles
+		}
 	}
 	if now-l.shift.began > shiftRounds*round {
 		l.shift = shift{l.shift.dir ^ 1, now}
