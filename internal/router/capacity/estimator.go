@@ -68,6 +68,7 @@ type Estimator struct {
 	capacity float64       // bytes a second; zero until a queue has been seen
 	factor   float64       // the rate over the capacity
 	usual    float64       // the capacity's mean with a queue
+	lingered time.Duration // for how much longer an Open link has shown a delay than none
 	lowest   float64       // of the recent factors
 	queuedAt time.Duration // when a queue was last seen
 	tracked  float64       // the capacity then

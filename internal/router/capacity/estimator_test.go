@@ -179,6 +179,19 @@ func TestOnASlowLinkThePacketThatIsTimedEndsItsBurst(t *testing.T) {
 	}
 }
 
+// Samples that begin in a full modem show only the top of its queue.
+func TestASmallDelayOnAnOpenLinkIsTestedOnceItHasLingered(t *testing.T) {
+	const rate = 20 * mbit
+	e := capacity.New(true)
+	for at := turn; e.State() == capacity.Open; at += turn {
+		e.Report(time.Hour+at, address(0), capacity.Sample{Delay: 6 * ms, Base: 500 * ms}, capacity.Ping)
+		e.Step(time.Hour+at, uint64(rate*at.Seconds()), capacity.Follow)
+		if open := e.State() == capacity.Open; !open && at < second || open && at > 2*second {
+			t.Fatalf("after %v it is %v", at, e.State())
+		}
+	}
+}
+
 func TestSparseSamplesShowAnUploadsThroughputWithoutPeaks(t *testing.T) {
 	const rate, step, probeGap, base = 2_500_000, 4 * time.Millisecond, 20 * time.Millisecond, 40 * time.Millisecond
 	e := capacity.New(false)

@@ -14,7 +14,7 @@ const (
 	// A delay counts as a queue from 1/queueDivisor of the target, so the rate is under
 	// control on both sides of that.
 	queueDivisor = 2
-	// It is beyond doubt from clearTargets.
+	// It is beyond doubt from clearTargets. A first estimate needs that, or one that has lingered.
 	clearTargets = 2
 	// A queue of under ownPackets, on a link that is not busy, is not ours. A sender's
 	// ordinary burst makes that much anywhere.
@@ -59,7 +59,7 @@ func (e *Estimator) isQueued() bool {
 	// What an outage has held up shows as a long delay, which soon passes by itself.
 	ours = ours && e.at-e.silentAt > e.Lag()
 	if e.capacity == 0 {
-		return ours && e.isClearlyQueued()
+		return ours && e.isClearlyQueued() || e.lingered > busyLife && (ours || e.signal.source == Ping && !e.Idle())
 	}
 	return ours && delay >= e.Target()/queueDivisor
 }
@@ -77,6 +77,9 @@ func (e *Estimator) correction(round time.Duration) float64 {
 func (e *Estimator) track(elapsed time.Duration, delivered float64, gap time.Duration, ambiguous bool) {
 	if e.capacity == 0 {
 		e.capacity, e.usual, e.drain.latest = e.throughput(), e.throughput(), e.at
+		if !e.isClearlyQueued() {
+			e.drain.latest -= drainEvery // it may be a bias, or the top of a full modem
+		}
 	}
 	e.factor = max(1+e.correction(e.Lag()), minFactor)
 	// The link was busy since the sample before only if no pause can have emptied it.
@@ -93,6 +96,10 @@ func (e *Estimator) track(elapsed time.Duration, delivered float64, gap time.Dur
 // probe follows a link that has none.
 func (e *Estimator) probe(elapsed time.Duration) {
 	if e.drain.episodeAt = 0; e.capacity == 0 {
+		if e.Delay() < e.Target()/queueDivisor {
+			elapsed = -elapsed
+		}
+		e.lingered = min(max(e.lingered+elapsed, 0), 2*busyLife)
 		return
 	}
 	e.capacity += max(e.throughput()-e.capacity, 0) * float64(elapsed) / float64(elapsed+capacitySpans*e.meterSpan())
