@@ -117,7 +117,9 @@ func TestRouterAdvisesAProbeAndThenUsesIt(t *testing.T) {
 		first.Close()
 		time.Sleep(time.Second) // the modem drains, or the first pings would meet its queue
 		must(r, r.acnsd.Reload(r.config(config+"    probe: ["+r.path.Server.IPv4.String()+"]\n")))
-		r.await("the idle link is timed", func() string { return unless(counted(r.T, r.path.Router.Namespace, "IcmpInEchoReps") >= 1, "it is not") })
+		r.await("the idle link is timed", func() string {
+			return unless(counted(r.T, r.path.Router.Namespace, "IcmpInEchoReps") >= 1, "it is not")
+		})
 		startUDP(r, flood)
 		r.estimated(false, 2*mbit)
 		r.await("the advice is withdrawn", func() string { return unless(!r.bottleneck(false).FewSamples, "it stands") })
