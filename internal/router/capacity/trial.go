@@ -3,7 +3,7 @@ package capacity
 import "time"
 
 // Far ends that show a queue may share one of their own, or only send slowly. A flow that is
-// timed too soon says so. For one that is not, their word is put on trial: the shaper opens,
+// timed soon shows which. For one that is not, their word is put on trial: the shaper opens,
 // while their windows stay as they are. Then the link either delivers more, or its queue grows.
 
 const (

@@ -100,10 +100,7 @@ func (f *flow) setConnection(c Connection) {
 // discountHandshake takes the modem's queue off the first round trip. That delay is known
 // from other flows, so it is trusted for half at most.
 func (f *flow) discountHandshake(modem float64) {
-	far := &f.roundTrip.sender
-	if f.Direction == Upload {
-		far = &f.roundTrip.receiver
-	}
+	far, _ := f.farSide()
 	*far = max(*far-modem, *far/2)
 	f.loop = f.roundTrip.total()
 }
@@ -112,14 +109,20 @@ func (f *flow) discountHandshake(modem float64) {
 // have waited for a radio to wake, and a window for that long a path would fill any queue.
 func (f *flow) checkHandshake() {
 	r := &f.roundTrip
-	far, l := &r.sender, r.senderLap
-	if f.Direction == Upload {
-		far, l = &r.receiver, r.receiverLap
-	}
+	far, l := f.farSide()
 	if !r.checked && l != (lap{}) {
 		r.checked, *far = true, min(*far, l.elapsed.Seconds())
 		f.loop = min(f.loop, r.total())
 	}
+}
+
+// farSide returns the part of the round trip that crosses the link, and its latest lap.
+func (f *flow) farSide() (*float64, lap) {
+	r := &f.roundTrip
+	if f.Direction == Upload {
+		return &r.receiver, r.receiverLap
+	}
+	return &r.sender, r.senderLap
 }
 
 // observe takes the flow's counters, and the delay that waits for its packets.

@@ -11,6 +11,8 @@ import (
 	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"acns/internal/sys/wholefile"
 )
 
 const recordVersion = 1
@@ -50,15 +52,7 @@ func (s store) save(index int, tree []node) error {
 	if err := os.MkdirAll(s.dir, 0o750); err != nil {
 		return err
 	}
-	f, err := os.CreateTemp(s.dir, s.prefix)
-	if err != nil {
-		return err
-	}
-	_, err = f.Write(data)
-	if err = errors.Join(err, f.Close()); err != nil {
-		return errors.Join(err, os.Remove(f.Name()))
-	}
-	return os.Rename(f.Name(), s.path(index))
+	return wholefile.Write(s.path(index), data)
 }
 
 // load returns an interface's displaced qdiscs, or nil if it had none.
