@@ -33,6 +33,10 @@ func TestRouterSurvivesKillsAndRestoresTheQdisc(t *testing.T) {
 		for i, start := 0, time.Now(); i < 10 || i < 50 && time.Since(start) < 40*time.Second; i++ {
 			must(r, r.acnsd.Start(r.Context()))
 			r.acnsd.Kill()
+			// A kill loses what waits in NFQUEUE. Kills at the pace of TCP's timer could take
+			// every retransmission, and leave the sender to back off for half a minute.
+			received := r.bulk.Received()
+			eventually(r, rigRecovery, "traffic flows after a kill", func() bool { return r.bulk.Received() > received })
 		}
 		startDaemon(r, r.acnsd)
 		r.governed("after the restarts")
