@@ -25,7 +25,7 @@ const (
 	leastLost  = 3
 	heavyLoss  = 0.005
 	lossSigmas = 4
-	// underLevel leaves a policer room to refill its bucket.
+	// underLevel leaves a policer room to refill its bucket, and keeps a steady link's queue empty.
 	underLevel = 0.95
 	// After a cut, windows take settleSpans to shrink and to mend their losses. If the loss goes on,
 	// the level falls by deeperCut. It is random if it has not paused once in maxCuts.
@@ -83,7 +83,7 @@ func (e *Estimator) isCapped() bool {
 // watchLoss moves the ceiling on.
 func (e *Estimator) watchLoss(elapsed time.Duration, bytes uint64) {
 	c, round := &e.ceiling, e.Lag()
-	if e.isClearlyQueued() {
+	if e.isClearlyQueued() || e.signal.byTCP && e.signal.tcp.Delay > clearTargets*e.Target() { // a far one overflows too
 		c.queuedAt = e.at
 	}
 	if e.State() != Capped { // a cut that is not applied proves nothing

@@ -7,12 +7,13 @@
 //	measure  the delay to each far end (gauge.go), and what the link delivers (meter.go)
 //	judge    whose word counts (peers.go, signal.go), and whether the queue is our link's: it must go
 //	         when less is sent (drain.go), and grow when others send more (trial.go)
-//	act      set the rate (law.go), or cap it if the link drops instead (ceiling.go)
+//	act      set the rate (law.go), cap it if the link drops instead (ceiling.go), or hold it
+//	         under the speed of a steady link (plateau.go)
 //
 //	Open ──a queue──▶ Tracking ◀──a queue, or none──▶ Probing
 //	                   │   ▲                          │   ▲
 //	                   ▼   │                          ▼   │
-//	           Draining or Testing           Testing or Capped
+//	           Draining or Testing         Testing, Capped or Holding
 //
 // Only a queue or heavy loss lowers the estimate, so idleness, light use and a lack of
 // samples all err towards the open link.
@@ -61,6 +62,7 @@ type Estimator struct {
 	base, jitter time.Duration // smoothed
 	busyAt       time.Duration // when half of the capacity was last used
 	silentAt     time.Duration // when there was last no signal
+	claimedAt    time.Duration // when TCP last showed a queue for which no ping had vouched
 	wantedAt     time.Duration // when any flow last wanted more
 	doubtedAt    time.Duration // when a flow that is not timed last wanted more
 
@@ -69,13 +71,13 @@ type Estimator struct {
 	factor   float64       // the rate over the capacity
 	usual    float64       // the capacity's mean with a queue
 	lingered time.Duration // for how much longer an Open link has shown a delay than none
-	lowest   float64       // of the recent factors
 	queuedAt time.Duration // when a queue was last seen
 	tracked  float64       // the capacity then
 
 	drain   drain
 	trial   trial
 	ceiling ceiling
+	plateau plateau
 }
 
 // New returns an Estimator for the upload or the download.
@@ -107,7 +109,8 @@ const (
 func (e *Estimator) Report(now time.Duration, from netip.Addr, s Sample, source Source) {
 	p := e.peers.find(from)
 	if p.add(now, s, source); !p.ignored {
-		e.sample(now - s.Base - max(s.Delay, 0))
+		e.sampled = true
+		e.cross(now-s.Base-max(s.Delay, 0), max(s.Delay, 0))
 	}
 }
 
@@ -146,8 +149,8 @@ const (
 // an upload after the router's queue, and for a download before it.
 func (e *Estimator) Step(now time.Duration, bytes uint64, role Role) {
 	elapsed := min(now-e.at, maxStep)
-	e.measure(now, elapsed, bytes)
-	delivered, gap := e.sinceSample(now)
+	e.measure(now, bytes)
+	delivered, gap := e.sinceSample()
 	if role == Observe {
 		e.ceiling = ceiling{span: span{began: now, bytes: float64(bytes)}}
 		e.peers.shareLoss(0)
@@ -155,39 +158,50 @@ func (e *Estimator) Step(now time.Duration, bytes uint64, role Role) {
 		e.watchLoss(elapsed, bytes)
 		e.doubt()
 	}
-	e.lowest = min(e.factor, e.lowest+float64(elapsed)/float64(cutRounds*e.Lag()))
+	ambiguous := role >= Share && !e.signal.OneWay
 	switch {
 	case e.state == Testing:
 		e.try()
 	case e.state == Draining:
 		e.judgeDrain()
-	case role == StandBy && !e.signal.OneWay && e.Delay() < standByRounds*e.Lag() && (e.factor < provedGain || e.isQueued()):
+	case role == StandBy && ambiguous && e.Delay() < standByRounds*e.Lag() && (e.factor < provedGain || e.isQueued()):
 		e.standBy(elapsed)
 	case e.isQueued():
-		if e.track(elapsed, delivered, gap, role >= Share && !e.signal.OneWay); role != Observe {
+		if e.track(elapsed, delivered, gap, ambiguous); role != Observe {
 			e.testQueue()
 		}
 	default:
 		e.probe(elapsed)
 	}
+	if role != Observe {
+		e.watchPlateau(elapsed, ambiguous)
+	}
 }
 
-func (e *Estimator) measure(now, elapsed time.Duration, bytes uint64) {
-	// A flood's trial may crowd out the timed flows, without which all of an upload would count as
-	// delivered. So their last word is upheld while others send more than the shaper lets pass.
-	before, upheld := e.signal, !e.download && e.capacity > 0 && e.untimed > e.ShaperRate(e.Rate())
+func (e *Estimator) measure(now time.Duration, bytes uint64) {
+	// A trial or a flood may crowd out the timed flows, without which all of an upload would count as
+	// delivered. So their word is upheld meanwhile, until nobody sends more than the shaper lets pass.
+	before, upheld := e.signal, !e.download && e.capacity > 0 && (e.state == Testing || e.untimed > e.ShaperRate(e.Rate()))
 	e.untimed = 0
 	if e.at, e.signal = now, e.peers.consult(now, upheld); upheld && before.ok && !e.signal.ok {
 		e.signal.testimony, e.signal.ok = before.testimony, true
 	}
 	if e.signal.ok {
-		if e.base == 0 {
-			e.base = e.signal.Base
+		base := e.signal.Base
+		if e.signal.byTCP { // a change shows after the flows' round trip, and a witness is nearer
+			base = e.signal.tcp.Base
 		}
-		e.base += (e.signal.Base - e.base) / baseSteps
+		if e.base == 0 {
+			e.base = base
+		}
+		e.base += (base - e.base) / baseSteps
 		e.jitter += (min(e.signal.spread, maxJitter) - e.jitter) / jitterSteps
 	} else {
-		e.silentAt, e.crossedAt = now, max(e.crossedAt, now-e.base)
+		e.silentAt = now
+		e.cross(now-e.base, 0)
+	}
+	if e.signal.byTCP && e.signal.tcp.Delay > e.Target() && !e.isProven() {
+		e.claimedAt = now
 	}
 	if e.signal.wanting {
 		e.wantedAt = now
@@ -195,7 +209,7 @@ func (e *Estimator) measure(now, elapsed time.Duration, bytes uint64) {
 	if e.signal.untimed.wanting {
 		e.doubtedAt = now
 	}
-	e.count(now, elapsed, min(e.meterSpan(), maxDeliverySpan), bytes, e.signal.ok)
+	e.count(now, min(e.meterSpan(), maxDeliverySpan), bytes, e.signal.ok)
 	if e.throughput() > e.capacity/busyDivisor {
 		e.busyAt = now
 	}
@@ -212,16 +226,20 @@ const (
 	Draining              // the rate is halved, to tell a queue from a longer path
 	Testing               // the shaper is open, to tell our link from a far one
 	Capped                // the link drops what is too much
+	Holding               // the link is steady, so the rate stays about its level
 )
 
 func (s State) String() string {
-	return [...]string{"open", "probing", "tracking", "draining", "testing", "capped"}[s]
+	return [...]string{"open", "probing", "tracking", "draining", "testing", "capped", "holding"}[s]
 }
 
 // State returns the state that the latest Step left.
 func (e *Estimator) State() State {
-	if e.state != Testing && e.isCapped() {
+	switch {
+	case e.state != Testing && e.isCapped():
 		return Capped
+	case e.state == Probing && e.isHeld():
+		return Holding
 	}
 	return e.state
 }
@@ -238,6 +256,9 @@ func (e *Estimator) Capacity() marker.Rate {
 func (e *Estimator) Rate() marker.Rate {
 	if e.isCapped() {
 		return marker.Rate(e.ceiling.rate())
+	}
+	if e.isHeld() {
+		return marker.Rate(e.plateau.limit)
 	}
 	return marker.Rate(e.capacity * e.factor)
 }
@@ -283,11 +304,19 @@ func (e *Estimator) Idle() bool { return e.throughput() < max(e.capacity/idleDiv
 // Busy reports whether the link has been well used lately, or may have been.
 func (e *Estimator) Busy() bool { return e.capacity == 0 || e.at-e.busyAt < busyLife }
 
+// HasRoom reports whether the link is thought to carry far more than is sent, or is being tried for that.
+func (e *Estimator) HasRoom() bool {
+	return e.state == Testing || e.State() == Probing && e.factor >= maxGain
+}
+
 // Informed reports whether there are samples to go by.
 func (e *Estimator) Informed() bool { return e.signal.ok }
 
-// TimedByTCP reports whether TCP's samples are enough, and speak for all flows that want more.
-func (e *Estimator) TimedByTCP() bool { return e.signal.byTCP && e.at-e.doubtedAt > busyLife }
+// TimedByTCP reports whether TCP's samples are enough. They are not if all are of the least sure
+// kind, or while they show a queue that may not be our link's.
+func (e *Estimator) TimedByTCP() bool {
+	return e.signal.byTCP && e.signal.answered && e.at-e.claimedAt > PingLife
+}
 
 // Wanted reports whether some flow has lately wanted more.
 func (e *Estimator) Wanted() bool { return e.at-e.wantedAt < busyLife }

@@ -23,11 +23,9 @@ const (
 	// correction. One sample moves it by maxSampleGain at most, so an outage does not wipe it out.
 	capacitySpans = 2
 	maxSampleGain = 0.4
-	// A link that delivers explainedPart of what was let through, at the lowest rate of the last
-	// cutRounds, may only have followed our cut. If its queue may be the other direction's too,
-	// the capacity then falls over ambiguousSpans as long, or each cut would call for the next.
-	explainedPart  = 0.8
-	cutRounds      = 6
+	// If the queue may be the other direction's, the link may deliver less only for our own cut, or
+	// for the ACKs that wait there. The capacity then falls over ambiguousSpans as long, or each
+	// cut would call for the next.
 	ambiguousSpans = 8
 
 	// Without a queue the gain is as much again as the link has delivered beyond its last
@@ -56,8 +54,9 @@ const (
 func (e *Estimator) isQueued() bool {
 	delay := e.Delay()
 	ours := e.capacity > 0 && e.at-e.busyAt < e.Lag()+delay || delay.Seconds()*e.throughput() >= ownPackets*fullPacket
-	// What an outage has held up shows as a long delay, which soon passes by itself.
-	ours = ours && e.at-e.silentAt > e.Lag()
+	// What an outage has held up shows as a long delay, which soon passes by itself. So only a
+	// packet counts that has left since.
+	ours = ours && e.crossedAt > e.silentAt
 	if e.capacity == 0 {
 		return ours && e.isClearlyQueued() || e.lingered > busyLife && (ours || e.signal.source == Ping && !e.Idle())
 	}
@@ -84,12 +83,12 @@ func (e *Estimator) track(elapsed time.Duration, delivered float64, gap time.Dur
 	e.factor = max(1+e.correction(e.Lag()), minFactor)
 	// The link was busy since the sample before only if no pause can have emptied it.
 	if span := capacitySpans * e.meterSpan(); gap > 0 && gap <= max(capacitySpans*deliverySpan, e.packets(deliveryPackets), e.Delay()) {
-		if sent := e.capacity * e.lowest; ambiguous && e.throughput() < e.capacity && e.throughput() > explainedPart*sent {
+		if ambiguous && e.throughput() < e.capacity {
 			span *= ambiguousSpans
 		}
 		e.capacity = max(e.capacity+(delivered/gap.Seconds()-e.capacity)*min(float64(gap)/float64(span+gap), maxSampleGain), 1)
 	}
-	e.usual += (e.capacity - e.usual) * float64(elapsed) / float64(elapsed+usualRounds*e.Lag())
+	e.usual += (e.capacity - e.usual) * part(elapsed, usualRounds*e.Lag())
 	e.state, e.queuedAt, e.tracked = Tracking, e.at, max(e.capacity, e.usual)
 }
 
@@ -102,7 +101,7 @@ func (e *Estimator) probe(elapsed time.Duration) {
 		e.lingered = min(max(e.lingered+elapsed, 0), 2*busyLife)
 		return
 	}
-	e.capacity += max(e.throughput()-e.capacity, 0) * float64(elapsed) / float64(elapsed+capacitySpans*e.meterSpan())
+	e.capacity += max(e.throughput()-e.capacity, 0) * part(elapsed, capacitySpans*e.meterSpan())
 	round := max(e.Lag(), e.packets(gainPackets))
 	waited := max(float64(e.Unqueued())/float64(round)-gainAfter, 0) / gainRounds
 	gain := min(e.capacity/e.tracked+(maxGain-1)*waited*waited, maxGain)

@@ -10,54 +10,63 @@ const (
 	maxDeliverySpan = 10 * deliverySpan
 )
 
-// meter measures what the link delivers.
+// meter measures what the link delivers, by the time at which it does.
+//
+// A download is seen then. An upload is seen before the link, and only a sample tells
+// that a packet has crossed, and after what wait. The sample's own time would not do:
+// a download's queue holds ACKs up, and then lets many through at once.
 type meter struct {
-	download bool
-	sent     history
-	// An upload is seen before the link. What was sent before crossedAt has crossed it.
-	crossedAt            time.Duration
-	delivered            float64       // bytes ever
-	sampled              bool          // since the step before
-	sampledAt            time.Duration // the latest step with a sample
-	deliveredThen        float64
-	unsampled            time.Duration // of an upload, which recentT does not have yet
-	recentBytes, recentT float64       // decayed sums
+	download  bool
+	sent      history
+	crossedAt time.Duration // what was sent before has crossed the link
+	waited    time.Duration // in its queue, by the last of that
+	sampled   bool          // since the step before
+
+	delivered            reading
+	sampledThen          reading // at the latest step with a sample
+	recentBytes, recentT float64 // decayed sums
+}
+
+// reading is the bytes that the link has ever delivered by some time.
+type reading struct {
+	at    time.Duration
+	bytes float64
 }
 
 func (m *meter) throughput() float64 {
 	return m.recentBytes / max(m.recentT, time.Millisecond.Seconds())
 }
 
-// sample notes that a packet has crossed the link, which left at some time.
-func (m *meter) sample(left time.Duration) { m.sampled, m.crossedAt = true, max(m.crossedAt, left) }
+// cross notes that a packet has crossed the link, which left at some time and then waited.
+func (m *meter) cross(left, waited time.Duration) {
+	if left >= m.crossedAt {
+		m.crossedAt, m.waited = left, waited
+	}
+}
 
-// count takes the bytes that have ever crossed the interface. An upload counts as
-// delivered up to crossedAt, which samples move on while the link is timed.
-func (m *meter) count(now, elapsed, span time.Duration, bytes uint64, timed bool) {
-	total := float64(bytes)
+// count takes the bytes that have ever crossed the interface. An upload counts as delivered
+// up to crossedAt, which samples move on while the link is timed.
+func (m *meter) count(now, span time.Duration, bytes uint64, timed bool) {
+	r := reading{now, float64(bytes)}
 	if !m.download {
-		m.sent.add(now, bytes)
-		total = m.sent.at(m.crossedAt)
-		// Only a sample tells what has crossed. Its bytes belong to all the time since the
-		// one before, or the throughput would peak at each, and pass for more capacity.
-		if m.unsampled += elapsed; timed && !m.sampled {
+		if m.sent.add(now, bytes); timed && !m.sampled {
 			return
 		}
-		elapsed, m.unsampled = m.unsampled, 0
+		r = reading{m.crossedAt + m.waited, m.sent.at(m.crossedAt)}
 	}
-	delivered := max(total-m.delivered, 0)
-	m.delivered += delivered
-	keep := float64(span) / float64(span+elapsed)
+	elapsed, delivered := min(max(r.at-m.delivered.at, 0), busyLife), max(r.bytes-m.delivered.bytes, 0)
+	m.delivered = reading{max(m.delivered.at, r.at), m.delivered.bytes + delivered}
+	keep := 1 - part(elapsed, span)
 	m.recentBytes, m.recentT = m.recentBytes*keep+delivered, m.recentT*keep+elapsed.Seconds()
 }
 
 // sinceSample returns what was delivered between a sample of this step and the one
 // before, and in what time. Without a new sample, that time is zero.
-func (m *meter) sinceSample(now time.Duration) (delivered float64, gap time.Duration) {
-	if !m.sampled {
-		return 0, 0
+func (m *meter) sinceSample() (delivered float64, gap time.Duration) {
+	if m.sampled && m.delivered.at > m.sampledThen.at {
+		delivered, gap = m.delivered.bytes-m.sampledThen.bytes, m.delivered.at-m.sampledThen.at
+		m.sampledThen = m.delivered
 	}
-	delivered, gap = m.delivered-m.deliveredThen, now-m.sampledAt
-	m.sampled, m.deliveredThen, m.sampledAt = false, m.delivered, now
+	m.sampled = false
 	return delivered, gap
 }

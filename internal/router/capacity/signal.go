@@ -22,11 +22,15 @@ type signal struct {
 	byTCP  bool   // it would be ok without pings
 	source Source // the surest
 
-	pinged  bool // there has been a Ping within PingLife
-	counted bool // a quorum of the traffic shows its losses
-	wanting bool // some flow would send more
-	spared  bool // one such has had no part in the link's loss
-	untimed demand
+	tcp      testimony // the same without pings
+	answered bool      // some of that is from an Answer
+
+	pinged   bool // there has been a Ping within PingLife
+	counted  bool // a quorum of the traffic shows its losses
+	wanting  bool // some flow would send more
+	spared   bool // one such has had no part in the link's loss
+	untimed  demand
+	newcomer bool
 }
 
 // consult returns the peers' view, and forgets their traffic and the silent ones.
@@ -44,6 +48,8 @@ func (all peers) consult(now time.Duration, upheld bool) (s signal) {
 				s.ok = s.ok || p.source == Ping || isPart(p.all, quorum)
 			} else {
 				byTCP, heard = byTCP+1, heard+p.timed
+				s.tcp.add(t)
+				s.answered = s.answered || p.source == Answer
 			}
 		}
 		if !t.given && !answers && p.traffic == (traffic{}) {
@@ -53,13 +59,14 @@ func (all peers) consult(now time.Duration, upheld bool) (s signal) {
 		timed, p.traffic = timed+p.timed, traffic{}
 	}
 	s.counted = isPart(timed, quorum)
-	s.byTCP = byTCP > 1 && (upheld || isPart(heard, quorum)) || byTCP == 1 && isPart(heard, loneMajority)
+	s.byTCP = byTCP > 0 && (upheld || isPart(heard, loneMajority)) || byTCP > 1 && isPart(heard, quorum)
 	s.ok = s.ok || s.byTCP
 	return s
 }
 
 // note takes what a peer's flows want.
 func (s *signal) note(now time.Duration, p *peer) {
+	s.newcomer = s.newcomer || p.newcomer
 	if p.wanting {
 		p.wantedAt = now
 	}
@@ -77,7 +84,7 @@ func (all peers) ignoreBystanders(now time.Duration) (rest marker.Rate) {
 	var total marker.Rate
 	var farther bool
 	for _, p := range all {
-		total, farther = total+p.all, farther || !p.near && p.timed > 0
+		total, farther = total+p.all, farther || !p.near && (p.timed > 0 || p.answers(now))
 	}
 	for _, p := range all {
 		if p.ignored = farther && p.near && !p.wanting && 2*p.timed < total && !p.answers(now); !p.ignored {

@@ -56,7 +56,7 @@ func (e *Estimator) Expect() {
 // doubt begins a trial if the estimate holds back a flow that has no say in it.
 func (e *Estimator) doubt() {
 	t, untimed, capacity := &e.trial, e.signal.untimed, float64(e.Capacity())
-	if e.signal.source == Ping && e.isClearlyQueued() {
+	if e.signal.source == Ping && e.Delay() > e.Target() {
 		t.proven, t.provenAt = max(e.capacity, e.throughput()), e.at
 	}
 	// Pings speak for the flows under way.

@@ -180,7 +180,7 @@ func (l *Loop) Untimed() (peer netip.Addr) {
 	var fastest float64
 	for dir := range l.sides {
 		s := &l.sides[dir]
-		if !s.heavy || !s.follows() || s.remote.TimedByTCP() {
+		if !s.heavy || !s.follows() || !s.remote.needsProbe(s.now) {
 			continue
 		}
 		for _, f := range s.flows {

@@ -25,12 +25,13 @@ const (
 // remote is the link beyond the interface, in one direction.
 type remote struct {
 	*capacity.Estimator
-	probes   map[netip.Addr]*capacity.Gauge
-	probedAt time.Duration
-	arrived  float64 // bytes, less those that the queue has dropped
-	crossed  float64 // bytes that have crossed the interface
-	drops    uint32  // the queue's count, as last seen
-	rate     marker.Rate
+	probes    map[netip.Addr]*capacity.Gauge
+	probedAt  time.Duration
+	untimedAt time.Duration // when a flow that is more than a call last had no gauge
+	arrived   float64       // bytes, less those that the queue has dropped
+	crossed   float64       // bytes that have crossed the interface
+	drops     uint32        // the queue's count, as last seen
+	rate      marker.Rate
 
 	dropped uint32  // the Conditioner's count of bytes, as last seen
 	refused float64 // by which that has risen in this turn
@@ -40,6 +41,11 @@ type remote struct {
 
 func newRemote(dir Direction) remote {
 	return remote{Estimator: capacity.New(dir == Download), probes: map[netip.Addr]*capacity.Gauge{}}
+}
+
+// needsProbe reports whether TCP says too little, or has lately said nothing of some flow.
+func (r *remote) needsProbe(now time.Duration) bool {
+	return !r.TimedByTCP() || now-r.untimedAt < handshakeLife
 }
 
 // refuse takes the Conditioner's count of dropped bytes.
@@ -52,7 +58,10 @@ func (s *side) watchRemote(now time.Duration, upload *lanes, role capacity.Role)
 	r, sample, b := &s.remote, &s.link.sample, &s.bottleneck.Config
 	for _, f := range s.flows {
 		r.hear(now, f, upload)
-		r.Carry(s.witnessed(f))
+		w := s.witnessed(f)
+		if r.Carry(w); w.Gauge == nil && (w.Wanting || w.Rate > callRate(sample.Rate)) {
+			r.untimedAt = now
+		}
 	}
 	// A download crosses the interface before its queue, and an upload after it.
 	if r.arrived += s.listed + s.light; s.dir == Download {

@@ -1,7 +1,6 @@
 package loop
 
 import (
-	"acns/internal/router/capacity"
 	"acns/internal/router/qdisc"
 	"acns/marker"
 )
@@ -38,7 +37,7 @@ func (s *side) serveLanes() (services qdisc.Services) {
 			weight = min(weight*(link-l.granted)/max(link-weight, 1), max(weight, least*maxTurn))
 		}
 		services[i].Weight = marker.Rate(max(weight, least))
-		if s.remote.State() == capacity.Testing {
+		if s.follows() && s.remote.HasRoom() {
 			continue
 		}
 		if l.flows > 0 && l.wanting && (held > 0 || reserved) {
