@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
-	"os"
 
 	"acns/internal/sys/wholefile"
 	"acns/marker"
@@ -34,7 +33,7 @@ type estimates struct {
 // load passes over a file that is unfit.
 func (e *estimates) load() {
 	var rates [2]marker.Rate
-	data, err := os.ReadFile(e.path)
+	data, err := wholefile.Read(e.path)
 	if err == nil {
 		_, err = fmt.Sscanf(string(data), estimatesFormat, &rates[0], &rates[1])
 		if err != nil || string(data) != fmt.Sprintf(estimatesFormat, rates[0], rates[1]) || max(rates[0], rates[1]) > fastestLink {

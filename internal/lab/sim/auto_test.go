@@ -92,10 +92,63 @@ func TestSlowServersDoNotThrottleAFlowUnderWay(t *testing.T) {
 			for i := range h.Flows[1:] {
 				h.Flows[1+i].Start = 3 * time.Second
 			}
-			if f, _ := withCall(t, s, h); usedBy(f.Goodput, rate-2*mbit) < 0.8 {
-				t.Errorf("%s, hops at %v: it got %.1f Mbit/s", name, hopRTT, f.Goodput)
+			// At any rate, a lane leaves unused what opening windows have called for.
+			f, _ := withCall(t, s, h)
+			for dir := range h.Lines {
+				h.Lines[dir].Auto, h.Lines[dir].Shaped = false, rate*95/100
+			}
+			if fixed, _ := withCall(t, s, h); f.Goodput < 0.9*fixed.Goodput || usedBy(fixed.Goodput, rate-2*mbit) < 0.7 {
+				t.Errorf("%s, hops at %v: it got %.1f Mbit/s, and %.1f at a fixed rate", name, hopRTT, f.Goodput, fixed.Goodput)
 			}
 		}
+	}
+}
+
+func TestSlowServersDoNotThrottleAVideoCall(t *testing.T) {
+	t.Parallel()
+	s := newSimulator(t)
+	for _, dir := range []loop.Direction{loop.Upload, loop.Download} {
+		for _, n := range []uint8{3, 8, 30} {
+			call, slow := going(dir, download("call", Video)), going(dir, download("slow", CUBIC))
+			call.Server, call.Rate, call.Start, slow.Place = 40, 5*mbit/2, 8*time.Second, Far
+			h := autoAt(60*mbit, append([]Flow{call}, several(n, slow)...)...)
+			h.Far, h.Warmup = Line{Capacity: capacity.Steady(4 * mbit), Buffer: uint32(4 * mbit)}, 14*time.Second
+			if f := simulate(t, s, h).Figures()[0]; f.Goodput < 2.3 {
+				t.Errorf("direction %d, %d servers: it got %.1f Mbit/s", dir, n, f.Goodput)
+			}
+		}
+	}
+}
+
+func TestASteadyLinkSparesCallsTheModemsQueueAndIsSeenToChange(t *testing.T) {
+	t.Parallel()
+	const rate, changeAt = 20 * mbit, 20 * time.Second
+	s := newSimulator(t)
+	for _, dir := range []loop.Direction{loop.Upload, loop.Download} {
+		h := autoAt(rate, append(several(3, going(dir, download("bulk", CUBIC))), going(dir, datagrams("call", callPayload, callRate)))...)
+		h.Warmup, h.Duration = 10*time.Second, changeAt
+		if f := simulate(t, s, h).Figures(); usedBy(f[0].Goodput, rate) < 0.92 || f[1].Delays.Quantile(0.5) > 2*ms {
+			t.Errorf("direction %d: %.1f Mbit/s, and the call's median is %v", dir, f[0].Goodput, f[1].Delays.Quantile(0.5))
+		}
+		for _, then := range []marker.Rate{rate / 2, rate * 5 / 4, 3 * rate} {
+			h.Lines[dir].Capacity.Steps = []capacity.Step{{Rate: rate}, {At: changeAt, Rate: then}}
+			h.Warmup, h.Duration = changeAt+2*time.Second, changeAt+4*time.Second
+			if f := simulate(t, s, h).Figures(); usedBy(f[0].Goodput, then) < 0.9 || f[1].Delays.Quantile(0.95) > 20*ms {
+				t.Errorf("direction %d, to %d: %.1f Mbit/s, and the call's p95 is %v", dir, then, f[0].Goodput, f[1].Delays.Quantile(0.95))
+			}
+		}
+	}
+}
+
+// Without samples, all that the trial of the flood lets through would pass for delivered.
+func TestAFloodDoesNotBlindAnUploadToOneServer(t *testing.T) {
+	t.Parallel()
+	bulk, flood := going(loop.Upload, download("bulk", CUBIC)), going(loop.Upload, datagrams("flood", 1200, rigRate*3/2))
+	flood.Start, flood.Server = 2*time.Second, 2
+	h := autoAt(rigRate, bulk, bulk, flood)
+	h.HopRTT = 0
+	if f := simulate(t, newSimulator(t), h).Figures()[0]; f.Goodput < 4 {
+		t.Errorf("the others got %.1f Mbit/s", f.Goodput)
 	}
 }
 
@@ -116,6 +169,7 @@ func TestTheQueueIsShortWhoeverFillsTheLink(t *testing.T) {
 		"QUIC that joins TCP":           {flows: append(several(2, tcp), late)},
 		"the same without probes":       {append(several(2, tcp), late), true},
 		"TCP beside a server before it": {flows: append(several(3, tcp), near)},
+		"QUIC beside such a server":     {flows: append(several(3, quic), near)},
 	} {
 		for _, dir := range []loop.Direction{loop.Upload, loop.Download} {
 			h := autoAt(rate)
@@ -182,9 +236,17 @@ func TestRandomLossIsNoPolicer(t *testing.T) {
 
 func TestADelayedACKIsNoQueue(t *testing.T) {
 	t.Parallel()
-	h := autoAt(mbit, going(loop.Upload, download("bulk", CUBIC)))
-	if f := simulate(t, newSimulator(t), h).Figures()[0]; usedBy(f.Goodput, mbit) < 0.75 {
-		t.Errorf("it got %.2f Mbit/s", f.Goodput)
+	s := newSimulator(t)
+	for _, ackDelay := range []time.Duration{40 * ms, 100 * ms, 200 * ms} {
+		for _, n := range []uint8{1, 3} {
+			bulk := going(loop.Upload, download("bulk", CUBIC))
+			bulk.AckDelay = ackDelay
+			h := autoAt(mbit, several(n, bulk)...)
+			h.HopRTT = 0
+			if f := simulate(t, s, h).Figures()[0]; usedBy(f.Goodput, mbit) < 0.95 {
+				t.Errorf("%d flows whose ACKs wait %v got %.2f Mbit/s", n, ackDelay, f.Goodput)
+			}
+		}
 	}
 }
 

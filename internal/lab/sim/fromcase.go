@@ -63,7 +63,7 @@ func FromCase(c scenario.Case) (Household, error) {
 			Place: places[e.Via], DSCP: e.DSCP, Start: e.Start, Stop: e.Stop, WiFi: e.WiFi,
 		}
 		if f.Server = 1 + uint8(f.Place)*(1+scenario.MaxAddresses); f.Place == Near {
-			f.RTT = nearRTT
+			f.RTT += nearRTT - c.Link.RTT
 		}
 		return f
 	}
@@ -187,7 +187,9 @@ func (h *Household) takeSettings(c scenario.Case) string {
 	for line := range strings.Lines(string(c.Router + "\n" + c.Bottleneck)) {
 		switch line = strings.TrimSpace(line); {
 		case line == "":
-		case line == autoProbe:
+		case strings.EqualFold(line, autoProbe) && !c.Modem.Provider:
+			return "probes without a provider's hops"
+		case strings.EqualFold(line, autoProbe):
 			h.HopRTT = c.Link.RTT
 		case line == "steer: false":
 			h.NoSteering = true

@@ -272,6 +272,8 @@ func (e *Estimator) ShaperRate(rate marker.Rate) marker.Rate {
 		return uploadGain * max(rate, e.Throughput())
 	case e.state == Draining && e.at < e.drain.until:
 		return rate / drainDivisor
+	case e.download && e.State() == Tracking:
+		return max(rate, marker.Rate(passedPart*e.capacity))
 	}
 	return rate
 }

@@ -11,6 +11,10 @@ const (
 	// minFactor of the capacity drains a queue nearly as fast as a pause, and keeps
 	// the samples coming.
 	minFactor = 0.3
+	// A download has crossed the link already. So its shaper passes passedPart of the capacity, and
+	// windows and the lanes' ceilings make the rest of a cut. With less, a second queue delays and
+	// drops calls. With all of it, the simulated modem stayed full on Wi-Fi.
+	passedPart = 0.9
 	// A delay counts as a queue from 1/queueDivisor of the target, so the rate is under
 	// control on both sides of that.
 	queueDivisor = 2

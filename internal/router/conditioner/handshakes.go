@@ -67,7 +67,7 @@ func (c *Conditioner) Remember(path string, log *slog.Logger) {
 }
 
 func readRecords(path string) ([]record, error) {
-	data, err := os.ReadFile(path)
+	data, err := wholefile.Read(path)
 	if err != nil {
 		return nil, err
 	}

@@ -76,6 +76,20 @@ func TestAWitnessShowsTheQueueThatItsFirstPingAfterAPauseMeets(t *testing.T) {
 	}
 }
 
+func TestWithoutAnExpressLaneAPingsWaitInTheRouterIsNotTheModems(t *testing.T) {
+	const path, modem = 30 * time.Millisecond, 10 * time.Millisecond
+	k := newFakeKernel(Upload, quiet)
+	k.sides[Upload].bottleneck.Config.Express = false
+	k.send(linkRate, 0)
+	k.answerAfter(path, time.Second)
+	k.delay = 50 * time.Millisecond
+	k.run(busyInterval)
+	k.answerAfter(path+k.delay+modem, 200*time.Millisecond)
+	if delay := k.sides[Upload].remote.Delay(); (delay - modem).Abs() > time.Millisecond {
+		t.Errorf("the delay is %v, want %v", delay, modem)
+	}
+}
+
 func TestOnlyABusyLinkThatTCPDoesNotTimeNeedsAWitness(t *testing.T) {
 	k := newFakeKernel(Upload, quiet)
 	check := func(when string, want netip.Addr) {
@@ -91,20 +105,30 @@ func TestOnlyABusyLinkThatTCPDoesNotTimeNeedsAWitness(t *testing.T) {
 	s.bottleneck.Config.Auto = true
 	k.answerAfter(30*time.Millisecond, time.Second)
 	check("with pings alone", peer)
-	timed := func() {
-		for end := k.now + 2*time.Second; k.now < end; k.run(busyInterval) {
-			s.remote.Report(k.now, peer, capacity.Sample{Base: 30 * time.Millisecond}, capacity.Answer)
+	shown := func(delay time.Duration, source capacity.Source, pinged bool) {
+		for end := k.now + 3*time.Second; k.now < end; k.run(busyInterval) {
+			sample := capacity.Sample{Base: 30 * time.Millisecond, Delay: delay}
+			if s.remote.Report(k.now, peer, sample, source); pinged {
+				s.remote.Report(k.now, netip.MustParseAddr("192.0.2.9"), sample, capacity.Ping)
+			}
 		}
 	}
+	timed := func() { shown(0, capacity.Answer, false) }
 	s.byEntry[f].gauge = s.remote.NewGauge(0)
 	timed()
 	check("with samples of TCP's", netip.Addr{})
-	other := k.send(linkRate*3/4, 0)
+	shown(0, capacity.WindowEdge, false)
+	check("with samples of a window's edge", peer)
+	other := k.send(linkRate/10, 0)
 	timed()
-	check("beside a flow without any that wants more", peer)
+	check("beside a flow without any that is more than a call", peer)
 	other.rate = 0
 	timed()
 	check("once that has ended", netip.Addr{})
+	shown(10*time.Millisecond, capacity.Answer, false)
+	check("while TCP alone shows a queue", peer)
+	shown(30*time.Millisecond, capacity.Answer, true)
+	check("once a ping has met that too", netip.Addr{})
 	k.run(time.Second)
 	check("once that is old", peer)
 	f.rate = 10_000

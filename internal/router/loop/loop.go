@@ -137,6 +137,11 @@ func (l *Loop) Probed(e probe.Echo) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for dir := range l.sides {
+		if s := &l.sides[dir]; s.bottleneck != nil && !s.bottleneck.Config.Express { // so it has waited with the rest
+			e.RTT = max(e.RTT-duration(s.link.queued), e.Least, 1)
+		}
+	}
+	for dir := range l.sides {
 		if s := &l.sides[dir]; s.heavy || !l.sides[dir^1].heavy {
 			s.remote.probed(e, &l.sides[dir^1].remote)
 		}

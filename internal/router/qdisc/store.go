@@ -57,7 +57,7 @@ func (s store) save(index int, tree []node) error {
 
 // load returns an interface's displaced qdiscs, or nil if it had none.
 func (s store) load(index int) ([]node, error) {
-	data, err := os.ReadFile(s.path(index))
+	data, err := wholefile.Read(s.path(index))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	} else if err != nil {

@@ -6,13 +6,14 @@ modem: {down: 50mbit, up: 10mbit, shaped: auto, provider: true}
 bottleneck: {probe: auto}
 flows:
   - {name: bulk, count: 3}
-  - {name: near, via: near-server, rate: 500kbit}
+  - &near {name: near, via: near-server, rate: 500kbit}
 udp:
   - {name: call, host: phone, size: 200, interval: 20ms}
 cases:
   - {name: up}
   - {name: down, link: {direction: download}}
+  - {name: quic-up, flows: [{name: bulk, count: 3, protocol: quic}, *near]}
 targets:
-  - {case: up, metric: modem_use, direction: upload, min: 0.85}
+  - {case: [up, quic-up], metric: modem_use, direction: upload, min: 0.85}
   - {case: down, metric: modem_use, direction: download, min: 0.85}
   - {metric: added_p95, flow: call, max: 25}

@@ -25,9 +25,15 @@ cases:
     bottleneck: *probe
     far_server: {rate: 4mbit, buffer: 100ms, polices: true}
     flows: [{name: slow, count: 3, addresses: 3, via: far-server, variant: bbr}, *tcp]
+  - name: video-call # which takes 12 s to its highest rate
+    bottleneck: *probe
+    duration: 28s
+    warmup: 20s
+    flows: [*held, {name: video, program: video-call, start: 5s}]
   - {name: far-queue-no-probe, flows: *far}
   - {name: paced-no-probe, modem: {down: 50mbit}, flows: *paced}
 targets:
   - {case: [far-queue, throttled-video, far-queue-tcp, far-policer-tcp, far-queue-no-probe], metric: goodput, flow: fast, min: 45}
   - {case: [paced, paced-no-probe], metric: goodput, flow: fast, min: 38}
+  - {case: video-call, metric: picture_rate, flow: video, min: 2.25}
   - {case: [far-queue, paced, throttled-video, far-queue-tcp, far-policer-tcp], metric: added_p95, flow: call, max: 40}
