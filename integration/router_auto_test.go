@@ -143,3 +143,25 @@ func TestRouterWarnsOfARateThatIsTooHigh(t *testing.T) {
 		r.finish()
 	})
 }
+
+// Without timestamps, a sender that has nothing to send looks like one whose data waits in a queue.
+func TestALiveStreamBringsNoAdviceAboutARightRate(t *testing.T) {
+	timed.Mark(t)
+	eachRig(t, modems(20*mbit, 50*mbit), func(r *rig) {
+		must(r, r.path.Client.SetSysctl("net.ipv4.tcp_timestamps", "0"))
+		r.start("bottlenecks: [{interface: wan, rate: 19mbit, download: {rate: 47500kbit}}]\n")
+		ends := upload(r.path)
+		ends.Download = true
+		r.bulk = startTCP(r, traffic.TCP{Ends: ends, Congestion: "cubic", Rate: 3 * mbit})
+		const twoVerdicts = 8 * time.Second
+		for start := time.Now(); time.Since(start) < twoVerdicts; time.Sleep(200 * time.Millisecond) {
+			if b := r.bottleneck(true); b.SuggestedRateBPS != 0 || b.UnsureRateBPS != 0 {
+				r.Fatalf("after %v: %+v", time.Since(start), b)
+			}
+		}
+		if b := r.bottleneck(true); b.SteeredFlows == 0 || r.bulk.Received() < 2e6 {
+			r.Errorf("the stream has %d bytes: %+v", r.bulk.Received(), b)
+		}
+		r.finish()
+	})
+}

@@ -295,3 +295,15 @@ func TestTheAdviceAboutAFixedRateGoesByTheEvidence(t *testing.T) {
 		}
 	}
 }
+
+// Samples are sparse behind a queue of a second.
+func TestASteepFallIsFollowed(t *testing.T) {
+	t.Parallel()
+	const rate, then = 40 * mbit, 2 * mbit
+	h := autoAt(rate, several(3, going(loop.Upload, download("bulk", CUBIC)))...)
+	h.Lines[loop.Upload].Capacity.Steps = []capacity.Step{{Rate: rate}, {At: 5 * time.Second, Rate: then}}
+	h.Lines[loop.Upload].Buffer, h.Warmup = uint32(then), 9*time.Second
+	if f, p95 := withCall(t, newSimulator(t), h); usedBy(f.Goodput, then) < 0.75 || p95 > 60*ms {
+		t.Errorf("%.1f Mbit/s, and the call's p95 is %v", f.Goodput, p95)
+	}
+}

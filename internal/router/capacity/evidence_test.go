@@ -173,3 +173,25 @@ func TestAResumedEstimateIsCorrectedEitherWay(t *testing.T) {
 		d.wantEstimate(t, 20*mbit)
 	}
 }
+
+func TestADelayThatComesAndGoesNeitherLowersAHoldNorHidesAFasterLink(t *testing.T) {
+	for _, every := range []time.Duration{300 * ms, 500 * ms, 700 * ms, second, 1300 * ms} {
+		d := newDownload()
+		d.run(12*second, d.queue(20*mbit, true))
+		for _, rate := range []float64{20 * mbit, 60 * mbit} {
+			modem := d.queue(rate, true)
+			disturbed := func() traffic {
+				all := modem()
+				if d.now%every < 60*ms {
+					all.delay += 8 * ms
+				}
+				return all
+			}
+			d.run(4*second, disturbed)
+			before := d.bytes
+			if d.run(60*second, disturbed); d.bytes-before < 0.9*60*rate {
+				t.Errorf("every %v: %.1f of %.0f Mbit/s", every, (d.bytes-before)/60/mbit, rate/mbit)
+			}
+		}
+	}
+}

@@ -58,11 +58,10 @@ const (
 func (e *Estimator) isQueued() bool {
 	delay := e.Delay()
 	ours := e.capacity > 0 && e.at-e.busyAt < e.Lag()+delay || delay.Seconds()*e.throughput() >= ownPackets*fullPacket
-	// What an outage has held up shows as a long delay, which soon passes by itself. So only a
-	// packet counts that has left since.
-	ours = ours && e.crossedAt > e.silentAt
-	if e.capacity == 0 {
-		return ours && e.isClearlyQueued() || e.lingered > busyLife && (ours || e.signal.source == Ping && !e.Idle())
+	// What an outage has held up shows as a long delay, which soon passes by itself.
+	ours = ours && e.at-e.silentAt > e.Lag()
+	if e.capacity == 0 { // a first estimate from that would be far too low, so it waits for a later packet
+		return ours && e.isClearlyQueued() && e.crossedAt > e.silentAt || e.lingered > busyLife && (ours || e.signal.source == Ping && !e.Idle())
 	}
 	return ours && delay >= e.Target()/queueDivisor
 }

@@ -44,7 +44,6 @@ type traffic struct {
 	timed, all marker.Rate
 	wanting    bool // a timed flow would send more
 	untimed    demand
-	newcomer   bool
 }
 
 // demand says whether among some flows one wants more, and whether such a one is new.
@@ -87,7 +86,6 @@ func (p *peer) add(now time.Duration, s Sample, source Source) {
 }
 
 func (p *peer) carry(f Flow) {
-	p.newcomer = p.newcomer || f.Wanting && f.New
 	if f.Gauge == nil {
 		p.all += min(f.Rate, f.Share) // the shaper holds it to that
 		p.untimed = p.untimed.or(demand{f.Wanting, f.Wanting && f.New})

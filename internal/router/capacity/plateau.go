@@ -18,8 +18,11 @@ const (
 	slowerPart, fasterGain = 0.75, 1.1
 	meanSpans              = 4
 	// The rate rises after holdFor with the square of time, and would double in doubleAfter. So it
-	// meets the queue at about 1.1 times the level, and finds a faster link within 1.2 s.
+	// meets the queue gently, and finds a faster link within 1.3 s.
 	holdFor, doubleAfter = 600 * time.Millisecond, 1400 * time.Millisecond
+	// A queue ends the rise only from lookGain times the level, or one that comes and goes by
+	// itself would hide a faster link.
+	lookGain = 1.2
 )
 
 type plateau struct {
@@ -40,8 +43,12 @@ func (e *Estimator) watchPlateau(elapsed time.Duration, ambiguous bool) {
 	switch {
 	case p.mean > fasterGain*p.level, e.isClearlyQueued() && e.capacity < slowerPart*p.level:
 		p.level, p.steadyFor = e.capacity, 0
+	case p.limit > 0 && p.limit < p.level: // a queue is a burst's then, and the link delivers only our own limit
 	case e.state == Tracking && e.Delay() > e.Target():
-		p.level, p.fullAt = p.level+(e.capacity-p.level)*part(elapsed, usualRounds*e.Lag()), e.at
+		p.level += (max(e.capacity, p.mean) - p.level) * part(elapsed, usualRounds*e.Lag())
+		if p.limit == 0 || p.limit > lookGain*p.level {
+			p.fullAt = e.at
+		}
 	}
 	// Slow servers are steady too, so it takes a ping's word.
 	if p.limit = 0; p.steadyFor < steadyAfter || ambiguous || !e.isProven() {

@@ -25,12 +25,11 @@ type signal struct {
 	tcp      testimony // the same without pings
 	answered bool      // some of that is from an Answer
 
-	pinged   bool // there has been a Ping within PingLife
-	counted  bool // a quorum of the traffic shows its losses
-	wanting  bool // some flow would send more
-	spared   bool // one such has had no part in the link's loss
-	untimed  demand
-	newcomer bool
+	pinged  bool // there has been a Ping within PingLife
+	counted bool // a quorum of the traffic shows its losses
+	wanting bool // some flow would send more
+	spared  bool // one such has had no part in the link's loss
+	untimed demand
 }
 
 // consult returns the peers' view, and forgets their traffic and the silent ones.
@@ -66,7 +65,6 @@ func (all peers) consult(now time.Duration, upheld bool) (s signal) {
 
 // note takes what a peer's flows want.
 func (s *signal) note(now time.Duration, p *peer) {
-	s.newcomer = s.newcomer || p.newcomer
 	if p.wanting {
 		p.wantedAt = now
 	}

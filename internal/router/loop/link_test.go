@@ -88,6 +88,11 @@ func TestWithoutAnExpressLaneAPingsWaitInTheRouterIsNotTheModems(t *testing.T) {
 	if delay := k.sides[Upload].remote.Delay(); (delay - modem).Abs() > time.Millisecond {
 		t.Errorf("the delay is %v, want %v", delay, modem)
 	}
+	k.answerAfter(path, 200*time.Millisecond) // these slip through, and must not shorten the path
+	k.delay = 0
+	if k.answerAfter(path, time.Second); k.sides[Upload].remote.Delay() > time.Millisecond {
+		t.Errorf("without a queue the delay is %v", k.sides[Upload].remote.Delay())
+	}
 }
 
 func TestOnlyABusyLinkThatTCPDoesNotTimeNeedsAWitness(t *testing.T) {

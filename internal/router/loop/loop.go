@@ -136,14 +136,15 @@ func (l *Loop) Configure(upload, download *Bottleneck) {
 func (l *Loop) Probed(e probe.Echo) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	var waited time.Duration
 	for dir := range l.sides {
-		if s := &l.sides[dir]; s.bottleneck != nil && !s.bottleneck.Config.Express { // so it has waited with the rest
-			e.RTT = max(e.RTT-duration(s.link.queued), e.Least, 1)
+		if s := &l.sides[dir]; s.bottleneck != nil && !s.bottleneck.Config.Express {
+			waited += duration(s.link.queued)
 		}
 	}
 	for dir := range l.sides {
 		if s := &l.sides[dir]; s.heavy || !l.sides[dir^1].heavy {
-			s.remote.probed(e, &l.sides[dir^1].remote)
+			s.remote.probed(e, waited, &l.sides[dir^1].remote)
 		}
 	}
 }

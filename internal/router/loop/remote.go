@@ -151,8 +151,9 @@ func (s *side) witnessed(f *flow) capacity.Flow {
 	return w
 }
 
-// probed takes the answer to a ping, less any queue that the other direction is known to have.
-func (r *remote) probed(e probe.Echo, other *remote) {
+// probed takes the answer to a ping, less its wait in the router and any queue that the other
+// direction is known to have.
+func (r *remote) probed(e probe.Echo, waited time.Duration, other *remote) {
 	g := r.probes[e.From]
 	// There is one witness at a time. It is not pinged on an idle link, so its first
 	// answers after a pause may have met a queue already.
@@ -166,9 +167,10 @@ func (r *remote) probed(e probe.Echo, other *remote) {
 	}
 	s, source := r.Measure(g, e.At, e.RTT, capacity.Timestamp{}), capacity.Ping
 	if other.OneWay() {
-		theirs := min(other.Delay(), max(s.Delay, 0))
-		s.Delay, s.Base = s.Delay-theirs, s.Base+theirs
+		waited += other.Delay()
 	}
+	waited = min(waited, max(s.Delay, 0))
+	s.Delay, s.Base = s.Delay-waited, s.Base+waited
 	if e.FromPeer {
 		source = capacity.PeerPing
 	}
