@@ -167,7 +167,7 @@ func (e *Estimator) Step(now time.Duration, bytes uint64, role Role) {
 	case role == StandBy && ambiguous && e.Delay() < standByRounds*e.Lag() && (e.factor < provedGain || e.isQueued()):
 		e.standBy(elapsed)
 	case e.isQueued():
-		if e.track(elapsed, delivered, gap, ambiguous); role != Observe {
+		if e.track(elapsed, delivered, gap, ambiguous); role != Observe && !e.plateau.isAbove() { // a hold follows, which is a drain too
 			e.testQueue()
 		}
 	default:

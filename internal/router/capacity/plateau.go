@@ -20,9 +20,9 @@ const (
 	// The rate rises after holdFor with the square of time, and would double in doubleAfter. So it
 	// meets the queue gently, and finds a faster link within 1.3 s.
 	holdFor, doubleAfter = 600 * time.Millisecond, 1400 * time.Millisecond
-	// A queue ends the rise only from lookGain times the level, or one that comes and goes by
-	// itself would hide a faster link.
-	lookGain = 1.2
+	// A queue ends the rise only from lookGain times the level, which is just past fasterGain.
+	// Otherwise one that comes and goes by itself would hide a faster link.
+	lookGain = 1.13
 )
 
 type plateau struct {
@@ -43,9 +43,9 @@ func (e *Estimator) watchPlateau(elapsed time.Duration, ambiguous bool) {
 	switch {
 	case p.mean > fasterGain*p.level, e.isClearlyQueued() && e.capacity < slowerPart*p.level:
 		p.level, p.steadyFor = e.capacity, 0
-	case p.limit > 0 && p.limit < p.level: // a queue is a burst's then, and the link delivers only our own limit
+	case p.limit > 0 && !p.isAbove(): // a queue is a burst's then, and the link delivers only our own limit
 	case e.state == Tracking && e.Delay() > e.Target():
-		p.level += (max(e.capacity, p.mean) - p.level) * part(elapsed, usualRounds*e.Lag())
+		p.level += (e.capacity - p.level) * part(elapsed, usualRounds*e.Lag())
 		if p.limit == 0 || p.limit > lookGain*p.level {
 			p.fullAt = e.at
 		}
@@ -59,6 +59,9 @@ func (e *Estimator) watchPlateau(elapsed time.Duration, ambiguous bool) {
 		e.drain.latest = e.at // a hold is a drain too
 	}
 }
+
+// isAbove reports whether the rise has passed the level.
+func (p *plateau) isAbove() bool { return p.limit > p.level }
 
 // isHeld reports whether the plateau limits the rate.
 func (e *Estimator) isHeld() bool {
