@@ -62,7 +62,7 @@ type Estimator struct {
 	base, jitter time.Duration // smoothed
 	busyAt       time.Duration // when half of the capacity was last used
 	silentAt     time.Duration // when there was last no signal
-	claimedAt    time.Duration // when TCP last showed a queue for which no ping had vouched
+	claimedAt    time.Duration // when TCP last showed a queue while no ping had met one
 	wantedAt     time.Duration // when any flow last wanted more
 	doubtedAt    time.Duration // when a flow that is not timed last wanted more
 
@@ -200,7 +200,7 @@ func (e *Estimator) measure(now time.Duration, bytes uint64) {
 		e.silentAt = now
 		e.cross(now-e.base, 0)
 	}
-	if e.signal.byTCP && e.signal.tcp.Delay > e.Target() && !e.isProven() {
+	if e.signal.byTCP && e.signal.tcp.Delay > e.Target() && !e.isWitnessed() {
 		e.claimedAt = now
 	}
 	if e.signal.wanting {
@@ -315,7 +315,9 @@ func (e *Estimator) HasRoom() bool {
 func (e *Estimator) Informed() bool { return e.signal.ok }
 
 // TimedByTCP reports whether TCP's samples are enough. They are not if all are of the least sure
-// kind, or while they show a queue that may not be our link's.
+// kind, or until a ping has met the queue that they show. That is not checked again at every
+// fall: pings show less delay than data on a link that has slowed down, and on recorded LTE they
+// added 6 ms to a call's p95.
 func (e *Estimator) TimedByTCP() bool {
 	return e.signal.byTCP && e.signal.answered && e.at-e.claimedAt > PingLife
 }

@@ -1,6 +1,9 @@
 package capacity
 
-import "time"
+import (
+	"cmp"
+	"time"
+)
 
 const (
 	// Deliveries are averaged over deliverySpan, which covers a few grants of a cable or
@@ -54,7 +57,7 @@ func (m *meter) count(now, span time.Duration, bytes uint64, timed bool) {
 		}
 		r = reading{m.crossedAt + m.waited, m.sent.at(m.crossedAt)}
 	}
-	elapsed, delivered := min(max(r.at-m.delivered.at, 0), busyLife), max(r.bytes-m.delivered.bytes, 0)
+	elapsed, delivered := min(max(r.at-cmp.Or(m.delivered.at, r.at-maxStep), 0), busyLife), max(r.bytes-m.delivered.bytes, 0)
 	m.delivered = reading{max(m.delivered.at, r.at), m.delivered.bytes + delivered}
 	keep := 1 - part(elapsed, span)
 	m.recentBytes, m.recentT = m.recentBytes*keep+delivered, m.recentT*keep+elapsed.Seconds()

@@ -42,8 +42,13 @@ type trial struct {
 
 // isProven reports whether a ping has vouched for the estimate. Of a ceiling it says nothing.
 func (e *Estimator) isProven() bool {
-	t, age := &e.trial, e.at-e.trial.provenAt
-	return !e.isCapped() && t.provenAt > 0 && age < proofLife && (e.capacity >= provenPart*t.proven || age < busyLife)
+	t := &e.trial
+	return !e.isCapped() && e.isWitnessed() && (e.capacity >= provenPart*t.proven || e.at-t.provenAt < busyLife)
+}
+
+// isWitnessed reports whether a ping has lately met a queue, at any rate.
+func (e *Estimator) isWitnessed() bool {
+	return e.trial.provenAt > 0 && e.at-e.trial.provenAt < proofLife
 }
 
 // Expect tells a download of a new flow that will not be timed, or of its request.

@@ -59,7 +59,7 @@ func (s *side) watchRemote(now time.Duration, upload *lanes, role capacity.Role)
 	for _, f := range s.flows {
 		r.hear(now, f, upload)
 		w := s.witnessed(f)
-		if r.Carry(w); w.Gauge == nil && (w.Wanting || w.Rate > callRate(sample.Rate)) {
+		if r.Carry(w); w.Gauge == nil && (w.Wanting || w.Rate > twoCalls) {
 			r.untimedAt = now
 		}
 	}
