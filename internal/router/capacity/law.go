@@ -13,8 +13,8 @@ const (
 	minFactor = 0.3
 	// A download has crossed the link already. So its shaper passes passedPart of the capacity, and
 	// windows and the lanes' ceilings make the rest of a cut. With less, a second queue delays and
-	// drops calls. With all of it, the simulated modem stayed full on Wi-Fi.
-	passedPart = 0.9
+	// drops calls. With 0.9, the modem drained more slowly, and a call's p95 on recorded LTE was 5 ms longer.
+	passedPart = 0.6
 	// A delay counts as a queue from 1/queueDivisor of the target, so the rate is under
 	// control on both sides of that.
 	queueDivisor = 2
