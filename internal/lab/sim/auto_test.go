@@ -92,8 +92,10 @@ func TestSlowServersDoNotThrottleAFlowUnderWay(t *testing.T) {
 			for i := range h.Flows[1:] {
 				h.Flows[1+i].Start = 3 * time.Second
 			}
-			// At any rate, a lane leaves unused what opening windows have called for.
 			f, _ := withCall(t, s, h)
+			if usedBy(f.Goodput, rate-2*mbit) < 0.8 {
+				t.Errorf("%s, hops at %v: it got %.1f Mbit/s", name, hopRTT, f.Goodput)
+			}
 			for dir := range h.Lines {
 				h.Lines[dir].Auto, h.Lines[dir].Shaped = false, rate*95/100
 			}
@@ -237,6 +239,9 @@ func TestRandomLossIsNoPolicer(t *testing.T) {
 func TestADelayedACKIsNoQueue(t *testing.T) {
 	t.Parallel()
 	s := newSimulator(t)
+	if f := simulate(t, s, autoAt(mbit, going(loop.Upload, download("bulk", CUBIC)))).Figures()[0]; usedBy(f.Goodput, mbit) < 0.75 {
+		t.Errorf("with probes it got %.2f Mbit/s", f.Goodput)
+	}
 	for _, ackDelay := range []time.Duration{40 * ms, 100 * ms, 200 * ms} {
 		for _, n := range []uint8{1, 3} {
 			bulk := going(loop.Upload, download("bulk", CUBIC))

@@ -124,7 +124,10 @@ func TestOnlyABusyLinkThatTCPDoesNotTimeNeedsAWitness(t *testing.T) {
 	check("with samples of TCP's", netip.Addr{})
 	shown(0, capacity.WindowEdge, false)
 	check("with samples of a window's edge", peer)
-	other := k.send(linkRate/10, 0)
+	other := k.send(linkRate*3/4, 0)
+	timed()
+	check("beside a flow without any that wants more", peer)
+	other.rate = linkRate / 10
 	timed()
 	check("beside a flow without any that is more than a call", peer)
 	other.rate = 0
