@@ -338,3 +338,6 @@ func (e *Estimator) meterSpan() time.Duration { return max(deliverySpan, e.packe
 func (e *Estimator) packets(n float64) time.Duration {
 	return time.Duration(n * fullPacket / max(e.capacity, e.throughput(), Slowest) * float64(time.Second))
 }
+
+// part returns how far an average over span moves towards a sample that covers elapsed.
+func part(elapsed, span time.Duration) float64 { return float64(elapsed) / float64(elapsed+span) }

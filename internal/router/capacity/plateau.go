@@ -6,8 +6,8 @@ import "time"
 // their speed, and need not be followed so closely. So a line that has been steady for a while
 // is held just under its level, as by a fixed rate, and only looked at in between:
 //
-//	┌──▶ hold ──▶ rise slowly ──a queue──┐      A link that has sped up or slowed down
-//	└────────────────────────────────────┘      is no longer steady.
+//	┌──▶ hold ──▶ rise slowly ──a queue──┐      A change in the link's speed ends
+//	└────────────────────────────────────┘      this cycle.
 
 const (
 	// A link is steady once flows have wanted more of it for steadyAfter. A cellular link
@@ -67,6 +67,3 @@ func (p *plateau) isAbove() bool { return p.limit > p.level }
 func (e *Estimator) isHeld() bool {
 	return e.plateau.limit > 0 && e.plateau.limit < e.capacity*e.factor
 }
-
-// part returns how far an average over span moves towards a sample that covers elapsed.
-func part(elapsed, span time.Duration) float64 { return float64(elapsed) / float64(elapsed+span) }

@@ -19,7 +19,7 @@ cases:
   - {name: auto, modem: &auto {shaped: auto, provider: true}, bottleneck: &probe {probe: auto}}
   - {name: fixed-later, duration: 60s, warmup: 40s}
   - {name: auto-later, duration: 60s, warmup: 40s, modem: *auto, bottleneck: *probe}
-  # --set modem.down.trace=FILE replays a recording instead, in these two.
+  # --set modem.down.trace=FILE replays a recording instead; pick these two with --case.
   - name: cellular
     modem: {down: &cellular {generate: cellular, rate: 5mbit, average: 500ms}, up: 6mbit, buffer: 500ms, shaped: auto, provider: true}
     bottleneck: *probe
