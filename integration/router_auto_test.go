@@ -155,7 +155,7 @@ func TestALiveStreamBringsNoAdviceAboutARightRate(t *testing.T) {
 		r.bulk = startTCP(r, traffic.TCP{Ends: ends, Congestion: "cubic", Rate: 3 * mbit})
 		const twoVerdicts = 8 * time.Second
 		for start := time.Now(); time.Since(start) < twoVerdicts; time.Sleep(200 * time.Millisecond) {
-			if b := r.bottleneck(true); b.SuggestedRateBPS != 0 || b.UnsureRateBPS != 0 {
+			if b := r.bottleneck(true); b.SuggestedRateBPS != 0 || b.UnsureRateBPS != 0 || b.RemoteDelayMS > 200 {
 				r.Fatalf("after %v: %+v", time.Since(start), b)
 			}
 		}

@@ -56,8 +56,11 @@ func (r *remote) refuse(dropped uint32) {
 // watchRemote moves the estimate of the link beyond the router on.
 func (s *side) watchRemote(now time.Duration, upload *lanes, role capacity.Role) {
 	r, sample, b := &s.remote, &s.link.sample, &s.bottleneck.Config
+	// A queue makes a sender look as if it had nothing to send, and the other way round. Only
+	// a trial tells which, and a fixed rate allows none.
+	mayQueue := r.Busy() && (b.Auto || float64(r.Throughput()) >= edgePart*float64(sample.Rate))
 	for _, f := range s.flows {
-		r.hear(now, f, upload)
+		r.hear(now, f, upload, mayQueue)
 		w := s.witnessed(f)
 		if r.Carry(w); w.Gauge == nil && (w.Wanting || w.Rate > twoCalls) {
 			r.untimedAt = now
@@ -89,8 +92,9 @@ func (f *flow) farAddress() netip.Addr {
 	return f.Wire.Destination().Addr()
 }
 
-// hear takes what a flow's round trips to its far end say.
-func (r *remote) hear(now time.Duration, f *flow, upload *lanes) {
+// hear takes what a flow's round trips to its far end say. mayQueue is set if the link
+// carries enough to be full.
+func (r *remote) hear(now time.Duration, f *flow, upload *lanes, mayQueue bool) {
 	peer, l, handshake := f.farAddress(), f.roundTrip.receiverLap, f.ReceiverSide
 	if f.Direction == Download {
 		l, handshake = f.roundTrip.senderLap, f.SenderSide
@@ -103,7 +107,7 @@ func (r *remote) hear(now time.Duration, f *flow, upload *lanes) {
 	}
 	// The edge of a window times the path only while the sender waits for it.
 	byEdge := f.Direction == Download && !f.Timestamps
-	if l == (lap{}) || !l.exact && f.gauge.Fresh(now) || byEdge && (f.means != steered || !r.Busy() && f.limit != windowLimited) {
+	if l == (lap{}) || !l.exact && f.gauge.Fresh(now) || byEdge && (f.means != steered || !mayQueue && f.limit != windowLimited) {
 		return
 	}
 	if f.Direction == Upload && f.resentAt > l.began { // its ACK may have waited for a lost segment
