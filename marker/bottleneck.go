@@ -136,9 +136,15 @@ func (b *Bottleneck) Decide(now, age time.Duration, f *Flow, h *Host, p Packet, 
 // so the lightest of them would otherwise pay for that traffic.
 func (b *Bottleneck) ownBacklog(now time.Duration, q Queue) uint32 {
 	micros := uint64(min(max(now-b.last, 0), maxDelay)) / 1000
+	b.virtual += b.unshown(now, q)
 	b.virtual -= min(b.virtual, micros*uint64(q.Rate/virtualDivisor)/1_000_000)
 	b.virtual = min(b.virtual, uint64(max(q.Limit, q.Backlog)))
 	return min(q.Backlog, uint32(b.virtual))
+}
+
+// unshown returns the bytes that have arrived since the latest packet, without being shown.
+func (b *Bottleneck) unshown(now time.Duration, q Queue) uint64 {
+	return uint64(min(max(now-b.last, 0), maxDelay)) / 1000 * uint64(min(q.Unshown, q.Rate)) / 1_000_000
 }
 
 // weigh fills in the flow's standing.
@@ -210,7 +216,7 @@ func (b *Bottleneck) smoothDelay(now time.Duration, size uint32, q Queue) {
 		sample = drainTime(uint64(q.Backlog)+uint64(min(size, fullPacket)), q.Rate)
 	}
 	window := max(uint64(q.Rate)/delayHz, 2*uint64(max(size, fullPacket)))
-	pull := uint64(size) << 16 / window
+	pull := min(uint64(size)+b.unshown(now, q), window) << 16 / window
 	gap, span := max(now-b.last, 0), drainTime(min(window, math.MaxUint32), q.Rate)
 	switch {
 	case gap > b.delay+span:

@@ -103,6 +103,9 @@ type Queue struct {
 	// packets that name no Share. Target is then the delay to hold.
 	Level  Rate
 	Target time.Duration
+	// Unshown is the rate of the arrivals that the caller keeps to their shares by
+	// other means, and does not show to the law. They count as a cause of the queue.
+	Unshown Rate
 }
 
 // Packet is what the law needs to know of one packet.

@@ -8,7 +8,6 @@ import (
 )
 
 const (
-	auditWindow = time.Second
 	// A finding takes this many windows in a row, since the counters are not
 	// read at one instant.
 	auditStrikes = 2
@@ -24,7 +23,7 @@ const (
 type counts struct {
 	link    uint64 // bytes by the interface's own counter
 	queued  uint64 // bytes that left the queue
-	judged  uint64 // bytes that the dataplane saw
+	judged  uint64 // bytes that the dataplane saw, or let go past
 	packets uint64 // and their number
 	drops   uint64 // by the law and the queue
 }
@@ -53,23 +52,21 @@ type audit struct {
 	foundAt time.Time
 }
 
-// examine brings b.bypass up to date, once in each window.
-func (b *bottleneck) examine(link qdisc.Link, p path) {
-	now := time.Now()
-	if now.Sub(b.audit.at) < auditWindow {
-		return
+// examine ends a window, and reports whether that has changed the finding.
+func (b *bottleneck) examine(conn *qdisc.Conn) (changed bool) {
+	t := b.governor.Traffic()
+	if b.link.Index == 0 {
+		return false
 	}
-	carried, err := link.Carried(p.download)
+	carried, err := conn.Carried(b.link, b.path.download)
 	if err != nil {
-		return // the next reconciliation finds out why
+		return true // a reconciliation finds out why
 	}
-	o, t := b.sampler.latest.Load(), b.governor.Traffic()
-	p.rate = o.Rate
-	b.audit.observe(now, counts{link: carried, queued: o.Sent, judged: t.Bytes, packets: t.Packets, drops: t.Dropped + uint64(o.Drops)}, p)
-	b.bypass = b.audit.problem
-	if text, remedy := shortcut(link); text != "" {
-		b.bypass = text + "; " + remedy
-	}
+	queue, rate := b.sampler.totals()
+	p, was := b.path, b.audit.problem
+	p.rate = rate
+	b.audit.observe(time.Now(), counts{link: carried, queued: queue.Sent, judged: t.Bytes, packets: t.Packets, drops: t.Dropped + uint64(queue.Drops)}, p)
+	return b.audit.problem != was
 }
 
 // observe ends a window.

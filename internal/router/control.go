@@ -7,7 +7,6 @@ import (
 	"maps"
 	"slices"
 	"sync"
-	"time"
 
 	"acns/config"
 	"acns/internal/router/conditioner"
@@ -28,9 +27,7 @@ type control struct {
 	conditioner *conditioner.Conditioner
 	prober      *probe.Prober
 	estimates   estimates
-	stop        chan struct{}
-	prompt      chan chan struct{} // asks for a turn, after which the channel is closed
-	done        sync.WaitGroup
+	pacer       *pacer
 	reporting   sync.RWMutex // keeps the conditioner open for a report
 
 	work
@@ -45,49 +42,36 @@ type work struct{ whole, least [2]*loop.Bottleneck }
 var none [2]*loop.Bottleneck
 
 func (d *Daemon) startControl(cfg config.Router, name string) *control {
-	c := &control{prober: probe.New(conditioner.Now), stop: make(chan struct{}), prompt: make(chan chan struct{})}
-	if c.conditioner, c.loadErr = conditioner.New(cfg.MaxFlows); c.loadErr == nil {
-		c.conditioner.Remember(cfg.Control+"."+name+".handshakes", d.log)
-		c.estimates = estimates{path: cfg.Control + "." + name + ".estimates", log: d.log}
-		c.estimates.load()
-		c.Loop = loop.New(c.conditioner, d.log)
-		c.Resume(c.estimates.saved)
-		c.done.Go(c.run)
+	c := &control{prober: probe.New(conditioner.Now)}
+	if c.conditioner, c.loadErr = conditioner.New(cfg.MaxFlows); c.loadErr != nil {
+		return c
 	}
+	c.conditioner.Remember(cfg.Control+"."+name+".handshakes", d.log)
+	c.estimates = estimates{path: cfg.Control + "." + name + ".estimates", log: d.log}
+	c.estimates.load()
+	l := loop.New(c.conditioner, d.log)
+	l.Resume(c.estimates.saved)
+	if c.pacer, c.loadErr = startPacer(l, c.conditioner, c.prober); c.loadErr != nil {
+		c.loadErr = errors.Join(c.loadErr, c.conditioner.Close())
+		return c
+	}
+	c.Loop = l
 	return c
 }
 
-func (c *control) run() {
-	timer := time.NewTimer(0)
-	defer timer.Stop()
-	var rest time.Duration
-	for {
-		select {
-		case <-c.stop:
-			return
-		case turned := <-c.prompt:
-			c.Turn(conditioner.Now())
-			close(turned)
-			continue
-		case <-timer.C:
-		}
-		if rest > 0 {
-			c.conditioner.AwaitListing(rest)
-		}
-		c.prober.Turn(c.Loop)
-		earliest, latest := c.Turn(conditioner.Now())
-		timer.Reset(earliest)
-		rest = latest - earliest
+// takeTurn returns once the conditioner has orders that follow the configuration. Before
+// its first ones, it would put a call in the bulk lane and leave first flights unsteered.
+func (c *control) takeTurn() {
+	if c.Loop != nil {
+		c.pacer.turn()
 	}
 }
 
-// turn returns once the conditioner has orders that follow the configuration. Before
-// its first ones, it would put a call in the bulk lane and leave first flights unsteered.
-func (c *control) turn() {
+// save keeps the files up to date that the next acnsd begins with.
+func (c *control) save() {
 	if c.Loop != nil {
-		turned := make(chan struct{})
-		c.prompt <- turned
-		<-turned
+		c.conditioner.Save()
+		c.estimates.save(c.Estimates())
 	}
 }
 
@@ -95,13 +79,12 @@ func (c *control) close() error {
 	if c.Loop == nil {
 		return nil
 	}
-	close(c.stop)
-	c.done.Wait()
+	err := c.pacer.stop()
 	c.reporting.Lock()
 	defer c.reporting.Unlock()
 	c.estimates.save(c.Estimates())
 	c.Configure(nil, nil)
-	return errors.Join(c.prober.Configure(probe.Config{}), c.conditioner.Close())
+	return errors.Join(err, c.prober.Configure(probe.Config{}), c.conditioner.Close())
 }
 
 // configureControls gives each interface of the setup the control that it needs,
@@ -155,11 +138,16 @@ func (d *Daemon) attachControls(s *setup) {
 // attachControl returns why c cannot do its whole work.
 func (d *Daemon) attachControl(c *control, name string, s *setup) (problem error) {
 	w := c.work
+	var samplers []*sampler
 	for i, b := range s.bottlenecks {
-		if s.cfg.Bottlenecks[i].Interface == name && b.class != nil && w.whole != none {
+		if s.cfg.Bottlenecks[i].Interface != name {
+			continue
+		}
+		if samplers = append(samplers, b.sampler); b.class != nil && w.whole != none {
 			w.whole, problem = none, errSharedInterface
 		}
 	}
+	c.pacer.samplers.Store(&samplers)
 	link, _ := qdisc.LinkByName(name) // the zero Link detaches it
 	if w == (work{}) {
 		link = qdisc.Link{}
@@ -175,7 +163,6 @@ func (d *Daemon) attachControl(c *control, name string, s *setup) (problem error
 		w, problem = work{}, err // a loop that sees no flow must leave the shares to the dataplane
 	}
 	c.Configure(cmp.Or(w.whole[loop.Upload], w.least[loop.Upload]), cmp.Or(w.whole[loop.Download], w.least[loop.Download]))
-	c.estimates.save(c.Estimates())
 	return problem
 }
 

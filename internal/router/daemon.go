@@ -16,12 +16,7 @@ import (
 	"acns/config"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/qdisc"
-	"acns/internal/router/repeat"
 )
-
-// reconcileEvery is how soon a change to the machine is noticed. Polling, unlike
-// a subscription, has no notices to lose.
-const reconcileEvery = 200 * time.Millisecond
 
 // Daemon is a running router.
 type Daemon struct {
@@ -31,7 +26,7 @@ type Daemon struct {
 	// setup is replaced whole, so that reports never wait for the kernel.
 	setup atomic.Pointer[setup]
 
-	stopReconciling func()
+	upkeep upkeep
 
 	// mu serialises all changes to the kernel.
 	mu        sync.Mutex
@@ -63,24 +58,42 @@ func Start(ctx context.Context, cfg config.Router, log *slog.Logger) (*Daemon, e
 		return nil, err
 	}
 	d := &Daemon{log: log, started: time.Now(), controls: map[string]*control{}}
-	if err := d.open(cfg); err != nil {
-		return nil, errors.Join(err, d.release())
+	if err := d.start(cfg); err != nil {
+		return nil, errors.Join(err, d.upkeep.stop(), d.release())
 	}
+	return d, nil
+}
+
+func (d *Daemon) start(cfg config.Router) (err error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	defer func() { d.closed = err != nil }()
 	d.setup.Store(&setup{cfg: cfg})
+	if err := d.open(cfg); err != nil {
+		return err
+	}
+	if err := d.upkeep.start(d.keepUp, d.tend); err != nil {
+		return err
+	}
 	// A refusal at this stage has changed nothing, so there is nothing to undo.
 	next, err := d.prepare(cfg)
 	if err != nil {
-		return nil, errors.Join(err, d.release())
+		return err
 	}
 	if err := d.commit(next); err != nil {
-		return nil, errors.Join(err, d.dismantle(), d.release())
+		return errors.Join(err, d.dismantle())
 	}
-	d.stopReconciling = repeat.Every(reconcileEvery, func() {
-		d.mu.Lock()
-		defer d.mu.Unlock()
-		_ = d.reconcile(d.log) // each problem is logged, shown in the status, and tried again
-	})
-	return d, nil
+	return nil
+}
+
+// keepUp reconciles. Each problem is logged, shown in the status, and tried again.
+func (d *Daemon) keepUp() error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.closed {
+		return nil
+	}
+	return d.reconcile(d.log)
 }
 
 func (d *Daemon) open(cfg config.Router) (err error) {
@@ -104,14 +117,14 @@ func (d *Daemon) open(cfg config.Router) (err error) {
 
 // Close stops governing, and puts back what the Daemon changed.
 func (d *Daemon) Close() error {
-	d.stopReconciling()
+	err := d.upkeep.stop()
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.closed {
 		return nil
 	}
 	d.closed = true
-	return errors.Join(d.dismantle(), d.release())
+	return errors.Join(err, d.dismantle(), d.release())
 }
 
 // dismantle takes acnsd out of the packets' way without losing any: first no

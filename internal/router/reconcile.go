@@ -1,6 +1,7 @@
 package router
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -9,8 +10,8 @@ import (
 
 	"acns/config"
 	"acns/internal/router/dataplane"
-	"acns/internal/router/loop"
 	"acns/internal/router/qdisc"
+	"acns/internal/sys/shortage"
 )
 
 // errDown says that an interface is administratively down.
@@ -25,10 +26,14 @@ type bottleneck struct {
 	state    atomic.Pointer[state]
 	signals  laneSignals
 
-	index  int // of the interface; zero while it does not exist
-	class  *dataplane.Selector
-	audit  audit
-	bypass string // the finding of the latest audit
+	index int // of the interface; zero while it does not exist
+	class *dataplane.Selector
+	// For the audit, while it is governed.
+	link     qdisc.Link
+	path     path
+	audit    audit
+	shortcut string // the flowtable that takes its traffic
+	programs programs
 }
 
 // state is what the last reconciliation found.
@@ -58,7 +63,7 @@ func (d *Daemon) reconcile(log *slog.Logger) error {
 	fatal := d.tidy(s.cfg, log)
 	problems := make([]error, len(s.bottlenecks))
 	for i, b := range s.bottlenecks {
-		problems[i] = d.govern(b, s.cfg, s.cfg.Bottlenecks[i])
+		problems[i] = d.govern(b, s.cfg, &s.cfg.Bottlenecks[i])
 	}
 	d.attachControls(s)
 	repaired, syncErr := d.dataplane.Sync()
@@ -69,10 +74,13 @@ func (d *Daemon) reconcile(log *slog.Logger) error {
 		}
 	}
 	for i, b := range s.bottlenecks {
-		now := state{bypass: b.bypass, shaped: shapes(s.cfg, s.cfg.Bottlenecks[i])}
+		now := state{bypass: cmp.Or(b.shortcut, b.audit.problem), shaped: shapes(s.cfg, s.cfg.Bottlenecks[i])}
 		if c := d.controls[s.cfg.Bottlenecks[i].Interface]; c != nil {
 			if now.unconditioned, now.noProbe = c.problem, c.probeErr; c.Loop != nil {
 				now.control = c
+			}
+			if c.Loop != nil && (shortage.Is(c.problem) || shortage.Is(c.probeErr)) {
+				d.upkeep.notice() // it may well pass, and nothing would announce that
 			}
 		}
 		if problems[i] != nil {
@@ -125,9 +133,9 @@ func (d *Daemon) tidy(cfg config.Router, log *slog.Logger) error {
 
 // govern finds or makes a bottleneck's queue, and points its sampler and its
 // dataplane at it. If there is none, they let every packet pass.
-func (d *Daemon) govern(b *bottleneck, cfg config.Router, conf config.Bottleneck) error {
+func (d *Daemon) govern(b *bottleneck, cfg config.Router, conf *config.Bottleneck) error {
 	was := b.index
-	b.index = 0
+	b.index, b.link = 0, qdisc.Link{}
 	link, err := qdisc.LinkByName(conf.Interface)
 	if was != 0 && link.Index != was {
 		d.untidy = true // the old interface may live on under another name
@@ -136,18 +144,23 @@ func (d *Daemon) govern(b *bottleneck, cfg config.Router, conf config.Bottleneck
 	var src source
 	if err == nil {
 		b.index = link.Index
-		src, err = d.findSource(link, cfg, conf, b.sampler.orders.Load())
+		src, err = d.findSource(link, cfg, conf, b.sampler.shape(*conf, link))
 	}
 	if err == nil {
 		err = d.attach(b, iface, src.queue)
 	}
 	if err != nil {
-		b.sampler.follow(nil)
+		b.sampler.follow(source{})
 		_, detachErr := b.governor.Attach(dataplane.Device{Interface: iface})
 		return errors.Join(err, detachErr)
 	}
-	b.sampler.follow(&src)
-	b.examine(link, path{download: conf.Ingress, class: b.class != nil, hooked: drivers[cfg.Dataplane].NeedsNetfilter()})
+	b.sampler.follow(src)
+	b.link, b.path = link, path{download: conf.Ingress, class: b.class != nil, hooked: drivers[cfg.Dataplane].NeedsNetfilter()}
+	b.programs.indexes = [...]int{link.Index, src.queue.Link.Index}
+	b.shortcut = ""
+	if text, remedy := shortcut(link); text != "" {
+		b.shortcut = text + "; " + remedy
+	}
 	if !link.Up {
 		return fmt.Errorf("%s: %w", link.Name, errDown)
 	}
@@ -156,9 +169,9 @@ func (d *Daemon) govern(b *bottleneck, cfg config.Router, conf config.Bottleneck
 
 // findSource returns where a bottleneck's readings come from, after shaping
 // the link if that is called for.
-func (d *Daemon) findSource(link qdisc.Link, cfg config.Router, conf config.Bottleneck, orders *loop.QueueOrders) (source, error) {
-	shape := orders.Shape(conf, link)
-	if shapes(cfg, conf) {
+func (d *Daemon) findSource(link qdisc.Link, cfg config.Router, conf *config.Bottleneck, shape qdisc.Shape) (source, error) {
+	shaped := shapes(cfg, *conf)
+	if shaped {
 		var repaired bool
 		var err error
 		if conf.Ingress {
@@ -174,12 +187,13 @@ func (d *Daemon) findSource(link qdisc.Link, cfg config.Router, conf config.Bott
 	queue, err := d.conn.Find(link, conf.Class)
 	if cfg.WatchOnly && conf.Rate != 0 && (conf.Ingress || queue.Rate == 0 || queue.Rate > shape.Rate) {
 		// The real queue is elsewhere, such as in a modem.
-		return source{queue: qdisc.Queue{Link: link, Limit: shape.Limit(link)}, imagined: shape}, nil
+		return source{queue: qdisc.Queue{Link: link, Limit: shape.Limit(link)}, conf: conf, imagined: shape}, nil
 	}
-	if shapes(cfg, conf) {
-		queue.Framing, queue.Classified = shape.Framing, d.shaper.Classified(link)
+	if !shaped {
+		return source{queue: queue, conf: conf}, err
 	}
-	return source{queue: queue, download: conf.Ingress, variable: conf.Auto && shapes(cfg, conf)}, err
+	queue.Framing, queue.Classified = shape.Framing, d.shaper.Classified(link)
+	return source{queue: queue, conf: conf, shape: shape}, err
 }
 
 func (d *Daemon) attach(b *bottleneck, iface dataplane.Interface, q qdisc.Queue) error {

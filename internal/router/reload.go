@@ -89,7 +89,7 @@ func (d *Daemon) commit(next *setup) error {
 	var err error
 	for i, b := range next.bottlenecks {
 		if next.cfg.WatchOnly != old.cfg.WatchOnly {
-			b.sampler.follow(nil) // an imagined queue must cause no real drop
+			b.sampler.follow(source{}) // an imagined queue must cause no real drop
 		}
 		err = errors.Join(err, b.governor.Configure(next.cfg, next.cfg.Bottlenecks[i]))
 	}
@@ -99,10 +99,11 @@ func (d *Daemon) commit(next *setup) error {
 		err = errors.Join(err, detachErr)
 	}
 	d.untidy = true
+	defer d.upkeep.notice()
 	// The caller reports what is fatal.
 	err = errors.Join(err, d.reconcile(slog.New(slog.DiscardHandler)))
 	for _, c := range d.controls {
-		c.turn()
+		c.takeTurn()
 	}
 	for _, b := range next.bottlenecks {
 		if problem := b.state.Load().problem; err == nil && problem != "" {
@@ -137,7 +138,7 @@ func (d *Daemon) newBottleneck(cfg config.Router, conf config.Bottleneck) (*bott
 	if err != nil {
 		return nil, err
 	}
-	s, err := startSampler(governor)
+	s, err := startSampler(governor, d.upkeep.ask)
 	if err != nil {
 		return nil, errors.Join(err, governor.Close())
 	}

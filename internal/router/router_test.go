@@ -23,7 +23,7 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 func TestImaginaryQueueFillsAndDrains(t *testing.T) {
 	var q imaginaryQueue
-	start := time.Now()
+	const start = time.Hour
 	for _, step := range []struct {
 		at      time.Duration
 		arrived uint64
@@ -35,16 +35,16 @@ func TestImaginaryQueueFillsAndDrains(t *testing.T) {
 		{3 * time.Second, 80_000, 1000},
 		{9 * time.Second, 80_000, 0},
 	} {
-		if got := q.sample(start.Add(step.at), step.arrived, qdisc.Shape{Rate: 1000}, 2000).Backlog; got != step.want {
+		if got := q.sample(start+step.at, step.arrived, qdisc.Shape{Rate: 1000}, 2000).Backlog; got != step.want {
 			t.Errorf("at %v the backlog is %d, want %d", step.at, got, step.want)
 		}
 	}
 }
 
 func TestLightTrafficIsNotBusy(t *testing.T) {
-	last := &observation{at: time.Now()}
+	last := &observation{at: time.Hour}
 	for stats, want := range map[qdisc.Stats]bool{{}: false, {Sent: 100}: false, {Sent: 500}: true, {Backlog: 1}: true} {
-		o := observation{Sample: qdisc.Sample{Stats: stats, Rate: 1000}, at: last.at.Add(time.Second)}
+		o := observation{Sample: qdisc.Sample{Stats: stats, Rate: 1000}, at: last.at + time.Second}
 		if o.busySince(last) != want {
 			t.Errorf("%+v: busy is %v", stats, !want)
 		}
@@ -76,7 +76,7 @@ func TestOnlyMonotonicTimeIsUsed(t *testing.T) {
 		"Unix", "UnixMilli", "UnixMicro", "UnixNano", "Date", "AddDate", "Clock", "UTC", "Local", "In", "Round", "Truncate",
 		"ModTime", "Gettimeofday", "CLOCK_REALTIME", "CLOCK_REALTIME_COARSE", "CLOCK_TAI",
 	}
-	for _, dir := range []string{".", "conditioner", "loop", "share", "capacity", "probe", "repeat", "qdisc", "ruleset", "dataplane/writer", "dataplane/nfqueue/nft", "dataplane/nfqueue", "dataplane/engine", "dataplane/ebpf", "../../flowtable", "../../marker"} {
+	for _, dir := range []string{".", "conditioner", "loop", "share", "capacity", "probe", "repeat", "../sys/wake", "../sys/nlsock", "qdisc", "ruleset", "dataplane/writer", "dataplane/nfqueue/nft", "dataplane/nfqueue", "dataplane/engine", "dataplane/ebpf", "../../flowtable", "../../marker"} {
 		for _, path := range sources(t, dir+"/*.go") {
 			if path == "probe/wallclock.go" {
 				continue

@@ -1,14 +1,17 @@
 package router
 
 import (
-	"sync/atomic"
+	"errors"
+	"sync"
 	"time"
 
+	"acns/config"
 	"acns/flowtable"
 	"acns/internal/router/conditioner"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/loop"
 	"acns/internal/router/qdisc"
+	"acns/internal/sys/wake"
 	"acns/marker"
 )
 
@@ -22,172 +25,237 @@ const (
 	// carried more than 1/busyShare of its rate.
 	busyFor   = time.Second
 	busyShare = 4
+	// While the loop's turns bring all the readings that are needed, the sampler only stands by.
+	standByInterval = 5 * time.Second
 )
 
 // source is where a bottleneck's readings come from.
 type source struct {
-	queue    qdisc.Queue
-	download bool
-	// variable is set if the shaper takes the rates that are wanted.
-	variable bool
+	queue qdisc.Queue
+	conf  *config.Bottleneck
+	// shape is that of acnsd's shaper, if the queue is one.
+	shape qdisc.Shape
 	// imagined is the shaper that watch-only mode may not install. If it has a
 	// rate, the readings are those that it would give.
 	imagined qdisc.Shape
 }
 
-// observation is a sample of a queue that holds limit bytes.
+// observation is a sample of a queue.
 type observation struct {
 	qdisc.Sample
-	limit uint32
-	at    time.Time
+	at time.Duration // by the conditioner's clock
 }
 
-// sampler reads one queue for one dataplane, and is the control loop's way to both. It has its own goroutine and
-// socket, because a reading waits for a lock that the whole kernel shares.
+// set copies another, and shares no memory with it.
+func (o *observation) set(from *observation) {
+	own := append(o.Own[:0], from.Own...)
+	*o = *from
+	o.Own = own
+}
+
+func (o *observation) busySince(last *observation) bool {
+	capacity := float64(o.Rate) * (o.at - last.at).Seconds()
+	return o.Backlog > 0 || o.Rate > 0 && o.Sent > last.Sent && float64(o.Sent-last.Sent) > capacity/busyShare
+}
+
+// sampler reads one queue for one dataplane, and is the control loop's way to both. It
+// reads before the loop's turns, and by an alarm of its own while the law needs more.
+// It has its own socket, because a reading waits for a lock that the whole kernel shares.
 type sampler struct {
 	governor dataplane.Governor
-	conn     *qdisc.Conn
-	monitor  *qdisc.Monitor
-	source   atomic.Pointer[source]
-	latest   atomic.Pointer[observation]
-	orders   atomic.Pointer[loop.QueueOrders]
-	changed  chan chan struct{}
-	stop     chan struct{}
-	done     chan struct{}
+	reshape  func() // asks for a reconciliation
+	alarm    *wake.Alarm
+	readFunc func() dataplane.Reading // read, which would be allocated at each use
 
-	busyUntil time.Time
-	rateSetAt time.Time
+	// kernel is held while the kernel is asked, and guards the fields up to mu.
+	kernel    sync.Mutex
+	conn      *qdisc.Conn // nil once closed
+	monitor   *qdisc.Monitor
+	source    source // zero if there is none
+	current   observation
+	serving   loop.QueueOrders
+	served    bool // since the latest reading
+	busyUntil time.Duration
+	rateSetAt time.Duration
 	imaginary imaginaryQueue
+
+	mu              sync.Mutex
+	latest, forLoop observation
+	orders          loop.QueueOrders
 }
 
-func startSampler(g dataplane.Governor) (*sampler, error) {
+func startSampler(g dataplane.Governor, reshape func()) (*sampler, error) {
 	conn, err := qdisc.Dial()
 	if err != nil {
 		return nil, err
 	}
-	s := &sampler{
-		governor: g, conn: conn, monitor: qdisc.NewMonitor(conn),
-		changed: make(chan chan struct{}), stop: make(chan struct{}), done: make(chan struct{}),
+	s := &sampler{governor: g, reshape: reshape, conn: conn, monitor: qdisc.NewMonitor(conn)}
+	s.readFunc = s.read
+	if s.alarm, err = wake.NewAlarm(s.ring); err != nil {
+		return nil, errors.Join(err, conn.Close())
 	}
-	s.latest.Store(&observation{})
-	s.Order(loop.QueueOrders{})
-	go s.run()
 	return s, nil
 }
 
-// follow switches to a source, or with nil to none. The dataplane has had a
+// follow switches to a source, or with the zero one to none. The dataplane has had a
 // reading of it by the time that follow returns.
-func (s *sampler) follow(src *source) {
-	if old := s.source.Swap(src); old != src && (old == nil || src == nil || *old != *src) {
-		read := make(chan struct{})
-		s.changed <- read
-		<-read
+func (s *sampler) follow(src source) {
+	s.kernel.Lock()
+	defer s.kernel.Unlock()
+	if src != s.source {
+		s.source = src
+		s.observe()
 	}
 }
 
 func (s *sampler) close() error {
-	close(s.stop)
-	<-s.done
-	return s.conn.Close()
+	err := s.alarm.Close()
+	s.kernel.Lock()
+	defer s.kernel.Unlock()
+	conn := s.conn
+	s.conn, s.source = nil, source{}
+	return errors.Join(err, conn.Close())
 }
 
-func (s *sampler) run() {
-	defer close(s.done)
-	timer := time.NewTimer(idleInterval)
-	defer timer.Stop()
-	for {
-		select {
-		case <-s.stop:
-			return
-		case read := <-s.changed:
-			s.governor.Observe(s.read)
-			close(read)
-		case <-timer.C:
-			s.governor.Observe(s.read)
-		}
-		timer.Reset(s.interval())
+func (s *sampler) ring() {
+	s.kernel.Lock()
+	defer s.kernel.Unlock()
+	s.observe()
+	s.carryOut()
+}
+
+// refresh comes before a turn, and takes a reading unless the latest will do.
+func (s *sampler) refresh(now time.Duration) {
+	if !s.kernel.TryLock() {
+		return
+	}
+	defer s.kernel.Unlock()
+	// One that would be due before the next turn is taken now.
+	if s.conn != nil && now-s.current.at >= s.interval(now)-busyInterval/2 {
+		s.observe()
 	}
 }
 
-func (s *sampler) interval() time.Duration {
-	switch src := s.source.Load(); {
-	case src == nil || time.Now().After(s.busyUntil):
+// serve comes after a turn, and carries its orders out.
+func (s *sampler) serve() {
+	if s.kernel.TryLock() {
+		defer s.kernel.Unlock()
+		s.carryOut()
+	}
+}
+
+func (s *sampler) interval(now time.Duration) time.Duration {
+	switch {
+	case now >= s.busyUntil || s.source.conf == nil:
 		return idleInterval
-	case src.download:
+	case s.source.conf.Ingress:
 		return downloadInterval
 	}
 	return busyInterval
 }
 
-// Sample implements loop.Queue.
-func (s *sampler) Sample() (qdisc.Sample, time.Duration) {
-	o := s.latest.Load()
-	return o.Sample, conditioner.Now() - time.Since(o.at)
-}
-
-// Order implements loop.Queue. The orders are carried out with the next reading.
-func (s *sampler) Order(o loop.QueueOrders) { s.orders.Store(&o) }
-
-// OrderFlow implements loop.Queue.
-func (s *sampler) OrderFlow(wire, inside flowtable.Key, o dataplane.Order) {
-	s.governor.Order(wire, inside, o)
-}
-
-// setRate passes the wanted rate on, unless the shaper's is near enough.
-func (s *sampler) setRate(q qdisc.Queue, has marker.Rate, now time.Time) {
-	const nearDivisor = 100
-	want := s.orders.Load().Rate
-	if want != 0 && max(want, has)-min(want, has) > want/nearDivisor && now.Sub(s.rateSetAt) >= busyInterval {
-		s.rateSetAt = now
-		_ = s.conn.SetRate(q, want) // a shaper that is gone fails the reading too
+// observe gives the dataplane and the loop a reading.
+func (s *sampler) observe() {
+	s.governor.Observe(s.readFunc)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.latest.set(&s.current)
+	if s.orders.NeedsReadings() && s.source.conf != nil {
+		s.alarm.Set(s.interval(s.current.at))
+	} else {
+		s.alarm.Set(standByInterval)
 	}
 }
 
 // read takes a reading. One that fails is no reading; the Daemon finds out why
 // when it next reconciles.
 func (s *sampler) read() dataplane.Reading {
-	now, last := &observation{at: time.Now()}, s.latest.Load()
-	defer s.latest.Store(now)
-	src := s.source.Load()
-	if src == nil {
-		return dataplane.Reading{}
-	}
-	if src.variable {
-		s.setRate(src.queue, last.Rate, now.at)
-	}
+	last, now, src := s.current, &s.current, &s.source
+	*now, s.served = observation{at: conditioner.Now()}, false
 	var err error
-	if src.imagined.Rate != 0 {
-		now.Sample = s.imaginary.sample(now.at, s.governor.Traffic().Bytes, src.imagined, src.queue.Limit)
-	} else if now.Sample, err = s.monitor.Sample(src.queue); err != nil {
+	switch {
+	case src.conf == nil:
 		return dataplane.Reading{}
+	case src.imagined.Rate != 0:
+		now.Sample = s.imaginary.sample(now.at, s.governor.Traffic().Bytes, src.imagined, src.queue.Limit)
+	default:
+		if now.Sample, err = s.monitor.Sample(src.queue); err != nil {
+			return dataplane.Reading{}
+		}
 	}
-	now.limit = src.queue.Limit
-	if now.busySince(last) || src.variable && now.Rate != last.Rate {
-		s.busyUntil = now.at.Add(busyFor)
+	if now.busySince(&last) {
+		s.busyUntil = now.at + busyFor
 	}
-	orders := s.orders.Load()
-	_ = s.monitor.Serve(&orders.Services) // a lane that is gone is not in the next reading
-	return orders.Reading(&now.Sample, now.limit)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.orders.Reading(&now.Sample)
 }
 
-func (o *observation) busySince(last *observation) bool {
-	capacity := float64(o.Rate) * o.at.Sub(last.at).Seconds()
-	return o.Backlog > 0 || o.Rate > 0 && o.Sent > last.Sent && float64(o.Sent-last.Sent) > capacity/busyShare
-}
-
-// imaginaryQueue is the queue that traffic would form in front of a shaper.
-type imaginaryQueue struct {
-	at      time.Time
-	arrived uint64  // bytes
-	level   float64 // bytes
-}
-
-// sample takes the total of the bytes that have arrived by now.
-func (q *imaginaryQueue) sample(now time.Time, arrived uint64, shape qdisc.Shape, limit uint32) qdisc.Sample {
-	if !q.at.IsZero() && arrived >= q.arrived {
-		q.level += float64(arrived-q.arrived) - float64(shape.Rate)*now.Sub(q.at).Seconds()
+// carryOut brings acnsd's shaper nearer to the orders, once for each reading. A shaper
+// or a lane that is gone fails the next reading too, so errors are left to that.
+func (s *sampler) carryOut() {
+	const nearDivisor = 100
+	src, o, now := &s.source, &s.serving, conditioner.Now()
+	if src.shape.Rate == 0 || s.current.Rate == 0 {
+		return
 	}
-	q.at, q.arrived, q.level = now, arrived, min(max(q.level, 0), float64(limit))
-	stats := qdisc.Stats{Sent: arrived, Backlog: uint32(q.level)}
-	return qdisc.Sample{Stats: stats, Bulk: stats, Rate: shape.Rate, Framing: shape.Framing}
+	s.mu.Lock()
+	*o = s.orders
+	s.mu.Unlock()
+	if has := s.current.Rate; src.shape.Variable && o.Rate != 0 && max(o.Rate, has)-min(o.Rate, has) > o.Rate/nearDivisor && now-s.rateSetAt >= busyInterval {
+		s.rateSetAt, s.busyUntil = now, now+busyFor
+		_ = s.conn.SetRate(src.queue, o.Rate)
+	}
+	if !s.served {
+		s.served = true
+		_ = s.monitor.Serve(&o.Services)
+	}
+	if o.Shape(*src.conf, src.queue.Link) != src.shape {
+		s.reshape()
+	}
+}
+
+// observation returns the latest, for a report.
+func (s *sampler) observation() (o observation) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	o.set(&s.latest)
+	return o
+}
+
+// totals returns the latest counters and rate, and allocates nothing.
+func (s *sampler) totals() (qdisc.Stats, marker.Rate) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.latest.Stats, s.latest.Rate
+}
+
+// shape returns the shaper that the orders call for.
+func (s *sampler) shape(conf config.Bottleneck, link qdisc.Link) qdisc.Shape {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.orders.Shape(conf, link)
+}
+
+// Sample implements loop.Queue.
+func (s *sampler) Sample() (qdisc.Sample, time.Duration) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.forLoop.set(&s.latest)
+	return s.forLoop.Sample, s.forLoop.at
+}
+
+// Order implements loop.Queue.
+func (s *sampler) Order(o loop.QueueOrders) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if o.NeedsReadings() && !s.orders.NeedsReadings() {
+		s.alarm.Set(0)
+	}
+	s.orders = o
+}
+
+// OrderFlow implements loop.Queue.
+func (s *sampler) OrderFlow(wire, inside flowtable.Key, o dataplane.Order) {
+	s.governor.Order(wire, inside, o)
 }

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"acns/internal/router/conditioner"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/dataplane/engine"
 	"acns/internal/router/loop"
@@ -36,7 +37,7 @@ func (d *Daemon) Status() status.Router {
 }
 
 func (b *bottleneck) status(law marker.Params) status.Bottleneck {
-	state, o := b.state.Load(), b.sampler.latest.Load()
+	state, o := b.state.Load(), b.sampler.observation()
 	s := status.Bottleneck{
 		Name:         b.name,
 		Problem:      cmp.Or(state.problem, state.bypass),
@@ -44,12 +45,12 @@ func (b *bottleneck) status(law marker.Params) status.Bottleneck {
 		RateBPS:      uint64(o.Rate) * 8,
 		SentBytes:    o.Sent,
 		BacklogBytes: o.Backlog,
-		LimitBytes:   o.limit,
+		LimitBytes:   o.Limit,
 		QueueDrops:   uint64(o.Drops),
 		Overruns:     b.governor.Overruns(),
 		Traffic:      b.governor.Traffic(),
 	}
-	if s.Problem == "" && time.Since(o.at) > 5*dataplane.StaleAfter {
+	if s.Problem == "" && conditioner.Now()-o.at > 5*dataplane.StaleAfter {
 		s.Problem = "the kernel has not answered a reading of the queue for over a second"
 	}
 	if o.Rate != 0 {
@@ -83,7 +84,7 @@ func (l *laneSignals) addTo(s *status.Bottleneck, c *control) {
 
 // describeLanes adds the lanes to s, or why there are none although wanted.
 func (b *bottleneck) describeLanes(s *status.Bottleneck, wanted bool) {
-	o := b.sampler.latest.Load()
+	o := b.sampler.observation()
 	lane := func(own, ahead qdisc.Stats) *status.Lane {
 		return &status.Lane{
 			DelayMS:      1000 * float64(o.WireBacklog(ahead)) / float64(o.Rate),

@@ -23,10 +23,12 @@ const (
 	maxFlows = 1 << 15
 	// openRate is what a rate that is followed starts with.
 	openRate marker.Rate = 10e9 / 8
-	// As acnsd reads a busy upload's queue, and a download's, and resizes a shaper.
+	// As acnsd reads a busy upload's queue and a download's while the law needs that, resizes
+	// a shaper, and counts what has gone past NFQUEUE.
 	readUploadEvery   = 4 * time.Millisecond
 	readDownloadEvery = 2 * time.Millisecond
-	resizeEvery       = 200 * time.Millisecond
+	resizeEvery       = 150 * time.Millisecond
+	countEvery        = time.Second
 	// lateness is the most by which acnsd's timers are late on an idle machine.
 	lateness = 600 * time.Microsecond
 )
@@ -59,6 +61,7 @@ type port struct {
 	backlog engine.Backlog
 	// judgesFirst is set if the dataplane comes before the conditioner.
 	judgesFirst bool
+	waivers     map[flowtable.Key]engine.Count // nil under a dataplane without
 	shaper      shaper
 	orders      loop.QueueOrders
 	sample      qdisc.Sample
@@ -86,6 +89,9 @@ func newRouter(c *clock, script *conditioner.Script, h *Household, log *slog.Log
 		}
 		if p.conf.Rate != 0 {
 			p.backlog = engine.Backlog{Downstream: p.conf.Ingress && h.Dataplane != config.EBPF, Frame: fullFrame}
+			if h.Dataplane != config.EBPF {
+				p.waivers = map[flowtable.Key]engine.Count{}
+			}
 			p.start(cfg)
 			bottlenecks[dir] = loop.NewBottleneck(cfg, p.conf, p)
 		}
@@ -95,11 +101,21 @@ func newRouter(c *clock, script *conditioner.Script, h *Household, log *slog.Log
 		if r.prober != nil {
 			r.prober.turn(r.loop)
 		}
+		r.eachQueue((*port).read)
 		earliest, latest := r.loop.Turn(epoch + c.now)
+		r.eachQueue((*port).serve)
 		r.rests, r.earliest = latest > earliest, c.now+earliest
 		return latest
 	})
 	return r
+}
+
+func (r *router) eachQueue(f func(*port)) {
+	for _, p := range r.ports {
+		if p.engine != nil {
+			f(p)
+		}
+	}
 }
 
 // every repeats one of acnsd's tasks, which waits out a stall.
@@ -121,21 +137,37 @@ func (p *port) start(cfg config.Router) {
 		return resizeEvery
 	})
 	p.every(func() time.Duration {
-		if p.read(); p.conf.Ingress {
-			return readDownloadEvery
+		interval := readUploadEvery
+		if p.conf.Ingress {
+			interval = readDownloadEvery
 		}
-		return readUploadEvery
+		if wait := p.sampledAt + interval - epoch - p.clock.now; wait > 0 {
+			return wait
+		}
+		if p.orders.NeedsReadings() {
+			p.read()
+			p.serve()
+		}
+		return interval
 	})
+	p.every(p.countWaivers)
 }
 
-// read is the work of acnsd's sampler.
+// read and serve are the work of acnsd's sampler.
 func (p *port) read() {
+	p.sample, p.sampledAt = p.shaper.sample(), epoch+p.clock.now
+	r := p.orders.Reading(&p.sample)
+	r.Waives = r.Waives && p.waivers != nil
+	p.engine.AllowWaivers(r.Waives)
+	p.backlog.Correct(r, p.sampledAt, p.sampledAt, p.backlog.Judged)
+}
+
+func (p *port) serve() {
 	if p.orders.Rate != 0 {
 		p.shaper.setRate(p.orders.Rate)
 	}
-	p.sample, p.sampledAt = p.shaper.sample(), epoch+p.clock.now
 	p.shaper.setServices(&p.orders.Services)
-	p.backlog.Correct(p.orders.Reading(&p.sample, p.shaper.limit), p.sampledAt, p.sampledAt, p.backlog.Judged)
+	p.revokeWaivers()
 }
 
 func (p *port) Sample() (qdisc.Sample, time.Duration) { return p.sample, p.sampledAt }
@@ -182,6 +214,9 @@ func (r *router) condition(p *packet) (passes bool, lane qdisc.Lane) {
 
 // judge is the dataplane's work. It reports whether the packet goes on.
 func (p *port) judge(pk *packet) bool {
+	if p.goesPast(pk) {
+		return true
+	}
 	now := epoch + p.clock.now
 	p.backlog.Advance(now)
 	switch p.engine.Decide(now, &pk.Header, p.backlog.Queue()) {
@@ -194,5 +229,9 @@ func (p *port) judge(pk *packet) bool {
 	case marker.Pass, marker.Normal:
 	}
 	p.backlog.Accept(pk.size, p.engine.Apart(&pk.Key))
+	if p.engine.Waivable(now, &pk.Key) {
+		p.engine.Waive(now, &pk.Key)
+		p.waivers[pk.Key] = engine.Count{}
+	}
 	return true
 }

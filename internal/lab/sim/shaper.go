@@ -54,7 +54,7 @@ func (s *shaper) setServices(services *qdisc.Services) {
 func (s *shaper) sample() qdisc.Sample {
 	out := qdisc.Sample{
 		Express: s.lanes[qdisc.ExpressLane].Stats, Bulk: s.lanes[qdisc.BulkLane].Stats, Own: make([]qdisc.Stats, s.own),
-		Lanes: true, Rate: s.rate, Burst: qdisc.Shape{Rate: s.rate}.Credit(ethernet) + fullFrame,
+		Lanes: true, Rate: s.rate, Limit: s.limit, Burst: qdisc.Shape{Rate: s.rate}.Credit(ethernet) + fullFrame,
 	}
 	own := s.lanes[qdisc.FirstOwnLane:]
 	for i := range own {

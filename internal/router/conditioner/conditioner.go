@@ -19,20 +19,21 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf/ringbuf"
+	"golang.org/x/sys/unix"
 
 	"acns/internal/router/loop"
 	"acns/internal/router/qdisc"
 	"acns/internal/status"
+	"acns/internal/sys/wake"
 )
 
-// Conditioner serves one interface, and implements loop.Conditioner. Attach and Close
-// are called from one goroutine, AwaitListing and the loop's methods from another
+// Conditioner serves one interface, and implements loop.Conditioner. Attach, Save and Close
+// are called from one goroutine at a time, HasListing and the loop's methods from another
 // and never after Close, and the rest from any.
 type Conditioner struct {
 	*program
 	listings   *ringbuf.Reader
 	listing    ringbuf.Record
-	pending    bool // listing has been read, and not passed on
 	nat        nat
 	handshakes handshakes
 
@@ -56,12 +57,9 @@ func open(maxFlows int, scripted bool) (*Conditioner, error) {
 	return c, nil
 }
 
-// Attach puts the programs on an interface, or with the zero Link on none. It is
-// called a few times a second, and reports whether something had removed them.
+// Attach puts the programs on an interface, or with the zero Link on none. It
+// reports whether something had removed them.
 func (c *Conditioner) Attach(link qdisc.Link) (repaired bool, err error) {
-	if now := Now(); now >= c.handshakes.saveAt {
-		c.handshakes.save(now, c.table)
-	}
 	c.setLink(link)
 	return c.attach(link.Index)
 }
@@ -87,26 +85,32 @@ func (c *Conditioner) Close() error {
 	return errors.Join(c.listings.Close(), c.close(), c.nat.close())
 }
 
-// AwaitListing returns once a flow is listed, or when the time is up.
-func (c *Conditioner) AwaitListing(timeout time.Duration) {
-	if !c.pending {
-		c.listings.SetDeadline(time.Now().Add(timeout))
-		c.pending = c.listings.ReadInto(&c.listing) == nil
+// OnListing calls f, on a goroutine of its own, whenever a flow is listed and no other was
+// waiting for Listed. The result must be closed before c is.
+func (c *Conditioner) OnListing(f func()) (*wake.Watch, error) {
+	fd, err := unix.FcntlInt(uintptr(c.Listings.FD()), unix.F_DUPFD_CLOEXEC, 0)
+	if err != nil {
+		return nil, err
 	}
+	if err := unix.SetNonblock(fd, true); err != nil {
+		return nil, errors.Join(err, unix.Close(fd))
+	}
+	return wake.OnReadable(fd, f)
 }
+
+// HasListing reports whether Listed has a flow to return.
+func (c *Conditioner) HasListing() bool { return c.listings.AvailableBytes() > 0 }
 
 // Listed implements loop.Conditioner.
 func (c *Conditioner) Listed() loop.Entry {
 	// A reader may report an earlier deadline before it looks at the ring again.
-	for try := 0; try < 2 && c.listings.AvailableBytes() > 0; try++ {
-		c.AwaitListing(0)
+	for try := 0; try < 2 && c.HasListing(); try++ {
+		if c.listings.SetDeadline(time.Now()); c.listings.ReadInto(&c.listing) == nil {
+			id := binary.NativeEndian.Uint32(c.listing.RawSample) // twice the place, plus the direction
+			return c.entry(int(id/2), direction(id%2))
+		}
 	}
-	if !c.pending {
-		return nil
-	}
-	c.pending = false
-	id := binary.NativeEndian.Uint32(c.listing.RawSample) // twice the place, plus the direction
-	return c.entry(int(id/2), direction(id%2))
+	return nil
 }
 
 // Unlisted implements loop.Conditioner.

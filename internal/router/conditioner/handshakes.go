@@ -66,6 +66,13 @@ func (c *Conditioner) Remember(path string, log *slog.Logger) {
 	}
 }
 
+// Save brings that file up to date if it is time. Call it once a second.
+func (c *Conditioner) Save() {
+	if now := Now(); now >= c.handshakes.saveAt-saveEvery/4 { // a call may come a little early
+		c.handshakes.save(now, c.table)
+	}
+}
+
 func readRecords(path string) ([]record, error) {
 	data, err := wholefile.Read(path)
 	if err != nil {

@@ -56,7 +56,7 @@ func NewScript(maxFlows int, link qdisc.Link) (*Script, error) {
 
 // Reset forgets all packets and orders.
 func (s *Script) Reset() {
-	for s.pending || s.HasListing() {
+	for s.HasListing() {
 		s.Listed()
 	}
 	clear(s.table)
@@ -86,6 +86,3 @@ func (s *Script) Run(now time.Duration, dir loop.Direction, headers []byte, leng
 	copy(headers, s.frame[:n])
 	return run.verdict != tcxDrop, qdisc.Lane(s.context.CB[classWord]), nil
 }
-
-// HasListing reports whether AwaitListing would return at once.
-func (s *Script) HasListing() bool { return s.listings.AvailableBytes() > 0 }

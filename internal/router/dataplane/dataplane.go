@@ -13,7 +13,7 @@ import (
 )
 
 // StaleAfter is how long a Reading may be carried forward. Past it, every
-// packet passes. An idle queue is read several times within it.
+// packet passes. A queue that packets use is read several times within it.
 const StaleAfter = 200 * time.Millisecond
 
 // LargestDecay makes the largest packet fade from the estimate of a backlog
@@ -37,8 +37,8 @@ type Driver interface {
 type Dataplane interface {
 	// Govern returns a Governor that sees no packet until Attach and Sync.
 	Govern(cfg config.Router, b config.Bottleneck) (Governor, error)
-	// Sync completes the calls of Attach since the last one. It is called a
-	// few times a second, and reports whether it had to mend something.
+	// Sync completes the calls of Attach since the last one. It is called after any
+	// change to the machine, and reports whether it had to mend something.
 	Sync() (repaired bool, err error)
 	// Writer names the way in which commands are written. A warning says that
 	// there is none, and what to do. It may be called from any goroutine.
@@ -57,7 +57,7 @@ type Governor interface {
 	// Configure applies new settings and keeps the flows and their ages.
 	Configure(cfg config.Router, b config.Bottleneck) error
 	// Attach puts the governor in the path of a device's packets. It is called
-	// a few times a second, mostly with the same Device, and reports whether it
+	// again and again, mostly with the same Device, and reports whether it
 	// had to mend an attachment that something else had removed.
 	Attach(device Device) (repaired bool, err error)
 	// Observe calls read once, which may block, and adopts the result. Packets
@@ -70,6 +70,8 @@ type Governor interface {
 	// NeedsRanks reports whether it has a flow's priority and host only from its
 	// Order, and so needs a control loop even where that has nothing else to do.
 	NeedsRanks() bool
+	// Traffic must be called about once a second, since it also keeps in the table the
+	// flows that go past.
 	Traffic() status.Traffic
 	// Overruns returns how often packets passed unseen for want of time.
 	Overruns() uint64
@@ -91,6 +93,8 @@ type Order struct {
 	Pass bool
 	// Apart says that it has an own lane, and so adds nothing to the Reading's queue.
 	Apart bool
+	// Judged says that the law may have to act on its packets, so none may go past it.
+	Judged bool
 	// Ranked says that Priority and Host are set. Host numbers the hosts of the flows
 	// that have orders, from 1, and is zero when sharing by flow.
 	Ranked   bool
@@ -130,4 +134,9 @@ type Reading struct {
 	Burst uint32
 	// Framing is what the shaper charges for a frame, link-layer header included.
 	Framing marker.Framing
+	// Entered is the bytes that have ever joined the queue.
+	Entered uint64
+	// Waives says that the law would pass all packets, other than ACNS requests and those
+	// of the flows whose Orders have Judged. So a dataplane may let them go past it.
+	Waives bool
 }

@@ -93,7 +93,7 @@ func (k *fakeKernel) run(d time.Duration) {
 			k.readAt = k.now
 		}
 		_, interval := k.Turn(k.now)
-		k.now += interval
+		k.now += min(interval, lightInterval) // a listing would end a longer wait
 		for _, f := range k.flows {
 			if !f.listed && f.rate > 0 && k.now >= f.listAt {
 				f.listed, f.listAt, k.listing = true, k.now+relistAfter, append(k.listing, f)

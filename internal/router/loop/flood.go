@@ -42,6 +42,15 @@ type flood struct {
 	overdue float64 // the time for which it has been pressed
 }
 
+// load and weightOf are those of marker's law.
+func (s *side) load() float64 { return s.link.delay / s.target.aim() }
+
+func (s *side) weightOf(f *flow) float64 {
+	const maxRatio = 2
+	ratio := min(f.rate()/max(f.Share, 1), maxRatio)
+	return s.load() * ratio * ratio * ratio * ratio
+}
+
 // watch judges the conduct of a flow whose window does not hold it.
 func (s *side) watch(f *flow, spared bool) {
 	d, l, wait := &f.flood, &s.link, patience
@@ -50,7 +59,7 @@ func (s *side) watch(f *flow, spared bool) {
 	}
 	ratio := f.rate() / max(f.Share, 1)
 	over := !spared && ratio > overShare
-	pressed := l.delay/s.target.aim()*min(ratio*ratio*ratio*ratio, suspectWeight/2) >= suspectWeight // the law's weight
+	pressed := min(s.weightOf(f), s.load()*suspectWeight/2) >= suspectWeight
 	if f.isApart() {
 		// The share of one that is held may have been raised to what it sends. And the lane
 		// of one with most of the link overflows before it is long enough for that chance.

@@ -81,6 +81,7 @@ type flow struct {
 	place
 	window    window
 	flood     flood
+	scrutiny  scrutiny
 	ordered   dataplane.Order // as the dataplane was last told
 	orderedAt time.Duration
 }

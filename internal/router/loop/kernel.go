@@ -133,7 +133,7 @@ type Lanes struct {
 // Queue is a bottleneck's shaper, with the dataplane that commands, marks and
 // drops its packets.
 type Queue interface {
-	// Sample returns the latest reading, and when it began.
+	// Sample returns the latest reading, and when it began. Its Own is valid until the next call.
 	Sample() (qdisc.Sample, time.Duration)
 	Order(QueueOrders)
 	// OrderFlow is dataplane.Governor's Order.
@@ -154,7 +154,12 @@ type QueueOrders struct {
 	OwnLanes int
 	Apart    marker.Rate
 	Services qdisc.Services
+	// Waives is dataplane.Reading's, and Judges is set if some flow's order has Judged.
+	Waives, Judges bool
 }
+
+// NeedsReadings reports whether the law needs them more often than the loop does.
+func (o *QueueOrders) NeedsReadings() bool { return !o.Waives || o.Judges }
 
 // Shape returns the shaper that a bottleneck should have.
 func (o *QueueOrders) Shape(b config.Bottleneck, link qdisc.Link) qdisc.Shape {
@@ -169,11 +174,10 @@ func (o *QueueOrders) Shape(b config.Bottleneck, link qdisc.Link) qdisc.Shape {
 }
 
 // Reading returns the queue that the dataplane governs, which leaves out the own lanes.
-// limit is the bytes that it holds.
-func (o *QueueOrders) Reading(s *qdisc.Sample, limit uint32) dataplane.Reading {
-	rate := max(s.Rate-min(o.Apart, s.Rate), min(s.Rate, 1))
+func (o *QueueOrders) Reading(s *qdisc.Sample) dataplane.Reading {
+	rate, common := max(s.Rate-min(o.Apart, s.Rate), min(s.Rate, 1)), s.Express.Plus(s.Bulk)
 	return dataplane.Reading{
-		Queue: marker.Queue{Backlog: s.WireBacklog(s.Express.Plus(s.Bulk)), Limit: limit, Rate: rate, Level: o.Level, Target: o.Target},
-		Burst: s.Burst, Framing: s.Framing,
+		Queue: marker.Queue{Backlog: s.WireBacklog(common), Limit: s.Limit, Rate: rate, Level: o.Level, Target: o.Target},
+		Burst: s.Burst, Framing: s.Framing, Entered: common.Sent + uint64(common.Backlog), Waives: o.Waives,
 	}
 }

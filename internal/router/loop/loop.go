@@ -9,7 +9,7 @@
 //	        shifts.go, target.go, yield.go, and package capacity)
 //	shares  what each flow may have (shares.go, shelter.go, and package share)
 //	orders  the means that hold it to that (orders.go, window.go, rounding.go,
-//	        flood.go, lanes.go, own.go, service.go)
+//	        flood.go, lanes.go, own.go, service.go, scrutiny.go)
 //
 // The loop is pure: time is an argument, and the kernel is behind the interfaces of
 // kernel.go. So acnsd and the lab's simulator run the same code.
@@ -38,8 +38,10 @@ const (
 	busyInterval = 4 * time.Millisecond
 	// restInterval is that while no flow needs the full pace: one packet of a call.
 	restInterval = 20 * time.Millisecond
-	// idleInterval is that without any flow. It renews orders long before they lapse.
-	idleInterval = 50 * time.Millisecond
+	// lightInterval is that while packets come, but none of a busy flow.
+	lightInterval = 50 * time.Millisecond
+	// idleInterval is that without any. It renews orders three times before they would lapse.
+	idleInterval = 300 * time.Millisecond
 	// A turn takes about a microsecond for each flow, so intervalPerFlow keeps the
 	// loop within a tenth of a core.
 	intervalPerFlow = 10 * time.Microsecond
@@ -90,6 +92,7 @@ type side struct {
 	division  division
 	lanes     lanes
 	sizing    sizing
+	scrutiny  scrutiny // of all its flows
 }
 
 // follows reports whether the direction's rate follows the estimate.
@@ -231,8 +234,10 @@ func (l *Loop) Turn(now time.Duration) (earliest, latest time.Duration) {
 
 	n := len(up.flows) + len(down.flows)
 	switch earliest = time.Duration(n) * intervalPerFlow; {
-	case n == 0:
+	case n == 0 && up.light+down.light == 0:
 		return 0, idleInterval
+	case n == 0:
+		return 0, lightInterval
 	case up.lively || down.lively:
 		earliest = max(earliest, busyInterval)
 		return earliest, earliest

@@ -43,11 +43,13 @@ func (s *side) order(now time.Duration, acknowledged float64) Orders {
 	}
 	roundWindows(l.elapsed, s.flows)
 	s.giveLanes(now)
+	judges := false
 	for _, f := range s.flows {
 		s.enforce(now, f)
+		judges = judges || f.ordered.Judged
 	}
 
-	q := QueueOrders{Services: s.serveLanes(), OwnLanes: s.ownLanes()}
+	q := QueueOrders{Services: s.serveLanes(), OwnLanes: s.ownLanes(), Waives: s.waives(now), Judges: judges}
 	q.Apart = s.lanes.apart
 	if b.policy.Law.Law == marker.Share {
 		q.Level, q.Target = max(marker.Rate(s.division.level), 1), duration(s.target.aim())
@@ -91,6 +93,7 @@ func (s *side) enforce(now time.Duration, f *flow) {
 	default:
 		o.Conduct = marker.Unresponsive
 	}
+	o.Judged = s.isJudged(f, o.Pass)
 	f.entry.Order(c)
 	low, high := min(o.Share, f.ordered.Share), max(o.Share, f.ordered.Share)
 	if (high-low <= low/reorderDivisor || f.rate() < farUnder*float64(low)) && now-f.orderedAt < renewAfter {

@@ -80,6 +80,8 @@ func (l *Loop) Describe(now time.Duration, dir Direction, flows []status.Flow, e
 type record struct {
 	share         marker.Rate
 	rtt           time.Duration
+	weight        float64
+	judged        bool // so the dataplane has a weight of its own
 	held, steered bool
 }
 
@@ -91,7 +93,8 @@ func (l *Loop) records(dir Direction) (b *Bottleneck, records map[Entry]*record,
 	records = make(map[Entry]*record, len(s.flows))
 	for _, f := range s.flows {
 		records[f.entry] = &record{
-			share: f.ordered.Share, rtt: duration(f.roundTrip.total()), held: f.flood.conduct == unresponsive, steered: f.obeys(),
+			share: f.ordered.Share, rtt: duration(f.roundTrip.total()), weight: s.weightOf(f),
+			judged: f.ordered.Judged, held: f.flood.conduct == unresponsive, steered: f.obeys(),
 		}
 	}
 	return s.bottleneck, records, s.bottleneck != nil && s.bottleneck.Config.Express && s.link.sample.Lanes
@@ -112,7 +115,9 @@ func (b *Bottleneck) describe(now time.Duration, out *status.Flow, e Entry, r *r
 	if r != nil {
 		// Where the loop gives no level, the dataplane's own law shares and holds.
 		if rtt = r.rtt; r.share != 0 && b.policy.Law.Law == marker.Share {
-			out.Held, out.ShareBPS = r.held, 8*uint64(r.share)
+			if out.Held, out.ShareBPS = r.held, 8*uint64(r.share); !r.judged {
+				out.Weight = r.weight
+			}
 		}
 	}
 	switch m := b.meansFor(&c, &counters); {

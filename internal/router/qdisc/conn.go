@@ -8,12 +8,16 @@ import (
 	"github.com/mdlayher/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"acns/internal/sys/nlsock"
 )
 
 // Conn talks to the kernel's traffic control, in the network namespace of the
 // thread that opened it. It serves one goroutine at a time.
 type Conn struct {
 	nl *netlink.Conn
+	// quick is for what is asked many times a second.
+	quick *nlsock.Socket
 	// dumped is how many qdiscs the whole namespace had at the last look.
 	dumped int
 }
@@ -27,16 +31,20 @@ func Dial() (*Conn, error) {
 	}
 	// Without this, errors merely lack the kernel's explanation.
 	_ = socket.SetOption(netlink.ExtendedAcknowledge, true)
-	return &Conn{nl: socket}, nil
+	quick, err := nlsock.Open(unix.NETLINK_ROUTE)
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("open a routing netlink socket: %w", err), socket.Close())
+	}
+	return &Conn{nl: socket, quick: quick}, nil
 }
 
-// Close releases the socket.
-func (c *Conn) Close() error { return c.nl.Close() }
+// Close releases the sockets.
+func (c *Conn) Close() error { return errors.Join(c.nl.Close(), c.quick.Close()) }
 
 // ask sends a request about n and returns the replies about n's interface.
 func (c *Conn) ask(typ netlink.HeaderType, flags netlink.HeaderFlags, n node, extra ...[]byte) ([]node, error) {
 	replies, err := c.nl.Execute(netlink.Message{
-		Header: netlink.Header{Type: typ, Flags: netlink.Request | flags},
+		Header: netlink.Header{Type: typ, Flags: netlink.Request | flags, Sequence: nlsock.Sequence},
 		Data:   n.encode(extra...),
 	})
 	if err != nil {
@@ -103,8 +111,7 @@ func (c *Conn) filters(index int, parent uint32) ([]node, error) {
 // a single request is also broadcast to every program that monitors traffic
 // control. So the single request is kept for crowded namespaces.
 func (c *Conn) root(index int) (node, error) {
-	const crowded = 48
-	if c.dumped > crowded {
+	if c.isCrowded() {
 		// One qdisc that is never described, noop, gives no answer at all on
 		// some kernels. The acknowledgement ends the wait.
 		nodes, err := c.ask(unix.RTM_GETQDISC, netlink.Echo|netlink.Acknowledge, node{index: index, Parent: parentRoot})
@@ -113,6 +120,11 @@ func (c *Conn) root(index int) (node, error) {
 	}
 	nodes, err := c.qdiscs(index)
 	return childOf(nodes, parentRoot), err
+}
+
+func (c *Conn) isCrowded() bool {
+	const crowded = 48
+	return c.dumped > crowded
 }
 
 // put creates a qdisc or class, or changes the one that has its handle.

@@ -31,7 +31,7 @@ func kernelWithOnlyTBF(t *testing.T) *Conn {
 		}
 		return nltest.Error(0, requests)
 	})}
-	t.Cleanup(func() { _ = conn.Close() })
+	t.Cleanup(func() { _ = conn.nl.Close() })
 	return conn
 }
 

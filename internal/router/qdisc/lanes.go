@@ -1,12 +1,15 @@
 package qdisc
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
 
 	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
 
+	"acns/internal/sys/nlsock"
 	"acns/marker"
 )
 
@@ -92,33 +95,51 @@ func (s Shape) lanes(link Link) []node {
 
 // class returns the link's class or a lane's. The ceiling is for a lane that borrows.
 func (s Shape) class(link Link, handle, quantum uint32, ceiling marker.Rate) node {
-	const trickle = 8 // bytes a second; HTB refuses a class without a rate
+	n := classNode(link, handle)
+	n.Options = s.appendClassOptions(nil, link, n.holdsRate, quantum, ceiling)
+	return n
+}
+
+func classNode(link Link, handle uint32) node {
 	n := node{Class: true, Kind: "htb", Handle: handle, Parent: linkClass, index: link.Index, holdsRate: handle < BulkLane.class()}
-	params, rate := nl.TcHtbCopt{Quantum: quantum, Prio: 1, Cbuffer: uint32(CeilingCredit(link, ceiling) / tickNanos)}, marker.Rate(trickle)
-	if n.holdsRate {
-		ticks := uint32(uint64(s.Credit(link)) * (1e9 / tickNanos) / uint64(s.Rate))
-		params.Buffer, params.Cbuffer, params.Prio, rate, ceiling = ticks, ticks, 0, s.Rate, s.Rate
-	}
 	if handle == linkClass {
 		n.Parent = parentRoot
 	}
-	var wideRate, wideCeil []byte
-	params.Rate, wideRate = rateSpec(rate, s.Framing, nl.TCA_HTB_RATE64)
-	params.Ceil, wideCeil = rateSpec(ceiling, s.Framing, nl.TCA_HTB_CEIL64)
-	n.Options = slices.Concat(wideRate, wideCeil, attribute(nl.TCA_HTB_PARMS, params.Serialize()))
 	return n
+}
+
+func (s Shape) appendClassOptions(b []byte, link Link, holdsRate bool, quantum uint32, ceiling marker.Rate) []byte {
+	const trickle = 8 // bytes a second; HTB refuses a class without a rate
+	params, rate := nl.TcHtbCopt{Quantum: quantum, Prio: 1, Cbuffer: uint32(CeilingCredit(link, ceiling) / tickNanos)}, marker.Rate(trickle)
+	if holdsRate {
+		ticks := uint32(uint64(s.Credit(link)) * (1e9 / tickNanos) / uint64(s.Rate))
+		params.Buffer, params.Cbuffer, params.Prio, rate, ceiling = ticks, ticks, 0, s.Rate, s.Rate
+	}
+	params.Rate, b = rateSpec(b, rate, s.Framing, nl.TCA_HTB_RATE64)
+	params.Ceil, b = rateSpec(b, ceiling, s.Framing, nl.TCA_HTB_CEIL64)
+	return nlsock.AppendAttribute(b, nl.TCA_HTB_PARMS, params.Serialize())
+}
+
+// changeClass is change for a Shape's class, and allocates nothing.
+func (c *Conn) changeClass(s Shape, link Link, handle, quantum uint32, ceiling marker.Rate) error {
+	var options [2 * nl.SizeofTcHtbCopt]byte
+	n := classNode(link, handle)
+	header := n.header()
+	c.quick.Message(unix.RTM_NEWTCLASS, 0, header[:])
+	c.quick.Text(nl.TCA_KIND, n.Kind)
+	c.quick.Attribute(nl.TCA_OPTIONS, s.appendClassOptions(options[:0], link, n.holdsRate, quantum, ceiling))
+	return c.quick.Command()
 }
 
 // splitter returns the root of a shaper with lanes.
 func (s Shape) splitter(link Link) node {
-	rate, wide := rateSpec(unlimited, marker.Framing{}, nl.TCA_TBF_RATE64)
+	rate, wide := rateSpec(nil, unlimited, marker.Framing{}, nl.TCA_TBF_RATE64)
 	return s.root(link, nl.TcTbfQopt{Rate: rate}, slices.Concat(wide, attribute(nl.TCA_TBF_BURST, words(s.largest(link)))))
 }
 
 func (n node) isLanes() bool { return !n.Class && n.Kind == "htb" && n.Handle == lanesHandle }
 
-// laneClasses returns the classes of a shaper with lanes. It takes one request, whose
-// cost does not grow with the number of interfaces.
+// laneClasses returns the classes of a shaper with lanes.
 func (c *Conn) laneClasses(link Link) ([]node, error) {
 	classes, err := c.classes(link.Index)
 	if err == nil && withHandle(classes, linkClass).Kind == "" {
@@ -127,49 +148,22 @@ func (c *Conn) laneClasses(link Link) ([]node, error) {
 	return classes, err
 }
 
-// sampleLanes reads a shaper with lanes.
-func (m *Monitor) sampleLanes() (Sample, error) {
-	q := &m.queue
-	classes, err := m.conn.laneClasses(q.Link)
-	if err != nil {
-		return Sample{}, err
-	}
-	b := withHandle(classes, linkClass).bucket()
-	s := Sample{
-		Express: withHandle(classes, ExpressLane.class()).stats, Bulk: withHandle(classes, BulkLane.class()).stats, Lanes: true, Classified: q.Classified,
-		Rate: linkRate(b.ceiling, q.Framing.Cells), Burst: b.burst + q.Framing.Size(q.Link.frame()), Framing: q.Framing,
-	}
-	for l := FirstOwnLane; l < LaneLimit && withHandle(classes, l.class()).Class; l++ {
-		s.Own = append(s.Own, withHandle(classes, l.class()).stats)
-	}
-	// The counts of a lane that is removed must stay in the totals.
-	for _, n := range m.classes {
-		if n.ownLane() >= FirstOwnLane+Lane(len(s.Own)) && !withHandle(classes, n.Handle).Class {
-			m.removed = m.removed.Plus(Stats{Sent: n.stats.Sent, Drops: n.stats.Drops})
-		}
-	}
-	m.classes, s.AllOwn = classes, m.removed
-	for _, own := range s.Own {
-		s.AllOwn = s.AllOwn.Plus(own)
-	}
-	s.Stats = s.Express.Plus(s.Bulk).Plus(s.AllOwn)
-	return s, nil
-}
-
 // SetRate changes the rate of acnsd's shaper, which must be Variable, and keeps
 // its packets. It may be called many times a second, beside a Shaper that has
 // another Conn. Without lanes, each call also lets one burst pass.
-func (c *Conn) SetRate(q Queue, rate marker.Rate) error {
+func (c *Conn) SetRate(q Queue, rate marker.Rate) (err error) {
 	if q.root != shaperHandle || rate < minRate {
 		return fmt.Errorf("set %s to %d bytes a second: %w", q.Link.Name, rate, errNoSuchRate)
 	}
-	for _, n := range (Shape{Rate: rate, Buffer: q.Limit, Framing: q.Framing}).nodes(q.Link, q.Lanes) {
-		if !n.holdsRate {
-			continue
-		}
-		if err := c.change(n); err != nil {
-			return fmt.Errorf("set the rate of %s: %w", q.Link.Name, err)
-		}
+	shape := Shape{Rate: rate, Buffer: q.Limit, Framing: q.Framing}
+	if q.Lanes {
+		quantum := shape.quantum(q.Link)
+		err = cmp.Or(c.changeClass(shape, q.Link, linkClass, quantum, unlimited), c.changeClass(shape, q.Link, ExpressLane.class(), quantum, unlimited))
+	} else {
+		err = c.change(shape.single(q.Link))
+	}
+	if err != nil {
+		return fmt.Errorf("set the rate of %s: %w", q.Link.Name, err)
 	}
 	return nil
 }

@@ -6,6 +6,8 @@ import (
 
 	rtnl "github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"acns/internal/sys/nlsock"
 )
 
 // ErrNoLink says that an interface does not exist.
@@ -55,20 +57,24 @@ func found(l rtnl.Link, name string, err error) (Link, error) {
 	return linkOf(l), nil
 }
 
-// Carried returns the bytes that have crossed the link in one direction.
-func (l Link) Carried(ingress bool) (uint64, error) {
-	now, err := rtnl.LinkByIndex(l.Index)
-	if err != nil {
-		return 0, err
-	}
-	switch stats := now.Attrs().Statistics; {
-	case stats == nil:
-		return 0, fmt.Errorf("%s counts no bytes", l.Name)
-	case ingress:
-		return stats.RxBytes, nil
-	default:
-		return stats.TxBytes, nil
-	}
+// Carried returns the bytes that have crossed a link in one direction.
+func (c *Conn) Carried(l Link, ingress bool) (carried uint64, err error) {
+	// A struct if_stats_msg, and the places of the bytes in a struct rtnl_link_stats64.
+	const headerLen, linkStats, receivedAt, sentAt = 12, 1, 16, 24
+	var header [headerLen]byte
+	native.PutUint32(header[4:], uint32(l.Index))
+	native.PutUint32(header[8:], 1<<(linkStats-1))
+	c.quick.Message(unix.RTM_GETSTATS, 0, header[:])
+	err = c.quick.Exchange(func(_ uint16, body []byte) {
+		switch stats := nlsock.Attribute(body[min(headerLen, len(body)):], linkStats); {
+		case len(stats) < sentAt+8:
+		case ingress:
+			carried = native.Uint64(stats[receivedAt:])
+		default:
+			carried = native.Uint64(stats[sentAt:])
+		}
+	})
+	return carried, err
 }
 
 // Stacked reports whether Below may have something to return.

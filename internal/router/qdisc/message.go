@@ -2,6 +2,7 @@
 package qdisc
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -12,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"acns/internal/router/ruleset"
+	"acns/internal/sys/nlsock"
 )
 
 // Handles and parents with a fixed meaning (linux/pkt_sched.h).
@@ -79,6 +81,7 @@ func indexOf(m netlink.Message) int {
 	return int(native.Uint32(m.Data[4:]) & 0x7fffffff)
 }
 
+// parseNode returns a node whose Options are a part of m.
 func parseNode(m netlink.Message) (node, error) {
 	if len(m.Data) < nl.SizeofTcMsg {
 		return node{}, errTruncated
@@ -90,33 +93,45 @@ func parseNode(m netlink.Message) (node, error) {
 		index:  indexOf(m),
 		info:   native.Uint32(m.Data[16:]),
 	}
-	ad, err := netlink.NewAttributeDecoder(m.Data[nl.SizeofTcMsg:])
-	if err != nil {
-		return node{}, err
-	}
-	for ad.Next() {
-		switch ad.Type() {
+	for typ, value := range nlsock.Attributes(m.Data[nl.SizeofTcMsg:]) {
+		switch typ {
 		case nl.TCA_KIND:
-			n.Kind = ad.String()
+			n.Kind = kindOf(value)
 		case nl.TCA_OPTIONS:
-			n.Options = ad.Bytes()
+			n.Options = value
 		case nl.TCA_CHAIN:
-			n.chain = ad.Uint32()
+			if len(value) != 4 {
+				return node{}, errTruncated
+			}
+			n.chain = native.Uint32(value)
 		case nl.TCA_STAB:
 			n.sizeTable = true
-			if spec := (node{Options: ad.Bytes()}).option(sizeTableBase, sizeofSizeSpec); spec != nil {
+			if spec := (node{Options: value}).option(sizeTableBase, sizeofSizeSpec); spec != nil {
 				n.lengthen = int32(native.Uint32(spec[4:]))
 			}
 		case nl.TCA_STATS2:
-			ad.Nested(n.stats.parse)
+			if err := n.stats.parse(value); err != nil {
+				return node{}, err
+			}
 		}
 	}
-	return n, ad.Err()
+	return n, nil
 }
 
-func (s *Stats) parse(ad *netlink.AttributeDecoder) error {
-	for ad.Next() {
-		switch b := ad.Bytes(); ad.Type() {
+// kindOf allocates nothing for the kinds that acnsd's shaper has.
+func kindOf(value []byte) string {
+	name := bytes.TrimRight(value, "\x00")
+	for _, kind := range [...]string{"htb", "tbf", "bfifo", "clsact", "noqueue"} {
+		if string(name) == kind {
+			return kind
+		}
+	}
+	return string(name)
+}
+
+func (s *Stats) parse(attributes []byte) error {
+	for typ, b := range nlsock.Attributes(attributes) {
+		switch typ {
 		case nl.TCA_STATS_BASIC:
 			if len(b) < 8 {
 				return errTruncated
@@ -132,10 +147,18 @@ func (s *Stats) parse(ad *netlink.AttributeDecoder) error {
 	return nil
 }
 
+// header returns the start of a request about n, which is a struct tcmsg.
+func (n node) header() (b [nl.SizeofTcMsg]byte) {
+	for i, word := range [...]uint32{uint32(n.index), n.Handle, n.Parent, n.info} {
+		native.PutUint32(b[4+4*i:], word)
+	}
+	return b
+}
+
 // encode returns the body of a request about n.
 func (n node) encode(extra ...[]byte) []byte {
-	header := nl.TcMsg{Ifindex: int32(n.index), Handle: n.Handle, Parent: n.Parent, Info: n.info}
-	parts := append([][]byte{header.Serialize()}, extra...)
+	header := n.header()
+	parts := append([][]byte{header[:]}, extra...)
 	if n.Kind != "" {
 		parts = append(parts, attribute(nl.TCA_KIND, nl.ZeroTerminated(n.Kind)))
 	}
@@ -163,7 +186,7 @@ func words(values ...uint32) (b []byte) {
 // option returns the first attribute of a type among the node's options, if
 // it has at least size bytes, or else nil.
 func (n node) option(typ uint16, size int) []byte {
-	if b := ruleset.Attribute(n.Options, typ); len(b) >= size {
+	if b := nlsock.Attribute(n.Options, typ); len(b) >= size {
 		return b
 	}
 	return nil

@@ -59,12 +59,15 @@ func (s Shape) Quanta(link Link, services *Services) (quanta [LaneLimit]uint32) 
 // Serve brings the lanes of the latest Sample nearer to their services.
 func (m *Monitor) Serve(services *Services) error {
 	q := &m.queue
+	if !q.Lanes {
+		return nil
+	}
 	shape := Shape{Rate: q.Rate, Buffer: q.Limit, Framing: q.Framing}
 	quanta := shape.Quanta(q.Link, services)
 	// Each lane gets its chance to be first, since some may change all the time.
-	for i, changes := 0, 0; i < len(m.classes) && changes < changesPerReading; i++ {
-		m.next = (m.next + 1) % len(m.classes)
-		n := m.classes[m.next]
+	for i, changes := 0, 0; i < len(m.nodes) && changes < changesPerReading; i++ {
+		m.next = (m.next + 1) % len(m.nodes)
+		n := m.nodes[m.next]
 		p := n.option(nl.TCA_HTB_PARMS, nl.SizeofTcHtbCopt)
 		if p == nil || !n.borrows() {
 			continue
@@ -75,7 +78,7 @@ func (m *Monitor) Serve(services *Services) error {
 			continue
 		}
 		changes++
-		if err := m.conn.change(shape.class(q.Link, n.Handle, quantum, ceiling)); err != nil {
+		if err := m.conn.changeClass(shape, q.Link, n.Handle, quantum, ceiling); err != nil {
 			return fmt.Errorf("serve the lanes of %s: %w", q.Link.Name, err)
 		}
 	}

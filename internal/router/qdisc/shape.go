@@ -6,6 +6,7 @@ import (
 
 	"github.com/vishvananda/netlink/nl"
 
+	"acns/internal/sys/nlsock"
 	"acns/marker"
 )
 
@@ -74,12 +75,12 @@ func (s Shape) largest(link Link) uint32 {
 
 // single returns the TBF qdisc that gives link this shape with one FIFO.
 func (s Shape) single(link Link) node {
-	rate, wide := rateSpec(s.Rate, s.Framing, nl.TCA_TBF_RATE64)
+	rate, wide := rateSpec(nil, s.Rate, s.Framing, nl.TCA_TBF_RATE64)
 	params, options := nl.TcTbfQopt{Rate: rate}, slices.Concat(wide, attribute(nl.TCA_TBF_BURST, words(s.burst(link))))
 	// TBF splits an aggregate only if it exceeds a bucket, so a second bucket
 	// that never runs dry sets the size.
 	if largest := s.largest(link); largest < aggregateBytes {
-		params.Peakrate, wide = rateSpec(unlimited, marker.Framing{}, nl.TCA_TBF_PRATE64)
+		params.Peakrate, wide = rateSpec(nil, unlimited, marker.Framing{}, nl.TCA_TBF_PRATE64)
 		options = slices.Concat(options, wide, attribute(nl.TCA_TBF_PBURST, words(largest)))
 	}
 	root := s.root(link, params, options)
@@ -115,17 +116,19 @@ func linkRate(kernel marker.Rate, cells marker.Cells) marker.Rate {
 	return kernel
 }
 
-// rateSpec encodes a rate. If it does not fit in the struct, the option wide has it.
-func rateSpec(rate marker.Rate, f marker.Framing, wide uint16) (spec nl.TcRateSpec, option []byte) {
+// rateSpec encodes a rate. If it does not fit in the struct, the option wide is added to b.
+func rateSpec(b []byte, rate marker.Rate, f marker.Framing, wide uint16) (spec nl.TcRateSpec, options []byte) {
 	rate = kernelRate(rate, f.Cells)
 	spec = nl.TcRateSpec{Linklayer: nl.LINKLAYER_ETHERNET, Overhead: uint16(max(f.Overhead, 0)), Mpu: f.MinFrame, Rate: uint32(min(rate, math.MaxUint32))}
 	if f.Cells == marker.ATM {
 		spec.Linklayer = nl.LINKLAYER_ATM
 	}
 	if rate > math.MaxUint32 {
-		option = attribute(wide, nl.Uint64Attr(uint64(rate)))
+		var value [8]byte
+		native.PutUint64(value[:], uint64(rate))
+		b = nlsock.AppendAttribute(b, wide, value[:])
 	}
-	return spec, option
+	return spec, b
 }
 
 func (n node) isShaper() bool { return n.Kind == "tbf" && n.Handle == shaperHandle }

@@ -3,9 +3,7 @@ package qdisc
 import (
 	"errors"
 	"fmt"
-	"math"
 	"slices"
-	"time"
 
 	"acns/marker"
 )
@@ -79,100 +77,4 @@ func (c *Conn) findClass(q Queue, class uint32, qdiscs []node) (Queue, error) {
 	q.Class, q.Rate, q.Framing = class, leaf.bucket().ceiling, leaf.bucket().framing
 	q.Limit = childOf(qdiscs, class).limit(q.Link)
 	return q, nil
-}
-
-// Sample is one look at a queue.
-type Sample struct {
-	Stats
-	// Express, Bulk and AllOwn add up to Stats. Without Lanes, all is Bulk.
-	Lanes                 bool
-	Express, Bulk, AllOwn Stats
-	Own                   []Stats // from FirstOwnLane up
-	// Classified is set if a packet's lane may be named in its ClassWord.
-	Classified bool
-	Rate       marker.Rate    // at which it drains; zero while unknown
-	Learned    bool           // Rate comes from what the queue has sent, and may have risen since
-	Burst      uint32         // bytes that pass an idle shaper at once
-	Framing    marker.Framing // what is charged for a frame
-}
-
-// WireBacklog returns the bytes of the link that the packets waiting in some
-// lanes will take.
-func (s *Sample) WireBacklog(lane Stats) uint32 {
-	if lane.Waiting == 0 {
-		return lane.Backlog
-	}
-	f := s.Framing
-	f.Overhead = max(f.Overhead, 0) // the kernel has taken off a negative one
-	mean, rest := lane.Backlog/lane.Waiting, lane.Backlog%lane.Waiting
-	return uint32(min(uint64(f.Size(mean))*uint64(lane.Waiting)+uint64(rest), math.MaxUint32))
-}
-
-// Monitor samples a queue again and again, and learns its rate where the
-// qdisc does not fix one.
-type Monitor struct {
-	conn    *Conn
-	queue   Queue
-	learner learner
-
-	classes []node // of the latest Sample
-	next    int    // among them, for Serve
-	removed Stats  // of own lanes that are gone
-}
-
-// NewMonitor returns a Monitor that reads through conn.
-func NewMonitor(conn *Conn) *Monitor { return &Monitor{conn: conn} }
-
-// Sample reads q. It fails if the qdisc is not the one that Find saw.
-func (m *Monitor) Sample(q Queue) (Sample, error) {
-	if q.Link.Index != m.queue.Link.Index || !q.Lanes {
-		m.classes, m.removed = nil, Stats{}
-	}
-	if q != m.queue {
-		m.queue, m.learner = q, learner{frame: q.Link.frame()}
-	}
-	if q.Lanes {
-		return m.sampleLanes()
-	}
-	n, err := m.read()
-	if err != nil {
-		return Sample{}, err
-	}
-	b := n.bucket()
-	s := Sample{Stats: n.stats, Bulk: n.stats, Rate: linkRate(b.ceiling, q.Framing.Cells), Burst: b.burst, Framing: q.Framing}
-	if b.ceiling == 0 || b.assured < b.ceiling {
-		s.Rate = b.bound(m.learner.observe(time.Now(), n.stats))
-		s.Learned = b.ceiling == 0 || s.Rate < b.ceiling
-	}
-	return s, nil
-}
-
-// bound fits a learned rate, zero if there is none yet, to what b allows.
-func (b bucket) bound(learned marker.Rate) marker.Rate {
-	switch {
-	case b.ceiling == 0:
-		return learned
-	case learned == 0:
-		return b.ceiling
-	}
-	return min(max(learned, b.assured), b.ceiling)
-}
-
-func (m *Monitor) read() (node, error) {
-	q := m.queue
-	if q.Class == 0 {
-		n, err := m.conn.root(q.Link.Index)
-		if err == nil && (n.Kind != q.Kind || n.Handle != q.root) {
-			err = fmt.Errorf("%w: the qdisc of %s has changed", ErrNoQueue, q.Link.Name)
-		}
-		return n, err
-	}
-	classes, err := m.conn.classes(q.Link.Index)
-	if err != nil {
-		return node{}, err
-	}
-	if n := withHandle(classes, q.Class); n.isHTBLeaf() {
-		return n, nil
-	}
-	return node{}, fmt.Errorf("%w: class %s of %s is gone", ErrNoQueue, FormatHandle(q.Class), q.Link.Name)
 }

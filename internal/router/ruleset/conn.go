@@ -15,6 +15,7 @@ import (
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
+	"acns/internal/sys/nlsock"
 	"acns/internal/sys/shortage"
 )
 
@@ -23,6 +24,10 @@ const (
 	// attrTable names the table in messages about tables, chains and rules.
 	attrTable = 1
 )
+
+// MsgDestroyElements is NFT_MSG_DESTROYSETELEM, which came with Linux 6.3. Unlike deleting an
+// element, destroying one that is gone is no error.
+const MsgDestroyElements = 30
 
 // TrialPrefix begins the name of a table that is meant to last for a moment.
 const TrialPrefix = "acns_trial_"
@@ -80,7 +85,7 @@ func (c *Conn) Generation() (uint32, error) {
 		return 0, err
 	}
 	for _, body := range replies {
-		if id := Attribute(body, unix.NFTA_GEN_ID); len(id) == 4 {
+		if id := nlsock.Attribute(body, unix.NFTA_GEN_ID); len(id) == 4 {
 			return binary.BigEndian.Uint32(id), nil
 		}
 	}
@@ -142,37 +147,36 @@ func request(family nftables.TableFamily, typ uint16, flags netlink.HeaderFlags,
 
 // NewAttribute encodes a netlink attribute whose value is the parts, one after another.
 func NewAttribute(typ uint16, parts ...[]byte) []byte {
-	return nl.NewRtAttr(int(typ), slices.Concat(parts...)).Serialize()
+	return nlsock.AppendAttribute(nil, typ, slices.Concat(parts...))
 }
 
 // attributes returns the values of all attributes of a type.
 func attributes(body []byte, typ uint16) (values [][]byte) {
-	ad, err := netlink.NewAttributeDecoder(body)
-	for err == nil && ad.Next() {
-		if ad.Type() == typ {
-			values = append(values, ad.Bytes())
+	for t, value := range nlsock.Attributes(body) {
+		if t == typ {
+			values = append(values, value)
 		}
 	}
 	return values
 }
 
-// Attribute returns the first netlink attribute of a type, or nil.
-func Attribute(body []byte, typ uint16) []byte {
-	if values := attributes(body, typ); len(values) > 0 {
-		return values[0]
-	}
-	return nil
-}
-
 func text(body []byte, typ uint16) string {
-	return string(bytes.TrimRight(Attribute(body, typ), "\x00"))
+	return string(bytes.TrimRight(nlsock.Attribute(body, typ), "\x00"))
 }
 
 func number(body []byte, typ uint16) uint32 {
-	if value := Attribute(body, typ); len(value) == 4 {
+	if value := nlsock.Attribute(body, typ); len(value) == 4 {
 		return binary.BigEndian.Uint32(value)
 	}
 	return 0
+}
+
+// Subscribe calls changed after changes to the ruleset, other than to the elements of sets.
+func Subscribe(changed func()) (*nlsock.Subscription, error) {
+	return nlsock.Subscribe(unix.NETLINK_NETFILTER, []uint32{unix.NFNLGRP_NFTABLES}, func(typ uint16) bool {
+		kind := typ & 0xff
+		return kind != unix.NFT_MSG_NEWSETELEM && kind != unix.NFT_MSG_DELSETELEM && kind != MsgDestroyElements && kind != unix.NFT_MSG_NEWGEN
+	}, changed)
 }
 
 // Probe reports whether this process may use nftables, and the kernel has it.

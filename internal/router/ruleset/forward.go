@@ -9,6 +9,8 @@ import (
 	"github.com/mdlayher/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"acns/internal/sys/nlsock"
 )
 
 // AddForward adds the rule "fwd to DEVICE" to a chain, in a transaction of its
@@ -52,12 +54,12 @@ func (c *Conn) ForwardsTo(chain *nftables.Chain) (index int, skipDecrypted bool,
 	if err != nil || len(rules) != 1 {
 		return 0, false, err
 	}
-	for _, e := range attributes(Attribute(rules[0], unix.NFTA_RULE_EXPRESSIONS), unix.NFTA_LIST_ELEM) {
+	for _, e := range attributes(nlsock.Attribute(rules[0], unix.NFTA_RULE_EXPRESSIONS), unix.NFTA_LIST_ELEM) {
 		switch text(e, unix.NFTA_EXPR_NAME) {
 		case "meta":
 			skipDecrypted = true
 		case "immediate":
-			if value := Attribute(Attribute(Attribute(e, unix.NFTA_EXPR_DATA), unix.NFTA_IMMEDIATE_DATA), unix.NFTA_DATA_VALUE); len(value) == 4 {
+			if value := nlsock.Attribute(nlsock.Attribute(nlsock.Attribute(e, unix.NFTA_EXPR_DATA), unix.NFTA_IMMEDIATE_DATA), unix.NFTA_DATA_VALUE); len(value) == 4 {
 				index = int(binary.NativeEndian.Uint32(value))
 			}
 		}

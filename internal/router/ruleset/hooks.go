@@ -9,6 +9,8 @@ import (
 	"github.com/google/nftables"
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"acns/internal/sys/nlsock"
 )
 
 // Attributes of a hook, and of its list of devices (linux/netfilter/nf_tables.h).
@@ -64,7 +66,7 @@ func parseFlowtable(body []byte) Flowtable {
 	return Flowtable{
 		Name:     text(body, nftables.NFTA_FLOWTABLE_TABLE) + "/" + text(body, nftables.NFTA_FLOWTABLE_NAME),
 		Hardware: number(body, nftables.NFTA_FLOWTABLE_FLAGS)&uint32(nftables.FlowtableFlagsHWOffload) != 0,
-		Devices:  parseDevices(Attribute(Attribute(body, nftables.NFTA_FLOWTABLE_HOOK), flowtableDevices)),
+		Devices:  parseDevices(nlsock.Attribute(nlsock.Attribute(body, nftables.NFTA_FLOWTABLE_HOOK), flowtableDevices)),
 	}
 }
 
@@ -99,7 +101,7 @@ func (c *Conn) deviceChains() (found []DeviceChain, err error) {
 			return nil, err
 		}
 		for _, body := range replies {
-			hook := Attribute(body, unix.NFTA_CHAIN_HOOK)
+			hook := nlsock.Attribute(body, unix.NFTA_CHAIN_HOOK)
 			arriving := number(hook, unix.NFTA_HOOK_HOOKNUM) == ingress
 			if hook == nil || !arriving && family != nftables.TableFamilyNetdev {
 				continue
@@ -107,7 +109,7 @@ func (c *Conn) deviceChains() (found []DeviceChain, err error) {
 			chain := DeviceChain{
 				Table: text(body, attrTable), Name: text(body, unix.NFTA_CHAIN_NAME), Egress: !arriving,
 				Priority: int32(number(hook, unix.NFTA_HOOK_PRIORITY)),
-				Devices:  parseDevices(Attribute(hook, chainDevices)),
+				Devices:  parseDevices(nlsock.Attribute(hook, chainDevices)),
 			}
 			if only := text(hook, unix.NFTA_HOOK_DEV); len(chain.Devices) == 0 && only != "" {
 				chain.Devices = Devices{only}

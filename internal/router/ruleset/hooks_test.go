@@ -6,6 +6,8 @@ import (
 
 	"github.com/google/nftables"
 	"github.com/mdlayher/netlink"
+
+	"acns/internal/sys/nlsock"
 )
 
 func flowtableMessage(tb testing.TB) []byte {
@@ -41,7 +43,7 @@ func FuzzAttribute(f *testing.F) {
 	f.Add(flowtableMessage(f)[:9])
 	f.Fuzz(func(t *testing.T, body []byte) {
 		parseFlowtable(body)
-		if value := Attribute(body, attrTable); !bytes.Contains(body, value) {
+		if value := nlsock.Attribute(body, attrTable); !bytes.Contains(body, value) {
 			t.Errorf("%x is not part of the message", value)
 		}
 	})

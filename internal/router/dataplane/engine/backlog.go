@@ -18,6 +18,9 @@ import (
 // leaves, and packets that are judged during the reading may or may not have
 // reached it.
 //
+// Packets with a waiver are not seen. Readings show their rate, by which the level
+// drains more slowly.
+//
 // Package ebpf has its twin. It is not safe for concurrent use.
 type Backlog struct {
 	// Downstream is set if packets are seen as they leave the queue, as on an
@@ -33,7 +36,14 @@ type Backlog struct {
 	largest uint32 // of the packets accepted lately, aggregates included
 	Judged  uint64 // bytes ever accepted, of which...
 	Queued  uint64 // ...these have reached the qdisc
+
+	accepted uint64  // bytes, of those that do not wait apart, since the latest reading
+	waived   float64 // the mean rate of the arrivals that are not accepted here
 }
+
+// waivedSpan is the time over which that mean is taken: the readings of a usual round
+// trip, which evens out the bursts of windows.
+const waivedSpan = 32 * time.Millisecond
 
 // Advance drains the queue up to now, which never goes back.
 func (b *Backlog) Advance(now time.Duration) {
@@ -51,7 +61,7 @@ func (b *Backlog) Advance(now time.Duration) {
 // not overflow below 700 Gbit/s.
 func (b *Backlog) drain(elapsed time.Duration, residue uint64) (int64, uint64) {
 	const billion = uint64(time.Second)
-	n := uint64(b.Reading.Rate)*uint64(elapsed) + residue
+	n := uint64(b.Reading.Rate-b.Reading.Unshown)*uint64(elapsed) + residue
 	return int64(n / billion), n % billion
 }
 
@@ -72,7 +82,7 @@ func (b *Backlog) Accept(size uint32, apart bool) {
 	if apart {
 		return
 	}
-	b.largest = max(b.largest, size)
+	b.largest, b.accepted = max(b.largest, size), b.accepted+uint64(size)
 	// What does not fit, the qdisc drops.
 	if !b.Downstream {
 		b.level = min(b.level+int64(size), max(b.level, int64(b.Reading.Limit)))
@@ -83,7 +93,8 @@ func (b *Backlog) Accept(size uint32, apart bool) {
 // is what b.Queued was at start.
 func (b *Backlog) Correct(r dataplane.Reading, start, now time.Duration, queuedBefore uint64) {
 	b.Advance(now)
-	b.Reading, b.readAt = r, start
+	r.Unshown = b.findWaived(&r, start-b.readAt)
+	b.Reading, b.readAt, b.accepted = r, start, 0
 	seen := int64(r.Backlog)
 	if b.Downstream {
 		b.level = seen - int64(b.Frame/2)
@@ -98,4 +109,15 @@ func (b *Backlog) Correct(r dataplane.Reading, start, now time.Duration, queuedB
 	}
 	b.largest -= b.largest / dataplane.LargestDecay
 	b.level = min(max(b.level, low), seen+int64(b.Judged-queuedBefore))
+}
+
+// findWaived takes a reading, and the time since the one before.
+func (b *Backlog) findWaived(r *dataplane.Reading, elapsed time.Duration) marker.Rate {
+	if !r.Waives || !b.Reading.Waives || r.Entered < b.Reading.Entered {
+		b.waived = 0
+		return 0
+	}
+	unseen := float64(r.Entered-b.Reading.Entered) - float64(b.accepted)
+	b.waived = (b.waived*waivedSpan.Seconds() + unseen) / (waivedSpan + elapsed).Seconds()
+	return min(marker.Rate(max(b.waived, 0)), r.Rate)
 }

@@ -26,7 +26,8 @@ type flow struct {
 	// The entry's priority holds while these two stay the same.
 	generation uint32
 	dscp       uint8
-	midstream  bool // its SYN was not seen
+	midstream  bool  // its SYN was not seen
+	plain      uint8 // packets in a row that needed no verdict, up to waiveAfter
 }
 
 // Engine governs one bottleneck. It is safe for concurrent use. Times are
@@ -39,6 +40,7 @@ type Engine struct {
 	flows      *flowtable.Table[flow]
 	hosts      *flowtable.Table[marker.Host] // nil when sharing by flow
 	orders     map[flowtable.Key]dataplane.Order
+	waivers    waivers
 	overloaded bool
 	// Those that find no room in a table are governed as one.
 	otherFlows marker.Flow
@@ -51,6 +53,7 @@ type Engine struct {
 // New returns an Engine that knows no flows.
 func New(cfg Config) *Engine {
 	e := &Engine{law: marker.NewBottleneck(cfg.Law), flows: flowtable.New[flow](cfg.MaxFlows), orders: map[flowtable.Key]dataplane.Order{}}
+	e.waivers.held = map[flowtable.Key]waiver{}
 	e.Reconfigure(cfg)
 	return e
 }
@@ -123,6 +126,7 @@ func (e *Engine) Decide(now time.Duration, h *packet.Header, q marker.Queue) mar
 		} else if h.Flags.Accepts() {
 			entry.ACNS = true
 		}
+		e.waivers.observe(entry, h, action)
 	}
 	e.actions[action]++
 	if e.cfg.WatchOnly {
@@ -144,6 +148,9 @@ func (e *Engine) Order(key flowtable.Key, o dataplane.Order) {
 	defer e.mu.Unlock()
 	if e.orders[key] = o; o == (dataplane.Order{}) {
 		delete(e.orders, key)
+	}
+	if o.Judged {
+		e.waivers.revoke(key)
 	}
 }
 

@@ -69,6 +69,9 @@ func (e *Engine) Flows(now time.Duration) []status.Flow {
 		if entry.ACNS {
 			report.Mode = marker.ACNS
 		}
+		if w, waived := e.waivers.held[entry.Key]; waived && w.measured {
+			report.Rate = w.rate
+		}
 		flows = append(flows, Describe(name, entry.Key, entry.Age(now), entry.Priority, report))
 		if len(flows)%stride == 0 {
 			e.mu.Unlock()

@@ -1,6 +1,7 @@
 // Package nfqueue is the NFQUEUE dataplane. Its workers read packets' headers from
 // the kernel in batches, ask the engine, and answer with verdicts whose marks
-// package writer turns into header bits.
+// package writer turns into header bits. A flow that needs no verdicts gets a waiver,
+// with which its packets go past the queue (grant.go, books.go).
 package nfqueue
 
 import (
@@ -15,6 +16,7 @@ import (
 	"acns/internal/router/ruleset"
 	"acns/internal/status"
 	"acns/internal/sys/shortage"
+	"acns/internal/sys/tcx"
 )
 
 // Driver is the dataplane.Driver for NFQUEUE.
@@ -70,7 +72,7 @@ func tryQueues(cfg config.Router) error {
 
 // tryTable offers the kernel a table as large as the bottlenecks call for.
 func tryTable(cfg config.Router, bottlenecks []config.Bottleneck, ports bool) error {
-	spec := nft.Spec{Ports: ports, Marks: writer.Marks(cfg.MarkMask), HandOver: true}
+	spec := nft.Spec{Ports: ports, Marks: writer.Marks(cfg.MarkMask), HandOver: true, Waivers: keepsWaivers()}
 	for i, b := range bottlenecks {
 		link, _ := qdisc.LinkByName(b.Interface) // one that is absent is taken for a plain one
 		if link.BridgePort == ports {
@@ -88,6 +90,10 @@ func tryTable(cfg config.Router, bottlenecks []config.Bottleneck, ports bool) er
 
 const cannotQueuePorts = "this kernel cannot queue the frames of a bridge's port (CONFIG_NF_TABLES_BRIDGE and CONFIG_NFT_QUEUE), so the ebpf dataplane must govern it"
 
+// keepsWaivers reports whether flows may come to have any. That takes the conditioner, and
+// a kernel that can run it has all that their rules need.
+func keepsWaivers() bool { return tcx.Probe() == nil }
+
 // NeedsNetfilter implements dataplane.Driver.
 func (Driver) NeedsNetfilter() bool { return true }
 
@@ -98,7 +104,7 @@ func (d Driver) Start(cfg config.Router, log *slog.Logger) (dataplane.Dataplane,
 	if err != nil {
 		return nil, err
 	}
-	return &plane{shared: shared{log: log, marks: marks, writes: w.At}, writer: w, forPorts: d.ForPorts}, nil
+	return &plane{shared: shared{log: log, marks: marks, waivers: keepsWaivers(), writes: w.At}, writer: w, forPorts: d.ForPorts}, nil
 }
 
 // Clean implements dataplane.Driver.

@@ -20,6 +20,8 @@ import (
 type shared struct {
 	log   *slog.Logger
 	marks writer.Marks
+	// waivers is set if the kernel can keep them.
+	waivers bool
 	// writes says what can be done to packets that leave by a device.
 	writes func(index int) writer.Abilities
 	// downloads holds the interfaces whose arrivals may come with a command
@@ -83,7 +85,7 @@ func queuesEach(cfg config.Router) int {
 
 func (d *plane) Sync() (repaired bool, err error) {
 	d.pools = slices.DeleteFunc(d.pools, func(p *pool) bool { return p.closed })
-	routed := nft.Spec{Marks: d.marks, Writes: d.writer.ByRules(), HandOver: d.writer.OnDevices()}
+	routed := nft.Spec{Marks: d.marks, Writes: d.writer.ByRules(), HandOver: d.writer.OnDevices(), Waivers: d.waivers}
 	ports := routed
 	ports.Ports = true
 	var uploads, downloads []int

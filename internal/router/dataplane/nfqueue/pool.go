@@ -21,6 +21,7 @@ type pool struct {
 	*shared
 	epoch    time.Time // its monotonic reading is the origin of all times
 	engine   *engine.Engine
+	books    books
 	overruns atomic.Uint64
 
 	// These belong to the goroutine that drives the plane.
@@ -41,7 +42,11 @@ type pool struct {
 // startPool binds the tap's queues, and starts a worker for each.
 func startPool(cfg config.Router, b config.Bottleneck, tap nft.Tap, s *shared) (*pool, error) {
 	p := newPool(cfg, b, s)
-	p.tap = tap
+	if p.tap = tap; s.waivers {
+		if err := p.books.open(p.engine, tap.FirstQueue, s.log); err != nil {
+			return nil, err
+		}
+	}
 	for i := range tap.Queues {
 		w, err := startWorker(p, tap.FirstQueue+i)
 		if err != nil {
@@ -85,6 +90,7 @@ func (p *pool) Configure(cfg config.Router, b config.Bottleneck) error {
 func (p *pool) Attach(device dataplane.Device) (bool, error) {
 	p.tap.Interface = device.Interface.Name
 	p.tap.Bridged = device.Interface.Bridge && nft.SeesBridgedFrames()
+	p.books.ports.Store(device.Interface.BridgePort)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if device != p.device && device.Index != 0 {
@@ -102,6 +108,7 @@ func (p *pool) Observe(read func() dataplane.Reading) {
 	p.mu.Unlock()
 
 	r := read()
+	r.Waives = p.books.allow(r.Waives)
 
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -124,7 +131,9 @@ func (p *pool) Order(wire, inside flowtable.Key, o dataplane.Order) {
 		inside, wire = wire, inside
 	}
 	p.engine.Order(wire, dataplane.Order{})
-	p.engine.Order(inside, o)
+	if p.engine.Order(inside, o); o.Judged {
+		p.books.settle()
+	}
 }
 
 // NeedsRanks is false, since the hooks see inside addresses.
@@ -134,10 +143,16 @@ func (*pool) NeedsRanks() bool { return false }
 func (p *pool) Target() time.Duration { return p.engine.Target(p.now()) }
 
 // Traffic returns the counters.
-func (p *pool) Traffic() status.Traffic { return p.engine.Traffic(p.now()) }
+func (p *pool) Traffic() status.Traffic {
+	p.books.update(p.now())
+	return p.engine.Traffic(p.now())
+}
 
 // Flows returns the live flows.
-func (p *pool) Flows() []status.Flow { return p.engine.Flows(p.now()) }
+func (p *pool) Flows() []status.Flow {
+	p.books.update(p.now())
+	return p.engine.Flows(p.now())
+}
 
 // Overruns returns how often a worker fell so far behind that the kernel let
 // packets pass unseen.
@@ -151,5 +166,5 @@ func (p *pool) Close() error {
 	for _, w := range p.workers {
 		err = errors.Join(err, w.stop())
 	}
-	return err
+	return errors.Join(err, p.books.close())
 }

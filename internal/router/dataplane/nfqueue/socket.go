@@ -143,6 +143,12 @@ func (s *socket) receive(wait bool) (int, error) {
 	return int(n), nil
 }
 
+// isEmpty reports whether no message waits.
+func (s *socket) isEmpty() bool {
+	_, _, errno := unix.RawSyscall6(unix.SYS_RECVFROM, uintptr(s.fd), 0, 0, unix.MSG_PEEK|unix.MSG_DONTWAIT, 0, 0)
+	return errno == unix.EAGAIN
+}
+
 // message returns a message of the last receive.
 func (s *socket) message(i int) []byte { return s.buffers[i][:s.headers[i].len] }
 

@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"acns/flowtable"
 	"acns/internal/router/dataplane/nfqueue/nft"
 	"acns/internal/router/dataplane/packet"
 	"acns/marker"
@@ -27,6 +28,15 @@ const (
 	retryAfter = 10 * time.Millisecond
 )
 
+// ruling is what has been decided for a queued packet.
+type ruling struct {
+	action  marker.Action
+	earlier protocol.Command
+	key     flowtable.Key // zero unless the verdict may carry a waiver
+	syn     bool
+	waive   bool
+}
+
 // worker serves one queue.
 type worker struct {
 	pool     *pool
@@ -36,7 +46,9 @@ type worker struct {
 
 	decoder      *packet.Decoder
 	packets      [batchSize]queued
+	rulings      [batchSize]ruling
 	verdicts     verdicts
+	lulls        lulls
 	published    overload // a copy for the other workers, under the pool's mu
 	overload     overload
 	renewAt      time.Duration // when the lease next needs a marked verdict
@@ -147,33 +159,46 @@ func (w *worker) gauge(full, probed bool, all total) {
 // judge adds a verdict for each packet. It returns the bytes that it has sent
 // on to the queue, and the bottleneck's new total.
 func (w *worker) judge(packets []queued) (uint64, total) {
+	rulings := w.rulings[:len(packets)]
 	w.pool.mu.Lock()
-	defer w.pool.mu.Unlock()
 	now, before := w.pool.now(), w.pool.backlog.Judged
+	w.decide(now, packets, rulings)
+	all := total{w.pool.packets, w.pool.backlog.Judged}
+	w.pool.mu.Unlock()
+
+	w.grant(now, rulings)
+	for i := range packets {
+		w.answer(now, &packets[i], &rulings[i])
+	}
+	return all.bytes - before, all
+}
+
+// decide needs the pool's mu.
+func (w *worker) decide(now time.Duration, packets []queued, rulings []ruling) {
 	w.pool.backlog.Advance(now)
 	own, overloaded := w.pool.overloaded()
 	w.pool.engine.SetOverloaded(overloaded)
 	w.pool.packets += uint64(len(packets))
 	for i := range packets {
-		p, action := &packets[i], marker.Pass
-		earlier := w.pool.earlier(p)
-		if w.pool.device.Class.Selects(p.priority, p.mark, p.head) {
-			h := w.decoder.Decode(p.head, p.length)
-			if h != nil && !w.pool.cfg.WatchOnly {
-				h.Bits = w.pool.writes(p.out).For(h.IPv6).Usable(h.Bits.Raise(earlier))
-			}
-			q := own
-			if !overloaded {
-				q = w.pool.backlog.Queue()
-			}
-			action = w.pool.engine.Decide(now, h, q)
-			if action != marker.Drop && h != nil {
-				w.pool.backlog.Accept(h.WireSize(w.pool.wire), w.pool.engine.Apart(&h.Key))
-			}
+		p, r := &packets[i], &rulings[i]
+		if *r = (ruling{earlier: w.pool.earlier(p)}); !w.pool.device.Class.Selects(p.priority, p.mark, p.head) {
+			continue
 		}
-		w.answer(now, p, action, earlier)
+		h := w.decoder.Decode(p.head, p.length)
+		if h != nil && !h.Bits.CMT && p.mark&uint32(w.pool.marks) == 0 {
+			r.key, r.syn = h.Key, h.Flags&protocol.SYN != 0
+		}
+		if h != nil && !w.pool.cfg.WatchOnly {
+			h.Bits = w.pool.writes(p.out).For(h.IPv6).Usable(h.Bits.Raise(r.earlier))
+		}
+		q := own
+		if !overloaded {
+			q = w.pool.backlog.Queue()
+		}
+		if r.action = w.pool.engine.Decide(now, h, q); r.action != marker.Drop && h != nil {
+			w.pool.backlog.Accept(h.WireSize(w.pool.wire), w.pool.engine.Apart(&h.Key))
+		}
 	}
-	return w.pool.backlog.Judged - before, total{w.pool.packets, w.pool.backlog.Judged}
 }
 
 // earlier returns the command that a download's pool has given a packet that
@@ -194,8 +219,8 @@ func (p *pool) earlier(q *queued) protocol.Command {
 	return c
 }
 
-func (w *worker) answer(now time.Duration, p *queued, action marker.Action, earlier protocol.Command) {
-	marks := w.pool.marks
+func (w *worker) answer(now time.Duration, p *queued, r *ruling) {
+	marks, action, earlier := w.pool.marks, r.action, r.earlier
 	foreign := p.mark&uint32(marks) != 0 && earlier == 0
 	if foreign {
 		if w.foreignMarks++; w.foreignMarks == foreignMarksToWarn {
@@ -212,6 +237,8 @@ func (w *worker) answer(now time.Duration, p *queued, action marker.Action, earl
 		ours = marks.Fallback()
 	case action == marker.Freeze, action == marker.Mark, earlier == protocol.Freeze:
 		ours = marks.CE()
+	case r.waive:
+		ours = marks.Waive()
 	case foreign || now >= w.renewAt: // foreign bits would be taken for a command
 		ours = marks.Plain()
 	default:

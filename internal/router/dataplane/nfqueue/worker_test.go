@@ -125,7 +125,7 @@ func TestVerdictsKeepOrderAndForeignMarkBits(t *testing.T) {
 	var ids []uint32
 	var want []release
 	for _, s := range steps {
-		w.answer(0, &queued{id: s.want.id, mark: s.mark}, s.action, 0)
+		w.answer(0, &queued{id: s.want.id, mark: s.mark}, &ruling{action: s.action})
 		ids, want = append(ids, s.want.id), append(want, s.want)
 	}
 	got, messages := kernel(t, ids, w.verdicts.take())

@@ -34,6 +34,10 @@ func (m Marks) CE() uint32 { return 2 * m.Plain() }
 // Fallback sets Congestion Experienced and clears IP-CMT.
 func (m Marks) Fallback() uint32 { return 3 * m.Plain() }
 
+// Waive lets a flow's later packets go past the queue. Two bits have no value to spare, so
+// it is the one that would be a fallback on a packet with IP-CMT.
+func (m Marks) Waive() uint32 { return m.Fallback() }
+
 // Ability is what can be done to a packet.
 type Ability uint8
 

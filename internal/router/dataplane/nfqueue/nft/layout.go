@@ -78,13 +78,17 @@ var dialects = []dialect{
 // layout returns the chains of a table, each after those that it jumps to.
 func layout(spec Spec, d dialect) []chain {
 	table := spec.table()
-	inner := func(name string, rules []rule) chain { return chain{&nftables.Chain{Table: table, Name: name}, rules} }
-	chains := []chain{inner(applyChain, applyRules(spec, false))}
+	chains := []chain{spec.inner(applyChain, applyRules(spec, false))}
 	if spec.HandOver {
-		chains = append(chains, inner(handOverChain, applyRules(spec, true)))
+		chains = append(chains, spec.inner(handOverChain, applyRules(spec, true)))
 	}
 	for _, tap := range spec.Taps {
-		chains = append(chains, inner(tap.queueChain(), d.queueRules(tap)), inner(tap.gateChain(), d.gateRules(spec, tap)))
+		gate := d.gateRules(spec, tap)
+		if spec.Waivers {
+			more, first := tap.waiverChains(spec)
+			chains, gate = append(chains, more...), append(first, gate...)
+		}
+		chains = append(chains, spec.inner(tap.queueChain(), d.queueRules(tap)), spec.inner(tap.gateChain(), gate))
 	}
 	marked := ruleset.Mark(uint32(spec.Marks), expr.CmpOpNeq, 0)
 	for _, h := range hooks {
@@ -93,16 +97,25 @@ func layout(spec Spec, d dialect) []chain {
 			next = handOverChain
 		}
 		for _, tap := range spec.Taps {
-			if tap.Ingress == h.ingress {
-				queue.rules = append(queue.rules, slices.Concat(tap.match(), goTo(tap.gateChain())))
-				apply.rules = append(apply.rules, slices.Concat(marked, tap.match(), goTo(next)))
+			if tap.Ingress != h.ingress {
+				continue
 			}
+			if spec.Waivers {
+				apply.rules = append(apply.rules, tap.grantRule(spec))
+			}
+			queue.rules = append(queue.rules, slices.Concat(tap.match(), goTo(tap.gateChain())))
+			apply.rules = append(apply.rules, slices.Concat(marked, tap.match(), goTo(next)))
 		}
 		if len(queue.rules) > 0 {
 			chains = append(chains, queue, apply)
 		}
 	}
 	return chains
+}
+
+// inner returns a chain that no hook leads to.
+func (s Spec) inner(name string, rules []rule) chain {
+	return chain{&nftables.Chain{Table: s.table(), Name: name}, rules}
 }
 
 func (h hook) chain(table *nftables.Table, suffix string, priority nftables.ChainPriority) chain {
@@ -221,7 +234,7 @@ func (d dialect) enqueue(first, count uint16) expr.Any {
 func applyRules(spec Spec, handOver bool) []rule {
 	mask := uint32(spec.Marks)
 	rules := []rule{slices.Concat(renew(), onKey(&expr.Dynset{SrcRegKey: reg, SetName: askedSet, Operation: dynsetDelete}))}
-	unmark := append(ruleset.MaskedMark(^mask), &expr.Meta{Key: expr.MetaKeyMARK, Register: reg, SourceRegister: true})
+	unmark := append(ruleset.MaskedMark(^mask), setMark())
 	if handOver {
 		for _, write := range writer.Rules(spec.Marks, spec.Writes) {
 			rules = append(rules, slices.Concat(write, unmark))
@@ -234,13 +247,13 @@ func applyRules(spec Spec, handOver bool) []rule {
 // sets returns the watchdog's sets. Each holds the key zero or nothing; the
 // size leaves room for dead elements that await collection.
 func sets(table *nftables.Table) []*nftables.Set {
-	set := func(id uint32, name string) *nftables.Set {
+	set := func(name string) *nftables.Set {
 		return &nftables.Set{
-			Table: table, ID: id, Name: name, KeyType: nftables.TypeMark, KeyByteOrder: binaryutil.NativeEndian,
+			Table: table, Name: name, KeyType: nftables.TypeMark, KeyByteOrder: binaryutil.NativeEndian,
 			Dynamic: true, HasTimeout: true, Size: 4096,
 		}
 	}
-	return []*nftables.Set{set(1, aliveSet), set(2, askedSet)}
+	return []*nftables.Set{set(aliveSet), set(askedSet)}
 }
 
 func renew() rule {
@@ -249,5 +262,11 @@ func renew() rule {
 
 // onKey gives e the sets' one key, in a form that nft can print and read back.
 func onKey(e expr.Any) rule { return append(ruleset.MaskedMark(0), e) }
+
+func setMark() expr.Any {
+	return &expr.Meta{Key: expr.MetaKeyMARK, Register: reg, SourceRegister: true}
+}
+
+func jump(name string) expr.Any { return &expr.Verdict{Kind: expr.VerdictJump, Chain: name} }
 
 func goTo(name string) rule { return rule{&expr.Verdict{Kind: expr.VerdictGoto, Chain: name}} }

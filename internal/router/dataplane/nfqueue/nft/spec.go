@@ -55,7 +55,9 @@ type Spec struct {
 	// HandOver leaves the marks beyond Writes on packets that have yet to pass
 	// a device, for the writer there.
 	HandOver bool
-	Taps     []Tap
+	// Waivers adds the rules of waivers.go, which need Linux 6.3.
+	Waivers bool
+	Taps    []Tap
 }
 
 // Tap sends one direction of an interface's packets to a range of queues.

@@ -28,7 +28,7 @@ type Table struct {
 
 // Ensure makes the kernel's table match spec, and reports whether something
 // else had changed it. While nothing changes it is cheap and starts no
-// transaction, so call it a few times a second.
+// transaction.
 func (t *Table) Ensure(spec Spec) (repaired bool, err error) {
 	if spec.Ports && len(spec.Taps) == 0 && t.chains == nil {
 		return false, nil // few routers need this table, and a kernel may lack its family
@@ -102,10 +102,9 @@ func Try(spec Spec) error {
 	var t Table
 	defer t.Close()
 	return t.inSomeDialect(func(d dialect) error {
-		chains := layout(spec, d)
-		table := chains[0].Table
+		table := spec.table()
 		table.Name = fmt.Sprint(ruleset.TrialPrefix, "pid", os.Getpid())
-		if err := t.write(chains, false); err != nil {
+		if err := t.write(table, spec, d, false); err != nil {
 			return err
 		}
 		return t.conn.Remove(table)
@@ -134,7 +133,7 @@ func (t *Table) intact() (bool, error) {
 
 // install writes the table in one transaction.
 func (t *Table) install(spec Spec, intact bool) error {
-	if err := t.inSomeDialect(func(d dialect) error { return t.write(layout(spec, d), intact) }); err != nil {
+	if err := t.inSomeDialect(func(d dialect) error { return t.write(spec.table(), spec, d, intact) }); err != nil {
 		return err
 	}
 	t.spec = spec
@@ -159,8 +158,8 @@ func (t *Table) inSomeDialect(write func(dialect) error) error {
 		"and for a bridge with br_netfilter CONFIG_NFT_FIB_INET: %w", errors.ErrUnsupported)
 }
 
-func (t *Table) write(chains []chain, intact bool) error {
-	table := chains[0].Table
+func (t *Table) write(table *nftables.Table, spec Spec, d dialect, intact bool) error {
+	chains := layout(spec, d)
 	t.conn.AddTable(table)
 	// Removing a base chain makes the kernel drop all queued packets, so keep
 	// the chains if they will do.
@@ -170,12 +169,21 @@ func (t *Table) write(chains []chain, intact bool) error {
 		t.conn.DelTable(table)
 		t.conn.AddTable(table)
 	}
-	for _, set := range sets(table) {
+	all := sets(table)
+	for _, tap := range spec.Taps {
+		if spec.Waivers {
+			all = append(all, tap.waiverSets(table)...)
+			t.conn.AddObj(&nftables.CounterObj{Table: table, Name: waiverCounter(tap.FirstQueue)})
+		}
+	}
+	for i, set := range all {
+		set.ID = uint32(i + 1)
 		if err := t.conn.AddSet(set, nil); err != nil {
 			return err
 		}
 	}
 	for _, c := range chains {
+		c.Table = table
 		t.conn.AddChain(c.Chain)
 		for _, r := range c.rules {
 			t.conn.AddRule(&nftables.Rule{Table: table, Chain: c.Chain, Exprs: r})
