@@ -74,7 +74,8 @@ func TestSweepCommand(t *testing.T) {
 // TestBenchCommand fills every processor, so it runs alone.
 func TestBenchCommand(t *testing.T) {
 	const flows = 12_000
-	res, _, err := measureCommand[bench.Result](t, t.TempDir(), "bench", "--repeats 1 --duration 200ms --flows 10,12000")
+	res, _, err := measureCommand[bench.Result](t, t.TempDir(), "bench",
+		"--case offloads,packets,latency,flows,agent,steered --repeats 1 --duration 200ms --flows 10,12000")
 	must(t, err)
 	if len(res.Throughput) != 6 || len(res.Agent) != 6 || len(res.Latency) != 3 || len(res.Flows) != 6 || len(res.Steered) != 6 || len(res.SteeredFlows) != 6 {
 		t.Fatalf("rows are missing from %+v", res)

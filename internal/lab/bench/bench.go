@@ -7,6 +7,7 @@
 package bench
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,6 +18,7 @@ import (
 
 	"acns/config"
 	"acns/internal/lab/usage"
+	"acns/marker"
 )
 
 // Case names one thing to measure.
@@ -30,9 +32,14 @@ const (
 	Flows    Case = "flows"    // datagrams spread over few and over many flows
 	Agent    Case = "agent"    // the agent against plain CUBIC, alone and with the eBPF dataplane
 	Steered  Case = "steered"  // Offloads, Packets and Flows, for TCP without agents
+	Home     Case = "home"     // instructions at a home's rates, in a virtual machine
 
 	steeredFlows Case = "steered flows" // the last part of Steered, in the progress
 )
+
+func (c Case) needsAgents() bool {
+	return slices.Contains([]Case{Offloads, Packets, Latency, Flows, Agent}, c)
+}
 
 // The contenders that are not dataplanes.
 const (
@@ -54,21 +61,28 @@ type Options struct {
 	// RouterConfig and HostConfig are YAML to add to the daemons' files.
 	RouterConfig, HostConfig string
 	Progress                 io.Writer
+	Home                     HomeOptions
+	Guest                    Guest // for the Home case
 }
 
 // DefaultOptions returns the whole benchmark.
 func DefaultOptions() Options {
 	return Options{
-		Cases:      []Case{Offloads, Packets, Latency, Flows, Agent, Steered},
+		Cases:      []Case{Offloads, Packets, Latency, Flows, Agent, Steered, Home},
 		Dataplanes: []config.Dataplane{config.NFQueue, config.EBPF},
 		FlowCounts: []int{10, 1000, 100_000},
 		Repeats:    5,
 		Duration:   2 * time.Second,
 		Progress:   io.Discard,
+		Home: HomeOptions{
+			Rates: []marker.Rate{0, 50e6 / 8, 100e6 / 8}, Downloads: []int{8, 200}, Modes: []Mode{Fixed, Auto, Page},
+			Repeats: 1, // the guest's clock has none of the host's noise
+		},
 	}
 }
 
-func (o Options) validate() error {
+// Validate names the first option that will not do.
+func (o Options) Validate() error {
 	all := DefaultOptions()
 	switch {
 	case o.Repeats < 1:
@@ -78,7 +92,7 @@ func (o Options) validate() error {
 	case len(o.FlowCounts) == 0 || slices.Min(o.FlowCounts) < 1 || slices.Max(o.FlowCounts) > MaxFlows:
 		return fmt.Errorf("flow counts %v: each must be from 1 to %d", o.FlowCounts, MaxFlows)
 	}
-	return errors.Join(among("case", o.Cases, all.Cases), among("dataplane", o.Dataplanes, all.Dataplanes))
+	return errors.Join(among("case", o.Cases, all.Cases), among("dataplane", o.Dataplanes, all.Dataplanes), o.Home.validate())
 }
 
 func among[Name ~string](what string, chosen, known []Name) error {
@@ -98,19 +112,20 @@ func among[Name ~string](what string, chosen, known []Name) error {
 
 // Run measures the cases. With an error it returns those that it had finished.
 func Run(ctx context.Context, o Options) (res Result, err error) {
-	if err := o.validate(); err != nil {
+	if err := o.Validate(); err != nil {
 		return Result{}, err
 	}
 	res = Result{Version: Version, Machine: usage.Machine(), Repeats: o.Repeats, Seconds: o.Duration.Seconds()}
-	r, err := newRig()
-	if err != nil {
-		return res, err
+	b := bench{Options: o}
+	if slices.ContainsFunc(o.Cases, Case.needsAgents) {
+		if b.rig, err = newRig(); err != nil {
+			return res, err
+		}
+		defer func() { err = errors.Join(err, b.rig.close()) }()
+		if err := b.rig.startAgents(ctx, o.HostConfig); err != nil {
+			return res, err
+		}
 	}
-	defer func() { err = errors.Join(err, r.close()) }()
-	if err := r.startAgents(ctx, o.HostConfig); err != nil {
-		return res, err
-	}
-	b := bench{Options: o, rig: r}
 	for _, c := range o.Cases {
 		if err := b.run(ctx, c, &res); err != nil {
 			if ctx.Err() != nil {
@@ -156,6 +171,8 @@ func (b bench) run(ctx context.Context, c Case, res *Result) error {
 		return err
 	case Steered:
 		return b.steered(ctx, res)
+	case Home:
+		return b.home(ctx, res)
 	default:
 		return b.agent(ctx, res)
 	}
@@ -250,8 +267,11 @@ func (b bench) agent(ctx context.Context, res *Result) (err error) {
 	return nil
 }
 
-func (o Options) flowCounts() []int {
-	return slices.Compact(slices.Sorted(slices.Values(o.FlowCounts)))
+func (o Options) flowCounts() []int { return ascending(o.FlowCounts) }
+
+// ascending returns each of the values once, the least first.
+func ascending[Value cmp.Ordered](values []Value) []Value {
+	return slices.Compact(slices.Sorted(slices.Values(values)))
 }
 
 // flows returns the contenders' names, and the samples of all of them for each

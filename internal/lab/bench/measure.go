@@ -78,10 +78,8 @@ func (r *rig) measure(ctx context.Context, d time.Duration, start starter, route
 	defer func() { err = errors.Join(err, l.stop()) }()
 	var ends [2]counters
 	for i, wait := range []time.Duration{d / 5, d} {
-		select {
-		case <-time.After(wait):
-		case <-ctx.Done():
-			return sample{}, context.Cause(ctx)
+		if err := sleep(ctx, wait); err != nil {
+			return sample{}, err
 		}
 		if ends[i], err = r.count(ctx, l, router); err != nil {
 			return sample{}, err
@@ -103,6 +101,15 @@ func (r *rig) measure(ctx context.Context, d time.Duration, start starter, route
 	s.memory = float64(held.HeapBytes + held.BPFBytes)
 	s.notSteered, err = whyNotSteered(ctx, router) // last, since the answer costs acnsd memory
 	return s, err
+}
+
+func sleep(ctx context.Context, d time.Duration) error {
+	select {
+	case <-time.After(d):
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
 }
 
 func whyNotSteered(ctx context.Context, router *daemon.Daemon) (string, error) {

@@ -27,13 +27,19 @@ type Result struct {
 	// Steered and SteeredFlows are Throughput and Flows for TCP without agents.
 	Steered      []ThroughputRow `json:"steered,omitempty"`
 	SteeredFlows []FlowRow       `json:"steered_flows,omitempty"`
+	// Home was measured in a virtual machine under HomeKernel, in HomeRepeats rounds.
+	Home        []HomeRow `json:"home,omitempty"`
+	HomeKernel  string    `json:"home_kernel,omitempty"`
+	HomeRepeats int       `json:"home_repeats,omitempty"`
 	// Notes name the figures that do not show what their case is about.
 	Notes []string `json:"notes,omitempty"`
 }
 
 // Empty reports whether no case has finished.
-func (r Result) Empty() bool {
-	return len(r.Throughput)+len(r.Agent)+len(r.Latency)+len(r.Flows)+len(r.Steered) == 0
+func (r Result) Empty() bool { return !r.hasNative() && len(r.Home) == 0 }
+
+func (r Result) hasNative() bool {
+	return len(r.Throughput)+len(r.Agent)+len(r.Latency)+len(r.Flows)+len(r.Steered) > 0
 }
 
 // ThroughputRow is one contender under four TCP flows.
@@ -88,7 +94,7 @@ func (s sample) roundTrip(percentile int) float64 {
 }
 
 // paired returns the spread of a figure that relates two samples of one round.
-func paired(own, other []sample, figure func(own, other sample) float64) comparison.Spread {
+func paired[Sample sample | lineSample](own, other []Sample, figure func(own, other Sample) float64) comparison.Spread {
 	values := make([]float64, len(own))
 	for round := range own {
 		values[round] = figure(own[round], other[round])

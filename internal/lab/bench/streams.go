@@ -126,32 +126,39 @@ func (s *streams) pump(move func([]byte) (int, error), moved *atomic.Uint64) {
 func (s *streams) progress() (progress, error) {
 	p := progress{bytes: s.received.Load()}
 	for _, sender := range s.senders {
-		raw, err := sender.SyscallConn()
+		info, err := tcpInfo(sender)
 		if err != nil {
 			return progress{}, err
 		}
-		err = withFD(raw, func(fd int) error {
-			info, err := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO)
-			if err == nil {
-				p.retransmits += uint64(info.Total_retrans)
-			}
-			return err
-		})
-		if err != nil {
-			return progress{}, err
-		}
+		p.retransmits += uint64(info.Total_retrans)
 	}
 	return p, nil
 }
 
 func (s *streams) stop() error {
 	s.stopping.Store(true)
+	return errors.Join(reset(append(s.senders, s.receivers...)), s.group.Wait())
+}
+
+// reset closes connections, and leaves nothing in flight to disturb the next measurement.
+func reset(conns []*net.TCPConn) error {
 	var errs []error
-	for _, conn := range append(s.senders, s.receivers...) {
-		// A reset leaves nothing in flight to disturb the next measurement.
+	for _, conn := range conns {
 		errs = append(errs, conn.SetLinger(0), conn.Close())
 	}
-	return errors.Join(append(errs, s.group.Wait())...)
+	return errors.Join(errs...)
+}
+
+func tcpInfo(conn *net.TCPConn) (info *unix.TCPInfo, err error) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return nil, err
+	}
+	err = withFD(raw, func(fd int) (err error) {
+		info, err = unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO)
+		return err
+	})
+	return info, err
 }
 
 func withFD(c syscall.RawConn, fn func(fd int) error) error {

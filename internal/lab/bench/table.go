@@ -10,7 +10,9 @@ import (
 // WriteTable prints the result for a terminal.
 func (r Result) WriteTable(out io.Writer) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	fmt.Fprintf(w, "%s\nMedian (least-most) of %d × %g s; ratios are to the baseline of the same round.\n", r.Machine, r.Repeats, r.Seconds)
+	if r.hasNative() {
+		fmt.Fprintf(w, "%s\nMedian (least-most) of %d × %g s; ratios are to the baseline of the same round.\n", r.Machine, r.Repeats, r.Seconds)
+	}
 	writeThroughput(w, "router", r.Throughput)
 	writeThroughput(w, "steering", r.Steered)
 	const nearlyAll = 0.95
@@ -27,6 +29,7 @@ func (r Result) WriteTable(out io.Writer) error {
 	}
 	writeFlows(w, "many flows", r.Flows)
 	writeFlows(w, "many steered", r.SteeredFlows)
+	r.writeHome(w)
 	for _, note := range r.Notes {
 		fmt.Fprintln(w, note)
 	}

@@ -153,6 +153,24 @@ func CPU(pid int) (time.Duration, error) {
 	return time.Duration(t.Nano()), nil
 }
 
+// Wakeups returns how often the threads of a process have gone to sleep, and so
+// had to be woken. Threads that have ended no longer count.
+func Wakeups(pid int) (uint64, error) {
+	threads, err := procfs.AllThreads(pid)
+	if err != nil {
+		return 0, fmt.Errorf("threads of process %d: %w", pid, err)
+	}
+	var sum uint64
+	for _, thread := range threads {
+		status, err := thread.NewStatus()
+		if err != nil && !errors.Is(err, os.ErrNotExist) && !errors.Is(err, unix.ESRCH) {
+			return 0, err
+		}
+		sum += status.VoluntaryCtxtSwitches
+	}
+	return sum, nil
+}
+
 // MachineCPU returns the time that all processors together have been busy.
 func MachineCPU() (time.Duration, error) {
 	fs, err := procfs.NewDefaultFS()
