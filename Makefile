@@ -36,6 +36,7 @@ test: build ## Run the tests under the race detector (PKG=./config ARGS='-run X'
 test-package: build ## Try the .deb files, `make install` and the package for OpenWrt
 	scripts/install-deps test package
 	scripts/package $$(go env GOARCH) mips
+	scripts/build dist/linux-mipsle mipsle
 	scripts/test ./integration -tags packaging -run '^TestInstalled' $(ARGS)
 
 test-vm: vm-deps ## Run the integration tests on Debian's KERNELS under QEMU

@@ -81,13 +81,15 @@ func TestInstalledFeedBuildsTheSamePackage(t *testing.T) {
 
 func TestInstalledRouterFitsASmallFlash(t *testing.T) {
 	const most, mostPacked = 14_000_000, 3_300_000
-	binary, err := os.ReadFile("../dist/linux-mips/acnsd")
-	must(t, err)
-	xz := exec.CommandContext(t.Context(), "xz")
-	xz.Stdin = bytes.NewReader(binary)
-	packed, err := xz.Output()
-	must(t, err)
-	if len(binary) > most || len(packed) > mostPacked {
-		t.Errorf("acnsd for MIPS has %d bytes, and %d under xz; -ldflags=-dumpdep shows why the linker keeps each symbol", len(binary), len(packed))
+	for _, arch := range []string{"mips", "mipsle"} {
+		binary, err := os.ReadFile("../dist/linux-" + arch + "/acnsd")
+		must(t, err)
+		xz := exec.CommandContext(t.Context(), "xz")
+		xz.Stdin = bytes.NewReader(binary)
+		packed, err := xz.Output()
+		must(t, err)
+		if len(binary) > most || len(packed) > mostPacked {
+			t.Errorf("acnsd for %s has %d bytes, and %d under xz; -ldflags=-dumpdep shows why the linker keeps each symbol", arch, len(binary), len(packed))
+		}
 	}
 }

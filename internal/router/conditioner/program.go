@@ -14,6 +14,7 @@ import (
 	"github.com/cilium/ebpf/features"
 	"golang.org/x/sys/unix"
 
+	"acns/internal/sys/aligned"
 	"acns/internal/sys/shortage"
 	"acns/internal/sys/tcx"
 )
@@ -70,7 +71,7 @@ func loadProgram(maxFlows int, scriptedClock bool) (*program, error) {
 		return nil, err
 	}
 	p := &program{}
-	if err := spec.LoadAndAssign(&p.bpfObjects, nil); err != nil {
+	if err := aligned.Collection(spec).LoadAndAssign(&p.bpfObjects, nil); err != nil {
 		return nil, explain(err)
 	}
 	if p.table, err = mapArray[bpfConnection](p, p.Connections); err == nil {

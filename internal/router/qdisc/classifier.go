@@ -11,6 +11,8 @@ import (
 	"github.com/mdlayher/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"acns/internal/sys/aligned"
 )
 
 // HTB would take a packet's lane from its priority. But a VLAN device makes its 802.1p
@@ -40,14 +42,14 @@ func (s *Shaper) classify(link Link) bool {
 
 func (c *Conn) addClassifier(link Link) error {
 	const cbAt = 48 // in struct __sk_buff
-	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Name: "acns_lane", Type: ebpf.SchedCLS, Instructions: asm.Instructions{
+	program, err := ebpf.NewProgram(aligned.Program(&ebpf.ProgramSpec{Name: "acns_lane", Type: ebpf.SchedCLS, Instructions: asm.Instructions{
 		asm.LoadMem(asm.R0, asm.R1, cbAt+4*ClassWord, asm.Word),
 		asm.Mov.Reg(asm.R2, asm.R0),
 		asm.RSh.Imm(asm.R2, 16),
 		asm.JEq.Imm(asm.R2, int32(lanesHandle>>16), "done"),
 		asm.Mov.Imm(asm.R0, 0), // no match
 		asm.Return().WithSymbol("done"),
-	}})
+	}}))
 	if err != nil {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"acns/internal/router/dataplane"
+	"acns/internal/sys/aligned"
 	"acns/internal/sys/shortage"
 )
 
@@ -54,7 +55,7 @@ func load(s settings, ch *channel, old *bpfObjects, scriptedClock bool) (*bpfObj
 		parts.Htb.Set(compileSelector(s.Class)), parts.IgnoreDscp.Set(s.IgnoreDSCP), parts.WatchOnly.Set(s.WatchOnly),
 		parts.ScriptedClock.Set(scriptedClock), shortage.RoomFor(spec),
 	); err == nil {
-		err = spec.LoadAndAssign(p, &ebpf.CollectionOptions{MapReplacements: keep})
+		err = aligned.Collection(spec).LoadAndAssign(p, &ebpf.CollectionOptions{MapReplacements: keep})
 	}
 	if err != nil {
 		return nil, explain(err)

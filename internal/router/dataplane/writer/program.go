@@ -16,6 +16,7 @@ import (
 	"acns/internal/router/dataplane/packet"
 	"acns/internal/router/qdisc"
 	"acns/internal/router/ruleset"
+	"acns/internal/sys/aligned"
 	"acns/internal/sys/shortage"
 	"acns/internal/sys/tcx"
 	"acns/protocol"
@@ -68,7 +69,7 @@ func (p program) load(marks Marks, headerLen int) error {
 		return err
 	}
 	var loaded bpfPrograms
-	if err := spec.LoadAndAssign(&loaded, nil); err != nil {
+	if err := aligned.Collection(spec).LoadAndAssign(&loaded, nil); err != nil {
 		return err
 	}
 	p[headerLen] = loaded.AcnsWrite
