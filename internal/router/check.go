@@ -19,6 +19,9 @@ func Check(cfg config.Router) []status.Finding {
 	if needNetAdmin() == nil {
 		findings = slices.Concat(drivers[cfg.Dataplane].Check(cfg), checkConditioner(cfg), checkOffload(cfg))
 	}
+	if _, err := qdisc.NamespaceID(); err != nil {
+		findings = append(findings, status.Finding{Level: status.Fault, Subject: "qdiscs", Text: err.Error(), Remedy: "mount -t proc proc /proc"})
+	}
 	conn, err := qdisc.Dial()
 	if err != nil {
 		return append(findings, status.Finding{Level: status.Fault, Subject: "qdiscs", Text: err.Error(), Remedy: shortage.Remedy(err, "allow netlink sockets")})

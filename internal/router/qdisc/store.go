@@ -31,13 +31,25 @@ type store struct {
 }
 
 func newStore(dir string) (store, error) {
-	// A namespace's inode number is reused once it is gone. That is harmless:
-	// a record counts only while its interface carries acnsd's shaper.
+	id, err := NamespaceID()
+	return store{dir: dir, prefix: fmt.Sprintf("qdisc-%d-", id)}, err
+}
+
+// NamespaceID returns the inode number of the thread's network namespace, or zero on a
+// kernel that is built without such namespaces. A Shaper cannot work if it fails.
+//
+// A number is reused once its namespace is gone. That is harmless: saved qdiscs
+// count only while their interface carries acnsd's shaper.
+func NamespaceID() (uint64, error) {
+	const kinds = "/proc/thread-self/ns" // every kernel has it, for the namespaces of mounts
 	var st unix.Stat_t
-	if err := unix.Stat("/proc/thread-self/ns/net", &st); err != nil {
-		return store{}, fmt.Errorf("identify the network namespace (is /proc mounted?): %w", err)
+	err := unix.Stat(kinds+"/net", &st)
+	if errors.Is(err, fs.ErrNotExist) && unix.Stat(kinds, &st) == nil {
+		return 0, nil
+	} else if err != nil {
+		return 0, fmt.Errorf("identify the network namespace (is /proc mounted?): %w", err)
 	}
-	return store{dir: dir, prefix: fmt.Sprintf("qdisc-%d-", st.Ino)}, nil
+	return st.Ino, nil
 }
 
 func (s store) path(index int) string {
