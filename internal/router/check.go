@@ -9,6 +9,7 @@ import (
 	"acns/config"
 	"acns/internal/router/qdisc"
 	"acns/internal/status"
+	"acns/internal/sys/ethtool"
 	"acns/internal/sys/shortage"
 )
 
@@ -32,6 +33,9 @@ func Check(cfg config.Router) []status.Finding {
 			f := checkQueue(conn, link, cfg, b)
 			f.Subject = b.Name()
 			findings = append(findings, f)
+			if shapes(cfg, b) && !b.Ingress {
+				findings = append(findings, checkShaperOffload(b.Name(), conn.Offload(link))...)
+			}
 			if b.Express && qdisc.LacksHTB() {
 				findings = append(findings, status.Finding{
 					Level: status.Warning, Subject: b.Name(), Text: "there will be no express lane: " + qdisc.ErrNoHTB.Error(),
@@ -70,6 +74,20 @@ func checkQueue(conn *qdisc.Conn, link qdisc.Link, cfg config.Router, b config.B
 		}
 	}
 	return status.Finding{Level: status.OK, Text: "the interface can be shaped"}
+}
+
+// checkShaperOffload says what will become of an interface's offload of qdiscs.
+func checkShaperOffload(subject string, offload ethtool.State) []status.Finding {
+	switch {
+	case !offload.On:
+		return nil
+	case offload.Fixed:
+		return []status.Finding{{
+			Level: status.Warning, Subject: subject, Text: qdisc.OffloadFeature + " cannot be switched off, so the driver may limit the port to a rate of its own",
+			Remedy: "if the link is slower than it should be, shape a VLAN or a bridge above the port",
+		}}
+	}
+	return []status.Finding{{Level: status.OK, Subject: subject, Text: qdisc.OffloadFeature + " will be off while acnsd shapes the interface"}}
 }
 
 func checkWatched(conn *qdisc.Conn, link qdisc.Link, class uint32) status.Finding {

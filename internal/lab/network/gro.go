@@ -4,11 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"slices"
 	"strconv"
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"acns/internal/sys/ethtool"
 )
 
 const (
@@ -16,11 +17,6 @@ const (
 	// veth would hand on most frames before the next has come. It spans two full frames
 	// at 100 Mbit/s, and is too short to show in a measured delay.
 	mergeWait = 250 * time.Microsecond
-
-	featureNames   = 4   // ETH_SS_FEATURES
-	featureNameLen = 32  // bytes, ETH_GSTRING_LEN
-	maxFeatures    = 256 // four times as many as the kernel has
-	blockFeatures  = 32  // a bit for each
 )
 
 // MergeIntoLists switches fraglist GRO on, as `ethtool -K PORT gro on rx-gro-list on`
@@ -46,29 +42,13 @@ func (p Port) MergeIntoLists() error {
 	})
 }
 
-// enableFeature switches on a feature that has no command of its own. Its number
-// differs between kernels.
+// enableFeature switches on a feature that has no command of its own.
 func enableFeature(fd int, device, feature string) error {
-	list := &struct {
-		cmd, set, count uint32
-		names           [maxFeatures][featureNameLen]byte
-	}{cmd: unix.ETHTOOL_GSTRINGS, set: featureNames}
-	if err := ethtool(fd, device, list); err != nil {
+	f, err := ethtool.Find(fd, device, feature)
+	if err != nil {
 		return err
 	}
-	var name [featureNameLen]byte
-	copy(name[:], feature)
-	number := slices.Index(list.names[:list.count], name)
-	if number < 0 {
-		return fmt.Errorf("this kernel lacks %s: %w", feature, errors.ErrUnsupported)
-	}
-	change := &struct {
-		cmd, count uint32
-		blocks     [maxFeatures / blockFeatures]struct{ changed, wanted uint32 }
-	}{cmd: unix.ETHTOOL_SFEATURES, count: (list.count + blockFeatures - 1) / blockFeatures}
-	block, bit := &change.blocks[number/blockFeatures], uint32(1)<<(number%blockFeatures)
-	block.changed, block.wanted = bit, bit
-	return ethtool(fd, device, change)
+	return f.Set(fd, device, true)
 }
 
 // setMergeWait needs the sysfs of the thread's namespace, whereas /sys shows the

@@ -5,12 +5,12 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"runtime"
 	"time"
-	"unsafe"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"acns/internal/sys/ethtool"
 )
 
 // Port is an interface in a namespace.
@@ -140,21 +140,5 @@ func setFeature(fd int, name string, cmd uint32, on bool) error {
 	if on {
 		value.data = 1
 	}
-	return ethtool(fd, name, value)
-}
-
-// ethtool gives an interface a command, which the kernel may overwrite with its answer.
-func ethtool[Command any](fd int, name string, value *Command) error {
-	request := struct {
-		name [unix.IFNAMSIZ]byte
-		data unsafe.Pointer
-		_    [24]byte // the rest of struct ifreq's union
-	}{data: unsafe.Pointer(value)}
-	copy(request.name[:unix.IFNAMSIZ-1], name)
-	_, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request)))
-	runtime.KeepAlive(value)
-	if errno != 0 {
-		return errno
-	}
-	return nil
+	return ethtool.Command(fd, name, value)
 }

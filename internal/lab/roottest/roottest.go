@@ -1,4 +1,4 @@
-// Package roottest is for tests that load BPF programs, which needs root.
+// Package roottest is for tests that load BPF programs or make namespaces, which needs root.
 package roottest
 
 import (
@@ -9,7 +9,7 @@ import (
 // Require skips a test that is not run by root. In CI that is a failure.
 func Require(tb testing.TB) {
 	tb.Helper()
-	const reason = "this test needs root, to load BPF programs"
+	const reason = "this test needs root, to load BPF programs or make namespaces"
 	switch {
 	case os.Geteuid() == 0:
 	case os.Getenv("CI") == "true":

@@ -17,6 +17,9 @@ type installed struct{ sent, described []node }
 // Shape makes sure that link's egress has the given shape. It reports whether
 // something else had changed or removed the shaper.
 func (s *Shaper) Shape(link Link, shape Shape) (repaired bool, err error) {
+	if err := s.suspendOffload(link); err != nil {
+		return false, err
+	}
 	lanes := (shape.Express || shape.Variable) && !s.lacksHTB
 	want := shape.nodes(link, lanes)
 	was, known := s.installed[link.Index]

@@ -60,16 +60,17 @@ func TestStoreKeepsNamespacesApart(t *testing.T) {
 	dir := t.TempDir()
 	ours, theirs := store{dir, "qdisc-1-"}, store{dir, "qdisc-11-"}
 	tree := []node{{Kind: "pfifo", Handle: 1 << 16, Parent: parentRoot, Options: words(5)}}
-	for _, err := range []error{ours.save(2, tree), ours.save(3, tree), theirs.save(2, tree), ours.keep([]int{3})} {
+	save := func(r *record) { r.Nodes = tree }
+	for _, err := range []error{ours.amend(2, save), ours.amend(3, save), theirs.amend(2, save), ours.keep([]int{3})} {
 		if err != nil {
 			t.Fatal(err)
 		}
 	}
-	if got, err := ours.load(2); got != nil || err != nil {
+	if got, err := ours.load(2); got.Nodes != nil || err != nil {
 		t.Errorf("a deleted record gives %v, %v", got, err)
 	}
 	for s, index := range map[store]int{ours: 3, theirs: 2} {
-		if got, err := s.load(index); err != nil || len(got) != 1 || !bytes.Equal(got[0].Options, words(5)) {
+		if got, err := s.load(index); err != nil || len(got.Nodes) != 1 || !bytes.Equal(got.Nodes[0].Options, words(5)) {
 			t.Errorf("%s gives %v, %v", s.path(index), got, err)
 		}
 	}

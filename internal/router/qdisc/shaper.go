@@ -25,6 +25,9 @@ type Shaper struct {
 	feeding map[int]bool
 	// ownsHook outlives the alias of an IFB device that someone deletes.
 	ownsHook map[int]bool
+
+	offload      featureSwitch
+	keepsOffload map[int]bool // its driver has refused to switch it off
 }
 
 // NewShaper returns a Shaper that works through conn, and keeps the qdiscs
@@ -34,7 +37,10 @@ func NewShaper(conn *Conn, dir string, log *slog.Logger) (*Shaper, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Shaper{conn: conn, store: st, log: log, installed: map[int]installed{}, feeding: map[int]bool{}, ownsHook: map[int]bool{}, classified: map[int]bool{}}, nil
+	return &Shaper{
+		conn: conn, store: st, log: log, installed: map[int]installed{}, feeding: map[int]bool{}, ownsHook: map[int]bool{}, classified: map[int]bool{},
+		offload: &kernelFeature{conn: conn, name: OffloadFeature}, keepsOffload: map[int]bool{},
+	}, nil
 }
 
 // displace records the qdiscs that the user gave link, if any.
@@ -43,7 +49,7 @@ func (s *Shaper) displace(link Link) error {
 	if err != nil || len(tree) == 0 {
 		return err
 	}
-	if err := s.store.save(link.Index, tree); err != nil {
+	if err := s.store.amend(link.Index, func(r *record) { r.Nodes = tree }); err != nil {
 		return fmt.Errorf("save the qdisc of %s before replacing it: %w", link.Name, err)
 	}
 	s.log.Warn("replacing the interface's qdisc with a shaper; it is put back on exit",
@@ -53,7 +59,7 @@ func (s *Shaper) displace(link Link) error {
 
 // Keep removes every shaper and IFB device of acnsd's, this run's or an
 // earlier one's, except those that serve the named interfaces' egress and
-// ingress. Displaced qdiscs are put back.
+// ingress. Displaced qdiscs are put back, and so is hw-tc-offload.
 func (s *Shaper) Keep(egress, ingress []string) error {
 	all, err := links()
 	if err != nil {
@@ -76,12 +82,12 @@ func (s *Shaper) Keep(egress, ingress []string) error {
 		case err != nil:
 			errs, shaped = append(errs, err), append(shaped, link.Index)
 		case slices.Contains(kept, link.Index):
-			if _, known := s.installed[link.Index]; known || root.isShaper() {
+			if _, known := s.installed[link.Index]; known || root.isShaper() || s.store.owesOffload(link.Index) {
 				shaped = append(shaped, link.Index)
 			}
 		case link.isOurIFB():
 			errs = append(errs, s.removeIFB(link, all))
-		case root.isShaper():
+		case root.isShaper() || s.store.owesOffload(link.Index):
 			if err := s.release(link, root); err != nil {
 				errs, shaped = append(errs, err), append(shaped, link.Index)
 			}
@@ -91,25 +97,33 @@ func (s *Shaper) Keep(egress, ingress []string) error {
 		if !slices.Contains(shaped, index) {
 			delete(s.installed, index)
 			delete(s.classified, index)
+			delete(s.keepsOffload, index)
 		}
 	}
 	return errors.Join(append(errs, s.store.keep(shaped))...)
 }
 
-// release replaces the shaper of link with what was there before.
-func (s *Shaper) release(link Link, shaper node) error {
-	tree, err := s.store.load(link.Index)
+// release gives link back what it had before the shaper. That is its root, unless
+// something has removed it, or it was never made.
+func (s *Shaper) release(link Link, root node) error {
+	r, err := s.store.load(link.Index)
 	if err != nil {
 		// Nothing will ever make the record readable. The default qdisc is
 		// better than a shaper that nobody governs.
 		s.log.Error("the interface gets its default qdisc, since the record of its own is unreadable", "interface", link.Name, "error", err)
 	}
-	if len(tree) == 0 {
-		err = s.conn.remove(shaper)
-	} else {
-		err = s.conn.restore(link, tree)
+	if root.isShaper() && (r.Offload || len(r.Nodes) == 0) {
+		if err := s.conn.remove(root); err != nil {
+			return fmt.Errorf("remove the shaper of %s: %w", link.Name, err)
+		}
 	}
-	if err != nil {
+	if r.Offload {
+		s.resumeOffload(link)
+	}
+	if root.Handle != 0 && !root.isShaper() {
+		return nil // the user has chosen another since
+	}
+	if err := s.conn.restore(link, r.Nodes); err != nil {
 		return fmt.Errorf("put back the qdisc of %s: %w", link.Name, err)
 	}
 	return nil

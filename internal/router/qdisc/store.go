@@ -17,10 +17,11 @@ import (
 
 const recordVersion = 1
 
-// record is the file that holds one interface's displaced qdiscs.
+// record is the file that holds what one interface must get back.
 type record struct {
 	Version int    `json:"version"`
-	Nodes   []node `json:"nodes"`
+	Nodes   []node `json:"nodes"`             // the displaced qdiscs
+	Offload bool   `json:"offload,omitempty"` // hw-tc-offload was on
 }
 
 // store keeps displaced qdiscs across crashes, a file for each interface.
@@ -38,8 +39,8 @@ func newStore(dir string) (store, error) {
 // NamespaceID returns the inode number of the thread's network namespace, or zero on a
 // kernel that is built without such namespaces. A Shaper cannot work if it fails.
 //
-// A number is reused once its namespace is gone. That is harmless: saved qdiscs
-// count only while their interface carries acnsd's shaper.
+// A number is reused once its namespace is gone. That is harmless: a record counts
+// only while its interface carries acnsd's shaper, or lacks the offload that it had.
 func NamespaceID() (uint64, error) {
 	const kinds = "/proc/thread-self/ns" // every kernel has it, for the namespaces of mounts
 	var st unix.Stat_t
@@ -56,8 +57,12 @@ func (s store) path(index int) string {
 	return filepath.Join(s.dir, fmt.Sprintf("%s%d.json", s.prefix, index))
 }
 
-func (s store) save(index int, tree []node) error {
-	data, err := json.Marshal(record{Version: recordVersion, Nodes: tree})
+// amend changes an interface's record.
+func (s store) amend(index int, change func(*record)) error {
+	r, _ := s.load(index) // one that is unreadable is begun anew
+	r.Version = recordVersion
+	change(&r)
+	data, err := json.Marshal(r)
 	if err != nil {
 		return err
 	}
@@ -67,22 +72,28 @@ func (s store) save(index int, tree []node) error {
 	return wholefile.Write(s.path(index), data)
 }
 
-// load returns an interface's displaced qdiscs, or nil if it had none.
-func (s store) load(index int) ([]node, error) {
+// load returns an interface's record, which is zero if it has none.
+func (s store) load(index int) (record, error) {
 	data, err := wholefile.Read(s.path(index))
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil
+		return record{}, nil
 	} else if err != nil {
-		return nil, err
+		return record{}, err
 	}
 	var r record
 	if err := json.Unmarshal(data, &r); err != nil {
-		return nil, fmt.Errorf("%s: %w", s.path(index), err)
+		return record{}, fmt.Errorf("%s: %w", s.path(index), err)
 	}
 	if r.Version != recordVersion {
-		return nil, fmt.Errorf("%s: unknown version %d", s.path(index), r.Version)
+		return record{}, fmt.Errorf("%s: unknown version %d", s.path(index), r.Version)
 	}
-	return r.Nodes, nil
+	return r, nil
+}
+
+// owesOffload reports whether an interface's hw-tc-offload must be switched back on.
+func (s store) owesOffload(index int) bool {
+	r, _ := s.load(index) // one that is unreadable says nothing
+	return r.Offload
 }
 
 // keep deletes this namespace's files, except those of the given interfaces.
