@@ -216,9 +216,11 @@ func checkConditioner(cfg config.Router) []status.Finding {
 		return nil
 	}
 	f := status.Finding{Level: status.OK, Subject: "steering", Text: "the kernel can steer TCP and pick each packet's lane"}
-	if err := conditioner.Probe(); err != nil {
+	if mapped, err := conditioner.Probe(); err != nil {
 		f.Level, f.Text = status.Warning, fmt.Sprintf("no steering and no express lane, so flows without ACNS get only marks and drops: %v", err)
 		f.Remedy = shortage.Remedy(err, "run acnsd on Linux 6.6 or later, with CAP_BPF and CAP_PERFMON")
+	} else if !mapped {
+		f.Text += "; this processor's caches make acnsd reach its table by system calls"
 	}
 	return []status.Finding{f}
 }

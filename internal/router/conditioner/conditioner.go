@@ -5,9 +5,10 @@
 // BTF of the kernel's.
 //
 // Their table is mapped into this process, so reading a flow and giving it orders
-// take no system call. The programs go when acnsd dies. If it hangs, its orders
-// lapse. Either way the next ACK carries the receiver's own window. The next acnsd
-// steers the connections that are still open (resume.go).
+// take no system call, unless the processor's caches forbid that (mapping.go). The
+// programs go when acnsd dies. If it hangs, its orders lapse. Either way the next
+// ACK carries the receiver's own window. The next acnsd steers the connections that
+// are still open (resume.go).
 package conditioner
 
 import (
@@ -30,7 +31,7 @@ import (
 // and never after Close, and the rest from any.
 type Conditioner struct {
 	*program
-	listings   *ringbuf.Reader
+	listings   *ringbuf.Reader // nil if they are queued
 	listing    ringbuf.Record
 	pending    bool // listing has been read, and not passed on
 	nat        nat
@@ -42,15 +43,17 @@ type Conditioner struct {
 
 // New loads the programs, with a table that suits a flow table of maxFlows.
 // They see nothing until Attach.
-func New(maxFlows int) (*Conditioner, error) { return open(maxFlows, false) }
+func New(maxFlows int) (*Conditioner, error) { return open(maxFlows, false, mapShared) }
 
-func open(maxFlows int, scripted bool) (*Conditioner, error) {
-	p, err := loadProgram(maxFlows, scripted)
+func open(maxFlows int, scripted bool, mmap mapper) (*Conditioner, error) {
+	p, err := loadProgram(maxFlows, scripted, mmap)
 	if err != nil {
 		return nil, err
 	}
 	c := &Conditioner{program: p}
-	if c.listings, err = ringbuf.NewReader(p.Listings); err != nil {
+	if p.tableMirror != nil {
+		c.listing.RawSample = make([]byte, wordSize)
+	} else if c.listings, err = ringbuf.NewReader(p.Listings); err != nil {
 		return nil, errors.Join(err, p.close())
 	}
 	return c, nil
@@ -60,17 +63,19 @@ func open(maxFlows int, scripted bool) (*Conditioner, error) {
 // called a few times a second, and reports whether something had removed them.
 func (c *Conditioner) Attach(link qdisc.Link) (repaired bool, err error) {
 	if now := Now(); now >= c.handshakes.saveAt {
-		c.handshakes.save(now, c.table)
+		c.handshakes.save(now, c.wholeTable())
 	}
 	c.setLink(link)
 	return c.attach(link.Index)
 }
 
 func (p *program) setLink(link qdisc.Link) {
-	atomic.StoreUint32(&p.sides[ingress].AllDecrypted, flag(link.IsIPsec))
-	for dir := range p.sides {
-		atomic.StoreUint32(&p.sides[dir].Mtu, uint32(link.MTU))
-		atomic.StoreUint32(&p.sides[dir].HeaderLen, uint32(link.HeaderLen))
+	for _, dir := range [...]direction{egress, ingress} {
+		p.editSide(dir, func(to *bpfSide) {
+			atomic.StoreUint32(&to.AllDecrypted, flag(dir == ingress && link.IsIPsec))
+			atomic.StoreUint32(&to.Mtu, uint32(link.MTU))
+			atomic.StoreUint32(&to.HeaderLen, uint32(link.HeaderLen))
+		})
 	}
 }
 
@@ -82,14 +87,19 @@ func flag(set bool) uint32 {
 }
 
 // Close removes the programs.
-func (c *Conditioner) Close() error {
-	c.handshakes.save(Now(), c.table)
-	return errors.Join(c.listings.Close(), c.close(), c.nat.close())
+func (c *Conditioner) Close() (err error) {
+	c.handshakes.save(Now(), c.wholeTable())
+	if c.listings != nil {
+		err = c.listings.Close()
+	}
+	return errors.Join(err, c.close(), c.nat.close())
 }
 
 // AwaitListing returns once a flow is listed, or when the time is up.
 func (c *Conditioner) AwaitListing(timeout time.Duration) {
-	if !c.pending {
+	if c.listings == nil {
+		c.awaitQueued(timeout)
+	} else if !c.pending {
 		c.listings.SetDeadline(time.Now().Add(timeout))
 		c.pending = c.listings.ReadInto(&c.listing) == nil
 	}
@@ -97,8 +107,11 @@ func (c *Conditioner) AwaitListing(timeout time.Duration) {
 
 // Listed implements loop.Conditioner.
 func (c *Conditioner) Listed() loop.Entry {
+	if c.listings == nil {
+		c.awaitQueued(0)
+	}
 	// A reader may report an earlier deadline before it looks at the ring again.
-	for try := 0; try < 2 && c.listings.AvailableBytes() > 0; try++ {
+	for try := 0; try < 2 && c.listings != nil && c.listings.AvailableBytes() > 0; try++ {
 		c.AwaitListing(0)
 	}
 	if !c.pending {
@@ -106,24 +119,29 @@ func (c *Conditioner) Listed() loop.Entry {
 	}
 	c.pending = false
 	id := binary.NativeEndian.Uint32(c.listing.RawSample) // twice the place, plus the direction
+	c.tableMirror.refresh(int(id / 2))
 	return c.entry(int(id/2), direction(id%2))
 }
 
 // Unlisted implements loop.Conditioner.
 func (c *Conditioner) Unlisted(dir loop.Direction) uint32 {
+	c.sidesMirror.refresh(int(dir))
 	return atomic.LoadUint32(&c.sides[dir].Unlisted)
 }
 
 // Dropped implements loop.Conditioner.
 func (c *Conditioner) Dropped(dir loop.Direction) uint32 {
+	c.sidesMirror.refresh(int(dir))
 	return atomic.LoadUint32(&c.sides[dir].DroppedBytes)
 }
 
 // Order implements loop.Conditioner.
 func (c *Conditioner) Order(now time.Duration, dir loop.Direction, o loop.Orders) {
+	c.editSide(direction(dir), func(to *bpfSide) {
+		to.order(o)
+		atomic.StoreUint32(&to.OrderedAt, ticks(now))
+	})
 	to := &c.sides[dir]
-	to.order(o)
-	atomic.StoreUint32(&to.OrderedAt, ticks(now))
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	n := &c.counts[dir]

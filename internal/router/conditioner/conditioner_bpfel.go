@@ -156,6 +156,7 @@ const (
 	bpfVarHashKeys                = "hash_keys"
 	bpfVarKernelHasIpsec          = "kernel_has_ipsec"
 	bpfVarKernelSplitsJoinedLists = "kernel_splits_joined_lists"
+	bpfVarListingsAreQueued       = "listings_are_queued"
 	bpfVarScriptedClock           = "scripted_clock"
 	bpfVarSetMask                 = "set_mask"
 )
@@ -223,6 +224,7 @@ type bpfVariableSpecs struct {
 	HashKeys                *ebpf.VariableSpec `ebpf:"hash_keys"`
 	KernelHasIpsec          *ebpf.VariableSpec `ebpf:"kernel_has_ipsec"`
 	KernelSplitsJoinedLists *ebpf.VariableSpec `ebpf:"kernel_splits_joined_lists"`
+	ListingsAreQueued       *ebpf.VariableSpec `ebpf:"listings_are_queued"`
 	ScriptedClock           *ebpf.VariableSpec `ebpf:"scripted_clock"`
 	SetMask                 *ebpf.VariableSpec `ebpf:"set_mask"`
 }
@@ -269,6 +271,7 @@ type bpfVariables struct {
 	HashKeys                *ebpf.Variable `ebpf:"hash_keys"`
 	KernelHasIpsec          *ebpf.Variable `ebpf:"kernel_has_ipsec"`
 	KernelSplitsJoinedLists *ebpf.Variable `ebpf:"kernel_splits_joined_lists"`
+	ListingsAreQueued       *ebpf.Variable `ebpf:"listings_are_queued"`
 	ScriptedClock           *ebpf.Variable `ebpf:"scripted_clock"`
 	SetMask                 *ebpf.Variable `ebpf:"set_mask"`
 }

@@ -35,7 +35,7 @@ func (c *Conditioner) Entries(now time.Duration, dir loop.Direction) (entries []
 		ago time.Duration
 	}
 	var live []seen
-	for place := range c.table {
+	for place := range c.wholeTable() {
 		if ago := since(c.table[place].Seen, now); c.table[place].Hash != 0 && ago <= flowtable.IdleTimeout {
 			live = append(live, seen{c.entry(place, direction(dir)), ago})
 		}
@@ -47,7 +47,24 @@ func (c *Conditioner) Entries(now time.Duration, dir loop.Direction) (entries []
 	return entries
 }
 
-func (e entry) connection() *bpfConnection { return &e.of.table[e.place] }
+func (e entry) connection() *bpfConnection {
+	e.of.tableMirror.refresh(e.place)
+	return &e.of.table[e.place]
+}
+
+// edit lets change write the connection, while it has its place. It may be called more than once.
+func (e entry) edit(change func(*bpfConnection)) {
+	ours := func(c *bpfConnection) {
+		if atomic.LoadUint32(&c.Serial) == e.serial {
+			change(c)
+		}
+	}
+	if m := e.of.tableMirror; m != nil {
+		m.edit(e.place, ours)
+	} else {
+		ours(&e.of.table[e.place])
+	}
+}
 
 func (e entry) Connection(now time.Duration) loop.Connection {
 	const timestampsLen = 12
@@ -117,18 +134,16 @@ func (e entry) Inside() (flowtable.Key, bool) {
 }
 
 func (e entry) Order(o loop.FlowOrder) {
-	if c := e.connection(); c.Serial == e.serial {
-		o.Window = cmp.Or(o.Window, openWindow)
-		c.Flows[e.dir].order(o)
-	}
+	o.Window = cmp.Or(o.Window, openWindow)
+	e.edit(func(c *bpfConnection) { c.Flows[e.dir].order(o) })
 }
 
 func (e entry) Release() {
-	if c := e.connection(); c.Serial == e.serial {
+	e.edit(func(c *bpfConnection) {
 		f := &c.Flows[e.dir]
 		f.order(loop.FlowOrder{})
 		f.Unlisted, f.FirstSegments = 0, 0
-	}
+	})
 }
 
 func (f *bpfFlow) order(o loop.FlowOrder) {

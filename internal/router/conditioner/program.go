@@ -25,6 +25,11 @@ type program struct {
 	table []bpfConnection
 	sides []bpfSide
 
+	// Unless these are nil, table and sides are their copies. So reading one begins with
+	// refresh, which is free on a nil mirror, and writing goes by editSide or entry.edit.
+	tableMirror *mirror[bpfConnection]
+	sidesMirror *mirror[bpfSide]
+
 	mapped   [][]byte
 	attached [2]tcx.Attachment // by direction
 }
@@ -37,7 +42,7 @@ func places(maxFlows int) int {
 	return 1 << (bits.Len(uint(wanted)) - 1)
 }
 
-func loadProgram(maxFlows int, scriptedClock bool) (*program, error) {
+func loadProgram(maxFlows int, scriptedClock bool, mmap mapper) (*program, error) {
 	// Loading leaves megabytes of garbage, and acnsd then allocates too little
 	// for the collector to run soon.
 	defer debug.FreeOSMemory()
@@ -53,6 +58,12 @@ func loadProgram(maxFlows int, scriptedClock bool) (*program, error) {
 	if err := tcx.Probe(); err != nil {
 		return nil, explain(err)
 	}
+	coherent, err := isCoherent(mmap)
+	if err != nil {
+		return nil, explain(err)
+	} else if !coherent {
+		queueListings(parts.Listings)
+	}
 	sets := uint32(places(maxFlows) / ways)
 	parts.Connections.MaxEntries = sets
 	keys := make([]uint64, parts.HashKeys.Size()/8)
@@ -66,7 +77,7 @@ func loadProgram(maxFlows int, scriptedClock bool) (*program, error) {
 	hasIPsec := features.HaveProgramHelper(ebpf.SchedCLS, asm.FnSkbGetXfrmState) == nil
 	if err := errors.Join(
 		parts.SetMask.Set(sets-1), parts.HashKeys.Set(keys), parts.ScriptedClock.Set(scriptedClock), parts.KernelHasIpsec.Set(hasIPsec),
-		parts.KernelSplitsJoinedLists.Set(splitsJoinedLists(kernelRelease())),
+		parts.KernelSplitsJoinedLists.Set(splitsJoinedLists(kernelRelease())), parts.ListingsAreQueued.Set(!coherent),
 	); err != nil {
 		return nil, err
 	}
@@ -74,8 +85,10 @@ func loadProgram(maxFlows int, scriptedClock bool) (*program, error) {
 	if err := aligned.Collection(spec).LoadAndAssign(&p.bpfObjects, nil); err != nil {
 		return nil, explain(err)
 	}
-	if p.table, err = mapArray[bpfConnection](p, p.Connections); err == nil {
-		p.sides, err = mapArray[bpfSide](p, p.Sides)
+	if !coherent {
+		err = p.mirrorArrays()
+	} else if p.table, err = mapArray[bpfConnection](p, p.Connections, mmap); err == nil {
+		p.sides, err = mapArray[bpfSide](p, p.Sides, mmap)
 	}
 	if err != nil {
 		return nil, errors.Join(err, p.close())
@@ -84,15 +97,40 @@ func loadProgram(maxFlows int, scriptedClock bool) (*program, error) {
 }
 
 // mapArray maps an array whose values lie without gaps, as elements of type T.
-func mapArray[T bpfConnection | bpfSide](p *program, m *ebpf.Map) ([]T, error) {
-	size := int(m.MaxEntries() * m.ValueSize())
-	memory, err := unix.Mmap(m.FD(), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+func mapArray[T bpfConnection | bpfSide](p *program, m *ebpf.Map, mmap mapper) ([]T, error) {
+	memory, err := mmap(m)
 	if err != nil {
-		return nil, fmt.Errorf("map a BPF table into memory: %w", err)
+		return nil, err
 	}
 	p.mapped = append(p.mapped, memory)
 	first := (*T)(unsafe.Pointer(&memory[0]))
-	return unsafe.Slice(first, size/int(unsafe.Sizeof(*first))), nil
+	return unsafe.Slice(first, len(memory)/int(unsafe.Sizeof(*first))), nil
+}
+
+func (p *program) mirrorArrays() (err error) {
+	if p.tableMirror, err = newMirror[bpfConnection](p.Connections, unsafe.Offsetof(bpfConnection{}.Serial)); err != nil {
+		return err
+	}
+	if p.sidesMirror, err = newMirror[bpfSide](p.Sides, 0); err != nil {
+		return err
+	}
+	p.table, p.sides = p.tableMirror.elements, p.sidesMirror.elements
+	return nil
+}
+
+// editSide lets change write one direction's side. It may be called more than once.
+func (p *program) editSide(dir direction, change func(*bpfSide)) {
+	if p.sidesMirror != nil {
+		p.sidesMirror.edit(int(dir), change)
+	} else {
+		change(&p.sides[dir])
+	}
+}
+
+// wholeTable returns the table, up to date.
+func (p *program) wholeTable() []bpfConnection {
+	p.tableMirror.refreshAll()
+	return p.table
 }
 
 // attach puts the programs on the interface with the given index, or with zero
@@ -116,17 +154,17 @@ func (p *program) close() error {
 	for _, memory := range p.mapped {
 		err = errors.Join(err, unix.Munmap(memory))
 	}
-	return errors.Join(err, p.Close())
+	return errors.Join(err, p.tableMirror.close(), p.sidesMirror.close(), p.Close())
 }
 
 // Probe reports why this process cannot run a Conditioner on this kernel, or nil
-// if it can. It attaches nothing.
-func Probe() error {
-	p, err := loadProgram(1, false)
+// if it can, and whether it could map the table. It attaches nothing.
+func Probe() (mapped bool, err error) {
+	p, err := loadProgram(1, false, mapShared)
 	if err != nil {
-		return err
+		return false, err
 	}
-	return p.close()
+	return p.tableMirror == nil, p.close()
 }
 
 // explain says what is lacking.

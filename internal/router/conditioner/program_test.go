@@ -20,7 +20,7 @@ func TestAConnectionTakes256Bytes(t *testing.T) {
 func TestTheVerifierHasRoomToSpare(t *testing.T) {
 	const limit = 1_000_000 / 4
 	roottest.Require(t)
-	p, err := loadProgram(1, false)
+	p, err := loadProgram(1, false, mapShared)
 	must(t, err)
 	defer func() { must(t, p.close()) }()
 	for _, code := range []*ebpf.Program{p.AcnsCondOut, p.AcnsCondIn} {
@@ -31,7 +31,9 @@ func TestTheVerifierHasRoomToSpare(t *testing.T) {
 			t.Errorf("%s is too hard to verify", info.Name)
 		}
 	}
-	must(t, Probe())
+	if mapped, err := Probe(); !mapped || err != nil {
+		t.Errorf("mapped: %v, error: %v", mapped, err)
+	}
 }
 
 func TestTheProgramsNeedNoBTFOfTheKernels(t *testing.T) {

@@ -38,13 +38,16 @@ func (c *bpfConnection) awaitsTerms() bool { return state(c.State) == midstream 
 // resume lets the programs steer a connection whose handshake they missed. They
 // may give its place to another meanwhile, which must not get these terms.
 func (e entry) resume(t terms) {
-	c := e.connection()
-	word := (*uint32)(unsafe.Pointer(&c.State))
-	from, to := standing{state: midstream}.word(), standing{steerable, t}.word()
-	ours := func() bool { return atomic.LoadUint32(&c.Serial) == e.serial }
-	if max(t.Scale[egress], t.Scale[ingress]) <= maxScale && ours() && atomic.CompareAndSwapUint32(word, from, to) && !ours() {
-		atomic.CompareAndSwapUint32(word, to, from)
+	if max(t.Scale[egress], t.Scale[ingress]) > maxScale {
+		return
 	}
+	from, to := standing{state: midstream}.word(), standing{steerable, t}.word()
+	e.edit(func(c *bpfConnection) {
+		word := (*uint32)(unsafe.Pointer(&c.State))
+		if atomic.CompareAndSwapUint32(word, from, to) && atomic.LoadUint32(&c.Serial) != e.serial {
+			atomic.CompareAndSwapUint32(word, to, from)
+		}
+	})
 }
 
 func (s standing) word() (w uint32) {

@@ -57,7 +57,7 @@ func newRig(t testing.TB, maxFlows int) *rig {
 	t.Helper()
 	roottest.Require(t)
 	if shared[maxFlows] == nil {
-		p, err := loadProgram(maxFlows, true)
+		p, err := loadProgram(maxFlows, true, mapShared)
 		must(t, err)
 		shared[maxFlows] = p
 	}

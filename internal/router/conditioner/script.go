@@ -1,6 +1,7 @@
 package conditioner
 
 import (
+	"errors"
 	"fmt"
 	"runtime"
 	"time"
@@ -45,9 +46,11 @@ type testRun struct {
 
 // NewScript is New for a Script, whose packets cross link.
 func NewScript(maxFlows int, link qdisc.Link) (*Script, error) {
-	c, err := open(maxFlows, true)
+	c, err := open(maxFlows, true, mapShared)
 	if err != nil {
 		return nil, err
+	} else if c.tableMirror != nil {
+		return nil, errors.Join(errors.New("a script needs a mapped table, which this processor's caches forbid"), c.Close())
 	}
 	s := &Script{Conditioner: c, link: link}
 	s.Reset()

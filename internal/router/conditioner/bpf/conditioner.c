@@ -26,13 +26,23 @@ struct {
 	__uint(max_entries, 1 << 16);
 } listings SEC(".maps");
 
+/* Where the ring cannot be mapped, acnsd makes it a queue. */
+const volatile bool listings_are_queued;
+
+INLINE bool announce(__u32 id)
+{
+	if (listings_are_queued)
+		return !bpf_map_push_elem(&listings, &id, 0);
+	return !bpf_ringbuf_output(&listings, &id, sizeof(id), 0);
+}
+
 /* If the ring is full, the flow's next packet tries again. */
 INLINE void list(struct flow *f, __u32 id, __u32 payload)
 {
 	if (f->unlisted == LISTED)
 		return;
 	f->unlisted = min(f->unlisted + (payload + LIST_UNIT - 1) / LIST_UNIT, LIST_FROM);
-	if (f->unlisted == LIST_FROM && !bpf_ringbuf_output(&listings, &id, sizeof(id), 0))
+	if (f->unlisted == LIST_FROM && announce(id))
 		f->unlisted = LISTED;
 }
 

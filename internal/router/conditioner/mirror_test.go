@@ -1,0 +1,299 @@
+package conditioner
+
+import (
+	"errors"
+	"log/slog"
+	"math/rand/v2"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/google/go-cmp/cmp"
+	"github.com/google/go-cmp/cmp/cmpopts"
+	"golang.org/x/sys/unix"
+
+	"acns/internal/lab/roottest"
+	"acns/internal/router/loop"
+	"acns/internal/router/qdisc"
+)
+
+// mapApart is a mapper whose caches never write back, and never fetch.
+func mapApart(m *ebpf.Map) ([]byte, error) {
+	return unix.Mmap(-1, 0, int(m.MaxEntries()*m.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
+}
+
+// line is a cache's copy of a word. Its writes reach the other line when crosses says so.
+type line struct {
+	value   uint32
+	other   *line
+	crosses func() bool
+}
+
+func (l *line) read() (uint32, error) { return l.value, nil }
+
+func (l *line) write(value uint32) error {
+	if l.value = value; l.crosses() {
+		l.other.value = value
+	}
+	return nil
+}
+
+func TestViewsAgreeOnlyIfEveryWriteCrosses(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 0))
+	chance := func(p float64) func() bool { return func() bool { return random.Float64() < p } }
+	for _, c := range [][2]float64{{1, 1}, {0, 0}, {1, 0}, {0, 1}, {1, 0.5}, {0.5, 1}} {
+		for range 1000 {
+			a := &line{crosses: chance(c[0])}
+			a.other = &line{crosses: chance(c[1]), other: a}
+			if got, err := agree(a, a.other); err != nil || got != (c == [2]float64{1, 1}) {
+				t.Fatalf("with the chances %v they agree: %v, %v", c, got, err)
+			}
+		}
+	}
+}
+
+// run is a Conditioner that a test drives by the loop's interfaces alone.
+type run struct {
+	*rig
+	c *Conditioner
+}
+
+func newRun(t *testing.T, maxFlows int, mmap mapper) run {
+	t.Helper()
+	roottest.Require(t)
+	c, err := open(maxFlows, true, mmap)
+	must(t, err)
+	t.Cleanup(func() { must(t, c.Close()) })
+	c.nat.absent = true
+	c.setLink(qdisc.Link{MTU: 1500, HeaderLen: ethernetLen})
+	r := run{&rig{TB: t, program: c.program, now: time.Hour, hung: true}, c}
+	r.order(0)
+	return r
+}
+
+func newMirroredRun(t *testing.T, maxFlows int) run {
+	t.Helper()
+	r := newRun(t, maxFlows, mapApart)
+	if r.tableMirror == nil || len(r.mapped) > 0 || r.c.listings != nil {
+		t.Fatal("something is mapped, although the kernel does not see it")
+	}
+	return r
+}
+
+func (r run) order(stride uint32) {
+	var drained [qdisc.LaneLimit]time.Duration
+	for lane := range drained {
+		drained[lane] = r.now - ms
+	}
+	for _, dir := range []loop.Direction{loop.Upload, loop.Download} {
+		r.c.Order(r.now, dir, loop.Orders{Rate: 10 * mbit, FirstWindow: firstWindow, Lanes: loop.Lanes{
+			Express: 5 * mbit, Small: mbit, Large: mbit / 10, Drained: &drained, AckStride: stride,
+		}})
+	}
+}
+
+// kernelsTable reads the table past any copy.
+func (r run) kernelsTable() (table []bpfConnection) {
+	for key := range r.Connections.MaxEntries() {
+		var set bpfSet
+		must(r, r.Connections.Lookup(key, &set))
+		table = append(table, set.Ways[:]...)
+	}
+	return table
+}
+
+// step is all that can be seen of a moment in a run.
+type step struct {
+	Window            uint16
+	Passed            bool
+	Lane              uint32
+	Unlisted, Dropped uint32
+	Lowered           uint64
+	Live              int
+	Connections       []loop.Connection
+	Counters          []loop.Counters
+}
+
+// play sends the packets of more connections than the table holds, and gives orders at random.
+func (r run) play() (steps []step) {
+	random := rand.New(rand.NewPCG(2, 0))
+	var uploads []*upload
+	var followed []loop.Entry
+	for n := range 3000 {
+		if r.now += 3 * ms; n%100 == 0 {
+			r.now += steerableGrace / 4
+			r.order(0)
+			uploads = append(uploads[max(len(uploads)-2, 0):], r.upload(n).open())
+		}
+		var s step
+		u := uploads[random.IntN(len(uploads))]
+		ack := u.data(fullSegment)
+		s.Lane = r.left.CB[classWord]
+		s.Window, s.Passed = u.send(u.pair, ingress, ack)
+		for e := r.c.Listed(); e != nil; e = r.c.Listed() {
+			followed = append(followed, e)
+		}
+		followed = slices.DeleteFunc(followed, func(e loop.Entry) bool {
+			counters, ours := e.Counters(r.now)
+			s.Connections, s.Counters = append(s.Connections, e.Connection(r.now)), append(s.Counters, counters)
+			if !ours || random.IntN(400) == 0 {
+				e.Release()
+				return true
+			}
+			e.Order(loop.FlowOrder{Window: 20_000 + random.Uint32N(50_000), Lane: qdisc.FirstOwnLane + qdisc.Lane(random.IntN(2)), Chance: float64(random.IntN(2)) / 10})
+			return false
+		})
+		s.Unlisted, s.Dropped, s.Live = r.c.Unlisted(loop.Upload), r.c.Dropped(loop.Upload), len(r.c.Entries(r.now, loop.Upload))
+		r.order(random.Uint32N(2) * 3 * fullSegment)
+		s.Lowered = r.c.Status(loop.Upload).WindowsLowered
+		steps = append(steps, s)
+	}
+	return steps
+}
+
+// steerableGrace is the silence after which the programs give a steered connection's place away.
+const steerableGrace = 30 * time.Second
+
+func TestAMirroredTableWorksAsAMappedOne(t *testing.T) {
+	const places = 2 * ways
+	mapped, mirrored := newRun(t, places, mapShared), newMirroredRun(t, places)
+	want, got := mapped.play(), mirrored.play()
+	for i := range want {
+		if diff := cmp.Diff(want[i], got[i], cmpopts.EquateComparable(loop.Connection{})); diff != "" {
+			t.Fatalf("step %d (-mapped +mirrored):\n%s", i, diff)
+		}
+	}
+	table := mirrored.kernelsTable()
+	if !slices.Equal(table, mapped.kernelsTable()) {
+		t.Error("the kernel's tables differ")
+	}
+	last := got[len(got)-1]
+	if last.Lowered == 0 || last.Unlisted == 0 || last.Dropped == 0 || len(last.Counters) == 0 || !slices.ContainsFunc(table, func(c bpfConnection) bool { return c.Serial > 1 }) {
+		t.Errorf("the run has left something untried: %+v", last)
+	}
+}
+
+// listed returns a connection that is busy, and its flow.
+func (r run) listed(n int) (*upload, entry) {
+	u := r.upload(n).open()
+	for range 100 {
+		u.steered()
+		if e, ok := r.c.Listed().(entry); ok {
+			return u, e
+		}
+	}
+	r.Fatal("the flow is not listed")
+	return nil, entry{}
+}
+
+func TestAMirrorsWriteKeepsWhatAPacketWroteMeanwhile(t *testing.T) {
+	r := newMirroredRun(t, ways)
+	u, e := r.listed(0)
+	var byPackets bpfFlow
+	tries := 0
+	e.edit(func(c *bpfConnection) {
+		if tries++; tries == 1 {
+			// It is sent again, which is counted in the very word that has Unlisted.
+			u.sent -= 1000
+			u.data(1000)
+			byPackets = r.kernelsTable()[e.place].Flows[egress]
+		}
+		c.Flows[egress].Unlisted, c.Flows[egress].Window = 0, 5000
+	})
+	want := byPackets
+	want.Unlisted, want.Window = 0, 5000
+	if got := r.kernelsTable()[e.place].Flows[egress]; got != want || got.Resent != 1 {
+		t.Errorf("the kernel has\n%+v, want\n%+v", got, want)
+	}
+}
+
+func TestAMirrorsWriteSparesThePlacesNextHolder(t *testing.T) {
+	r := newMirroredRun(t, ways)
+	_, e := r.listed(0)
+	e.edit(func(c *bpfConnection) {
+		for n := range ways {
+			r.now += 2 * steerableGrace
+			r.upload(1 + n).open().steered()
+		}
+		c.Flows[egress].Window = 5000
+	})
+	if c := r.kernelsTable()[e.place]; c.Serial == e.serial || c.Flows[egress].Window != 0 {
+		t.Errorf("the place holds %+v", c)
+	}
+}
+
+func TestSteeringGoesOnAfterARestartWithAMirror(t *testing.T) {
+	path, log := filepath.Join(t.TempDir(), "handshakes"), slog.New(slog.DiscardHandler)
+	first, second := newMirroredRun(t, 64), newMirroredRun(t, 64)
+	first.c.Remember(path, log)
+	first.now = Now()
+	first.order(0)
+	u := first.upload(0).open()
+	first.c.handshakes.saveAt = 0
+	_, err := first.c.Attach(qdisc.Link{})
+	must(t, err)
+
+	second.c.Remember(path, log)
+	u.rig, second.now = second.rig, first.now
+	second.order(0)
+	u.steered()
+	for _, e := range second.c.Entries(second.now, loop.Upload) {
+		e.Inside()
+	}
+	if !slices.ContainsFunc(make([]int, 20), func(int) bool { return u.steered() }) {
+		t.Errorf("not steered: %+v", second.c.Entries(second.now, loop.Upload))
+	}
+}
+
+func TestAQueuedListingEndsTheWait(t *testing.T) {
+	r := newMirroredRun(t, 64)
+	began := time.Now()
+	if r.c.AwaitListing(30 * ms); time.Since(began) < 30*ms || r.c.Listed() != nil {
+		t.Error("the wait ended without a listing")
+	}
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		r.c.AwaitListing(time.Minute)
+	}()
+	u := r.upload(0).open()
+	for range 100 {
+		u.steered()
+	}
+	select {
+	case <-done:
+	case <-time.After(30 * time.Second):
+		t.Fatal("the wait goes on")
+	}
+	if r.c.Listed() == nil {
+		t.Error("the listing is lost")
+	}
+}
+
+func TestAMirrorThatCannotBeMadeSaysWhy(t *testing.T) {
+	roottest.Require(t)
+	var side bpfSide
+	frozen, err := ebpf.NewMap(&ebpf.MapSpec{Type: ebpf.Array, KeySize: wordSize, ValueSize: uint32(len(wordsOf(&side)) * wordSize), MaxEntries: 1, Flags: unix.BPF_F_RDONLY_PROG})
+	must(t, err)
+	defer frozen.Close()
+	if _, err := newMirror[bpfSide](frozen, 0); !errors.Is(err, unix.EACCES) || !strings.Contains(err.Error(), "caches") {
+		t.Errorf("the error is %v", err)
+	}
+}
+
+func TestATurnAllocatesNothingWithAMappedTable(t *testing.T) {
+	r := newRun(t, 64, mapShared)
+	_, e := r.listed(0)
+	if n := testing.AllocsPerRun(100, func() {
+		e.Counters(r.now)
+		e.Order(loop.FlowOrder{Window: 5000})
+		e.Release()
+		r.c.Unlisted(loop.Upload)
+		r.c.Order(r.now, loop.Upload, loop.Orders{FirstWindow: firstWindow})
+	}); n != 0 {
+		t.Errorf("it allocates %v times", n)
+	}
+}
