@@ -118,9 +118,9 @@ func swapperOf(array *ebpf.Map) *ebpf.ProgramSpec {
 }
 
 // swap runs the swapper on the word at an offset of element i, for the owner in the copy.
-func (m *mirror[T]) swap(i int, at, old, new uint32) (was uint32, err error) {
+func (m *mirror[T]) swap(i int, at, from, to uint32) (was uint32, err error) {
 	first := uint32(i%m.perValue) * uint32(unsafe.Sizeof(m.draft))
-	m.call = swapCall{key: uint32(i / m.perValue), at: first + at, old: old, new: new}
+	m.call = swapCall{key: uint32(i / m.perValue), at: first + at, old: from, new: to}
 	if m.ownerAt != 0 {
 		m.call.ownerAt, m.call.owner = first+m.ownerAt, wordsOf(&m.elements[i])[m.ownerAt/wordSize]
 	}
