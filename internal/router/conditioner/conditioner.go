@@ -5,26 +5,23 @@
 // BTF of the kernel's.
 //
 // Their table is mapped into this process, so reading a flow and giving it orders
-// take no system call. The programs go when acnsd dies. If it hangs, its orders
-// lapse. Either way the next ACK carries the receiver's own window. The next acnsd
-// steers the connections that are still open (resume.go).
+// take no system call, unless the processor's caches forbid that (mapping.go). The
+// programs go when acnsd dies. If it hangs, its orders lapse. Either way the next
+// ACK carries the receiver's own window. The next acnsd steers the connections that
+// are still open (resume.go).
 package conditioner
 
 import (
 	"cmp"
-	"encoding/binary"
 	"errors"
+	"io"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/cilium/ebpf/ringbuf"
-	"golang.org/x/sys/unix"
-
 	"acns/internal/router/loop"
 	"acns/internal/router/qdisc"
 	"acns/internal/status"
-	"acns/internal/sys/wake"
 )
 
 // Conditioner serves one interface, and implements loop.Conditioner. Attach, Save and Close
@@ -32,8 +29,7 @@ import (
 // and never after Close, and the rest from any.
 type Conditioner struct {
 	*program
-	listings   *ringbuf.Reader
-	listing    ringbuf.Record
+	listings   listings
 	nat        nat
 	handshakes handshakes
 
@@ -43,15 +39,17 @@ type Conditioner struct {
 
 // New loads the programs, with a table that suits a flow table of maxFlows.
 // They see nothing until Attach.
-func New(maxFlows int) (*Conditioner, error) { return open(maxFlows, false) }
+func New(maxFlows int) (*Conditioner, error) { return open(maxFlows, false, mapShared) }
 
-func open(maxFlows int, scripted bool) (*Conditioner, error) {
-	p, err := loadProgram(maxFlows, scripted)
+func open(maxFlows int, scripted bool, mmap mapper) (*Conditioner, error) {
+	p, err := loadProgram(maxFlows, scripted, mmap)
 	if err != nil {
 		return nil, err
 	}
 	c := &Conditioner{program: p}
-	if c.listings, err = ringbuf.NewReader(p.Listings); err != nil {
+	if p.tableMirror != nil {
+		c.listings = &listingQueue{queue: p.Listings}
+	} else if c.listings, err = openRing(p.Listings); err != nil {
 		return nil, errors.Join(err, p.close())
 	}
 	return c, nil
@@ -65,10 +63,12 @@ func (c *Conditioner) Attach(link qdisc.Link) (repaired bool, err error) {
 }
 
 func (p *program) setLink(link qdisc.Link) {
-	atomic.StoreUint32(&p.sides[ingress].AllDecrypted, flag(link.IsIPsec))
-	for dir := range p.sides {
-		atomic.StoreUint32(&p.sides[dir].Mtu, uint32(link.MTU))
-		atomic.StoreUint32(&p.sides[dir].HeaderLen, uint32(link.HeaderLen))
+	for _, dir := range [...]direction{egress, ingress} {
+		p.editSide(dir, func(to *bpfSide) {
+			atomic.StoreUint32(&to.AllDecrypted, flag(dir == ingress && link.IsIPsec))
+			atomic.StoreUint32(&to.Mtu, uint32(link.MTU))
+			atomic.StoreUint32(&to.HeaderLen, uint32(link.HeaderLen))
+		})
 	}
 }
 
@@ -81,53 +81,46 @@ func flag(set bool) uint32 {
 
 // Close removes the programs.
 func (c *Conditioner) Close() error {
-	c.handshakes.save(Now(), c.table)
-	return errors.Join(c.listings.Close(), c.close(), c.nat.close())
+	c.handshakes.save(Now(), c.wholeTable())
+	return errors.Join(c.listings.close(), c.close(), c.nat.close())
 }
 
-// OnListing calls f, on a goroutine of its own, whenever a flow is listed and no other was
-// waiting for Listed. The result must be closed before c is.
-func (c *Conditioner) OnListing(f func()) (*wake.Watch, error) {
-	fd, err := unix.FcntlInt(uintptr(c.Listings.FD()), unix.F_DUPFD_CLOEXEC, 0)
-	if err != nil {
-		return nil, err
-	}
-	if err := unix.SetNonblock(fd, true); err != nil {
-		return nil, errors.Join(err, unix.Close(fd))
-	}
-	return wake.OnReadable(fd, f)
-}
+// OnListing calls f, on a goroutine of its own, soon after a flow is listed while no other
+// was waiting for Listed. The result must be closed before c is.
+func (c *Conditioner) OnListing(f func()) (io.Closer, error) { return c.listings.watch(f) }
 
 // HasListing reports whether Listed has a flow to return.
-func (c *Conditioner) HasListing() bool { return c.listings.AvailableBytes() > 0 }
+func (c *Conditioner) HasListing() bool { return c.listings.waiting() }
 
 // Listed implements loop.Conditioner.
 func (c *Conditioner) Listed() loop.Entry {
-	// A reader may report an earlier deadline before it looks at the ring again.
-	for try := 0; try < 2 && c.HasListing(); try++ {
-		if c.listings.SetDeadline(time.Now()); c.listings.ReadInto(&c.listing) == nil {
-			id := binary.NativeEndian.Uint32(c.listing.RawSample) // twice the place, plus the direction
-			return c.entry(int(id/2), direction(id%2))
-		}
+	id, ok := c.listings.next()
+	if !ok {
+		return nil
 	}
-	return nil
+	c.tableMirror.refresh(int(id / 2))
+	return c.entry(int(id/2), direction(id%2))
 }
 
 // Unlisted implements loop.Conditioner.
 func (c *Conditioner) Unlisted(dir loop.Direction) uint32 {
+	c.sidesMirror.refresh(int(dir))
 	return atomic.LoadUint32(&c.sides[dir].Unlisted)
 }
 
 // Dropped implements loop.Conditioner.
 func (c *Conditioner) Dropped(dir loop.Direction) uint32 {
+	c.sidesMirror.refresh(int(dir))
 	return atomic.LoadUint32(&c.sides[dir].DroppedBytes)
 }
 
 // Order implements loop.Conditioner.
 func (c *Conditioner) Order(now time.Duration, dir loop.Direction, o loop.Orders) {
+	c.editSide(direction(dir), func(to *bpfSide) {
+		to.order(o)
+		atomic.StoreUint32(&to.OrderedAt, ticks(now))
+	})
 	to := &c.sides[dir]
-	to.order(o)
-	atomic.StoreUint32(&to.OrderedAt, ticks(now))
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	n := &c.counts[dir]

@@ -69,7 +69,7 @@ func (c *Conditioner) Remember(path string, log *slog.Logger) {
 // Save brings that file up to date if it is time. Call it once a second.
 func (c *Conditioner) Save() {
 	if now := Now(); now >= c.handshakes.saveAt-saveEvery/4 { // a call may come a little early
-		c.handshakes.save(now, c.table)
+		c.handshakes.save(now, c.wholeTable())
 	}
 }
 
