@@ -247,9 +247,11 @@ func TestADelayedACKIsNoQueue(t *testing.T) {
 			bulk := going(loop.Upload, download("bulk", CUBIC))
 			bulk.AckDelay = ackDelay
 			h := autoAt(mbit, several(n, bulk)...)
-			h.HopRTT = 0
-			if f := simulate(t, s, h).Figures()[0]; usedBy(f.Goodput, mbit) < 0.95 {
-				t.Errorf("%d flows whose ACKs wait %v got %.2f Mbit/s", n, ackDelay, f.Goodput)
+			// In some runs each segment that is timed is the first of two that share an ACK.
+			for h.HopRTT = 0; h.Seed < 4; h.Seed++ {
+				if f := simulate(t, s, h).Figures()[0]; usedBy(f.Goodput, mbit) < 0.95 {
+					t.Errorf("seed %d: %d flows whose ACKs wait %v got %.2f Mbit/s", h.Seed, n, ackDelay, f.Goodput)
+				}
 			}
 		}
 	}

@@ -36,9 +36,9 @@ type stopwatch struct {
 // lap is one measurement. The zero lap is none.
 type lap struct {
 	began, elapsed time.Duration
-	// exact is unset if the answer may be that to a later question, in which case
+	// overshoot is by how much the answer was that to a later question. Unless it is zero,
 	// elapsed is too long.
-	exact bool
+	overshoot uint32
 }
 
 // start begins a lap if there is room for it, and if it keeps the laps spread over
@@ -60,10 +60,10 @@ func (s *stopwatch) stop(now time.Duration, answer Stamp, mayGuess bool) (l lap)
 	}
 	for ; s.size > 0 && !after(s.questions[s.head].Value, answer.Value); s.head, s.size = (s.head+1)%laps, s.size-1 {
 		question := s.questions[s.head]
-		l = lap{question.At, answer.At - question.At, question.Value == answer.Value}
+		l = lap{question.At, answer.At - question.At, answer.Value - question.Value}
 		if from := s.answer; s.seenAt-from.At < gap && now-answer.At < gap && after(question.Value, from.Value) {
 			l.elapsed -= time.Duration(float64(answer.At-from.At) * float64(answer.Value-question.Value) / float64(answer.Value-from.Value))
-			l.exact = true
+			l.overshoot = 0
 		}
 	}
 	if s.answer, s.seenAt = answer, now; l.elapsed < 0 {
