@@ -107,8 +107,8 @@ func TestFlowsThatNeedNoVerdictGoPastTheQueueAndStillCount(t *testing.T) {
 		t.Errorf("%d of %d datagrams have arrived", received, sent)
 	}
 
-	r.nft("flush ruleset")
-	r.goesPast("after a flush")
+	r.nft("delete table inet acns")
+	r.goesPast("after the table was deleted")
 }
 
 func TestAReloadsRulesReachAFlowThatGoesPast(t *testing.T) {
@@ -118,7 +118,7 @@ func TestAReloadsRulesReachAFlowThatGoesPast(t *testing.T) {
 	r.load(upload(r.path))
 	other := startTCP(r, traffic.TCP{Ends: upload(r.path), Congestion: "cubic"})
 	r.goesPast("before the reload")
-	must(r, r.acnsd.Reload(r.config(rigShaped+fmt.Sprintf("rules: [{ports: [%d], priority: 46}]\n", r.bulk.Port()))))
+	must(r, r.acnsd.Reload(r.config(rigShaped+fmt.Sprintf("rules: [{port: %d, priority: 46}]\n", r.bulk.Port()))))
 	eventually(r, 10*time.Second, "the rule gives its flow the larger share", func() bool {
 		before := other.Received()
 		favoured := goodputOver(r.bulk, time.Second)

@@ -31,6 +31,7 @@ type pacer struct {
 	parts         []io.Closer
 
 	mu       sync.Mutex
+	budget   loop.Budget
 	earliest time.Duration // for the next turn, if a listing would bring it forward; else zero
 }
 
@@ -72,6 +73,8 @@ func (p *pacer) turn() time.Duration {
 	p.prober.Turn(p.loop)
 	now := conditioner.Now()
 	earliest, latest := p.loop.Turn(now)
+	earliest = max(earliest, p.budget.Spend(conditioner.Now()-now))
+	latest = max(latest, earliest)
 	if p.earliest = now + earliest; earliest == latest || p.conditioner.HasListing() {
 		p.earliest, latest = 0, earliest
 	}

@@ -29,6 +29,8 @@ const (
 	readDownloadEvery = 2 * time.Millisecond
 	resizeEvery       = 150 * time.Millisecond
 	countEvery        = time.Second
+	// turnPerFlow is how long a turn takes on a server.
+	turnPerFlow = 750 * time.Nanosecond
 	// lateness is the most by which acnsd's timers are late on an idle machine.
 	lateness = 600 * time.Microsecond
 )
@@ -46,6 +48,7 @@ type router struct {
 	loop     *loop.Loop
 	prober   *prober // nil without probes
 	turn     *timer
+	budget   loop.Budget
 	rests    bool // a listing brings the next turn forward, to earliest
 	earliest time.Duration
 	ports    [2]*port
@@ -104,6 +107,8 @@ func newRouter(c *clock, script *conditioner.Script, h *Household, log *slog.Log
 		r.eachQueue((*port).read)
 		earliest, latest := r.loop.Turn(epoch + c.now)
 		r.eachQueue((*port).serve)
+		earliest = max(earliest, r.budget.Spend(time.Duration(r.loop.Flows())*turnPerFlow))
+		latest = max(latest, earliest)
 		r.rests, r.earliest = latest > earliest, c.now+earliest
 		return latest
 	})

@@ -77,7 +77,7 @@ func newRun(t *testing.T, maxFlows int, mmap mapper) run {
 func newMirroredRun(t *testing.T, maxFlows int) run {
 	t.Helper()
 	r := newRun(t, maxFlows, mapApart)
-	if r.tableMirror == nil || len(r.mapped) > 0 || r.c.listings != nil {
+	if _, queued := r.c.listings.(*listingQueue); r.tableMirror == nil || len(r.mapped) > 0 || !queued {
 		t.Fatal("something is mapped, although the kernel does not see it")
 	}
 	return r

@@ -81,8 +81,8 @@ type Governor interface {
 	Close() error
 }
 
-// MaxOrders is how many flows of one bottleneck may have an Order. The control loop
-// renews that many in a tenth of a core, every 20 ms.
+// MaxOrders is how many flows of one bottleneck may have an Order. A server
+// renews that many every 20 ms, within the control loop's budget.
 const MaxOrders = 2048
 
 // Order is what the control loop has decided for a busy flow.

@@ -42,9 +42,6 @@ const (
 	lightInterval = 50 * time.Millisecond
 	// idleInterval is that without any. It renews orders three times before they would lapse.
 	idleInterval = 300 * time.Millisecond
-	// A turn takes about a microsecond for each flow, so intervalPerFlow keeps the
-	// loop within a tenth of a core.
-	intervalPerFlow = 10 * time.Microsecond
 	// arrivalsPerTurn keeps a flood of new flows from making one turn long.
 	arrivalsPerTurn = 256
 )
@@ -173,6 +170,13 @@ func (l *Loop) Resume(rates [2]marker.Rate) {
 	}
 }
 
+// Flows returns how many have records.
+func (l *Loop) Flows() int {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return len(l.sides[Upload].flows) + len(l.sides[Download].flows)
+}
+
 // InUse reports whether more than calls cross the link.
 func (l *Loop) InUse() bool {
 	l.mu.Lock()
@@ -202,7 +206,7 @@ func (l *Loop) Untimed() (peer netip.Addr) {
 }
 
 // Turn renews all orders. The next turn is due after latest, or once a flow has been
-// listed and earliest has passed.
+// listed and earliest has passed. A Budget may put both off.
 func (l *Loop) Turn(now time.Duration) (earliest, latest time.Duration) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -232,15 +236,13 @@ func (l *Loop) Turn(now time.Duration) (earliest, latest time.Duration) {
 		l.conditioner.Order(now, s.dir, s.order(now, l.sides[s.dir^1].tcpRate))
 	}
 
-	n := len(up.flows) + len(down.flows)
-	switch earliest = time.Duration(n) * intervalPerFlow; {
+	switch n := len(up.flows) + len(down.flows); {
 	case n == 0 && up.light+down.light == 0:
 		return 0, idleInterval
 	case n == 0:
 		return 0, lightInterval
 	case up.lively || down.lively:
-		earliest = max(earliest, busyInterval)
-		return earliest, earliest
+		return busyInterval, busyInterval
 	}
-	return earliest, max(earliest, restInterval)
+	return 0, restInterval
 }

@@ -191,14 +191,24 @@ func TestDropsFromBeforeTheStartAreNotTakenOffTheUpload(t *testing.T) {
 	}
 }
 
-func TestNoListingBringsACrowdsTurnForward(t *testing.T) {
-	k := newFakeKernel(Upload, quiet)
-	for range dataplane.MaxOrders {
-		k.send(100, 0)
+func TestLongTurnsAreRareAndOneStallIsNoLongTurn(t *testing.T) {
+	var b Budget
+	const turn = 2 * time.Millisecond
+	var rest time.Duration
+	for range turnsWeighed {
+		rest = b.Spend(turn)
 	}
-	k.run(time.Second)
-	if earliest, _ := k.Turn(k.now); earliest < dataplane.MaxOrders*intervalPerFlow {
-		t.Errorf("the next turn may come after %v", earliest)
+	if rest < 10*turn || rest > 20*turn {
+		t.Errorf("after turns of %v it rests for %v", turn, rest)
+	}
+	if after := b.Spend(time.Second); after != rest {
+		t.Errorf("after a stall it rests for %v", after)
+	}
+	for range turnsWeighed {
+		rest = b.Spend(time.Second)
+	}
+	if rest > time.Second/2 {
+		t.Errorf("orders would lapse in a rest of %v", rest)
 	}
 }
 

@@ -93,14 +93,17 @@ func roundWindows(elapsed float64, flows []*flow) {
 // mostUnfair returns the flow that most deserves a step up, and the one that most
 // deserves a step down. Either may be nil.
 func mostUnfair(flows []*flow) (creditor, debtor *flow) {
-	due := func(f *flow) float64 { return f.window.owed - f.offset() }
+	most, least := math.Inf(-1), math.Inf(1)
 	for _, f := range flows {
-		switch offset := f.offset(); {
-		case !f.fillsWindow():
-		case offset < 0 && (creditor == nil || due(f) > due(creditor)):
-			creditor = f
-		case offset > 0 && f.window.steps > 1 && (debtor == nil || due(f) < due(debtor)):
-			debtor = f
+		if !f.fillsWindow() {
+			continue
+		}
+		offset := f.offset()
+		switch due := f.window.owed - offset; {
+		case offset < 0 && due > most:
+			creditor, most = f, due
+		case offset > 0 && f.window.steps > 1 && due < least:
+			debtor, least = f, due
 		}
 	}
 	return creditor, debtor

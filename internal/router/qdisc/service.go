@@ -46,12 +46,16 @@ func (s Shape) quantum(link Link) uint32 { return min(s.largest(link), aggregate
 // Quanta returns the bytes that each lane may send in its turn. HTB lets a lane
 // send a packet in every round, so the lightest gets the largest packet.
 func (s Shape) Quanta(link Link, services *Services) (quanta [LaneLimit]uint32) {
-	least := unlimited
-	for _, service := range services {
-		least = min(least, cmp.Or(service.Weight, least))
+	least, lightest := unlimited, uint64(s.quantum(link))
+	for l := range services {
+		if weight := services[l].Weight; weight != 0 {
+			least = min(least, weight)
+		}
 	}
-	for l, service := range services {
-		quanta[l] = uint32(min(uint64(s.quantum(link))*uint64(service.Weight)/uint64(least), maxQuantum))
+	for l := range services {
+		if weight := services[l].Weight; weight != 0 {
+			quanta[l] = uint32(min(lightest*uint64(weight)/uint64(least), maxQuantum))
+		}
 	}
 	return quanta
 }
@@ -67,7 +71,7 @@ func (m *Monitor) Serve(services *Services) error {
 	// Each lane gets its chance to be first, since some may change all the time.
 	for i, changes := 0, 0; i < len(m.nodes) && changes < changesPerReading; i++ {
 		m.next = (m.next + 1) % len(m.nodes)
-		n := m.nodes[m.next]
+		n := &m.nodes[m.next]
 		p := n.option(nl.TCA_HTB_PARMS, nl.SizeofTcHtbCopt)
 		if p == nil || !n.borrows() {
 			continue

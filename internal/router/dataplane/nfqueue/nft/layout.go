@@ -90,9 +90,10 @@ func layout(spec Spec, d dialect) []chain {
 		}
 		chains = append(chains, spec.inner(tap.queueChain(), d.queueRules(tap)), spec.inner(tap.gateChain(), gate))
 	}
-	marked := ruleset.Mark(uint32(spec.Marks), expr.CmpOpNeq, 0)
+	unmarked := append(ruleset.Mark(uint32(spec.Marks), expr.CmpOpEq, 0), &expr.Verdict{Kind: expr.VerdictAccept})
 	for _, h := range hooks {
 		queue, apply, next := h.chain(table, "_queue", queuePriority), h.chain(table, "_apply", applyPriority), applyChain
+		apply.rules = []rule{unmarked}
 		if spec.HandOver && h.num != nftables.ChainHookInput {
 			next = handOverChain
 		}
@@ -104,7 +105,7 @@ func layout(spec Spec, d dialect) []chain {
 				apply.rules = append(apply.rules, tap.grantRule(spec))
 			}
 			queue.rules = append(queue.rules, slices.Concat(tap.match(), goTo(tap.gateChain())))
-			apply.rules = append(apply.rules, slices.Concat(marked, tap.match(), goTo(next)))
+			apply.rules = append(apply.rules, slices.Concat(tap.match(), goTo(next)))
 		}
 		if len(queue.rules) > 0 {
 			chains = append(chains, queue, apply)
@@ -244,13 +245,15 @@ func applyRules(spec Spec, handOver bool) []rule {
 	return append(append(rules, writer.Rules(spec.Marks, spec.Writes)...), unmark)
 }
 
-// sets returns the watchdog's sets. Each holds the key zero or nothing; the
-// size leaves room for dead elements that await collection.
+// sets returns the watchdog's sets. Each holds the key zero or nothing.
+//
+// No set states a size. The kernel would make that many buckets at once, and walk through them
+// each second. Without one it lets a set grow to 65,535 elements.
 func sets(table *nftables.Table) []*nftables.Set {
 	set := func(name string) *nftables.Set {
 		return &nftables.Set{
 			Table: table, Name: name, KeyType: nftables.TypeMark, KeyByteOrder: binaryutil.NativeEndian,
-			Dynamic: true, HasTimeout: true, Size: 4096,
+			Dynamic: true, HasTimeout: true,
 		}
 	}
 	return []*nftables.Set{set(aliveSet), set(askedSet)}

@@ -16,7 +16,8 @@
 //		queue to the worker that the flow hashes to
 //	}
 //	chain postrouting_apply {        priority 99
-//		mark & mask != 0, oifname wan: goto apply
+//		mark & mask == 0: accept
+//		oifname wan: goto apply
 //	}
 //	chain apply {
 //		update @alive, delete @asked

@@ -37,10 +37,6 @@ import (
 // chain, and the user's later ones still see the packet. Connection tracking could hold
 // waivers too, but a rule that asks for it turns it on for the whole router.
 
-// waiverRoom is the size of a set. Beside the engine's waivers, it holds those that have
-// ended and await collection.
-const waiverRoom = 1 << 14
-
 const (
 	ipv4Len, ipv6Len = 4, 16
 	// Each part of a key fills whole registers.
@@ -68,7 +64,7 @@ func (t Tap) waiverSets(table *nftables.Table) (sets []*nftables.Set) {
 			address = nftables.TypeIP6Addr
 		}
 		sets = append(sets, &nftables.Set{
-			Table: table, Name: waiverSet(t.FirstQueue, ipv6), Dynamic: true, Counter: true, Size: waiverRoom,
+			Table: table, Name: waiverSet(t.FirstQueue, ipv6), Dynamic: true, Counter: true,
 			KeyType: nftables.MustConcatSetType(address, address, nftables.TypeInetProto, nftables.TypeInetService, nftables.TypeInetService),
 		})
 	}
