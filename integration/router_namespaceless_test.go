@@ -1,12 +1,16 @@
 package integration
 
 import (
+	"errors"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
+	"unicode"
 
 	"golang.org/x/sys/unix"
 
@@ -15,39 +19,42 @@ import (
 	"acns/internal/status/control"
 )
 
-// withoutProc is a script that hides /proc, and keeps the real one in $real.
-const withoutProc = `
-	real=$(dirname "$0")/proc
-	mkdir -p "$real"
-	mount -t proc proc "$real"
-	mount -t tmpfs tmpfs /proc
-`
-
-// withoutNamespaces shows /proc as a kernel does whose only namespaces are those of mounts.
-// A program can enter or name another only by these files, so none is left to find.
-const withoutNamespaces = withoutProc + `
-	for entry in "$real"/[a-z]*; do ln -s "$entry" /proc; done
-	for process in self thread-self; do
-		rm /proc/$process
-		mkdir -p /proc/$process/ns
-		ln -s "$real/$process/ns/mnt" /proc/$process/ns
-		for entry in "$real/$process"/*; do
-			case ${entry##*/} in ns | task | uid_map | gid_map) ;; *) ln -s "$entry" /proc/$process ;; esac
-		done
-	done
-`
-
-// routerBehind prepares an acnsd that runs after a script, with mounts of its own.
-func routerBehind(t *testing.T, ns *network.Namespace, script, config string) *daemon.Daemon {
+// routerWithProc prepares an acnsd whose /proc holds only what fill puts there. The
+// whole one is in another directory.
+func routerWithProc(t *testing.T, ns *network.Namespace, config string, fill func(proc, whole string)) *daemon.Daemon {
 	t.Helper()
 	d := newDaemon(t, ns, daemon.Router, config)
-	file := filepath.Join(t.TempDir(), "script")
+	proc, whole, script := t.TempDir(), t.TempDir(), filepath.Join(t.TempDir(), daemon.Router)
+	fill(proc, whole)
+	shell, err := exec.LookPath("sh")
+	must(t, err)
+	text := fmt.Sprintf(`exec unshare --mount sh -ec 'mount --rbind /proc "$0"; mount --bind "$1" /proc; shift; exec "$@"' %q %q %q "$@"`, whole, proc, d.Binary)
 	syscall.ForkLock.RLock() // a child that inherited the open file would make it busy
-	err := os.WriteFile(file, fmt.Appendf(nil, "#!/usr/bin/env -S unshare --mount sh -e\n%s\nexec '%s' \"$@\"\n", script, d.Binary), 0o700)
+	err = os.WriteFile(script, []byte("#!"+shell+"\n"+text+"\n"), 0o700)
 	syscall.ForkLock.RUnlock()
 	must(t, err)
-	d.Binary = file
+	d.Binary = script
 	return d
+}
+
+// withoutNamespaces fills a /proc as a kernel does whose only namespaces are those of mounts.
+func withoutNamespaces(t *testing.T) func(proc, whole string) {
+	return func(proc, whole string) {
+		link := func(dir string, but ...string) {
+			entries, err := os.ReadDir(filepath.Join("/proc", dir))
+			must(t, errors.Join(err, os.MkdirAll(filepath.Join(proc, dir), 0o755)))
+			for _, e := range entries {
+				if name := e.Name(); !slices.Contains(but, name) && !unicode.IsDigit(rune(name[0])) {
+					must(t, os.Symlink(filepath.Join(whole, dir, name), filepath.Join(proc, dir, name)))
+				}
+			}
+		}
+		link(".", "self", "thread-self")
+		for _, process := range []string{"self", "thread-self"} {
+			link(process, "ns", "task", "uid_map", "gid_map")
+			link(process+"/ns", "net", "user", "pid", "pid_for_children", "ipc", "uts", "cgroup", "time", "time_for_children")
+		}
+	}
 }
 
 func TestRouterNeedsNoNetworkNamespaces(t *testing.T) {
@@ -56,7 +63,7 @@ func TestRouterNeedsNoNetworkNamespaces(t *testing.T) {
 		ns, _, _ := loneWAN(t)
 		feedTool(t, ns, "tc -batch -", rigUserTBF)
 		before := describeQdiscs(t, ns)
-		d := routerBehind(t, ns, withoutNamespaces, rigBothWays+"dataplane: "+dataplane)
+		d := routerWithProc(t, ns, rigBothWays+"dataplane: "+dataplane, withoutNamespaces(t))
 		if out, err := runByShell(t, d, `exec "$@"`, "check"); err != nil {
 			t.Errorf("check gives %v:\n%s", err, out)
 		}
@@ -80,7 +87,7 @@ func TestRouterNeedsNoNetworkNamespaces(t *testing.T) {
 func TestCheckAndStartBothMissProc(t *testing.T) {
 	t.Parallel()
 	ns, _, _ := loneWAN(t)
-	d := routerBehind(t, ns, withoutProc, rigShaped)
+	d := routerWithProc(t, ns, rigShaped, func(string, string) {})
 	for _, command := range [][]string{{"check"}, nil} {
 		if out, err := runByShell(t, d, `exec "$@"`, command...); err == nil || !strings.Contains(out, "is /proc mounted?") {
 			t.Errorf("acnsd %v gives %v:\n%s", command, err, out)
