@@ -47,22 +47,24 @@ type handshakes struct {
 	log     *slog.Logger
 	earlier []record                 // as found at the start; never changed
 	byKey   map[flowtable.Key]record // the same
-	saveAt  time.Duration
-	saved   []byte
-	failing bool
+	// unsettled are those of them whose fate the table has not shown.
+	unsettled    map[flowtable.Key]bool
+	saveAt       time.Duration
+	saved, draft []byte
+	failing      bool
 }
 
 // Remember makes c keep its connections' terms in a file, and take those that are
 // there. It is called before any other method. A file that is unfit is passed over.
 func (c *Conditioner) Remember(path string, log *slog.Logger) {
-	c.handshakes = handshakes{path: path, log: log, byKey: map[flowtable.Key]record{}, saveAt: Now() + saveEvery}
+	c.handshakes = handshakes{path: path, log: log, byKey: map[flowtable.Key]record{}, unsettled: map[flowtable.Key]bool{}, saveAt: Now() + saveEvery}
 	records, err := readRecords(path)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		log.Warn("open connections are steered only if conntrack saw them begin", "file", path, "problem", err)
 	}
 	c.handshakes.earlier = records[:min(len(records), len(c.table))]
 	for _, r := range c.handshakes.earlier {
-		c.handshakes.byKey[r.Key] = r
+		c.handshakes.byKey[r.Key], c.handshakes.unsettled[r.Key] = r, true
 	}
 }
 
@@ -105,53 +107,68 @@ func (h *handshakes) save(now time.Duration, table []bpfConnection) {
 	if h.path == "" {
 		return
 	}
-	err := h.write(h.records(now, table))
+	h.draft = h.appendRecords(append(h.draft[:0], fileHeader...), now, table)
+	err := h.write()
 	if err != nil && !h.failing {
 		h.log.Warn("cannot save what open connections need to be steered after a restart", "problem", err)
 	}
 	h.saveAt, h.failing = now+saveEvery, err != nil
 }
 
-// records returns the table's connections, and then the earlier ones that have yet
+// appendRecords adds the table's connections, and then the earlier ones that have yet
 // to send. They are no more than the table has places.
-func (h *handshakes) records(now time.Duration, table []bpfConnection) (records []record) {
-	settled := map[flowtable.Key]bool{}
+func (h *handshakes) appendRecords(b []byte, now time.Duration, table []bpfConnection) []byte {
+	room := len(table)
 	for i := range table {
 		c := &table[i]
 		serial := atomic.LoadUint32(&c.Serial)
 		if state(c.State) == notTCP || state(c.State) == midstream {
 			continue
 		}
+		if len(h.unsettled) > 0 {
+			delete(h.unsettled, c.wireKey(egress))
+		}
+		if state(c.State) != steerable || !c.Timed || c.Closed || since(c.Seen, now) >= keepFor {
+			continue
+		}
 		r := record{c.wireKey(egress), terms{c.Sack, c.Scale}, [2]uint32{c.Flows[egress].Acked.Value, c.Flows[ingress].Acked.Value}, c.Seen}
-		if _, known := h.byKey[r.Key]; known {
-			settled[r.Key] = true
-		}
-		if state(c.State) == steerable && c.Timed && !c.Closed && since(r.Seen, now) < keepFor && atomic.LoadUint32(&c.Serial) == serial {
-			records = append(records, r)
+		if atomic.LoadUint32(&c.Serial) == serial {
+			b, room = r.appendTo(b), room-1
 		}
 	}
-	for _, r := range h.earlier {
-		if !settled[r.Key] && since(r.Seen, now) < keepFor && len(records) < len(table) {
-			records = append(records, r)
+	for i := 0; i < len(h.earlier) && len(h.unsettled) > 0 && room > 0; i++ {
+		if r := &h.earlier[i]; since(r.Seen, now) >= keepFor {
+			delete(h.unsettled, r.Key)
+		} else if h.unsettled[r.Key] {
+			b, room = r.appendTo(b), room-1
 		}
 	}
-	return records
+	return b
 }
 
-func (h *handshakes) write(records []record) error {
-	if len(records) == 0 {
-		h.saved = nil
-		if err := os.Remove(h.path); !errors.Is(err, fs.ErrNotExist) {
-			return err
+// appendTo encodes r as package binary would, without reflection.
+func (r *record) appendTo(b []byte) []byte {
+	be := binary.BigEndian
+	b = append(append(b, r.Key.Src[:]...), r.Key.Dst[:]...)
+	b = be.AppendUint16(be.AppendUint16(b, r.Key.SrcPort), r.Key.DstPort)
+	b = append(b, r.Key.Protocol, byte(flag(r.Terms.SACK)), r.Terms.Scale[0], r.Terms.Scale[1])
+	return be.AppendUint32(be.AppendUint32(be.AppendUint32(b, r.Acked[0]), r.Acked[1]), r.Seen)
+}
+
+// write makes the draft the file's content. Without records there is no file.
+func (h *handshakes) write() (err error) {
+	empty := len(h.draft) == len(fileHeader)
+	switch h.draft = binary.BigEndian.AppendUint32(h.draft, crc32.ChecksumIEEE(h.draft)); {
+	case bytes.Equal(h.draft, h.saved):
+	case !empty:
+		err = wholefile.Write(h.path, h.draft)
+	default:
+		if err = os.Remove(h.path); errors.Is(err, fs.ErrNotExist) {
+			err = nil
 		}
-		return nil
 	}
-	data, err := binary.Append([]byte(fileHeader), binary.BigEndian, records)
-	if data = binary.BigEndian.AppendUint32(data, crc32.ChecksumIEEE(data)); err != nil || bytes.Equal(data, h.saved) {
-		return err
-	}
-	if err = wholefile.Write(h.path, data); err == nil {
-		h.saved = data
+	if err == nil {
+		h.draft, h.saved = h.saved, h.draft
 	}
 	return err
 }

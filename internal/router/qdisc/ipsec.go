@@ -17,7 +17,7 @@ var xfrmSocket = regexp.MustCompile(`(?m)^\S+ +6 +0 `)
 // hasIPsec reports whether the namespace has IPsec policies for what arrives.
 // If the kernel cannot be asked, it has none.
 func hasIPsec() bool {
-	// Asking would load the module, or try to, five times a second.
+	// Asking would load the module, or try to, each time.
 	if sockets, err := os.ReadFile("/proc/thread-self/net/netlink"); err != nil || !xfrmSocket.Match(sockets) {
 		return false
 	}

@@ -188,7 +188,7 @@ func (w *Writer) At(index int) Abilities {
 }
 
 // Keep puts the method on the given devices, and takes it off the rest unless
-// others are allowed too. Call it a few times a second. It reports whether
+// others are allowed too. It reports whether
 // something else had removed it. A device that refuses it shows in Finding.
 func (w *Writer) Keep(indexes []int, others bool) (repaired bool, err error) {
 	if w.devices == nil {

@@ -1,13 +1,17 @@
 package nft
 
 import (
+	"bytes"
 	"encoding/binary"
+	"net/netip"
 	"slices"
 	"testing"
 
 	"github.com/google/nftables/expr"
 	"github.com/google/nftables/xt"
 	"go.uber.org/goleak"
+
+	"acns/flowtable"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -46,6 +50,19 @@ func TestEveryDialectReachesEveryQueue(t *testing.T) {
 		}
 		if !slices.Equal(reached, []uint16{7, 8, 9}) {
 			t.Errorf("%+v reaches the queues %v", d, reached)
+		}
+	}
+}
+
+func TestAKeyIsReadAsItIsWritten(t *testing.T) {
+	for size, addresses := range map[int][2]string{20: {"10.0.0.1", "192.0.2.1"}, 44: {"fd00::1", "2001:db8::1"}} {
+		key := flowtable.Key{Src: netip.MustParseAddr(addresses[0]).As16(), Dst: netip.MustParseAddr(addresses[1]).As16(), SrcPort: 0x102, DstPort: 443, Protocol: 17}
+		b := appendKey(nil, &key)
+		if got, ok := parseKey(b); len(b) != size || !ok || got != key || !bytes.HasSuffix(b, []byte{17, 0, 0, 0, 1, 2, 0, 0, 1, 187, 0, 0}) {
+			t.Errorf("%v became %x, and then %v", key, b, got)
+		}
+		if _, ok := parseKey(b[4:]); ok {
+			t.Errorf("a cut key of %v was taken", key)
 		}
 	}
 }
