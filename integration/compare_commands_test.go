@@ -95,6 +95,28 @@ func TestBenchCommand(t *testing.T) {
 	}
 }
 
+// TestBenchCommandFillsALine runs alone too. Its crowd takes two processes.
+func TestBenchCommandFillsALine(t *testing.T) {
+	res, printed, err := measureCommand[bench.Result](t, t.TempDir(), "bench",
+		"--case gigabit,crowd --dataplane nfqueue --repeats 1 --duration 500ms --crowd 1100 --crowd-rate 200mbit")
+	must(t, err)
+	if len(res.Gigabit) != 2 || len(res.Crowd) != 2 || !strings.Contains(printed, "all governed") {
+		t.Fatalf("rows are missing from %+v", res)
+	}
+	for _, row := range slices.Concat(res.Gigabit, res.Crowd) {
+		if want := map[float64]int{1000: 100, 200: 1100}[row.LineMbps]; row.Downloads != want || row.RoundTripMS.Median <= 0 {
+			t.Errorf("want %d downloads and their round trip in %+v", want, row)
+		}
+		// A loss that is mended within the measurement can deliver older bytes too.
+		if used := row.UsedPercent.Median; used <= 0 || used > 120 {
+			t.Errorf("%s let %.0f%% of %g Mbit/s through", row.Contender, used, row.LineMbps)
+		}
+		if (row.Contender == "nfqueue") != (row.DaemonUS != nil && row.DaemonUS.Median > 0 && row.Steered.Median > 0) {
+			t.Errorf("acnsd's figures do not fit the contender in %+v", row)
+		}
+	}
+}
+
 // TestSoakCommand is too short for tables to level off, so it checks the
 // traffic and the readings, and that the exit status follows the verdict.
 func TestSoakCommand(t *testing.T) {

@@ -28,13 +28,13 @@ func newBenchCommand() *cobra.Command {
 	o := bench.DefaultOptions()
 	var cases, dataplanes, routerKeys, hostKeys, rates, modes []string
 	var quick bool
-	var out, kernel string
+	var out, kernel, crowdRate string
 	cmd := &cobra.Command{
 		Use:   "bench",
 		Short: "Measure what the dataplanes and the agent cost",
 		Long: `Measures each dataplane against plain forwarding through the same shaper, and
 the agent against plain CUBIC, in turns within one run. It uses every processor,
-and takes about ten minutes.
+and takes about twenty minutes.
 
 The case home then counts instructions at a home's rates, beside CAKE, in a
 virtual machine. It needs QEMU and no root.`,
@@ -59,6 +59,9 @@ virtual machine. It needs QEMU and no root.`,
 			if o.Home.Rates, err = parseHomeRates(rates); err != nil {
 				return err
 			}
+			if o.CrowdRate, err = config.ParseRate(crowdRate); err != nil {
+				return fmt.Errorf("--crowd-rate: %w", err)
+			}
 			if err := o.Validate(); err != nil {
 				return err
 			}
@@ -81,6 +84,8 @@ virtual machine. It needs QEMU and no root.`,
 	flags.StringSliceVar(&cases, "case", convert[string](o.Cases), "`names` of what to measure")
 	flags.StringSliceVar(&dataplanes, "dataplane", convert[string](o.Dataplanes), "`names` of the dataplanes")
 	flags.IntSliceVar(&o.FlowCounts, "flows", o.FlowCounts, "`counts` of flows in the cases flows and steered")
+	flags.IntSliceVar(&o.Crowds, "crowd", o.Crowds, "`counts` of downloads in the case crowd")
+	flags.StringVar(&crowdRate, "crowd-rate", rateName(o.CrowdRate), "the line's `rate` in the case crowd")
 	flags.IntVar(&o.Repeats, "repeats", o.Repeats, "rounds of each case; home has one unless this is given")
 	flags.DurationVar(&o.Duration, "duration", o.Duration, "length of one measurement")
 	flags.BoolVar(&quick, "quick", false, "three rounds of half a second")
@@ -137,11 +142,13 @@ func homeRateNames(rates []marker.Rate) []string {
 	names := make([]string, len(rates))
 	for i, rate := range rates {
 		if names[i] = idleLine; rate > 0 {
-			names[i] = fmt.Sprintf("%gmbit", float64(rate)*8/1e6)
+			names[i] = rateName(rate)
 		}
 	}
 	return names
 }
+
+func rateName(r marker.Rate) string { return fmt.Sprintf("%gmbit", float64(r)*8/1e6) }
 
 func convert[To, From ~string](from []From) []To {
 	to := make([]To, len(from))

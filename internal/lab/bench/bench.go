@@ -32,6 +32,8 @@ const (
 	Flows    Case = "flows"    // datagrams spread over few and over many flows
 	Agent    Case = "agent"    // the agent against plain CUBIC, alone and with the eBPF dataplane
 	Steered  Case = "steered"  // Offloads, Packets and Flows, for TCP without agents
+	Gigabit  Case = "gigabit"  // 100 downloads on a shaped line of 1 Gbit/s
+	Crowd    Case = "crowd"    // few and many downloads on that line
 	Home     Case = "home"     // instructions at a home's rates, in a virtual machine
 
 	steeredFlows Case = "steered flows" // the last part of Steered, in the progress
@@ -56,6 +58,8 @@ type Options struct {
 	Cases      []Case
 	Dataplanes []config.Dataplane
 	FlowCounts []int // for the Flows and Steered cases; the least is the reference
+	Crowds     []int // counts of downloads for the Crowd case; likewise
+	CrowdRate  marker.Rate
 	Repeats    int
 	Duration   time.Duration // of one measurement
 	// RouterConfig and HostConfig are YAML to add to the daemons' files.
@@ -68,9 +72,11 @@ type Options struct {
 // DefaultOptions returns the whole benchmark.
 func DefaultOptions() Options {
 	return Options{
-		Cases:      []Case{Offloads, Packets, Latency, Flows, Agent, Steered, Home},
+		Cases:      []Case{Offloads, Packets, Latency, Flows, Agent, Steered, Gigabit, Crowd, Home},
 		Dataplanes: []config.Dataplane{config.NFQueue, config.EBPF},
 		FlowCounts: []int{10, 1000, 100_000},
+		Crowds:     []int{200, 2000, 20_000},
+		CrowdRate:  gigabit,
 		Repeats:    5,
 		Duration:   2 * time.Second,
 		Progress:   io.Discard,
@@ -91,8 +97,10 @@ func (o Options) Validate() error {
 		return fmt.Errorf("a measurement of %s: it must last from 100ms to 1m", o.Duration)
 	case len(o.FlowCounts) == 0 || slices.Min(o.FlowCounts) < 1 || slices.Max(o.FlowCounts) > MaxFlows:
 		return fmt.Errorf("flow counts %v: each must be from 1 to %d", o.FlowCounts, MaxFlows)
+	case o.CrowdRate < minCrowdRate || o.CrowdRate > maxCrowdRate:
+		return fmt.Errorf("a crowd's rate of %gmbit: it must be from 100mbit to 100gbit", megabits(o.CrowdRate))
 	}
-	return errors.Join(among("case", o.Cases, all.Cases), among("dataplane", o.Dataplanes, all.Dataplanes), o.Home.validate())
+	return errors.Join(among("case", o.Cases, all.Cases), among("dataplane", o.Dataplanes, all.Dataplanes), validateDownloads(o.Crowds), o.Home.validate())
 }
 
 func among[Name ~string](what string, chosen, known []Name) error {
@@ -148,7 +156,7 @@ type entrant struct {
 	measure func(context.Context) (sample, error)
 }
 
-func (b bench) run(ctx context.Context, c Case, res *Result) error {
+func (b bench) run(ctx context.Context, c Case, res *Result) (err error) {
 	switch c {
 	case Offloads, Packets:
 		entrants, samples, err := b.throughput(ctx, c, c == Offloads)
@@ -171,6 +179,12 @@ func (b bench) run(ctx context.Context, c Case, res *Result) error {
 		return err
 	case Steered:
 		return b.steered(ctx, res)
+	case Gigabit:
+		res.Gigabit, err = b.gigabit(ctx, c, gigabit, []int{gigabitDownloads})
+		return err
+	case Crowd:
+		res.Crowd, err = b.gigabit(ctx, c, b.CrowdRate, b.Crowds)
+		return err
 	case Home:
 		return b.home(ctx, res)
 	default:

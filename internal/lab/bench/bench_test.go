@@ -12,6 +12,7 @@ import (
 
 	"acns/config"
 	"acns/internal/lab/result/comparison"
+	"acns/marker"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -82,6 +83,11 @@ func TestBadOptionsAreNamed(t *testing.T) {
 		"0 repeats":          func(o *Options) { o.Repeats = 0 },
 		"from 100ms":         func(o *Options) { o.Duration = 0 },
 		"flow counts":        func(o *Options) { o.FlowCounts = []int{0} },
+		"downloads [0]":      func(o *Options) { o.Home.Downloads = []int{0} },
+		"downloads [30001]":  func(o *Options) { o.Crowds = []int{MaxDownloads + 1} },
+		"rate of 1mbit":      func(o *Options) { o.CrowdRate = 1e6 / 8 },
+		"be idle, or from":   func(o *Options) { o.Home.Rates = []marker.Rate{0, 1000} },
+		`no mode "slow"`:     func(o *Options) { o.Home.Modes = []Mode{"slow"} },
 	} {
 		o := DefaultOptions()
 		spoil(&o)

@@ -7,10 +7,12 @@ import (
 	"io"
 	"net"
 	"net/netip"
+	"runtime"
 	"slices"
 	"sync/atomic"
 	"syscall"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
@@ -23,9 +25,16 @@ import (
 // and the kernel is slow to find one once the even ones are gone.
 const MaxDownloads = 30_000
 
-// rampUp is the time over which downloads begin, so that their first windows do
-// not all meet in one queue.
-const rampUp = time.Second
+// rampUp is the time over which downloads begin. Their first windows then take
+// half of the rate at most, and do not all meet in one queue.
+func rampUp(rate marker.Rate, flows int) time.Duration {
+	const firstWindow = 10
+	return max(time.Second, 2*timeOfFrames(firstWindow*flows, rate))
+}
+
+func timeOfFrames(frames int, rate marker.Rate) time.Duration {
+	return time.Duration(frames) * frameBytes * time.Second / time.Duration(rate)
+}
 
 // downloads is bulk CUBIC from a path's server to its client. Both ends wake
 // once for each chunk, however the packets are bunched, so that the hosts' work
@@ -39,15 +48,15 @@ type downloads struct {
 
 // tally is what the kernel has counted of downloads since they began.
 type tally struct {
-	received  []uint64 // bytes of each
-	resent    uint64   // segments
-	roundTrip time.Duration
+	Received   []uint64      // bytes of each
+	Resent     uint64        // segments
+	RoundTrips time.Duration // the sum of the senders' smoothed ones, at present
 }
 
 // chunkSize is a quarter of a second of a flow's share. The least keeps segments
 // full, and the most leaves room in a new connection's receive buffer.
 func chunkSize(rate marker.Rate, flows int) int {
-	const least, most = 8 << 10, 32 << 10
+	const least, most = 4 << 10, 32 << 10
 	return int(min(max(rate/marker.Rate(4*max(flows, 1)), least), most))
 }
 
@@ -55,15 +64,19 @@ func chunkSize(rate marker.Rate, flows int) int {
 func startDownloads(ctx context.Context, path *network.Path, flows int, rate marker.Rate) (*downloads, error) {
 	d := &downloads{chunk: make([]byte, chunkSize(rate, flows))}
 	if err := d.connect(ctx, path, flows); err != nil {
-		return nil, errors.Join(fmt.Errorf("connect download %d of %d: %w", len(d.servers)+1, flows, err), d.stop())
+		return nil, errors.Join(err, d.stop())
 	}
+	d.begin(rampUp(rate, flows))
+	return d, nil
+}
+
+func (d *downloads) begin(over time.Duration) {
 	began := time.Now()
-	for i := range flows {
-		time.Sleep(time.Until(began.Add(rampUp / time.Duration(flows) * time.Duration(i))))
+	for i := range d.servers {
+		time.Sleep(time.Until(began.Add(over * time.Duration(i) / time.Duration(len(d.servers)))))
 		d.run(func() error { return d.send(d.servers[i]) })
 		d.run(func() error { return d.discard(d.clients[i]) })
 	}
-	return d, nil
 }
 
 func (d *downloads) connect(ctx context.Context, path *network.Path, flows int) error {
@@ -73,7 +86,7 @@ func (d *downloads) connect(ctx context.Context, path *network.Path, flows int) 
 			return withFD(c, func(fd int) error {
 				return errors.Join(
 					unix.SetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION, cubic),
-					unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, 2*len(d.chunk)))
+					unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, len(d.chunk)))
 			})
 		}}
 		lc.SetMultipathTCP(false)
@@ -117,11 +130,11 @@ func (d *downloads) run(end func() error) {
 }
 
 func (d *downloads) send(conn *net.TCPConn) error {
-	err := conn.SetNoDelay(false) // the end of a chunk waits for the next
-	for err == nil {
-		_, err = conn.Write(d.chunk)
+	raw, err := conn.SyscallConn()
+	if err = errors.Join(err, conn.SetNoDelay(false)); err != nil { // the end of a chunk waits for the next
+		return err
 	}
-	return err
+	return d.pump(raw.Write, unix.SYS_SENDTO, unix.MSG_NOSIGNAL)
 }
 
 // discard has the kernel throw away what arrives, without copying it.
@@ -130,37 +143,48 @@ func (d *downloads) discard(conn *net.TCPConn) error {
 	if err != nil {
 		return err
 	}
+	return d.pump(raw.Read, unix.SYS_RECVFROM, unix.MSG_TRUNC)
+}
+
+// pump moves chunks until the connection ends. On a machine that cannot fill the
+// link, ordinary reads and writes would never have to wait: each goroutine would
+// use up its time slice, and Go would start a thread for each slow call.
+func (d *downloads) pump(whenReady func(func(fd uintptr) (done bool)) error, call, flags uintptr) error {
 	var failure error
-	err = raw.Read(func(fd uintptr) (done bool) {
-		for {
-			n, _, err := unix.Recvfrom(int(fd), d.chunk, unix.MSG_TRUNC)
+	err := whenReady(func(fd uintptr) bool {
+		for !d.stopping.Load() {
+			n, _, errno := unix.RawSyscall6(call, fd, uintptr(unsafe.Pointer(&d.chunk[0])), uintptr(len(d.chunk)), flags, 0, 0)
 			switch {
-			case errors.Is(err, unix.EAGAIN):
+			case errno == unix.EAGAIN:
 				return false
-			case err != nil:
-				failure = err
+			case errno != 0:
+				failure = errno
 				return true
 			case n == 0:
 				failure = io.ErrUnexpectedEOF
 				return true
 			}
+			runtime.Gosched()
 		}
+		return true
 	})
 	return errors.Join(err, failure)
 }
 
-// tally also gives the mean of the senders' smoothed round-trip times.
 func (d *downloads) tally() (tally, error) {
-	t := tally{received: make([]uint64, len(d.clients))}
+	t := tally{Received: make([]uint64, len(d.clients))}
 	for i := range d.clients {
 		client, clientErr := tcpInfo(d.clients[i])
 		server, serverErr := tcpInfo(d.servers[i])
 		if err := errors.Join(clientErr, serverErr); err != nil {
 			return tally{}, err
 		}
-		t.received[i] = client.Bytes_received
-		t.resent += uint64(server.Total_retrans)
-		t.roundTrip += time.Duration(server.Rtt) * time.Microsecond / time.Duration(len(d.servers))
+		if client.State != unix.BPF_TCP_ESTABLISHED || server.State != unix.BPF_TCP_ESTABLISHED {
+			return tally{}, errors.New("a download broke")
+		}
+		t.Received[i] = client.Bytes_received
+		t.Resent += uint64(server.Total_retrans)
+		t.RoundTrips += time.Duration(server.Rtt) * time.Microsecond
 	}
 	return t, nil
 }

@@ -43,8 +43,11 @@ type lineCounters struct {
 // busy meanwhile.
 type busyMeter func(during func() error) (float64, error)
 
+// tallier is downloads, in this process or in others.
+type tallier interface{ tally() (tally, error) }
+
 // measure watches downloads for a time.
-func (l *line) measure(ctx context.Context, d *downloads, length time.Duration, meter busyMeter) (lineSample, error) {
+func (l *line) measure(ctx context.Context, d tallier, length time.Duration, meter busyMeter) (lineSample, error) {
 	before, err := l.count(d)
 	if err != nil {
 		return lineSample{}, err
@@ -67,7 +70,7 @@ func (l *line) measure(ctx context.Context, d *downloads, length time.Duration, 
 	return s, err
 }
 
-func (l *line) count(d *downloads) (c lineCounters, err error) {
+func (l *line) count(d tallier) (c lineCounters, err error) {
 	var errs [4]error
 	c.at = time.Now()
 	if l.acnsd != nil {
@@ -84,10 +87,11 @@ func (c lineCounters) since(before lineCounters) lineSample {
 	rate := func(from, to uint64) float64 { return (float64(to) - float64(from)) / seconds }
 	s := lineSample{
 		daemon: (c.daemonCPU - before.daemonCPU).Seconds() / seconds, wakeups: rate(before.wakeups, c.wakeups),
-		packets: rate(before.packets, c.packets), resent: rate(before.resent, c.resent), roundTrip: c.roundTrip,
+		packets: rate(before.packets, c.packets), resent: rate(before.Resent, c.Resent),
+		roundTrip: c.RoundTrips / time.Duration(max(len(c.Received), 1)),
 	}
-	for i, received := range c.received {
-		s.flows = append(s.flows, rate(before.received[i], received))
+	for i, received := range c.Received {
+		s.flows = append(s.flows, rate(before.Received[i], received))
 	}
 	return s
 }

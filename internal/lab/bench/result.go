@@ -27,6 +27,8 @@ type Result struct {
 	// Steered and SteeredFlows are Throughput and Flows for TCP without agents.
 	Steered      []ThroughputRow `json:"steered,omitempty"`
 	SteeredFlows []FlowRow       `json:"steered_flows,omitempty"`
+	Gigabit      []GigabitRow    `json:"gigabit,omitempty"`
+	Crowd        []GigabitRow    `json:"crowd,omitempty"`
 	// Home was measured in a virtual machine under HomeKernel, in HomeRepeats rounds.
 	Home        []HomeRow `json:"home,omitempty"`
 	HomeKernel  string    `json:"home_kernel,omitempty"`
@@ -39,7 +41,7 @@ type Result struct {
 func (r Result) Empty() bool { return !r.hasNative() && len(r.Home) == 0 }
 
 func (r Result) hasNative() bool {
-	return len(r.Throughput)+len(r.Agent)+len(r.Latency)+len(r.Flows)+len(r.Steered) > 0
+	return len(r.Throughput)+len(r.Agent)+len(r.Latency)+len(r.Flows)+len(r.Steered)+len(r.Gigabit)+len(r.Crowd) > 0
 }
 
 // ThroughputRow is one contender under four TCP flows.

@@ -29,6 +29,11 @@ func (r Result) WriteTable(out io.Writer) error {
 	}
 	writeFlows(w, "many flows", r.Flows)
 	writeFlows(w, "many steered", r.SteeredFlows)
+	writeGigabit(w, Gigabit, r.Gigabit)
+	writeGigabit(w, Crowd, r.Crowd)
+	if len(r.Gigabit)+len(r.Crowd) > 0 {
+		explainGoverned(w)
+	}
 	r.writeHome(w)
 	for _, note := range r.Notes {
 		fmt.Fprintln(w, note)

@@ -1,12 +1,16 @@
 package usage
 
 import (
+	"errors"
 	"os"
 	"os/exec"
+	"runtime"
+	"sync"
 	"testing"
 	"time"
 
 	"github.com/cilium/ebpf"
+	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
 )
 
@@ -55,6 +59,58 @@ func TestOfCountsAMapOnce(t *testing.T) {
 	if p := self(t); p.BPFEntries != 7 || p.BPFBytes < 8000 {
 		t.Errorf("got %+v", p)
 	}
+}
+
+func TestWakeupsAreThoseOfAllThreads(t *testing.T) {
+	const threads, naps = 4, 50
+	before, err := Wakeups(os.Getpid())
+	must(t, err)
+	var sleepers sync.WaitGroup
+	for range threads {
+		sleepers.Go(func() {
+			runtime.LockOSThread()
+			defer runtime.UnlockOSThread()
+			for range naps {
+				_ = unix.Nanosleep(new(unix.NsecToTimespec(1e6)), nil) // a signal wakes it too
+			}
+		})
+	}
+	sleepers.Wait()
+	if after, err := Wakeups(os.Getpid()); err != nil || after < before+threads*naps*9/10 {
+		t.Errorf("from %d to %d, with error %v", before, after, err)
+	}
+}
+
+func TestSpinnerRunsOnlyWhileItMeasures(t *testing.T) {
+	m, err := NewSpareMeter(t.Context())
+	must(t, err)
+	defer func() { must(t, m.Close()) }()
+	pid := m.spinner.Process.Pid
+	if attr, err := unix.SchedGetAttr(pid, 0); err != nil || attr.Policy != unix.SCHED_IDLE || m.lap <= 0 {
+		t.Errorf("the spinner has %+v and laps of %s, with error %v", attr, m.lap, err)
+	}
+	await := func(what string, done func() bool) {
+		for deadline := time.Now().Add(time.Minute); !done(); time.Sleep(time.Millisecond) {
+			if time.Now().After(deadline) {
+				t.Fatalf("the spinner did not %s", what)
+			}
+		}
+	}
+	failure := errors.New("the load broke")
+	busy, err := m.Busy(func() error {
+		before := laps(m.counter).Load()
+		await("run", func() bool { return laps(m.counter).Load() != before })
+		return failure
+	})
+	if busy >= 1 || !errors.Is(err, failure) {
+		t.Errorf("got %g busy, and error %v", busy, err)
+	}
+	proc, err := procfs.NewProc(pid)
+	must(t, err)
+	await("stop", func() bool {
+		stat, err := proc.Stat()
+		return err == nil && stat.State == "T"
+	})
 }
 
 func TestCPUIsThatOfTheNamedProcess(t *testing.T) {
