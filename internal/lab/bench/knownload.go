@@ -29,9 +29,9 @@ func checkMeter(ctx context.Context, meter busyMeter, progress io.Writer) error 
 		var err error
 		read[i], err = meter(func() error {
 			began, total := time.Now(), time.Duration(0)
-			for period := range time.Duration(knownPeriods) {
+			for period := range knownPeriods {
 				total += workFor(work)
-				time.Sleep(time.Until(began.Add((period + 1) * knownPeriod)))
+				time.Sleep(time.Until(began.Add(time.Duration(period+1) * knownPeriod)))
 			}
 			worked[i] = total.Seconds() / time.Since(began).Seconds()
 			return context.Cause(ctx)

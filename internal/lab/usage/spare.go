@@ -141,7 +141,7 @@ func leastTime(n int, counter *atomic.Uint32) time.Duration {
 // a turn now and then, which would last until the next tick.
 //
 //go:noinline
-func runLaps(n int, counter *atomic.Uint32) (a, b uint) {
+func runLaps(n int, counter *atomic.Uint32) (a, b uint) { //nolint:unparam // the results keep the compiler from dropping the sums
 	for range n {
 		// An emulator is quickest with long runs of sums in registers.
 		for step := range uint(lapSteps) {
