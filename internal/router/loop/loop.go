@@ -33,9 +33,12 @@ import (
 )
 
 const (
-	// busyInterval is the time between turns. A window needs renewing a few times
-	// a round trip, and few paths beyond a modem take under 10 ms.
+	// A window needs renewing a few times a round trip. So the shortest one has turnsPerTrip,
+	// unless that leaves under busyInterval between them, or over longInterval. With more, a
+	// new flow would wait too long for its first order, and a lane for its weight.
+	turnsPerTrip = 6
 	busyInterval = 4 * time.Millisecond
+	longInterval = 6 * time.Millisecond
 	// restInterval is that while no flow needs the full pace: one packet of a call.
 	restInterval = 20 * time.Millisecond
 	// lightInterval is that while packets come, but none of a busy flow.
@@ -242,7 +245,8 @@ func (l *Loop) Turn(now time.Duration) (earliest, latest time.Duration) {
 	case n == 0:
 		return 0, lightInterval
 	case up.lively || down.lively:
-		return busyInterval, busyInterval
+		interval := min(max(duration(min(up.shortestTrip, down.shortestTrip, 1))/turnsPerTrip, busyInterval), longInterval)
+		return interval, interval
 	}
 	return 0, restInterval
 }

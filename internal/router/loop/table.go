@@ -2,6 +2,7 @@ package loop
 
 import (
 	"cmp"
+	"math"
 	"slices"
 	"time"
 
@@ -50,8 +51,9 @@ type table struct {
 	unlisted      uint32  // the Conditioner's count
 	listed, light float64 // bytes since the turn before, of the flows and of all others
 	tcpRate       float64
-	lively        bool // some flow needs the loop's full pace
-	heavy         bool // some flow takes more than a call does
+	lively        bool    // some flow needs the loop's full pace
+	shortestTrip  float64 // of those flows; zero if one's is unknown
+	heavy         bool    // some flow takes more than a call does
 }
 
 // host is one of those among which the link is shared first.
@@ -117,7 +119,7 @@ func (s *side) release(f *flow) {
 // readFlows brings the records up to date, and lets go of the flows that have ended.
 func (s *side) readFlows(now time.Duration, unlisted uint32) {
 	s.light, s.unlisted = rise(s.unlisted, unlisted), unlisted
-	s.listed, s.tcpRate, s.lively, s.heavy = 0, 0, false, false
+	s.listed, s.tcpRate, s.lively, s.shortestTrip, s.heavy = 0, 0, false, math.Inf(1), false
 	rate, delay, idle := float64(s.link.sample.Rate), s.link.queued+s.link.modem, s.remote.Idle()
 	s.flows = slices.DeleteFunc(s.flows, func(f *flow) bool {
 		c, ok := f.entry.Counters(now)
@@ -153,7 +155,9 @@ func (s *side) rankFlows(now time.Duration) {
 			continue // without a link to divide, no flow needs more than that
 		}
 		s.heavy = s.heavy || f.rate() > float64(callRate(rate))
-		s.lively = s.lively || f.silence() < restAfter && (f.means == steered || f.lane != 0 || f.rate() > float64(rate)/lightDivisor)
+		if f.silence() < restAfter && (f.means == steered || f.lane != 0 || f.rate() > float64(rate)/lightDivisor) {
+			s.lively, s.shortestTrip = true, min(s.shortestTrip, f.roundTrip.total()-f.roundTrip.queue)
+		}
 	}
 	s.lively = s.lively || s.heavy && s.bottleneck.Config.Auto
 	for address, h := range s.hosts {
