@@ -25,6 +25,8 @@ const (
 	// settling lets slow start end, and autoSettling lets acnsd also find the rate
 	// and end the pings with which it checks that.
 	settling, autoSettling = 2 * time.Second, 8 * time.Second
+	// Each download connects on an idle line, and has a wide first window to use up.
+	settlingPerDownload = 40 * time.Millisecond
 )
 
 // The modems' rates that the Home case takes. Below them a second has too few
@@ -178,6 +180,7 @@ func (p homePlan) measure(ctx context.Context, load homeLoad, s shaper, meter bu
 	if s.mode == Auto {
 		wait = autoSettling
 	}
+	wait = max(wait, time.Duration(load.downloads)*settlingPerDownload)
 	if load.downloads == 0 {
 		wait, length = idleFactor*settling, idleFactor*length
 	}

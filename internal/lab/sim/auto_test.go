@@ -248,9 +248,8 @@ func TestADelayedACKIsNoQueue(t *testing.T) {
 			bulk.AckDelay = ackDelay
 			h := autoAt(mbit, several(n, bulk)...)
 			// In some runs each segment that is timed is the first of two that share an ACK.
-			for seed, least := range []float64{0.95, 0.85, 0.85, 0.85} {
-				h.HopRTT, h.Seed = 0, uint64(seed)
-				if f := simulate(t, s, h).Figures()[0]; usedBy(f.Goodput, mbit) < least {
+			for h.HopRTT = 0; h.Seed < 4; h.Seed++ {
+				if f := simulate(t, s, h).Figures()[0]; usedBy(f.Goodput, mbit) < 0.95 {
 					t.Errorf("seed %d: %d flows whose ACKs wait %v got %.2f Mbit/s", h.Seed, n, ackDelay, f.Goodput)
 				}
 			}
@@ -270,8 +269,11 @@ func TestAnOutageOfAnIdleLinkLeavesNoTrace(t *testing.T) {
 				h.Lines[dir].Capacity.Steps = []capacity.Step{{Rate: rigRate}, {At: 5*time.Second - lasts}, {At: 5 * time.Second, Rate: rigRate}}
 			}
 			h.Warmup, h.Duration = 7*time.Second, 13*time.Second
-			if f, p95 := withCall(t, s, h); usedBy(f.Goodput, rigRate) < 0.8 || p95 > 40*ms {
-				t.Errorf("direction %d, %v: %.1f Mbit/s, and the call's p95 is %v", dir, lasts, f.Goodput, p95)
+			// In some runs only one sample of each upload comes before its own queue.
+			for _, h.Seed = range []uint64{0, 3, 8} {
+				if f, p95 := withCall(t, s, h); usedBy(f.Goodput, rigRate) < 0.8 || p95 > 40*ms {
+					t.Errorf("direction %d, %v, seed %d: %.1f Mbit/s, and the call's p95 is %v", dir, lasts, h.Seed, f.Goodput, p95)
+				}
 			}
 		}
 	}

@@ -153,11 +153,14 @@ func TestFIFOKnowsEachWait(t *testing.T) {
 			f.Read(at, uint64(at/ms)*10_000, uint32(at/ms)*5000)
 		}
 	}
-	if wait, known := f.Wait(41 * ms); !known || wait != 20500*time.Microsecond {
+	if wait, known := f.Wait(41*ms, 0); !known || wait != 20500*time.Microsecond {
 		t.Errorf("a packet behind 205,000 bytes waited %v, known: %v", wait, known)
 	}
+	if wait, known := f.Wait(41*ms, 30_000); !known || wait != 23500*time.Microsecond {
+		t.Errorf("30,000 further bytes had left after %v, known: %v", wait, known)
+	}
 	for _, entered := range []time.Duration{80 * ms, 110 * ms, 190 * ms} {
-		if wait, known := f.Wait(entered); known {
+		if wait, known := f.Wait(entered, 0); known {
 			t.Errorf("a packet that entered at %v is said to have waited %v, although no reading shows it", entered, wait)
 		}
 	}
@@ -174,7 +177,7 @@ func TestOnASlowLinkThePacketThatIsTimedEndsItsBurst(t *testing.T) {
 		}
 		f.Read(at, uint64(sent), backlog)
 	}
-	if wait, known := f.Wait(9 * ms); !known || wait != 15*ms {
+	if wait, known := f.Wait(9*ms, 0); !known || wait != 15*ms {
 		t.Errorf("it waited %v, known: %v", wait, known)
 	}
 }

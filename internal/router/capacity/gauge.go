@@ -109,6 +109,9 @@ func (e *Estimator) Measure(g *Gauge, now, rtt time.Duration, tsval Timestamp) S
 	if g.pinged {
 		e.drain.hidden += fall
 	} else if fall > g.base && now-e.silentAt < busyLife {
+		// The queue of its own first flights has grown meanwhile, so the least sample is the best.
+		g.base, g.clocked = slices.Min(g.rtts.samples[:]), false
+		g.delay = rtt - g.base
 		e.drain.hidden = max(e.drain.hidden, g.base/2)
 	}
 	if tsval != (Timestamp{}) && !g.oddClock {

@@ -82,17 +82,18 @@ func (f *FIFO) Read(at time.Duration, sent uint64, backlog uint32) {
 	f.left.add(at, sent)
 }
 
-// Wait returns how long a packet waited that entered at some time, and has left.
-// It cannot tell if the queue went unread for long meanwhile.
-func (f *FIFO) Wait(entered time.Duration) (wait time.Duration, known bool) {
+// Wait returns how long a packet waited that entered at some time, and has left, or until
+// some further bytes had. It cannot tell if the queue went unread for long meanwhile.
+func (f *FIFO) Wait(entered time.Duration, further uint32) (wait time.Duration, known bool) {
 	position := f.entered.at(entered)
 	before, after := f.entered.around(func(p point) bool { return p.at > entered })
 	// On a slow link, what came between two readings is one burst. The packet that is timed is its last.
 	if burst := after.bytes - before.bytes; burst <= burstPackets*fullPacket {
 		position = float64(after.bytes - min(burst, fullPacket))
 	}
+	position += float64(further)
 	first, last := f.left.around(func(p point) bool { return float64(p.bytes) >= position })
-	if f.left.at(before.at) == float64(before.bytes) && f.left.at(after.at) == float64(after.bytes) {
+	if further == 0 && f.left.at(before.at) == float64(before.bytes) && f.left.at(after.at) == float64(after.bytes) {
 		return 0, true // it was empty at both readings
 	}
 	known = after.at > entered && after.at-before.at < maxGap && float64(last.bytes) >= position && last.at-first.at < maxGap

@@ -104,15 +104,15 @@ func (ls *lanes) read(s *qdisc.Sample, at time.Duration, dir Direction) {
 	}
 }
 
-// wait returns how long a packet waited that entered an upload's lane at some time.
-func (ls *lanes) wait(l qdisc.Lane, entered time.Duration) (wait time.Duration, known bool) {
+// wait is capacity.FIFO's Wait, for an upload's lane.
+func (ls *lanes) wait(l qdisc.Lane, entered time.Duration, further uint32) (wait time.Duration, known bool) {
 	switch waits := ls.of(l).waits; {
 	case l == qdisc.ExpressLane:
 		return 0, true
 	case waits == nil: // the upload is no bottleneck
 		return 0, true
 	default:
-		return waits.Wait(entered)
+		return waits.Wait(entered, further)
 	}
 }
 

@@ -60,7 +60,7 @@ func (s *side) watchRemote(now time.Duration, upload *lanes, role capacity.Role)
 	// a trial tells which, and a fixed rate allows none.
 	mayQueue := r.Busy() && (b.Auto || float64(r.Throughput()) >= edgePart*float64(sample.Rate))
 	for _, f := range s.flows {
-		r.hear(now, f, upload, float64(sample.Rate), mayQueue)
+		r.hear(now, f, upload, mayQueue)
 		w := s.witnessed(f)
 		if r.Carry(w); w.Gauge == nil && (w.Wanting || w.Rate > twoCalls) {
 			r.untimedAt = now
@@ -94,7 +94,7 @@ func (f *flow) farAddress() netip.Addr {
 
 // hear takes what a flow's round trips to its far end say. mayQueue is set if the link
 // carries enough to be full.
-func (r *remote) hear(now time.Duration, f *flow, upload *lanes, shaper float64, mayQueue bool) {
+func (r *remote) hear(now time.Duration, f *flow, upload *lanes, mayQueue bool) {
 	peer, l, handshake := f.farAddress(), f.roundTrip.receiverLap, f.ReceiverSide
 	if f.Direction == Download {
 		l, handshake = f.roundTrip.senderLap, f.SenderSide
@@ -113,10 +113,11 @@ func (r *remote) hear(now time.Duration, f *flow, upload *lanes, shaper float64,
 	if f.Direction == Upload && f.resentAt > l.began { // its ACK may have waited for a lost segment
 		return
 	}
-	wait, known := upload.wait(f.last.LeftBy, l.began)
-	if f.Direction == Upload { // one ACK for two segments has waited for the shaper to send the second
-		wait += duration(float64(l.overshoot) / shaper)
+	var further uint32
+	if f.Direction == Upload { // one ACK for several segments has waited for the last to leave
+		further = l.overshoot
 	}
+	wait, known := upload.wait(f.last.LeftBy, l.began, further)
 	if l.elapsed -= wait; !known || l.elapsed <= 0 {
 		return
 	}

@@ -159,7 +159,9 @@ func (s *side) rankFlows(now time.Duration) {
 			s.lively, s.shortestTrip = true, min(s.shortestTrip, f.roundTrip.total()-f.roundTrip.queue)
 		}
 	}
-	s.lively = s.lively || s.heavy && s.bottleneck.Config.Auto
+	if s.heavy && s.bottleneck.Config.Auto { // a sample is only as exact as the readings are frequent
+		s.lively, s.shortestTrip = true, 0
+	}
 	for address, h := range s.hosts {
 		if h.Stake = marker.HostStake(marker.Rate(h.background), marker.Rate(h.total)).Float(); h.seenAt != now {
 			delete(s.hosts, address)
