@@ -103,14 +103,14 @@ warmup: 1s
 link: {rate: 2mbit, buffer: 20kB}
 cases:
   - {name: restart, restart: 2s, law: paper, udp: {rate: 8mbit, stop: 1500ms}, flows: {sender: kernel, rate: 50kbit}}
-  - {name: pauses, pauses: {every: 500ms, for: 200ms}, dataplane: nfqueue, udp: {size: 200, interval: 10ms, scan: 2}}
+  - {name: pauses, pauses: {every: 500ms, for: 200ms}, dataplane: nfqueue, law: paper, udp: {size: 200, interval: 10ms, scan: 2}}
 `))
 	must(t, err)
 	r := runInLab(t, s, 2)
 	if got := r.Case("restart").Summary; got.QueueDrops+got.RouterDrops < 400 {
 		t.Errorf("of about 800 drops before the restart, the result has %d and %d", got.QueueDrops, got.RouterDrops)
 	}
-	// The pauses hold two datagrams in five, and the scan sends every second one to no receiver.
+	// Under that law no flow has a waiver. So the pauses hold two datagrams in five, and the scan sends every second one to no receiver.
 	if got := r.Case("pauses").Summary; got.AddedDelay.P95 < 100 || got.Loss < 0.4 || got.Loss > 0.7 {
 		t.Errorf("the stream waited %+v, and lost %.2f", got.AddedDelay, got.Loss)
 	}

@@ -132,7 +132,18 @@ func TestSteeringGoesOnWithAFullTable(t *testing.T) {
 			untracked := r.bottleneck(false).Untracked - before
 			return unless(untracked >= 2*16, "%d packets found no room", untracked)
 		})
-		late := startTCP(r, traffic.TCP{Ends: upload(r.path), Congestion: "cubic"})
+		// One set of the table may still have a place, or a guest that yields its own.
+		var late *traffic.Transfer
+		r.await("a transfer finds no room", func() string {
+			late = startTCP(r, traffic.TCP{Ends: upload(r.path), Congestion: "cubic"})
+			time.Sleep(400 * time.Millisecond)
+			before := r.bottleneck(false).Untracked
+			if time.Sleep(200 * time.Millisecond); r.bottleneck(false).Untracked > before {
+				return ""
+			}
+			must(r, late.Finish())
+			return "it has a place"
+		})
 		both := []*traffic.Transfer{r.bulk, late}
 		holds(r, "the first is still steered, beside the late one", fullLink, use(r, rigRate, both...), partOfFirst(both, 0.15, 0.85),
 			r.counters(false, func(before, b status.Bottleneck) string {

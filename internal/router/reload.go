@@ -100,10 +100,12 @@ func (d *Daemon) commit(next *setup) error {
 	}
 	d.untidy = true
 	defer d.upkeep.notice()
-	// The caller reports what is fatal.
-	err = errors.Join(err, d.reconcile(slog.New(slog.DiscardHandler)))
-	for _, c := range d.controls {
-		c.takeTurn()
+	// A loop orders its own lanes once it has read the shaper, which a second round then makes.
+	for round := 0; round < 2 && (round == 0 || err == nil); round++ {
+		err = errors.Join(err, d.reconcile(slog.New(slog.DiscardHandler))) // the caller reports what is fatal
+		for _, c := range d.controls {
+			c.takeTurn()
+		}
 	}
 	for _, b := range next.bottlenecks {
 		if problem := b.state.Load().problem; err == nil && problem != "" {

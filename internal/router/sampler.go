@@ -179,7 +179,7 @@ func (s *sampler) read() dataplane.Reading {
 	case src.imagined.Rate != 0:
 		now.Sample = s.imaginary.sample(now.at, s.governor.Traffic().Bytes, src.imagined, src.queue.Limit)
 	default:
-		if now.Sample, err = s.monitor.Sample(src.queue); err != nil {
+		if now.Sample, err = s.monitor.Glimpse(src.queue); err != nil {
 			return dataplane.Reading{}
 		}
 	}

@@ -3,6 +3,7 @@ package qdisc
 import (
 	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/mdlayher/netlink"
@@ -58,9 +59,15 @@ type Monitor struct {
 // NewMonitor returns a Monitor that reads through conn.
 func NewMonitor(conn *Conn) *Monitor { return &Monitor{conn: conn} }
 
-// Sample reads q. It fails if the qdisc is not the one that Find saw. The result's Own is
-// valid until the next call.
+// Sample reads q. It fails if the qdisc is not the one that Find saw.
 func (m *Monitor) Sample(q Queue) (Sample, error) {
+	s, err := m.Glimpse(q)
+	s.Own = slices.Clone(s.Own)
+	return s, err
+}
+
+// Glimpse is Sample without allocating. The result's Own is valid until the next call.
+func (m *Monitor) Glimpse(q Queue) (Sample, error) {
 	if q.Link.Index != m.queue.Link.Index || !q.Lanes {
 		m.own, m.removed = m.own[:0], Stats{}
 	}

@@ -30,15 +30,8 @@ func Rules(m Marks, can Abilities) (rules []ruleset.Rule) {
 	return rules
 }
 
-// HasCMT matches the segments with IP-CMT, in one version of IP.
-func HasCMT(ipv6 bool) ruleset.Rule {
-	r, cmt := ruleset.IP(ipv6), cmtField(ipv6)
-	r = append(r, cmt.compare(expr.CmpOpNeq, 0)...)
-	if !cmt.inTCP {
-		r = append(r, ruleset.TCP()...)
-	}
-	return slices.Clip(r)
-}
+// HasCMT matches the packets with IP-CMT, among those of one version of IP.
+func HasCMT(ipv6 bool) ruleset.Rule { return cmtField(ipv6).compare(expr.CmpOpNeq, 0) }
 
 func (f field) base() expr.PayloadBase {
 	if f.inTCP {

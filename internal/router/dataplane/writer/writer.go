@@ -21,7 +21,7 @@ import (
 	"acns/protocol"
 )
 
-// Marks is the mask of the packet mark's bits that acnsd may use: at least two,
+// Marks is the mask of the packet mark's bits that acnsd may use: at least three,
 // adjacent. Its methods give the values that a verdict may put there.
 type Marks uint32
 
@@ -34,9 +34,8 @@ func (m Marks) CE() uint32 { return 2 * m.Plain() }
 // Fallback sets Congestion Experienced and clears IP-CMT.
 func (m Marks) Fallback() uint32 { return 3 * m.Plain() }
 
-// Waive lets a flow's later packets go past the queue. Two bits have no value to spare, so
-// it is the one that would be a fallback on a packet with IP-CMT.
-func (m Marks) Waive() uint32 { return m.Fallback() }
+// Waive leaves the packet as it is, and lets its flow's later ones go past the queue.
+func (m Marks) Waive() uint32 { return 4 * m.Plain() }
 
 // Ability is what can be done to a packet.
 type Ability uint8

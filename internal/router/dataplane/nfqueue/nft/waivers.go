@@ -29,7 +29,6 @@ import (
 //		...
 //	}
 //	chain grant_0 {
-//		a request: return, since for that the same mark means fallback
 //		add flow to @waived_0_ip, and make the mark plain
 //	}
 //
@@ -96,14 +95,14 @@ func (t Tap) waiverChains(spec Spec) (chains []chain, gate []rule) {
 		ruleset.Bitwise([]byte{byte(protocol.SYN | protocol.FIN | protocol.RST)}, []byte{0}), ruleset.Compare(expr.CmpOpNeq, 0))
 	var grant []rule
 	for _, ipv6 := range versions {
-		set, request := waiverSet(t.FirstQueue, ipv6), writer.HasCMT(ipv6)
+		set := waiverSet(t.FirstQueue, ipv6)
 		end := append(onFlow(ipv6, &expr.Dynset{SrcRegKey: reg, SetName: set, Operation: dynsetDelete}), leave)
 		chains = append(chains, spec.inner(set, []rule{
-			slices.Concat(ruleset.Mark(mask, expr.CmpOpNeq, 0), end), slices.Concat(request, end), slices.Concat(handshake, end),
+			slices.Concat(ruleset.Mark(mask, expr.CmpOpNeq, 0), end), slices.Concat(writer.HasCMT(ipv6), end), slices.Concat(handshake, end),
 			{&expr.Objref{Type: unix.NFT_OBJECT_COUNTER, Name: waiverCounter(t.FirstQueue)}, &expr.Verdict{Kind: expr.VerdictAccept}},
 		}))
 		gate = append(gate, append(onFlow(ipv6, &expr.Lookup{SourceRegister: reg, SetName: set}), jump(set)))
-		grant = append(grant, append(request, leave), onFlow(ipv6, &expr.Dynset{SrcRegKey: reg, SetName: set, Operation: unix.NFT_DYNSET_OP_ADD}))
+		grant = append(grant, onFlow(ipv6, &expr.Dynset{SrcRegKey: reg, SetName: set, Operation: unix.NFT_DYNSET_OP_ADD}))
 	}
 	plain := rule{ruleset.Meta(expr.MetaKeyMARK), ruleset.Bitwise(ruleset.Word(^mask), ruleset.Word(spec.Marks.Plain())), setMark()}
 	return append(chains, spec.inner(t.grantChain(), append(grant, plain))), gate
