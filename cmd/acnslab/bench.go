@@ -37,7 +37,8 @@ the agent against plain CUBIC, in turns within one run. It uses every processor,
 and takes about twenty minutes.
 
 The case home then counts instructions at a home's rates, beside CAKE, in a
-virtual machine. It needs QEMU and no root.`,
+virtual machine. It needs QEMU and no root. Each of its 40 measurements takes
+from ten seconds to a minute.`,
 		Example: `  acnslab bench
   acnslab bench --quick --case packets --dataplane nfqueue --router 'queues: 1'
   acnslab bench --case home --rates 50mbit --downloads 8 --dataplane nfqueue --mode fixed`,
