@@ -25,8 +25,8 @@ type HomeRow struct {
 	// what that has above the baseline's for the same goodput.
 	BusyPercent  comparison.Spread `json:"busy_percent"`
 	AddedPercent comparison.Spread `json:"added_percent"`
-	// TimesCAKE is AddedPercent over CAKE's, and AddedInstructions the same work
-	// for each packet, ACKs included. An idle line has neither.
+	// TimesCAKE is AddedPercent over CAKE's for the same goodput, and AddedInstructions
+	// that work for each packet, ACKs included. An idle line has neither.
 	TimesCAKE         *comparison.Spread `json:"times_cake,omitempty"`
 	AddedInstructions *comparison.Spread `json:"added_instructions,omitempty"`
 	// DaemonPercent includes what the kernel does in acnsd's system calls.
@@ -80,7 +80,7 @@ func homeRows(load homeLoad, shapers []shaper, samples [][]lineSample) []HomeRow
 func timesPeer(own, peer, base []lineSample) *comparison.Spread {
 	ratios := make([]float64, len(own))
 	for round := range own {
-		added := peer[round].addedTo(base[round])
+		added := peer[round].addedTo(base[round]) * own[round].goodput() / peer[round].goodput()
 		if added <= 0 {
 			return nil
 		}

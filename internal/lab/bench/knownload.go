@@ -13,8 +13,8 @@ const (
 	// kernel at 250 Hz, which is what sampling cannot measure.
 	knownWork, knownPeriod = time.Millisecond, 4 * time.Millisecond
 	knownPeriods           = 100
-	// meterTolerance leaves room for Go's runtime, whose own work differs by up to
-	// 0.3 points between a load that works and one that only sleeps.
+	// meterTolerance is over twice the error that so short a check has shown, 0.4
+	// points. Sampling could be off by the whole load.
 	meterTolerance = 0.01
 )
 

@@ -22,7 +22,7 @@ func TestAddedWorkIsOverTheBaselineForTheSameGoodput(t *testing.T) {
 	shapers := []shaper{{name: plain}, {name: cake}, acnsd(config.EBPF, Auto)}
 	rows := homeRows(homeLoad{50e6 / 8, 2}, shapers, [][]lineSample{at(0.20, 6e6), at(0.24, 6e6), at(0.22, 3e6)})
 	// The last is less busy than CAKE only because it carries half as much.
-	if got := rows[2]; got.Contender != "ebpf+auto" || !near(got.AddedPercent.Median, 12) || !near(got.TimesCAKE.Median, 3) ||
+	if got := rows[2]; got.Contender != "ebpf+auto" || !near(got.AddedPercent.Median, 12) || !near(got.TimesCAKE.Median, 6) ||
 		!near(got.AddedInstructions.Median, 24_000) || !near(got.DaemonPercent.Median, 5) || got.Mbps.Median != 24 {
 		t.Errorf("got %+v", got)
 	}
