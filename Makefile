@@ -5,6 +5,7 @@ PREFIX   ?= /usr/local
 DESTDIR  ?=
 ARCHES   ?= amd64 arm64 arm mips mipsle
 KERNELS  ?= stable newest
+ROUTERS  ?= arm mips
 FUZZTIME ?= 30s
 ifndef VERSION
 VERSION  := $(shell scripts/version)
@@ -19,7 +20,7 @@ export VERSION
 # The builds, vet and the linter use the same settings, and so share one cache.
 STATIC := CGO_ENABLED=0 GOFLAGS="$$(go env GOFLAGS) -trimpath"
 
-.PHONY: build demo test test-package test-vm test-small compare vm-deps lint fuzz \
+.PHONY: build demo test test-package test-vm test-small test-routers compare vm-deps lint fuzz \
 	generate check-generated check-api cross install uninstall package clean help
 .NOTPARALLEL:
 
@@ -43,7 +44,14 @@ test-vm: vm-deps ## Run the integration tests on Debian's KERNELS under QEMU
 	failed=0; for kernel in $(KERNELS); do bin/acnslab vm test --kernel $$kernel $(ARGS) || failed=1; done; exit $$failed
 
 test-small: vm-deps ## Run acnsd in 128 MB and without BTF under QEMU
-	$(STATIC) ACNS_BIN_DIR="$(CURDIR)/bin" go test -tags guest -count=1 -v ./integration/small $(ARGS)
+	$(STATIC) ACNS_BIN_DIR="$(CURDIR)/bin" go test -tags guest -count=1 -v ./integration/small -run ASmallRouter $(ARGS)
+
+test-routers: ## Run the packaged acnsd on the 32-bit ROUTERS under QEMU, and count its instructions
+	scripts/install-deps routers
+	failed=0; for arch in $(ROUTERS); do \
+		scripts/build dist/linux-$$arch $$arch acnsd && $(STATIC) ACNS_BIN_DIR="$(CURDIR)/dist/linux-$$arch" \
+		go test -tags guest -count=1 -timeout 2h -v ./integration/small -kernel $$arch $(ARGS) || failed=1; \
+	done; exit $$failed
 
 compare: vm-deps ## Compare with CAKE, fq_codel and BBR under QEMU
 	bin/acnslab compare --vm $(ARGS)

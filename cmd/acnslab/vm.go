@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -21,7 +22,10 @@ var kernelPackages = []string{
 // unfitTests need tshark, Chromium or Go, which the guest lacks, or a fast processor.
 const unfitTests = "^Test(Dissector|LivePage|BenchCommand|RouterWithstandsAMillionFlows|SteeringGovernsGVisorsTCP)"
 
-const kernelUsage = "the `kernel` to boot: Debian's stable (the default) or newest, or an image ROOT/boot/vmlinuz-RELEASE"
+const (
+	kernelUsage    = "the `kernel` to boot: Debian's stable (the default) or newest, or an image ROOT/boot/vmlinuz-RELEASE"
+	anyKernelUsage = kernelUsage + "; or a router's, arm or mips"
+)
 
 func newVMCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -48,7 +52,7 @@ func newFetchCommand() *cobra.Command {
 			return err
 		},
 	}
-	cmd.Flags().StringVar(&kernel, "kernel", "", "the `kernel` to fetch: stable (the default) or newest")
+	cmd.Flags().StringVar(&kernel, "kernel", "", "the `kernel` to fetch: stable (the default), newest, arm, or mips, which is built from source")
 	return cmd
 }
 
@@ -61,7 +65,8 @@ func newVMRunCommand() *cobra.Command {
 		Use:   "run [flags] COMMAND [ARG...]",
 		Short: "Run one command as root in the virtual machine",
 		Long: `Runs a command in a virtual machine that has acnslab, the daemons beside it, sh
-and the usual network tools. Only the command's output and status come back.`,
+and the usual network tools. Only the command's output and status come back.
+On arm and mips it has only acnslab and acnsd, compiled from the checkout.`,
 		Example: `  acnslab vm run --kernel newest acnslab run four-flows
   acnslab vm run --file router.yaml acnsd check --config router.yaml`,
 		Args: cobra.MinimumNArgs(1),
@@ -69,13 +74,21 @@ and the usual network tools. Only the command's output and status come back.`,
 			if memoryMB < 1 || timeout <= 0 {
 				return errors.New("--memory and --timeout must be positive")
 			}
-			k, err := kernelFor(cmd, kernel)
+			k, err := anyKernelFor(cmd, kernel)
 			if err != nil {
 				return err
 			}
-			job, err := vm.Command(args, files)
+			work, err := os.MkdirTemp("", "acns-vm-run-")
 			if err != nil {
 				return err
+			}
+			defer os.RemoveAll(work)
+			job, err := commandJob(cmd.Context(), k.Arch, work, args, files)
+			if err != nil {
+				return interrupted(cmd, err)
+			}
+			if !cmd.Flags().Changed("memory") {
+				memoryMB = k.Arch.MemoryMB()
 			}
 			job.MemoryMB, job.Timeout, job.Stdout, job.Stderr = memoryMB, timeout, cmd.OutOrStdout(), cmd.ErrOrStderr()
 			return interrupted(cmd, vm.Run(cmd.Context(), k, job))
@@ -83,11 +96,19 @@ and the usual network tools. Only the command's output and status come back.`,
 	}
 	flags := cmd.Flags()
 	flags.SetInterspersed(false)
-	flags.StringVar(&kernel, "kernel", "", kernelUsage)
+	flags.StringVar(&kernel, "kernel", "", anyKernelUsage)
 	flags.StringArrayVar(&files, "file", nil, "copy this `file` or directory to the same path in the guest")
-	flags.IntVar(&memoryMB, "memory", 2048, "the guest's memory in `MiB`")
+	flags.IntVar(&memoryMB, "memory", vm.AMD64.MemoryMB(), "the guest's memory in `MiB`; arm and mips have less")
 	flags.DurationVar(&timeout, "timeout", time.Hour, "limit for the command")
 	return cmd
+}
+
+// commandJob takes the programs at hand if the guest can run them.
+func commandJob(ctx context.Context, arch vm.Arch, work string, args, files []string) (vm.Job, error) {
+	if arch == vm.AMD64 {
+		return vm.Command(args, files)
+	}
+	return vm.CompiledCommand(ctx, arch, work, args, files)
 }
 
 func newVMTestCommand() *cobra.Command {
@@ -106,7 +127,7 @@ depend on the kernel. It needs Go and QEMU, and no root.`,
 			if parallel < 1 || tests.Timeout <= 0 {
 				return errors.New("--parallel and --timeout must be positive")
 			}
-			k, err := kernelFor(cmd, kernel)
+			k, err := anyKernelFor(cmd, kernel)
 			if err != nil {
 				return err
 			}
@@ -122,7 +143,7 @@ depend on the kernel. It needs Go and QEMU, and no root.`,
 		},
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&kernel, "kernel", "", kernelUsage)
+	flags.StringVar(&kernel, "kernel", "", anyKernelUsage)
 	flags.StringVar(&run, "run", "", "run only the tests that match this `regexp`")
 	flags.StringVar(&skip, "skip", unfitTests, "leave out the tests that match this `regexp`")
 	flags.BoolVarP(&verbose, "verbose", "v", false, "name each test as it runs")
@@ -131,9 +152,17 @@ depend on the kernel. It needs Go and QEMU, and no root.`,
 	return cmd
 }
 
-// kernelFor returns the kernel that --kernel names, if this machine can boot it.
+// kernelFor is anyKernelFor for a guest that runs this very program.
 func kernelFor(cmd *cobra.Command, kernel string) (vm.Kernel, error) {
-	if err := vm.Check(); err != nil {
+	if vm.ArchOf(kernel) != vm.AMD64 {
+		return vm.Kernel{}, fmt.Errorf("--kernel %s is only for `acnslab vm`", kernel)
+	}
+	return anyKernelFor(cmd, kernel)
+}
+
+// anyKernelFor returns the kernel that --kernel names, if this machine can boot it.
+func anyKernelFor(cmd *cobra.Command, kernel string) (vm.Kernel, error) {
+	if err := vm.ArchOf(kernel).Check(); err != nil {
 		return vm.Kernel{}, err
 	}
 	return vm.Find(cmd.Context(), kernel, cmd.ErrOrStderr())

@@ -1,6 +1,7 @@
 package vm
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,30 +14,39 @@ import (
 	"strings"
 )
 
-// Debian's kernels, as [Find] names them.
+// The kernels that [Find] knows by name, besides those named after an [Arch].
 const (
 	stable = "stable"
 	newest = "newest"
 )
 
-// metaPackages name a current kernel: the first in Debian 12, whose default
-// kernel is too old for the agent, the second in later releases and backports.
-var metaPackages = []string{"linux-image-6.12-amd64", "linux-image-amd64"}
+// origin is where one of the named kernels comes from.
+type origin struct {
+	arch   Arch
+	folder string // in the cache
+	// provide lays the kernel out under root. It may use the directory work.
+	provide func(ctx context.Context, work, root string, progress io.Writer) error
+}
+
+var origins = map[string]origin{
+	stable:        {AMD64, "kernel", debianKernel{flavour: "amd64"}.fetch},
+	newest:        {AMD64, "kernel-newest", debianKernel{flavour: "amd64", arch: "amd64", backports: true}.fetch},
+	ARM.String():  {ARM, "kernel-arm", debianKernel{flavour: "armmp", arch: "armhf"}.fetch},
+	MIPS.String(): {MIPS, mipsFolder(), buildMIPS},
+}
+
+// ArchOf returns the processor of the kernel that [Find] returns for name.
+func ArchOf(name string) Arch { return origins[name].arch }
 
 // Find returns Debian's "stable" kernel, which is also the default, the "newest"
-// of its backports, or the kernel whose image is at the path given. Debian's are
-// unpacked into the user's cache on first use, which installs nothing and needs
-// no root.
+// of its backports, its kernel for 32-bit "arm", one for "mips" that is built from
+// its source, or the kernel whose image is at the path given. The named ones are
+// put into the user's cache on first use, which installs nothing and needs no root.
 func Find(ctx context.Context, name string, progress io.Writer) (Kernel, error) {
-	var folder string
-	switch name {
-	case "", stable:
-		folder = "kernel"
-	case newest:
-		folder = "kernel-newest"
-	default:
+	o, ok := origins[cmp.Or(name, stable)]
+	if !ok {
 		if _, err := os.Stat(name); err != nil {
-			return Kernel{}, fmt.Errorf("kernel %q is not %s, %s or an image: %w", name, stable, newest, err)
+			return Kernel{}, fmt.Errorf("kernel %q is not %s, %s or an image, nor %s or %s: %w", name, stable, newest, ARM, MIPS, err)
 		}
 		return OpenKernel(name)
 	}
@@ -44,13 +54,15 @@ func Find(ctx context.Context, name string, progress io.Writer) (Kernel, error) 
 	if err != nil {
 		return Kernel{}, fmt.Errorf("find a place for the virtual machine's kernel: %w", err)
 	}
-	root := filepath.Join(cache, "acns", folder)
+	root := filepath.Join(cache, "acns", o.folder)
 	if imageIn(root) == "" {
-		if err := fetch(ctx, root, name == newest, progress); err != nil {
+		if err := o.fill(ctx, root, progress); err != nil {
 			return Kernel{}, err
 		}
 	}
-	return OpenKernel(imageIn(root))
+	k, err := OpenKernel(imageIn(root))
+	k.Arch = o.arch
+	return k, err
 }
 
 // imageIn returns the kernel image under root, or "" if there is none.
@@ -63,8 +75,8 @@ func imageIn(root string) string {
 	return ""
 }
 
-// fetch unpacks a kernel's packages into root, which appears whole or not at all.
-func fetch(ctx context.Context, root string, backports bool, progress io.Writer) error {
+// fill puts the kernel into root, which appears whole or not at all.
+func (o origin) fill(ctx context.Context, root string, progress io.Writer) error {
 	if err := os.MkdirAll(filepath.Dir(root), 0o750); err != nil {
 		return err
 	}
@@ -73,35 +85,38 @@ func fetch(ctx context.Context, root string, backports bool, progress io.Writer)
 		return err
 	}
 	defer os.RemoveAll(work)
+	staged := filepath.Join(work, "root")
+	if err := o.provide(ctx, work, staged, progress); err != nil {
+		return err
+	}
+	return errors.Join(os.RemoveAll(root), os.Rename(staged, root))
+}
 
+// debianKernel is one of the kernels that Debian has built.
+type debianKernel struct {
+	flavour   string // the end of its packages' names
+	arch      string // as Debian names it; empty uses the machine's own lists of packages
+	backports bool
+}
+
+func (d debianKernel) fetch(ctx context.Context, work, root string, progress io.Writer) error {
 	a := apt{dir: work}
-	if backports {
-		if err := a.useBackports(ctx); err != nil {
+	if d.arch != "" {
+		if err := a.useOwnLists(ctx, d.arch, d.backports); err != nil {
 			return err
 		}
 	}
-	names, err := a.kernelPackages(ctx)
+	names, err := a.kernelPackages(ctx, d.flavour)
 	if err != nil {
 		return err
 	}
-	fmt.Fprintf(progress, "Downloading %s\n", strings.Join(names, ", "))
-	if _, err := a.run(ctx, "apt-get", append([]string{"download"}, names...)...); err != nil {
-		return fmt.Errorf("%w\nif the package is gone from the mirror, run `apt-get update`", err)
-	}
-	packages, err := filepath.Glob(filepath.Join(work, "*.deb"))
-	if err != nil {
+	if err := a.unpack(ctx, names, root, progress); err != nil {
 		return err
 	}
-	unpacked := filepath.Join(work, "root")
-	for _, file := range packages {
-		if _, err := output(ctx, work, "dpkg-deb", "--extract", file, unpacked); err != nil {
-			return err
-		}
-	}
-	if imageIn(unpacked) == "" {
+	if imageIn(root) == "" {
 		return fmt.Errorf("there is no kernel image in %s", strings.Join(names, " or "))
 	}
-	return errors.Join(os.RemoveAll(root), os.Rename(unpacked, root))
+	return nil
 }
 
 // apt runs apt's programs in a scratch directory.
@@ -114,18 +129,56 @@ func (a *apt) run(ctx context.Context, program string, args ...string) (string, 
 	return output(ctx, a.dir, slices.Concat([]string{program}, a.options, args)...)
 }
 
-// useBackports gives apt lists of its own, with only the backports to Debian's
-// stable release, from the mirror that the machine uses.
-func (a *apt) useBackports(ctx context.Context) error {
-	mirrors, err := a.run(ctx, "apt-get", "indextargets", "--format", "$(REPO_URI)", "Label: Debian")
+// unpack downloads packages, and extracts their files under root.
+func (a *apt) unpack(ctx context.Context, names []string, root string, progress io.Writer) error {
+	fmt.Fprintf(progress, "Downloading %s\n", strings.Join(names, ", "))
+	if _, err := a.run(ctx, "apt-get", append([]string{"download"}, names...)...); err != nil {
+		return fmt.Errorf("%w\nif the package is gone from the mirror, run `apt-get update`", err)
+	}
+	packages, err := filepath.Glob(filepath.Join(a.dir, "*.deb"))
 	if err != nil {
 		return err
 	}
-	mirror, _, _ := strings.Cut(mirrors, "\n")
-	if mirror == "" {
-		return errors.New("apt knows no mirror of Debian: on Debian run `apt-get update`; elsewhere name an image with --kernel")
+	for _, file := range packages {
+		if _, err := output(ctx, a.dir, "dpkg-deb", "--extract", file, root); err != nil {
+			return err
+		}
 	}
-	source := "deb [arch=amd64 signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] " + mirror + " stable-backports main\n"
+	return nil
+}
+
+// suites returns, each as a mirror and a name, the parts of Debian that the machine
+// uses, or only the backports to the stable release on its mirror.
+func (a *apt) suites(ctx context.Context, backports bool) ([]string, error) {
+	format, filter := "$(REPO_URI) $(RELEASE)", "Origin: Debian"
+	if backports {
+		format, filter = "$(REPO_URI)", "Label: Debian"
+	}
+	text, err := a.run(ctx, "apt-get", "indextargets", "--format", format, filter)
+	if err != nil {
+		return nil, err
+	}
+	lines := strings.Split(strings.TrimSpace(text), "\n")
+	switch {
+	case lines[0] == "":
+		return nil, errors.New("apt knows no mirror of Debian: on Debian run `apt-get update`; elsewhere name an image with --kernel")
+	case backports:
+		return []string{lines[0] + " stable-backports"}, nil
+	}
+	slices.Sort(lines)
+	return slices.Compact(lines), nil
+}
+
+// useOwnLists gives apt lists of its own, of one architecture's packages.
+func (a *apt) useOwnLists(ctx context.Context, arch string, backports bool) error {
+	suites, err := a.suites(ctx, backports)
+	if err != nil {
+		return err
+	}
+	var sources []byte
+	for _, suite := range suites {
+		sources = fmt.Appendf(sources, "deb [arch=%s signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] %s main\n", arch, suite)
+	}
 	settings := fmt.Sprintf(`#clear APT::Update::Post-Invoke;
 #clear APT::Update::Post-Invoke-Success;
 Dir::Etc::SourceList "%[1]s/sources.list";
@@ -133,10 +186,11 @@ Dir::Etc::SourceParts "-";
 Dir::State::Lists "%[1]s/lists";
 Dir::State::Status "/dev/null";
 Dir::Cache "%[1]s";
-`, a.dir)
+APT::Architecture "%[2]s";
+`, a.dir, arch)
 	if err := errors.Join(
 		os.MkdirAll(filepath.Join(a.dir, "lists/partial"), 0o750),
-		os.WriteFile(filepath.Join(a.dir, "sources.list"), []byte(source), 0o600),
+		os.WriteFile(filepath.Join(a.dir, "sources.list"), sources, 0o600),
 		os.WriteFile(filepath.Join(a.dir, "apt.conf"), []byte(settings), 0o600),
 	); err != nil {
 		return err
@@ -152,7 +206,10 @@ var (
 )
 
 // kernelPackages names the packages that hold the image and the modules.
-func (a *apt) kernelPackages(ctx context.Context) ([]string, error) {
+func (a *apt) kernelPackages(ctx context.Context, flavour string) ([]string, error) {
+	// These name a current kernel: the first in Debian 12, whose default kernel is
+	// too old for the agent, the second in later releases and backports.
+	metaPackages := []string{"linux-image-6.12-" + flavour, "linux-image-" + flavour}
 	for _, meta := range metaPackages {
 		text, _ := a.run(ctx, "apt-cache", "depends", meta) // fails where the package is unknown
 		image := imageDependency.FindStringSubmatch(text)

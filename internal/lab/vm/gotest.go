@@ -2,7 +2,6 @@ package vm
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -29,12 +28,12 @@ type Tests struct {
 // each package in a guest of its own, with the module's programs in BinDir. A
 // package that fails does not stop the others.
 func RunTests(ctx context.Context, k Kernel, t Tests) error {
-	if err := Check(); err != nil {
+	if err := k.Arch.Check(); err != nil {
 		return err
 	}
-	root, err := output(ctx, "", "go", "list", "-m", "-f", "{{.Dir}}")
-	if root = strings.TrimSpace(root); err != nil || root == "" {
-		return errors.Join(errors.New("the tests are compiled from source: run this in the project's checkout, with Go on PATH"), err)
+	root, err := checkout(ctx)
+	if err != nil {
+		return err
 	}
 	dirs, err := output(ctx, "", append([]string{
 		"go", "list", "-tags", t.Tags, "-f", "{{if or .TestGoFiles .XTestGoFiles}}{{.Dir}}{{end}}",
@@ -50,7 +49,7 @@ func RunTests(ctx context.Context, k Kernel, t Tests) error {
 		return err
 	}
 	defer os.RemoveAll(work)
-	job, err := testJob(ctx, root, work, t)
+	job, err := testJob(ctx, k.Arch, root, work, t)
 	if err != nil {
 		return err
 	}
@@ -63,7 +62,7 @@ func RunTests(ctx context.Context, k Kernel, t Tests) error {
 		}
 		began, binary := time.Now(), filepath.Join(work, "package.test")
 		job.Dir, job.Files["/package.test"] = path.Join(sourceDir, name), binary
-		if err = compile(ctx, root, "test", "-c", "-vet=off", "-tags", t.Tags, "-o", binary, "./"+name); err == nil {
+		if err = k.Arch.Compile(ctx, root, "test", "-c", "-vet=off", "-tags", t.Tags, "-o", binary, "./"+name); err == nil {
 			err = Run(ctx, k, job)
 		}
 		switch {
@@ -83,8 +82,8 @@ func RunTests(ctx context.Context, k Kernel, t Tests) error {
 }
 
 // testJob returns what the jobs of all packages have in common.
-func testJob(ctx context.Context, root, work string, t Tests) (Job, error) {
-	job, err := Workbench()
+func testJob(ctx context.Context, arch Arch, root, work string, t Tests) (Job, error) {
+	job, err := compiledWorkbench(ctx, arch, root, work)
 	if err != nil {
 		return Job{}, err
 	}
@@ -100,16 +99,5 @@ func testJob(ctx context.Context, root, work string, t Tests) (Job, error) {
 			job.Files[path.Join(sourceDir, name)] = filepath.Join(root, name)
 		}
 	}
-	bin := filepath.Join(work, "bin")
-	if err := compile(ctx, root, "build", "-o", bin+"/", "./cmd/..."); err != nil {
-		return Job{}, err
-	}
-	job.Files[BinDir] = bin
 	return job, nil
-}
-
-// compile runs the go command for static binaries without debugging data.
-func compile(ctx context.Context, root, verb string, args ...string) error {
-	_, err := output(ctx, root, append([]string{"env", "CGO_ENABLED=0", "go", verb, "-ldflags=-s -w"}, args...)...)
-	return err
 }

@@ -23,8 +23,9 @@ const (
 	// the first process. Being first is not proof enough: containers have a
 	// first process too.
 	guestVariable = "ACNS_VM"
-	ordersPath    = "/orders.json"
-	portPath      = "/dev/ttyS1"
+	// portVariable comes the same way, and names the serial port to the host.
+	portVariable = "ACNS_VM_PORT"
+	ordersPath   = "/orders.json"
 	// outputGrace is how long the program's orphans may keep its outputs open.
 	outputGrace = time.Second
 )
@@ -65,6 +66,7 @@ func serve() error {
 	if err := mountAll(); err != nil {
 		return err
 	}
+	portPath := os.Getenv(portVariable)
 	port, err := os.OpenFile(portPath, os.O_WRONLY|unix.O_NOCTTY, 0)
 	if err != nil {
 		return err
@@ -136,5 +138,5 @@ func loadModule(path string) error {
 	if err != nil {
 		return err
 	}
-	return unix.InitModule(image, "")
+	return errors.Join(unix.InitModule(image, ""), os.Remove(path)) // files take the guest's memory
 }

@@ -30,12 +30,13 @@ var accounts = map[string]string{
 type archive struct {
 	w       *cpio.Writer
 	written map[string]bool
+	arch    Arch
 }
 
 func writeInitramfs(ctx context.Context, w io.Writer, k Kernel, job Job) error {
 	buffered := bufio.NewWriter(w)
-	a := archive{w: cpio.NewWriter(buffered), written: map[string]bool{"/": true}}
-	if err := a.addPrograms(ctx, job.Programs); err != nil {
+	a := archive{w: cpio.NewWriter(buffered), written: map[string]bool{"/": true}, arch: k.Arch}
+	if err := a.addPrograms(ctx, job.Self, job.Programs); err != nil {
 		return err
 	}
 	for _, to := range slices.Sorted(maps.Keys(job.Files)) {
@@ -68,11 +69,12 @@ func writeInitramfs(ctx context.Context, w io.Writer, k Kernel, job Job) error {
 		a.w.Close(), buffered.Flush())
 }
 
-// addPrograms adds this program and the given ones, with their libraries.
-func (a archive) addPrograms(ctx context.Context, programs []string) error {
-	self, err := os.Executable()
-	if err != nil {
-		return err
+// addPrograms adds self, or else this program, and the given ones, with their libraries.
+func (a archive) addPrograms(ctx context.Context, self string, programs []string) (err error) {
+	if self == "" {
+		if self, err = os.Executable(); err != nil {
+			return err
+		}
 	}
 	if err := a.addProgram(ctx, Self, self); err != nil {
 		return err
@@ -99,6 +101,9 @@ func (a archive) addProgram(ctx context.Context, to, from string) error {
 		return fmt.Errorf("program %s: %w", from, err)
 	}
 	defer f.Close()
+	if f.Machine != boards[a.arch].machine {
+		return fmt.Errorf("program %s is not built for the guest's processor, %s", from, a.arch)
+	}
 	if slices.ContainsFunc(f.Progs, func(p *elf.Prog) bool { return p.Type == elf.PT_INTERP }) {
 		text, err := output(ctx, "", "ldd", from)
 		if err != nil {

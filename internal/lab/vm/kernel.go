@@ -14,6 +14,7 @@ type Kernel struct {
 	Release string // as uname prints it
 	Image   string
 	Modules string // the directory of its modules
+	Arch    Arch
 }
 
 // OpenKernel returns the kernel whose image is at path. The image must lie as a

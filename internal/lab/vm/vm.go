@@ -7,11 +7,13 @@
 // a nanosecond.
 //
 // The calling program is copied into the guest and becomes its first process,
-// so its main must call [Init] before anything else.
+// so its main must call [Init] before anything else. A guest with another
+// processor needs a build for it, in [Job.Self].
 package vm
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,13 +21,13 @@ import (
 	"os"
 	"os/exec"
 	"runtime"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
 )
 
 const (
-	qemuProgram = "qemu-system-x86_64"
 	// Self is the calling program's path in the guest.
 	Self = "/init"
 	// BinDir holds a Job's Programs in the guest, and is its PATH.
@@ -40,13 +42,15 @@ type Job struct {
 	Args []string // Args[0] is a path in the guest, or a name in BinDir
 	Env  []string
 	Dir  string // working directory; empty is the root
+	// Self, if not empty, is the host's file that stands in for the calling program.
+	Self string
 	// Programs are the host's executables to copy into BinDir, with the shared
 	// libraries that they need.
 	Programs []string
 	// Files maps paths in the guest to the host's files or directories.
 	Files   map[string]string
 	Modules []string // kernel modules to load, by name
-	// MemoryMB is the guest's memory. Zero gives 2 GiB.
+	// MemoryMB is the guest's memory. Zero gives what [Arch.MemoryMB] says.
 	MemoryMB int
 	// Timeout bounds the run in the host's time. It must be positive.
 	Timeout        time.Duration
@@ -60,22 +64,17 @@ func (e *ExitError) Error() string {
 	return fmt.Sprintf("the program in the virtual machine ended with status %d", e.Status)
 }
 
-// Check reports why this machine cannot run a guest, if it cannot.
-func Check() error {
-	if runtime.GOARCH != "amd64" {
-		return fmt.Errorf("the virtual machine runs this very program, so it needs an amd64 build, not %s", runtime.GOARCH)
-	}
-	if _, err := exec.LookPath(qemuProgram); err != nil {
-		return fmt.Errorf("%s is not installed: install the package qemu-system-x86, as `make test-vm` does", qemuProgram)
-	}
-	return nil
-}
+// Check reports why this machine cannot run a guest like itself, if it cannot.
+func Check() error { return AMD64.Check() }
 
 // Run boots k, runs the job and returns once the guest is gone. Cancelling ctx
 // ends the guest at once.
 func Run(ctx context.Context, k Kernel, job Job) error {
-	if err := Check(); err != nil {
+	if err := k.Arch.Check(); err != nil {
 		return err
+	}
+	if most := boards[k.Arch].mostMemoryMB; most != 0 && job.MemoryMB > most {
+		return fmt.Errorf("a guest for %s can use %d MiB of memory, not %d", k.Arch, most, job.MemoryMB)
 	}
 	if len(job.Args) == 0 || job.Timeout <= 0 {
 		return errors.New("a job for the virtual machine needs a program and a positive timeout")
@@ -115,7 +114,7 @@ func boot(ctx context.Context, k Kernel, job Job, initramfs *os.File) error {
 	defer console.Close()
 
 	var complaints bytes.Buffer
-	cmd := exec.CommandContext(ctx, qemuProgram, qemuArgs(k, job)...)
+	cmd := exec.CommandContext(ctx, boards[k.Arch].qemu, qemuArgs(k, job)...)
 	cmd.ExtraFiles = []*os.File{initramfs, console}
 	cmd.Stderr = &complaints
 	// In a group of its own QEMU does not see Ctrl-C, which reaches it through
@@ -129,7 +128,7 @@ func boot(ctx context.Context, k Kernel, job Job, initramfs *os.File) error {
 		return err
 	}
 	if err := cmd.Start(); err != nil {
-		return fmt.Errorf("start %s: %w", qemuProgram, err)
+		return fmt.Errorf("start %s: %w", cmd.Path, err)
 	}
 	status, relayErr := relay(port, orDiscard(job.Stdout), orDiscard(job.Stderr))
 	// The guest has nothing to save, and may have ended already.
@@ -154,27 +153,22 @@ func boot(ctx context.Context, k Kernel, job Job, initramfs *os.File) error {
 // kernelOptions spare the guest all work that only hardens it or probes for
 // hardware: every instruction costs the host about ten of its own.
 var kernelOptions = []string{
-	"console=ttyS0", "quiet", "panic=-1", "oops=panic",
+	"quiet", "panic=-1", "oops=panic",
 	"mitigations=off", "nokaslr", "init_on_alloc=0", "randomize_kstack_offset=off", "hardened_usercopy=off",
 	"audit=0", "lsm=capability", "cryptomgr.notests", "cgroup_disable=memory", "psi=0", "nowatchdog",
 	"nohz=off", "cpuidle.off=1", "preempt=none",
-	"tsc=reliable", "tsc_early_khz=1000000", "no_timer_check", "i8042.noaux", "i8042.nokbd",
-	guestVariable + "=1",
 }
 
 func qemuArgs(k Kernel, job Job) []string {
-	memory := job.MemoryMB
-	if memory == 0 {
-		memory = defaultMemoryMB
-	}
-	return []string{
+	b := boards[k.Arch]
+	options := slices.Concat([]string{"console=" + b.console, guestVariable + "=1", portVariable + "=/dev/" + b.port}, kernelOptions, b.options)
+	return append([]string{
 		"-nodefaults", "-no-user-config", "-no-reboot", "-display", "none", "-nic", "none",
 		"-accel", "tcg", "-icount", "shift=0,sleep=off", "-rtc", "clock=vm",
-		"-cpu", "qemu64,+rdrand", "-m", fmt.Sprint(memory),
-		"-kernel", k.Image, "-initrd", "/dev/fd/3", "-append", strings.Join(kernelOptions, " "),
-		"-serial", "file:/dev/fd/4",
-		"-serial", "file:/dev/stdout",
-	}
+		"-m", fmt.Sprint(cmp.Or(job.MemoryMB, k.Arch.MemoryMB())),
+		"-kernel", k.Image, "-initrd", "/dev/fd/3", "-append", strings.Join(options, " "),
+		"-serial", "file:/dev/fd/4", "-chardev", "file,id=port,path=/dev/stdout",
+	}, b.qemuArgs...)
 }
 
 func orDiscard(w io.Writer) io.Writer {

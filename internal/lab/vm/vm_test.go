@@ -60,6 +60,17 @@ func fakeKernel(t *testing.T, modinfo map[string]string) Kernel {
 	return k
 }
 
+// fakePrograms puts scripts first on PATH, and gives the test an empty cache.
+func fakePrograms(t *testing.T, scripts map[string]string) {
+	t.Helper()
+	bin := t.TempDir()
+	t.Setenv("XDG_CACHE_HOME", t.TempDir())
+	t.Setenv("PATH", bin+":"+os.Getenv("PATH"))
+	for name, script := range scripts {
+		put(t, filepath.Join(bin, name), []byte("#!/bin/sh\n"+script))
+	}
+}
+
 func TestFramesCarryOutputAndStatus(t *testing.T) {
 	var port, stdout, stderr bytes.Buffer
 	f := &framer{port: &port}
@@ -158,7 +169,7 @@ func TestRunReportsHowTheGuestEnded(t *testing.T) {
 
 	t.Setenv("PATH", bin+":"+search)
 	run := func(script string) error {
-		put(t, filepath.Join(bin, qemuProgram), []byte("#!/bin/sh\n"+script))
+		put(t, filepath.Join(bin, boards[AMD64].qemu), []byte("#!/bin/sh\n"+script))
 		return Run(t.Context(), k, job)
 	}
 	must(t, run(`printf '\003\000\001\000'; exec sleep 60`))
@@ -172,10 +183,7 @@ func TestRunReportsHowTheGuestEnded(t *testing.T) {
 
 // TestFindFetchesTheNewestKernelOnce puts scripts in the place of apt and dpkg.
 func TestFindFetchesTheNewestKernelOnce(t *testing.T) {
-	bin := t.TempDir()
-	t.Setenv("XDG_CACHE_HOME", t.TempDir())
-	t.Setenv("PATH", bin+":"+os.Getenv("PATH"))
-	for name, script := range map[string]string{
+	fakePrograms(t, map[string]string{
 		"apt-get": `case "$*" in
 			indextargets*) echo http://mirror.example/debian/ ;;
 			-c*update*) grep -q 'http://mirror.example/debian/ stable-backports' sources.list ;;
@@ -186,9 +194,7 @@ func TestFindFetchesTheNewestKernelOnce(t *testing.T) {
 			linux-image-9) printf 'Depends: %s\n' kmod linux-binary-9 linux-modules-9 ;;
 			*) exit 100 ;; esac`,
 		"dpkg-deb": `mkdir -p "$3/usr/lib/modules/9" && : >"$3/usr/lib/modules/9/vmlinuz"`,
-	} {
-		put(t, filepath.Join(bin, name), []byte("#!/bin/sh\n"+script))
-	}
+	})
 	var progress strings.Builder
 	for range 2 {
 		k, err := Find(t.Context(), "newest", &progress)
@@ -202,4 +208,53 @@ func TestFindFetchesTheNewestKernelOnce(t *testing.T) {
 	}
 	_, err := Find(t.Context(), "latest", io.Discard)
 	wantError(t, err, `"latest" is not stable, newest or an image`)
+}
+
+// TestFindFetchesARMsKernelFromTheMachinesSuites puts scripts in the place of apt and dpkg.
+func TestFindFetchesARMsKernelFromTheMachinesSuites(t *testing.T) {
+	fakePrograms(t, map[string]string{
+		"apt-get": `case "$*" in
+			indextargets*) printf 'http://mirror.example/ %s\n' old old-security old ;;
+			-c*update*) [ "$(grep -c 'arch=armhf.* http://mirror.example/ old' sources.list)" = 2 ] && grep -q 'Architecture "armhf"' apt.conf ;;
+			-c*download\ linux-image-9-armmp) : >kernel.deb ;;
+			*) exit 1 ;; esac`,
+		"apt-cache": `[ "$4" != linux-image-6.12-armmp ] || echo 'Depends: linux-image-9-armmp'`,
+		"dpkg-deb":  `mkdir -p "$3/boot" "$3/lib/modules/9" && : >"$3/boot/vmlinuz-9"`,
+	})
+	k, err := Find(t.Context(), "arm", io.Discard)
+	must(t, err)
+	if k.Release != "9" || k.Arch != ARM {
+		t.Errorf("got %+v", k)
+	}
+}
+
+// TestFindBuildsMIPSKernelOnlyAsConfigured puts scripts in the place of the build's tools.
+func TestFindBuildsMIPSKernelOnlyAsConfigured(t *testing.T) {
+	fakePrograms(t, map[string]string{
+		"apt-get": "", crossPrefix + "gcc": "", "gcc": "", "flex": "", "bison": "", "bc": "", "xz": "",
+		"tar": "mkdir " + sourcePackage,
+		"make": `case "$*" in
+			*allnoconfig) grep -v "^$DROPPED=" all.config >.config ;;
+			*vmlinux) touch vmlinux modules.builtin ;;
+			*kernelrelease) echo 9 ;; esac`,
+	})
+	t.Setenv("DROPPED", "CONFIG_BPF_JIT")
+	_, err := Find(t.Context(), "mips", io.Discard)
+	wantError(t, err, "does not take CONFIG_BPF_JIT=y")
+
+	t.Setenv("DROPPED", "nothing")
+	k, err := Find(t.Context(), "mips", io.Discard)
+	must(t, err)
+	if k.Release != "9" || k.Arch != MIPS {
+		t.Errorf("got %+v", k)
+	}
+}
+
+func TestRunRefusesWhatARouterCannotRun(t *testing.T) {
+	fakePrograms(t, map[string]string{boards[MIPS].qemu: ""})
+	k, job := fakeKernel(t, nil), Job{Args: []string{Self}, Timeout: time.Minute}
+	k.Arch = MIPS
+	wantError(t, Run(t.Context(), k, job), "not built for the guest's processor, mips")
+	job.MemoryMB = 512
+	wantError(t, Run(t.Context(), k, job), "can use 256 MiB of memory, not 512")
 }
