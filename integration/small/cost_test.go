@@ -30,6 +30,8 @@ const (
 	// nearlyFull is the load from which packets wait for the processor, and are
 	// then handled in batches that cost less.
 	nearlyFull = 0.9
+	// counted is short, since the count is exact and a second can take the host twenty.
+	counted = 2 * time.Second
 )
 
 // work is what the whole guest did in a second, on average.
@@ -52,8 +54,9 @@ func TestCost(t *testing.T) {
 			}
 		}
 		var rows []row
-		for _, dataplane := range dataplanes {
-			for _, s := range []setup{{dataplane, false}, {dataplane, true}} {
+		for _, auto := range []bool{false, true} {
+			for _, dataplane := range dataplanes {
+				s := setup{dataplane, auto}
 				t.Run(s.String(), func(t *testing.T) {
 					h := newHome(t, *costMbit*1e6, 1)
 					h.startDaemon(t, s, "")
@@ -71,9 +74,10 @@ func TestCost(t *testing.T) {
 func measure(t *testing.T, h *home) work {
 	h.startTraffic(t)
 	began, idle, packets := time.Now(), idleTime(t), crossed(t, h.Router.WAN())
-	s := h.watch(t)
+	s := h.watch(t, counted)
 	elapsed, idle, packets := time.Since(began), idleTime(t)-idle, crossed(t, h.Router.WAN())-packets
 	load := 1 - idle.Seconds()/elapsed.Seconds()
+	t.Logf("%.0f packets a second keep the guest %.1f%% busy", float64(packets)/elapsed.Seconds(), 100*load)
 	if load > nearlyFull {
 		t.Errorf("the guest's processor is %.0f%% busy: lower -mbit", 100*load)
 	}

@@ -10,6 +10,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/prometheus/procfs"
+
 	"acns/internal/lab/capacity"
 	"acns/internal/lab/daemon"
 	"acns/internal/lab/network"
@@ -23,8 +25,8 @@ import (
 const (
 	rtt       = 30 * time.Millisecond
 	downloads = 3
-	// settling and watched are the two parts of a run.
-	settling, watched = 5 * time.Second, 5 * time.Second
+	// Downloads settle within two seconds, and within five if acnsd must find the rate.
+	settling, finding = 2 * time.Second, 5 * time.Second
 	// fixedShare is the part of a link's rate that `acnsd init` tells users to give.
 	fixedShare = 0.95
 )
@@ -81,14 +83,24 @@ func (h *home) startDaemon(t *testing.T, s setup, more string) {
 	draft, err := h.Router.Run(exec.CommandContext(t.Context(), binary, args...))
 	must(t, err)
 	h.setup = s
+	began, spare := time.Now(), availableMB(t)
 	h.acnsd, err = daemon.Start(t.Context(), h.Router.Namespace, binary, draft+"dataplane: "+s.dataplane+"\n"+more)
 	must(t, err)
+	t.Logf("acnsd started in %.1f s; of %.0f MB that were available, %.0f are left", time.Since(began).Seconds(), spare, availableMB(t))
 	t.Cleanup(func() {
 		if t.Failed() {
 			t.Log(h.acnsd.Log())
 		}
 		must(t, h.acnsd.Close())
 	})
+}
+
+func availableMB(t *testing.T) float64 {
+	fs, err := procfs.NewDefaultFS()
+	must(t, err)
+	memory, err := fs.Meminfo()
+	must(t, err)
+	return float64(*memory.MemAvailableBytes) / 1e6
 }
 
 func (h *home) control() control.Client { return control.Client{Path: h.acnsd.Control} }
@@ -106,7 +118,11 @@ func (h *home) startTraffic(t *testing.T) {
 	h.call, err = traffic.StartUDP(t.Context(), traffic.UDP{Ends: ends, Size: 200, Interval: 20 * time.Millisecond})
 	must(t, err)
 	t.Cleanup(h.call.Close)
-	time.Sleep(settling)
+	if h.setup.auto {
+		time.Sleep(finding)
+	} else {
+		time.Sleep(settling)
+	}
 }
 
 // service is what the home's users got.
@@ -115,7 +131,7 @@ type service struct {
 	callDelay time.Duration // the 95th percentile, beyond the path's own
 }
 
-func (h *home) watch(t *testing.T) service {
+func (h *home) watch(t *testing.T, d time.Duration) service {
 	received := func() (bytes int64) {
 		for _, transfer := range h.transfers {
 			bytes += transfer.Received()
@@ -123,7 +139,7 @@ func (h *home) watch(t *testing.T) service {
 		return bytes
 	}
 	began, before := time.Now(), received()
-	time.Sleep(watched)
+	time.Sleep(d)
 	use := float64(received()-before) * 8 / time.Since(began).Seconds() / (h.downBPS * 1448 / 1514)
 	arrivals := h.call.Arrivals(began)
 	if len(arrivals) == 0 {

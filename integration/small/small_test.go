@@ -79,7 +79,7 @@ func TestASmallRouter(t *testing.T) {
 				must(t, os.WriteFile("/proc/sys/net/netfilter/nf_conntrack_max", []byte("16384"), 0))
 				h.startDaemon(t, setup{dataplane: dataplane, auto: true}, "web: 127.0.0.1:8080")
 				h.startTraffic(t)
-				h.wantGoverned(t, h.watch(t))
+				h.wantGoverned(t, h.watch(t, 5*time.Second))
 				wantLittleMemory(t, h.Path, h.acnsd, h.control())
 			})
 		})

@@ -52,8 +52,14 @@ var boards = [...]board{
 	},
 	MIPS: {
 		name: "mips", machine: elf.EM_MIPS, goEnv: []string{"GOMIPS=softfloat"}, qemu: "qemu-system-mips", debian: "qemu-system-mips",
-		qemuArgs: []string{"-M", "malta", "-cpu", "24Kc", "-serial", "chardev:port"},
-		console:  "ttyS0", port: "ttyS1",
+		qemuArgs: []string{
+			"-M", "malta", "-cpu", "24Kc", "-serial", "chardev:port",
+			// QEMU 7.2 rearms the processor's timer before it raises the interrupt. If no
+			// other timer is due sooner, an idle guest's clock then skips ahead for good.
+			// A filter on a hub that leads nowhere has a timer, due every second.
+			"-netdev", "hubport,id=hub,hubid=0", "-object", "filter-buffer,id=timer,netdev=hub,interval=1000000",
+		},
+		console: "ttyS0", port: "ttyS1",
 		mostMemoryMB: 256,
 	},
 }

@@ -23,9 +23,18 @@ const (
 //go:embed mips.config
 var mipsConfig string
 
+// Malta's kernel finds its timer's rate by polling the real-time clock for up to two
+// seconds, which are two billion instructions for QEMU. The build has it time a loop
+// instead: five million turns of two instructions take a hundredth of a second.
+const (
+	timerSource = "arch/mips/mti-malta/malta-time.c"
+	slowTiming  = "\testimate_frequencies();\n"
+	quickTiming = "\tfreq = read_c0_count();\n\t__delay(5000000);\n\tmips_hpt_frequency = (read_c0_count() - freq) * 100;\n"
+)
+
 // mipsFolder changes with the configuration, so that a new one is built.
 func mipsFolder() string {
-	return fmt.Sprintf("kernel-mips-%.4x", sha256.Sum256([]byte(mipsConfig)))
+	return fmt.Sprintf("kernel-mips-%.4x", sha256.Sum256([]byte(mipsConfig+quickTiming)))
 }
 
 // buildMIPS compiles a kernel in work, and lays it out under root as a package would.
@@ -60,6 +69,9 @@ func buildMIPS(ctx context.Context, work, root string, progress io.Writer) error
 	if lost := lostOptions(mipsConfig, string(config)); len(lost) > 0 {
 		return fmt.Errorf("%s does not take %s", sourcePackage, strings.Join(lost, ", "))
 	}
+	if err := quickenBoot(filepath.Join(source, timerSource)); err != nil {
+		return err
+	}
 	if _, err := run("vmlinux"); err != nil {
 		return err
 	}
@@ -72,6 +84,18 @@ func buildMIPS(ctx context.Context, work, root string, progress io.Writer) error
 		os.MkdirAll(dir, 0o750),
 		os.Rename(filepath.Join(source, "vmlinux"), filepath.Join(dir, "vmlinuz")),
 		os.Rename(filepath.Join(source, "modules.builtin"), filepath.Join(dir, "modules.builtin")))
+}
+
+func quickenBoot(file string) error {
+	text, err := os.ReadFile(file)
+	if err != nil {
+		return err
+	}
+	before, after, ok := strings.Cut(string(text), slowTiming)
+	if !ok {
+		return fmt.Errorf("%s of %s no longer calls %s", timerSource, sourcePackage, strings.TrimSpace(slowTiming))
+	}
+	return os.WriteFile(file, []byte("#include <linux/delay.h>\n"+before+quickTiming+after), 0o600)
 }
 
 // lostOptions returns the wanted options that a configuration lacks. Kconfig

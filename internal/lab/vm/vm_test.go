@@ -3,6 +3,7 @@ package vm
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"os/exec"
@@ -232,10 +233,10 @@ func TestFindFetchesARMsKernelFromTheMachinesSuites(t *testing.T) {
 func TestFindBuildsMIPSKernelOnlyAsConfigured(t *testing.T) {
 	fakePrograms(t, map[string]string{
 		"apt-get": "", crossPrefix + "gcc": "", "gcc": "", "flex": "", "bison": "", "bc": "", "xz": "",
-		"tar": "mkdir " + sourcePackage,
+		"tar": fmt.Sprintf("printf '%s' | install -D /dev/stdin %s/%s", slowTiming, sourcePackage, timerSource),
 		"make": `case "$*" in
 			*allnoconfig) grep -v "^$DROPPED=" all.config >.config ;;
-			*vmlinux) touch vmlinux modules.builtin ;;
+			*vmlinux) grep -q __delay arch/mips/*/*.c && touch vmlinux modules.builtin ;;
 			*kernelrelease) echo 9 ;; esac`,
 	})
 	t.Setenv("DROPPED", "CONFIG_BPF_JIT")
