@@ -27,6 +27,9 @@ const (
 	downloads = 3
 	// Downloads settle within two seconds, and within five if acnsd must find the rate.
 	settling, finding = 2 * time.Second, 5 * time.Second
+	// batch spares the guest most of the receivers' wake-ups, and blurs the bytes
+	// that they count in a run by 2% at most.
+	batch = 32 << 10
 	// fixedShare is the part of a link's rate that `acnsd init` tells users to give.
 	fixedShare = 0.95
 )
@@ -109,7 +112,7 @@ func (h *home) control() control.Client { return control.Client{Path: h.acnsd.Co
 func (h *home) startTraffic(t *testing.T) {
 	ends := traffic.Ends{Client: h.Client, Server: h.Server, Download: true}
 	for range downloads {
-		transfer, err := traffic.StartTCP(t.Context(), traffic.TCP{Ends: ends, Congestion: "cubic"})
+		transfer, err := traffic.StartTCP(t.Context(), traffic.TCP{Ends: ends, Congestion: "cubic", Batch: batch})
 		must(t, err)
 		t.Cleanup(func() { must(t, transfer.Close()) })
 		h.transfers = append(h.transfers, transfer)
