@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"runtime"
 	"slices"
+	"strings"
 )
 
 // Arch is a guest's processor. The zero Arch is the host's.
@@ -86,6 +87,17 @@ func (a Arch) Check() error {
 // Compile runs `go build` or `go test` in dir, for static binaries without
 // debugging data that a guest with this processor can run.
 func (a Arch) Compile(ctx context.Context, dir, verb string, args ...string) error {
+	if a == MIPS {
+		root, err := checkout(ctx)
+		if err != nil {
+			return err
+		}
+		overlay, err := output(ctx, root, "scripts/mips-overlay", a.String())
+		if err != nil {
+			return err
+		}
+		args = append([]string{"-overlay", strings.TrimSpace(overlay)}, args...)
+	}
 	_, err := output(ctx, dir, slices.Concat(
 		[]string{"env", "CGO_ENABLED=0", "GOARCH=" + a.String()}, boards[a].goEnv, []string{"go", verb, "-ldflags=-s -w"}, args)...)
 	return err
