@@ -6,7 +6,7 @@ import (
 	"syscall"
 	"time"
 
-	"acns/internal/router/repeat"
+	"acns/internal/lab/repeat"
 )
 
 // restartRouters stops each acnsd and starts it again, as an upgrade does.

@@ -76,7 +76,7 @@ func TestOnlyMonotonicTimeIsUsed(t *testing.T) {
 		"Unix", "UnixMilli", "UnixMicro", "UnixNano", "Date", "AddDate", "Clock", "UTC", "Local", "In", "Round", "Truncate",
 		"ModTime", "Gettimeofday", "CLOCK_REALTIME", "CLOCK_REALTIME_COARSE", "CLOCK_TAI",
 	}
-	for _, dir := range []string{".", "conditioner", "loop", "share", "capacity", "probe", "repeat", "../sys/wake", "../sys/nlsock", "qdisc", "ruleset", "dataplane/writer", "dataplane/nfqueue/nft", "dataplane/nfqueue", "dataplane/engine", "dataplane/ebpf", "../../flowtable", "../../marker"} {
+	for _, dir := range []string{".", "conditioner", "loop", "share", "capacity", "probe", "../sys/wake", "../sys/nlsock", "qdisc", "ruleset", "dataplane/writer", "dataplane/nfqueue/nft", "dataplane/nfqueue", "dataplane/engine", "dataplane/ebpf", "../../flowtable", "../../marker"} {
 		for _, path := range sources(t, dir+"/*.go") {
 			if path == "probe/wallclock.go" {
 				continue

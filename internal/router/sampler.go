@@ -48,9 +48,10 @@ type observation struct {
 
 // set copies another, and shares no memory with it.
 func (o *observation) set(from *observation) {
-	own := append(o.Own[:0], from.Own...)
+	own := o.Own[:0]
 	*o = *from
 	o.Own = own
+	o.Own = append(o.Own, from.Own...)
 }
 
 func (o *observation) busySince(last *observation) bool {

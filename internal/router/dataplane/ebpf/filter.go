@@ -14,9 +14,9 @@ import (
 	"acns/internal/router/conditioner"
 	"acns/internal/router/dataplane"
 	"acns/internal/router/dataplane/engine"
-	"acns/internal/router/repeat"
 	"acns/internal/sys/shortage"
 	"acns/internal/sys/tcx"
+	"acns/internal/sys/wake"
 )
 
 // filter is the dataplane.Governor of one bottleneck: a program on its device.
@@ -29,9 +29,10 @@ type filter struct {
 	settings settings
 	program  *bpfObjects
 	attached tcx.Attachment
+	batch    batch
 
-	census       census
-	stopSweeping func()
+	census  census
+	sweeper *wake.Alarm // nil in tests that sweep by themselves
 }
 
 // clock tells the time that the program sees.
@@ -47,8 +48,10 @@ func start(cfg config.Router, b config.Bottleneck) (dataplane.Governor, error) {
 	if err != nil {
 		return nil, err
 	}
-	// If a sweep fails the table fills, which FlowsRefused then shows.
-	f.stopSweeping = repeat.Every(sweepInterval, func() { _ = f.sweep() })
+	if f.sweeper, err = wake.NewAlarm(f.sweepIfDue); err != nil {
+		return nil, errors.Join(err, f.Close())
+	}
+	f.sweeper.Repeat(sweepInterval)
 	return f, nil
 }
 
@@ -57,7 +60,7 @@ func open(cfg config.Router, b config.Bottleneck, c clock) (*filter, error) {
 	if err != nil {
 		return nil, explain(err)
 	}
-	f := &filter{clock: c, channel: d, stopSweeping: func() {}}
+	f := &filter{clock: c, channel: d}
 	if err := f.Configure(cfg, b); err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
@@ -153,10 +156,13 @@ func (f *filter) Observe(read func() dataplane.Reading) {
 
 // Close implements dataplane.Governor.
 func (f *filter) Close() error {
-	f.stopSweeping()
+	var err error
+	if f.sweeper != nil {
+		err = f.sweeper.Close()
+	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	err := f.attached.Detach()
+	err = errors.Join(err, f.attached.Detach())
 	if f.program != nil {
 		err = errors.Join(err, f.program.Close())
 	}

@@ -48,7 +48,7 @@ func (f *filter) Flows() []status.Flow {
 	now := f.clock.now()
 	var flows []status.Flow
 	// The walk fails only after Close, when there are no flows.
-	_ = walk(f.program.Flows, func(k *flowKey, e *bpfEntry) {
+	_ = f.walk(f.program.Flows, func(k *flowKey, e *bpfEntry) {
 		if e.Packets == 0 || e.expired(now) {
 			return
 		}

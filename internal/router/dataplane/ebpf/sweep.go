@@ -13,7 +13,10 @@ import (
 
 const (
 	sweepInterval = time.Second
-	// batchSize is small because each walk leaves its buffers as garbage.
+	// A walk visits every bucket, which takes 9 ms of a small router for the default table. So
+	// one that is under 1/sparseDivisor full is swept only at every sparseEvery intervals.
+	sparseDivisor, sparseEvery = 16, 5
+	// batchSize keeps the buffers of a walk to 50 kB.
 	batchSize = 256
 )
 
@@ -24,6 +27,13 @@ type census struct {
 	flows   int    // at the last count
 	net     uint64 // the program's additions less its evictions, at that time
 	evicted uint64 // by this side
+	skipped int    // sweeps in a row
+}
+
+// batch is the buffers of a walk.
+type batch struct {
+	keys   [batchSize]flowKey
+	values [batchSize]bpfEntry
 }
 
 func (c *census) resize(size uint32) {
@@ -52,10 +62,10 @@ func (f *filter) record(flows, evicted int) error {
 }
 
 // walk calls visit for each entry of a flow table that the program is using.
-// visit may delete the entry.
-func walk(m *ebpf.Map, visit func(*flowKey, *bpfEntry)) error {
+// visit may delete the entry. It needs f.mu.
+func (f *filter) walk(m *ebpf.Map, visit func(*flowKey, *bpfEntry)) error {
 	n := min(batchSize, m.MaxEntries())
-	keys, values := make([]flowKey, n), make([]bpfEntry, n)
+	keys, values := f.batch.keys[:n], f.batch.values[:n]
 	var cursor ebpf.MapBatchCursor
 	for done := false; !done; {
 		got, err := m.BatchLookup(&cursor, keys, values, nil)
@@ -79,6 +89,22 @@ func (e *bpfEntry) expired(now time.Duration) bool {
 	return e.Packets > 0 && e.silence(now) >= flowtable.IdleTimeout
 }
 
+// sweepIfDue is called in each sweepInterval. If a sweep fails the table fills, which
+// FlowsRefused then shows.
+func (f *filter) sweepIfDue() {
+	flows, c := f.Traffic().Flows, &f.census
+	c.mu.Lock()
+	c.skipped++
+	due := flows > c.size/sparseDivisor || flows > 0 && c.skipped >= sparseEvery
+	if due {
+		c.skipped = 0
+	}
+	c.mu.Unlock()
+	if due {
+		_ = f.sweep()
+	}
+}
+
 // sweep removes what has expired, and quiet entries from a table that is more
 // than seven eighths full.
 func (f *filter) sweep() error {
@@ -86,7 +112,7 @@ func (f *filter) sweep() error {
 	defer f.mu.Unlock()
 	m, now := f.program.Flows, f.clock.now()
 	var flows, proven, evicted int
-	err := walk(m, func(key *flowKey, e *bpfEntry) {
+	err := f.walk(m, func(key *flowKey, e *bpfEntry) {
 		if e.expired(now) && m.Delete(key) == nil {
 			return
 		}
@@ -102,7 +128,7 @@ func (f *filter) sweep() error {
 		return f.record(flows, 0)
 	}
 	// An established flow goes only if such flows alone crowd the table.
-	err = walk(m, func(key *flowKey, e *bpfEntry) {
+	err = f.walk(m, func(key *flowKey, e *bpfEntry) {
 		established := e.Packets >= flowtable.ProvenAfter
 		if e.Packets == 0 || e.silence(now) < flowtable.QuietAfter || established && proven <= crowded || m.Delete(key) != nil {
 			return
@@ -118,7 +144,7 @@ func (f *filter) sweep() error {
 func (f *filter) moveFlows(from, to *ebpf.Map) error {
 	flows, evicted := 0, 0
 	for _, established := range []bool{true, false} {
-		err := walk(from, func(key *flowKey, e *bpfEntry) {
+		err := f.walk(from, func(key *flowKey, e *bpfEntry) {
 			switch {
 			case established != (e.Packets >= flowtable.ProvenAfter):
 			case to.Put(key, e) == nil:

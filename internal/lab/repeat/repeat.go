@@ -1,4 +1,4 @@
-// Package repeat runs the router's periodic work.
+// Package repeat runs the lab's periodic work.
 package repeat
 
 import (
