@@ -52,6 +52,7 @@ type Gauge struct {
 	longest    time.Duration // of the round trips
 	oddClock   bool
 	pinged     bool
+	handshaken bool // base is an upload's handshake
 }
 
 // recent is a gauge's last few samples. A base falls only to the highest of them,
@@ -73,7 +74,7 @@ func (r *recent) add(sample time.Duration) time.Duration {
 // NewGauge returns a Gauge for the direction that e estimates. handshake is a round
 // trip that was just measured, or zero.
 func (e *Estimator) NewGauge(handshake time.Duration) *Gauge {
-	return &Gauge{download: e.download, epoch: e.drain.epoch, base: handshake, guess: min(handshake/2, e.Delay())}
+	return &Gauge{download: e.download, epoch: e.drain.epoch, base: handshake, guess: min(handshake/2, e.Delay()), handshaken: handshake > 0 && !e.download}
 }
 
 // NewPingGauge is NewGauge for a host that is pinged. least is its least round trip so far, or zero.
@@ -96,6 +97,11 @@ func (e *Estimator) Measure(g *Gauge, now, rtt time.Duration, tsval Timestamp) S
 	}
 	if g.epoch != e.drain.epoch {
 		g.epoch, rise = e.drain.epoch, min(max(g.delay, 0), e.drain.leftover)
+	}
+	// An upload's full packet takes longer to cross the link than its handshake did. On a slow one
+	// that alone would pass for a queue, under which the estimate follows every dip.
+	if g.handshaken && e.capacity > 0 {
+		g.handshaken, rise = false, max(rise, e.packets(1))
 	}
 	g.base, g.oneWayBase = g.base+rise, g.oneWayBase+rise
 	// The other far ends may have a queue of their own. It goes once they share the rate
