@@ -186,7 +186,7 @@ func sendWithPriority(t *testing.T, ns *network.Namespace, to netip.AddrPort, pr
 func TestRouterRulesetIsTheSameAfterAHundredRepairs(t *testing.T) {
 	t.Parallel()
 	ns, _, link := loneWAN(t)
-	spec := nft.Spec{Marks: 0x30, Writes: writer.Everything, Taps: []nft.Tap{
+	spec := nft.Spec{Marks: 0x30, Writes: writer.Everything, Waivers: true, Taps: []nft.Tap{
 		{Interface: link.Name, Bridged: true, FirstQueue: 10, Queues: 2}, {Interface: link.Name, Ingress: true, FirstQueue: 12, Queues: 2},
 	}}
 	var table nft.Table

@@ -200,6 +200,31 @@ func TestWaiversLeaveTheUsersMarksAlone(t *testing.T) {
 	}
 }
 
+// netfilter joins fragments, so the loop and the law know their flow by different keys.
+func TestAFloodOfFragmentsIsStillJudged(t *testing.T) {
+	timed.Mark(t)
+	r := waiverRig(t)
+	r.start(rigShaped + "    express: false\n")
+	r.load(upload(r.path))
+	r.goesPast("before the flood")
+	startUDP(r, traffic.UDP{Ends: upload(r.path), Size: 2800, Interval: 2600 * time.Microsecond})
+	eventually(r, 10*time.Second, "the law holds the flood", func() bool {
+		dropped := r.status().Bottlenecks[0].Dropped
+		return goodputOver(r.bulk, time.Second) > 3 && r.status().Bottlenecks[0].Dropped > dropped+50
+	})
+}
+
+func TestAWatchdogThatWaitsInVainIsReset(t *testing.T) {
+	timed.Mark(t)
+	r := waiverRig(t)
+	r.start(rigShaped)
+	time.Sleep(5500 * time.Millisecond) // its own checks are seconds apart by then
+	r.nft("add element inet acns asked { 0 }")
+	eventually(r, 3*time.Second, "packets are queued again", func() bool {
+		return !strings.Contains(feedTool(r, r.path.Router.Namespace, "nft list set inet acns asked"), "elements")
+	})
+}
+
 // Without a lane of its own, only the law's drops hold a flood.
 func TestAFlowThatNeedsVerdictsLosesItsWaiver(t *testing.T) {
 	timed.Mark(t)

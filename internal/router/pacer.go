@@ -13,9 +13,13 @@ import (
 	"acns/internal/sys/wake"
 )
 
-// overdueAfter is how late a turn may be before another goroutine takes it. Windows that
-// stand still for that long do no harm.
-const overdueAfter = 100 * time.Millisecond
+const (
+	// overdueAfter is how late a turn may be before another goroutine takes it. Windows that
+	// stand still for that long do no harm.
+	overdueAfter = 100 * time.Millisecond
+	// That one then comes reliefLag after each turn is due, so that the first can take over again.
+	reliefLag = time.Millisecond
+)
 
 // pacer takes a loop's turns when they are due. One wake-up reads the queues, turns the
 // loop and carries its orders out.
@@ -43,7 +47,7 @@ func startPacer(l *loop.Loop, c *conditioner.Conditioner, prober *probe.Prober) 
 		return nil, err
 	}
 	p.parts = append(p.parts, p.alarm)
-	if p.relief, err = wake.NewAlarm(func() { p.relief.Set(p.turn()) }); err != nil {
+	if p.relief, err = wake.NewAlarm(func() { p.relief.Set(p.turn() + reliefLag) }); err != nil {
 		return nil, errors.Join(err, p.stop())
 	}
 	p.parts = append(p.parts, p.relief)

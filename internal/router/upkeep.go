@@ -155,6 +155,9 @@ func (d *Daemon) tend() {
 			d.upkeep.notice()
 		}
 	}
+	if !d.closed && d.dataplane.Stalled() {
+		d.upkeep.notice()
+	}
 	for _, c := range d.controls {
 		c.save()
 	}

@@ -162,8 +162,7 @@ func (p *port) start(cfg config.Router) {
 func (p *port) read() {
 	p.sample, p.sampledAt = p.shaper.sample(), epoch+p.clock.now
 	r := p.orders.Reading(&p.sample)
-	r.Waives = r.Waives && p.waivers != nil
-	p.engine.AllowWaivers(r.Waives)
+	r.Waives = p.engine.AllowWaivers(p.sampledAt, r.Waives && p.waivers != nil)
 	p.backlog.Correct(r, p.sampledAt, p.sampledAt, p.backlog.Judged)
 }
 

@@ -13,7 +13,7 @@ import (
 )
 
 // StaleAfter is how long a Reading may be carried forward. Past it, every
-// packet passes. A queue that packets use is read several times within it.
+// packet passes. A queue with a busy flow is read several times within it.
 const StaleAfter = 200 * time.Millisecond
 
 // LargestDecay makes the largest packet fade from the estimate of a backlog
@@ -40,6 +40,9 @@ type Dataplane interface {
 	// Sync completes the calls of Attach since the last one. It is called after any
 	// change to the machine, and reports whether it had to mend something.
 	Sync() (repaired bool, err error)
+	// Stalled reports whether packets may be passing unseen until Sync has been called
+	// twice. It is cheap, and is called once a second.
+	Stalled() bool
 	// Writer names the way in which commands are written. A warning says that
 	// there is none, and what to do. It may be called from any goroutine.
 	Writer() (name, warning string)

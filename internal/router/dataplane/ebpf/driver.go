@@ -58,5 +58,6 @@ func (plane) Govern(cfg config.Router, b config.Bottleneck) (dataplane.Governor,
 
 func (plane) Writer() (name, warning string)   { return writer.BPF, "" }
 func (plane) Sync() (repaired bool, err error) { return false, nil }
+func (plane) Stalled() bool                    { return false }
 func (plane) Bypass() error                    { return nil }
 func (plane) Close() error                     { return nil }

@@ -150,7 +150,7 @@ func (e *Engine) Order(key flowtable.Key, o dataplane.Order) {
 		delete(e.orders, key)
 	}
 	if o.Judged {
-		e.waivers.revoke(key)
+		e.judge(key)
 	}
 }
 

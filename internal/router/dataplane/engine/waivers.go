@@ -28,6 +28,8 @@ const (
 	// Silent flows lose their waivers together, since each change of the ruleset makes
 	// the programs that are reading it start over.
 	expireEvery = flowtable.IdleTimeout / 3
+	// A stray order comes again each second, and strayLife outlasts that.
+	strayLife = 2 * time.Second
 )
 
 // Count is what has gone past the engine: packets, and their bytes from the IP header on.
@@ -57,6 +59,7 @@ type waiver struct {
 	countedAt, sentAt time.Duration
 	rate              marker.Rate
 	measured          bool // rate is
+	missed            bool // by the latest count, which may skip one by chance
 }
 
 type waivers struct {
@@ -66,6 +69,8 @@ type waivers struct {
 	revoked    []flowtable.Key
 	revokedAll bool
 	expireAt   time.Duration
+	// readAt is the time of the latest reading, and strayAt that of one before a stray order.
+	readAt, strayAt time.Duration
 }
 
 // observe follows a packet that has been decided.
@@ -91,16 +96,27 @@ func (ws *waivers) revoke(key flowtable.Key) {
 	}
 }
 
-// AllowWaivers takes a Reading's Waives.
-func (e *Engine) AllowWaivers(allowed bool) {
+// judge follows an order with Judged. It is stray if it names no flow of the engine's, as for
+// fragments that netfilter has joined, or where NAT cannot be looked up. Any flow may be meant then.
+func (e *Engine) judge(key flowtable.Key) {
+	if ws := &e.waivers; e.flows.Lookup(ws.readAt, &key) == nil {
+		ws.strayAt = ws.readAt
+	}
+	e.waivers.revoke(key)
+}
+
+// AllowWaivers takes a Reading's Waives, and returns whether flows may have waivers.
+func (e *Engine) AllowWaivers(now time.Duration, wanted bool) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	ws := &e.waivers
+	allowed := wanted && (ws.strayAt == 0 || now-ws.strayAt > strayLife)
 	if ws.allowed && !allowed {
 		clear(ws.held)
 		ws.revoked, ws.revokedAll = ws.revoked[:0], true
 	}
-	ws.allowed = allowed
+	ws.allowed, ws.readAt = allowed, now
+	return allowed
 }
 
 // Waivable reports whether a flow may have a waiver, after its latest packet was decided.
@@ -181,7 +197,7 @@ func (e *Engine) CountWaiver(now time.Duration, key *flowtable.Key, count Count)
 		}
 		w.sentAt = now
 	}
-	w.count, w.countedAt = count, max(now, w.countedAt)
+	w.count, w.countedAt, w.missed = count, max(now, w.countedAt), false
 	if ws.held[*key] = w; !ws.allowed || e.orders[*key].Judged {
 		ws.revoke(*key)
 	}
@@ -197,9 +213,13 @@ func (e *Engine) EndCount(now time.Duration) {
 		ws.expireAt = now + expireEvery
 	}
 	for key, w := range ws.held {
-		if w.countedAt < now {
+		switch {
+		case w.countedAt < now && w.missed:
 			delete(ws.held, key)
-		} else if expires && now-w.sentAt >= flowtable.IdleTimeout {
+		case w.countedAt < now:
+			w.missed = true
+			ws.held[key] = w
+		case expires && now-w.sentAt >= flowtable.IdleTimeout:
 			ws.revoke(key)
 		}
 	}

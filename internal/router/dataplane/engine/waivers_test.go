@@ -23,7 +23,7 @@ func plain(port uint16) *packet.Header {
 
 func waivingRig() *rig {
 	r := newRig(testConfig())
-	r.AllowWaivers(true)
+	r.AllowWaivers(r.now, true)
 	return r
 }
 
@@ -66,7 +66,7 @@ func TestWhichFlowsAreWaivable(t *testing.T) {
 		if got := r.Waivable(r.now, &c.packets[0].Key); got != c.want {
 			t.Errorf("%s: waivable is %v", name, got)
 		}
-		if r.AllowWaivers(false); r.Waivable(r.now, &c.packets[0].Key) {
+		if r.AllowWaivers(r.now, false); r.Waivable(r.now, &c.packets[0].Key) {
 			t.Errorf("%s: waivable, although none is allowed", name)
 		}
 	}
@@ -99,9 +99,23 @@ func TestAnOrderOrAReadingRevokes(t *testing.T) {
 	if keys, _ := r.Revoked(nil); !slices.Equal(keys, []flowtable.Key{judged}) {
 		t.Errorf("after a count, revoked %v", keys)
 	}
-	r.AllowWaivers(false)
+	r.AllowWaivers(r.now, false)
 	if _, all := r.Revoked(nil); !all {
 		t.Error("some waivers outlive a reading that allows none")
+	}
+}
+
+func TestAStrayOrderEndsAllWaiversForAWhile(t *testing.T) {
+	r := waivingRig()
+	fragments := r.waive(t, 1)
+	fragments.SrcPort, fragments.DstPort = 0, 0
+	r.Order(fragments, dataplane.Order{Share: 1, Judged: true})
+	allowed := r.AllowWaivers(r.now+time.Second, true)
+	if _, all := r.Revoked(nil); allowed || !all {
+		t.Errorf("allowed: %v, all revoked: %v", allowed, all)
+	}
+	if !r.AllowWaivers(r.now+2*strayLife, true) {
+		t.Error("waivers do not return")
 	}
 }
 
@@ -139,7 +153,7 @@ func TestBusyFlowsFindWaiversLeft(t *testing.T) {
 	cfg := testConfig()
 	cfg.MaxFlows = 2 * MaxWaivers
 	r := newRig(cfg)
-	r.AllowWaivers(true)
+	r.AllowWaivers(r.now, true)
 	for port := range uint16(MaxWaivers - dataplane.MaxOrders) {
 		r.waive(t, 1+port)
 	}

@@ -2,7 +2,6 @@ package nfqueue
 
 import (
 	"errors"
-	"fmt"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -50,11 +49,11 @@ type books struct {
 func (b *books) open(e *engine.Engine, queue uint16, log *slog.Logger) error {
 	counts, err := nft.OpenLedger(queue)
 	if err != nil {
-		return fmt.Errorf("open a netfilter netlink socket: %w", err)
+		return err
 	}
 	revocations, err := nft.OpenLedger(queue)
 	if err != nil {
-		return errors.Join(fmt.Errorf("open a netfilter netlink socket: %w", err), counts.Close())
+		return errors.Join(err, counts.Close())
 	}
 	b.engine, b.log, b.counts, b.due, b.stop = e, log, counts, make(chan struct{}, 1), make(chan struct{})
 	b.done.Go(func() { b.revoke(revocations) })
@@ -62,15 +61,16 @@ func (b *books) open(e *engine.Engine, queue uint16, log *slog.Logger) error {
 }
 
 // allow takes a Reading's Waives, and returns whether flows do get waivers.
-func (b *books) allow(wanted bool) bool {
+func (b *books) allow(now time.Duration, wanted bool) bool {
 	if b.engine == nil {
 		return false
 	}
-	if b.engine.AllowWaivers(wanted); wanted {
+	allowed := b.engine.AllowWaivers(now, wanted)
+	if allowed {
 		b.used.Store(true)
 	}
 	b.settle()
-	return wanted
+	return allowed
 }
 
 // settle has the kernel told of what the engine has revoked. It does not block.

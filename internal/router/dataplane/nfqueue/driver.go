@@ -104,7 +104,11 @@ func (d Driver) Start(cfg config.Router, log *slog.Logger) (dataplane.Dataplane,
 	if err != nil {
 		return nil, err
 	}
-	return &plane{shared: shared{log: log, marks: marks, waivers: keepsWaivers(), writes: w.At}, writer: w, forPorts: d.ForPorts}, nil
+	watch, err := nft.OpenLedger(cfg.QueueBase)
+	if err != nil {
+		return nil, errors.Join(err, w.Close())
+	}
+	return &plane{watch: watch, shared: shared{log: log, marks: marks, waivers: keepsWaivers(), writes: w.At}, writer: w, forPorts: d.ForPorts}, nil
 }
 
 // Clean implements dataplane.Driver.

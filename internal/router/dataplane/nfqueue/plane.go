@@ -34,6 +34,7 @@ type plane struct {
 	shared
 	writer        *writer.Writer
 	routed, ports nft.Table
+	watch         *nft.Ledger // for the tables as a whole
 	pools         []*pool
 	forPorts      dataplane.Driver
 	portsPlane    dataplane.Dataplane // started by forPorts, or nil
@@ -116,6 +117,15 @@ func (d *plane) Sync() (repaired bool, err error) {
 	return rewriting || rerouted || rebridged, errors.Join(writerErr, routedErr, portsErr)
 }
 
+// Stalled looks at the watchdogs, which wait in vain if the packet that they let in was dropped.
+func (d *plane) Stalled() bool {
+	if d.watch.Ports = false; d.watch.Asked() {
+		return true
+	}
+	d.watch.Ports = true
+	return slices.ContainsFunc(d.pools, func(p *pool) bool { return p.books.ports.Load() }) && d.watch.Asked()
+}
+
 func (d *plane) Writer() (name, warning string) {
 	if f := d.writer.Finding(); f.Level != status.OK {
 		warning = f.Text + "; " + f.Remedy
@@ -129,5 +139,5 @@ func (d *plane) Close() (err error) {
 	if d.portsPlane != nil {
 		err = d.portsPlane.Close()
 	}
-	return errors.Join(err, d.routed.Close(), d.ports.Close(), d.writer.Close())
+	return errors.Join(err, d.routed.Close(), d.ports.Close(), d.watch.Close(), d.writer.Close())
 }

@@ -108,7 +108,7 @@ func (p *pool) Observe(read func() dataplane.Reading) {
 	p.mu.Unlock()
 
 	r := read()
-	r.Waives = p.books.allow(r.Waives)
+	r.Waives = p.books.allow(start, r.Waives)
 
 	p.mu.Lock()
 	defer p.mu.Unlock()

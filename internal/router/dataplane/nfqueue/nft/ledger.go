@@ -3,6 +3,7 @@ package nft
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"net/netip"
 	"slices"
 
@@ -37,7 +38,7 @@ type Ledger struct {
 func OpenLedger(queue uint16) (*Ledger, error) {
 	socket, err := nlsock.Open(unix.NETLINK_NETFILTER)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("open a netfilter netlink socket: %w", err)
 	}
 	return &Ledger{socket: socket, counter: waiverCounter(queue), sets: [...]string{waiverSet(queue, false), waiverSet(queue, true)}}, nil
 }
@@ -88,6 +89,15 @@ func (l *Ledger) Each(take func(key flowtable.Key, c engine.Count)) error {
 		}
 	}
 	return nil
+}
+
+// Asked reports whether the table's watchdog is waiting for a verdict.
+func (l *Ledger) Asked() (asked bool) {
+	l.about(unix.NFT_MSG_GETSETELEM, unix.NLM_F_DUMP, askedSet)
+	_ = l.socket.Exchange(func(_ uint16, body []byte) { // one that cannot be read is for Ensure to mend
+		asked = asked || len(attributeOf(body, unix.NFTA_SET_ELEM_LIST_ELEMENTS)) > 0
+	})
+	return asked
 }
 
 // Revoke ends the waivers of some flows.

@@ -70,15 +70,27 @@ func (t Tap) waiverSets(table *nftables.Table) (sets []*nftables.Set) {
 	return sets
 }
 
+// version matches one version of IP in the way by which nft knows the addresses that follow.
+// It could not read back a key that it has printed as bare bytes.
+func (s Spec) version(ipv6 bool) rule {
+	family := byte(unix.NFPROTO_IPV4)
+	if s.Ports {
+		return ruleset.IP(ipv6)
+	} else if ipv6 {
+		family = unix.NFPROTO_IPV6
+	}
+	return rule{ruleset.Meta(expr.MetaKeyNFPROTO), ruleset.Compare(expr.CmpOpEq, family)}
+}
+
 // onFlow gives e the key of a packet's flow, in packets of one version of IP.
-func onFlow(ipv6 bool, e expr.Any) rule {
+func (s Spec) onFlow(ipv6 bool, e expr.Any) rule {
 	sourceAt, addressLen := uint32(12), uint32(ipv4Len)
 	if ipv6 {
 		sourceAt, addressLen = 8, ipv6Len
 	}
 	words := addressLen / registerLen
 	first := uint32(unix.NFT_REG32_00) // the same as reg
-	return append(ruleset.IP(ipv6),
+	return append(s.version(ipv6),
 		&expr.Payload{DestRegister: first, Base: expr.PayloadBaseNetworkHeader, Offset: sourceAt, Len: addressLen},
 		&expr.Payload{DestRegister: first + words, Base: expr.PayloadBaseNetworkHeader, Offset: sourceAt + addressLen, Len: addressLen},
 		&expr.Meta{Register: first + 2*words, Key: expr.MetaKeyL4PROTO},
@@ -96,13 +108,13 @@ func (t Tap) waiverChains(spec Spec) (chains []chain, gate []rule) {
 	var grant []rule
 	for _, ipv6 := range versions {
 		set := waiverSet(t.FirstQueue, ipv6)
-		end := append(onFlow(ipv6, &expr.Dynset{SrcRegKey: reg, SetName: set, Operation: dynsetDelete}), leave)
+		end := append(spec.onFlow(ipv6, &expr.Dynset{SrcRegKey: reg, SetName: set, Operation: dynsetDelete}), leave)
 		chains = append(chains, spec.inner(set, []rule{
 			slices.Concat(ruleset.Mark(mask, expr.CmpOpNeq, 0), end), slices.Concat(writer.HasCMT(ipv6), end), slices.Concat(handshake, end),
 			{&expr.Objref{Type: unix.NFT_OBJECT_COUNTER, Name: waiverCounter(t.FirstQueue)}, &expr.Verdict{Kind: expr.VerdictAccept}},
 		}))
-		gate = append(gate, append(onFlow(ipv6, &expr.Lookup{SourceRegister: reg, SetName: set}), jump(set)))
-		grant = append(grant, onFlow(ipv6, &expr.Dynset{SrcRegKey: reg, SetName: set, Operation: unix.NFT_DYNSET_OP_ADD}))
+		gate = append(gate, append(spec.onFlow(ipv6, &expr.Lookup{SourceRegister: reg, SetName: set}), jump(set)))
+		grant = append(grant, spec.onFlow(ipv6, &expr.Dynset{SrcRegKey: reg, SetName: set, Operation: unix.NFT_DYNSET_OP_ADD}))
 	}
 	plain := rule{ruleset.Meta(expr.MetaKeyMARK), ruleset.Bitwise(ruleset.Word(^mask), ruleset.Word(spec.Marks.Plain())), setMark()}
 	return append(chains, spec.inner(t.grantChain(), append(grant, plain))), gate
