@@ -19,7 +19,7 @@ import (
 )
 
 // The guest also runs both hosts and the modem, and must not be full.
-var costMbit = flag.Float64("mbit", 20, "the modem's rate in TestCost, in Mbit/s")
+var costMbit = flag.Float64("mbit", 15, "the modem's rate in TestCost, in Mbit/s")
 
 const (
 	// routerSpeed is the instructions a second of a core of 880 MHz, as in
@@ -129,5 +129,6 @@ func report(to io.Writer, plain work, forwarding float64, rows []row) error {
 	}
 	fmt.Fprintf(w, "Forwarding with NAT takes %.0f instructions a packet. The estimate is not a measurement: it is the rate\n", forwarding)
 	fmt.Fprintln(w, "at which that and the added work would fill one core, at one instruction a cycle and with no driver.")
+	fmt.Fprintln(w, "It takes all the added work to grow with the rate. Another -mbit shows how much does not.")
 	return w.Flush()
 }
