@@ -9,18 +9,19 @@ import (
 	"time"
 )
 
-func sleeps() int64 {
+func sleeps() int {
 	var usage syscall.Rusage
 	if err := syscall.Getrusage(syscall.RUSAGE_SELF, &usage); err != nil {
 		log.Fatal(err)
 	}
-	return int64(usage.Nvcsw)
+	return int(usage.Nvcsw)
 }
 
 func main() {
 	const span = 500 * time.Millisecond
 	atStart := sleeps()
 	for began := time.Now(); time.Since(began) < span; {
+		continue
 	}
 	afterWork := sleeps()
 	time.Sleep(span)
