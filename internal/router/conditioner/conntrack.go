@@ -4,23 +4,22 @@ import (
 	"encoding/binary"
 	"errors"
 	"net/netip"
-	"os"
 	"slices"
 	"time"
 
-	"github.com/mdlayher/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
 	"acns/flowtable"
+	"acns/internal/router/ruleset"
+	"acns/internal/sys/nlsock"
 )
 
 // conntrack asks the kernel what a connection's address is behind NAT, and what its
 // handshake said. It needs no BTF, and serves one goroutine at a time. The zero
 // conntrack is ready for use.
 type conntrack struct {
-	socket int
-	reply  []byte // nil until the socket is open
+	socket *nlsock.Socket // nil until the first question
 	// Each question makes a kernel that cannot answer run modprobe.
 	askFrom time.Time
 }
@@ -49,23 +48,20 @@ func (c *conntrack) lookUp(key flowtable.Key) (tracked, bool) {
 	if time.Now().Before(c.askFrom) {
 		return out, false
 	}
-	reply, err := c.get(arriving, key.Protocol)
-	if errors.Is(err, unix.EINVAL) || errors.Is(err, unix.EPROTONOSUPPORT) {
-		c.askFrom = time.Now().Add(askAgainAfter)
-	}
-	if err != nil {
-		return out, false
-	}
 	var tuples [2]tuple // the opener's, and the other end's
 	var tcp tcpInfo
-	ad, err := netlink.NewAttributeDecoder(reply.Data[nl.SizeofNfgenmsg:])
-	for err == nil && ad.Next() {
-		switch ad.Type() {
-		case nl.CTA_TUPLE_ORIG, nl.CTA_TUPLE_REPLY:
-			ad.Nested(tuples[ad.Type()-nl.CTA_TUPLE_ORIG].decode)
-		case nl.CTA_PROTOINFO:
-			ad.Nested(tcp.decode)
+	err := c.ask(arriving, key.Protocol, func(_ uint16, body []byte) {
+		for typ, value := range nlsock.Attributes(body[min(nl.SizeofNfgenmsg, len(body)):]) {
+			switch typ {
+			case nl.CTA_TUPLE_ORIG, nl.CTA_TUPLE_REPLY:
+				tuples[typ-nl.CTA_TUPLE_ORIG] = parseTuple(value)
+			case nl.CTA_PROTOINFO:
+				tcp.parse(nlsock.Attribute(value, nl.CTA_PROTOINFO_TCP))
+			}
 		}
+	})
+	if errors.Is(err, unix.EINVAL) || errors.Is(err, unix.EPROTONOSUPPORT) {
+		c.askFrom = time.Now().Add(askAgainAfter)
 	}
 	far := slices.Index(tuples[:], arriving)
 	if far < 0 || !tuples[far^1].source.IsValid() {
@@ -82,24 +78,17 @@ type tcpInfo struct {
 	scale, flags [2]uint8
 }
 
-func (t *tcpInfo) decode(ad *netlink.AttributeDecoder) error {
-	if !ad.Next() || ad.Type() != nl.CTA_PROTOINFO_TCP {
-		return nil
-	}
+func (t *tcpInfo) parse(attributes []byte) {
 	fields := [...]*uint8{
 		nl.CTA_PROTOINFO_TCP_STATE:           &t.state,
 		nl.CTA_PROTOINFO_TCP_WSCALE_ORIGINAL: &t.scale[0], nl.CTA_PROTOINFO_TCP_WSCALE_REPLY: &t.scale[1],
 		nl.CTA_PROTOINFO_TCP_FLAGS_ORIGINAL: &t.flags[0], nl.CTA_PROTOINFO_TCP_FLAGS_REPLY: &t.flags[1],
 	}
-	ad.Nested(func(ad *netlink.AttributeDecoder) error {
-		for ad.Next() {
-			if kind, value := int(ad.Type()), ad.Bytes(); kind < len(fields) && fields[kind] != nil && len(value) > 0 {
-				*fields[kind] = value[0]
-			}
+	for kind, value := range nlsock.Attributes(attributes) {
+		if int(kind) < len(fields) && fields[kind] != nil && len(value) > 0 {
+			*fields[kind] = value[0]
 		}
-		return nil
-	})
-	return nil
+	}
 }
 
 // terms returns what the handshake agreed on, if conntrack saw it. far is the end
@@ -116,103 +105,55 @@ func (t *tcpInfo) terms(far int) (_ terms, seen bool) {
 	return out, t.state >= established && t.state <= closeWait && (both&scaled != 0 || either&liberal == 0)
 }
 
-// get uses a bare socket, because the kernel flags its one reply as the first of
-// several, and a netlink.Conn would wait for the rest.
-func (c *conntrack) get(t tuple, protocol uint8) (reply netlink.Message, err error) {
-	if c.reply == nil {
-		if c.socket, err = unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_NETFILTER); err != nil {
-			return reply, err
+// ask finds a connection by either of its tuples.
+func (c *conntrack) ask(t tuple, protocol uint8, take func(typ uint16, body []byte)) (err error) {
+	if c.socket == nil {
+		if c.socket, err = nlsock.Open(unix.NETLINK_NETFILTER); err != nil {
+			return err
 		}
-		c.reply = make([]byte, os.Getpagesize())
 	}
-	request, err := t.request(protocol)
-	if err != nil {
-		return reply, err
-	}
-	if _, err := unix.Write(c.socket, request); err != nil {
-		return reply, err
-	}
-	// The kernel has answered by now.
-	n, err := unix.Read(c.socket, c.reply)
-	if err != nil {
-		return reply, err
-	}
-	if err := reply.UnmarshalBinary(c.reply[:n]); err != nil {
-		return reply, err
-	}
-	switch {
-	case len(reply.Data) < nl.SizeofNfgenmsg:
-		return reply, unix.EBADMSG
-	case reply.Header.Type == netlink.Error:
-		return reply, unix.Errno(-int32(binary.NativeEndian.Uint32(reply.Data)))
-	}
-	return reply, nil
-}
-
-func (t tuple) request(protocol uint8) ([]byte, error) {
 	family, source, destination := byte(unix.AF_INET6), uint16(nl.CTA_IP_V6_SRC), uint16(nl.CTA_IP_V6_DST)
 	if t.source.Addr().Is4() {
 		family, source, destination = unix.AF_INET, nl.CTA_IP_V4_SRC, nl.CTA_IP_V4_DST
 	}
-	ae := netlink.NewAttributeEncoder()
-	// The kernel finds a connection by either of its tuples.
-	ae.Nested(nl.CTA_TUPLE_ORIG, func(ae *netlink.AttributeEncoder) error {
-		ae.Nested(nl.CTA_TUPLE_IP, func(ae *netlink.AttributeEncoder) error {
-			ae.Bytes(source, t.source.Addr().AsSlice())
-			ae.Bytes(destination, t.destination.Addr().AsSlice())
-			return nil
+	s := c.socket
+	s.Message(unix.NFNL_SUBSYS_CTNETLINK<<8|nl.IPCTNL_MSG_CT_GET, 0, []byte{family, unix.NFNETLINK_V0, 0, 0})
+	s.Nest(nl.CTA_TUPLE_ORIG, func() {
+		s.Nest(nl.CTA_TUPLE_IP, func() {
+			s.Attribute(source, t.source.Addr().AsSlice())
+			s.Attribute(destination, t.destination.Addr().AsSlice())
 		})
-		ae.Nested(nl.CTA_TUPLE_PROTO, func(ae *netlink.AttributeEncoder) error {
-			ae.ByteOrder = binary.BigEndian
-			ae.Uint8(nl.CTA_PROTO_NUM, protocol)
-			ae.Uint16(nl.CTA_PROTO_SRC_PORT, t.source.Port())
-			ae.Uint16(nl.CTA_PROTO_DST_PORT, t.destination.Port())
-			return nil
+		s.Nest(nl.CTA_TUPLE_PROTO, func() {
+			s.Attribute(nl.CTA_PROTO_NUM, []byte{protocol})
+			s.Attribute(nl.CTA_PROTO_SRC_PORT, ruleset.Half(t.source.Port()))
+			s.Attribute(nl.CTA_PROTO_DST_PORT, ruleset.Half(t.destination.Port()))
 		})
-		return nil
 	})
-	attributes, err := ae.Encode()
-	if err != nil {
-		return nil, err
-	}
-	body := append([]byte{family, unix.NFNETLINK_V0, 0, 0}, attributes...)
-	header := netlink.Header{Length: uint32(unix.NLMSG_HDRLEN + len(body)), Type: unix.NFNL_SUBSYS_CTNETLINK<<8 | nl.IPCTNL_MSG_CT_GET, Flags: netlink.Request}
-	return netlink.Message{Header: header, Data: body}.MarshalBinary()
+	return s.Exchange(take)
 }
 
-func (t *tuple) decode(ad *netlink.AttributeDecoder) error {
+func parseTuple(attributes []byte) tuple {
 	var source, destination netip.Addr
-	var sourcePort, destinationPort uint16
-	for ad.Next() {
-		part := ad.Type()
-		if part != nl.CTA_TUPLE_IP && part != nl.CTA_TUPLE_PROTO {
-			continue
+	for kind, value := range nlsock.Attributes(nlsock.Attribute(attributes, nl.CTA_TUPLE_IP)) {
+		if address, _ := netip.AddrFromSlice(value); kind == nl.CTA_IP_V4_SRC || kind == nl.CTA_IP_V6_SRC {
+			source = address
+		} else {
+			destination = address
 		}
-		ad.Nested(func(ad *netlink.AttributeDecoder) error {
-			ad.ByteOrder = binary.BigEndian
-			for ad.Next() {
-				switch ip, kind := part == nl.CTA_TUPLE_IP, ad.Type(); {
-				case ip && (kind == nl.CTA_IP_V4_SRC || kind == nl.CTA_IP_V6_SRC):
-					source, _ = netip.AddrFromSlice(ad.Bytes())
-				case ip:
-					destination, _ = netip.AddrFromSlice(ad.Bytes())
-				case kind == nl.CTA_PROTO_SRC_PORT:
-					sourcePort = ad.Uint16()
-				case kind == nl.CTA_PROTO_DST_PORT:
-					destinationPort = ad.Uint16()
-				}
-			}
-			return nil
-		})
 	}
-	*t = tuple{netip.AddrPortFrom(source, sourcePort), netip.AddrPortFrom(destination, destinationPort)}
-	return nil
+	port := func(kind uint16) uint16 {
+		if value := nlsock.Attribute(nlsock.Attribute(attributes, nl.CTA_TUPLE_PROTO), kind); len(value) == 2 {
+			return binary.BigEndian.Uint16(value)
+		}
+		return 0
+	}
+	return tuple{netip.AddrPortFrom(source, port(nl.CTA_PROTO_SRC_PORT)), netip.AddrPortFrom(destination, port(nl.CTA_PROTO_DST_PORT))}
 }
 
 func (c *conntrack) close() error {
-	if c.reply == nil {
+	socket := c.socket
+	if c.socket = nil; socket == nil {
 		return nil
 	}
-	c.reply = nil
-	return unix.Close(c.socket)
+	return socket.Close()
 }
