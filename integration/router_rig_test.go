@@ -124,9 +124,11 @@ func (r *rig) signals() (n uint64) {
 func (r *rig) governed(when string) {
 	r.Helper()
 	before := r.signals()
-	if err := verdict(r, when, byAnyMeans, r.governance()...); err != nil || r.signals() == before {
+	if err := verdict(r, when, byAnyMeans, r.governance()...); err != nil {
 		r.Fatalf("%s: the verdict is %v, after %d signals; status %+v", when, err, r.signals()-before, r.status())
 	}
+	// CUBIC may take the whole run to make an own lane long enough for its first signal.
+	eventually(r, rigRecovery, "a signal "+when, func() bool { return r.signals() > before })
 }
 
 func (r *rig) governance() []gauge {
