@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"acns/internal/router/dataplane/engine"
-	"acns/protocol"
 )
 
 // This file is the kernel's part in waivers.
@@ -12,7 +11,7 @@ import (
 // goesPast reports whether a packet skips the dataplane.
 func (p *port) goesPast(pk *packet) bool {
 	count, waived := p.waivers[pk.Key]
-	if !waived || pk.Bits.CMT || pk.Flags&(protocol.SYN|protocol.FIN|protocol.RST) != 0 {
+	if !waived || pk.Bits.CMT || pk.Flags&engine.EndsWaiver != 0 {
 		delete(p.waivers, pk.Key)
 		return false
 	}

@@ -21,6 +21,8 @@ import (
 // This file decides. The caller carries that out, and brings back the kernel's counts.
 
 const (
+	// EndsWaiver is the flags at which the kernel ends a flow's waiver by itself.
+	EndsWaiver = protocol.SYN | protocol.FIN | protocol.RST
 	// MaxWaivers bounds the time that reading their counts takes, which grows with their square.
 	MaxWaivers = 4 * dataplane.MaxOrders
 	// waiveAfter spares a name lookup the cost of a waiver, and lets a flow show whether it has ECN.
@@ -75,15 +77,14 @@ type waivers struct {
 
 // observe follows a packet that has been decided.
 func (ws *waivers) observe(entry *flowtable.Entry[flow], h *packet.Header, action marker.Action) {
-	const handshake = protocol.SYN | protocol.FIN | protocol.RST
 	f := &entry.State
-	if ends := h.Flags&handshake != 0 || h.Bits.CMT; ends || action != marker.Pass {
+	if ends := h.Flags&EndsWaiver != 0 || h.Bits.CMT; ends || action != marker.Pass {
 		if f.plain = 0; ends {
 			delete(ws.held, entry.Key)
 		}
 	}
 	// Nothing follows a SYN closely, so no packet can overtake another.
-	if h.Flags&(handshake|protocol.ECE) == protocol.SYN && action == marker.Pass {
+	if h.Flags&(EndsWaiver|protocol.ECE) == protocol.SYN && action == marker.Pass {
 		f.plain = waiveAfter
 	}
 	f.plain = min(f.plain+1, waiveAfter)

@@ -8,9 +8,9 @@ import (
 	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
 
+	"acns/internal/router/dataplane/engine"
 	"acns/internal/router/dataplane/writer"
 	"acns/internal/router/ruleset"
-	"acns/protocol"
 )
 
 // A flow that needs no verdicts has a waiver: an element of a set, which counts its packets.
@@ -104,7 +104,7 @@ func (t Tap) waiverChains(spec Spec) (chains []chain, gate []rule) {
 	const flagsAt = 13
 	mask, leave := uint32(spec.Marks), &expr.Verdict{Kind: expr.VerdictReturn}
 	handshake := append(ruleset.TCP(), ruleset.Load(expr.PayloadBaseTransportHeader, flagsAt, 1),
-		ruleset.Bitwise([]byte{byte(protocol.SYN | protocol.FIN | protocol.RST)}, []byte{0}), ruleset.Compare(expr.CmpOpNeq, 0))
+		ruleset.Bitwise([]byte{byte(engine.EndsWaiver)}, []byte{0}), ruleset.Compare(expr.CmpOpNeq, 0))
 	var grant []rule
 	for _, ipv6 := range versions {
 		set := waiverSet(t.FirstQueue, ipv6)
