@@ -42,7 +42,7 @@ func (r *Request) Attribute(typ uint16, value []byte) {
 
 // Text adds an attribute that is a string.
 func (r *Request) Text(typ uint16, text string) {
-	r.buf = append(append(appendHead(r.buf, typ, len(text)+1), text...), 0)
+	r.buf = append(append(AppendHead(r.buf, typ, len(text)+1), text...), 0)
 	r.add(nil)
 }
 
@@ -61,10 +61,11 @@ func (r *Request) add(b []byte) {
 
 // AppendAttribute encodes an attribute after those in b.
 func AppendAttribute(b []byte, typ uint16, value []byte) []byte {
-	return pad(append(appendHead(b, typ, len(value)), value...))
+	return pad(append(AppendHead(b, typ, len(value)), value...))
 }
 
-func appendHead(b []byte, typ uint16, size int) []byte {
+// AppendHead begins an attribute. The caller adds size bytes of value, and pads them.
+func AppendHead(b []byte, typ uint16, size int) []byte {
 	return native.AppendUint16(native.AppendUint16(b, uint16(unix.NLA_HDRLEN+size)), typ)
 }
 

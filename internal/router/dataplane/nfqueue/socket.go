@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"acns/internal/router/dataplane/packet"
+	"acns/internal/sys/nlsock"
 )
 
 const (
@@ -95,11 +96,11 @@ func (s *socket) configure(queue uint16) error {
 	}
 	const flags = nfqueue.NfQaCfgFlagFailOpen | nfqueue.NfQaCfgFlagGSO
 	b := appendHeaders(nil, msgConfig, 0, queue)
-	b = append(appendAttr(b, configCommand, 4), commandBind, 0, 0, 0)
-	b = append(be.AppendUint32(appendAttr(b, configParams, 5), packet.CopyLen), nfqueue.NfQnlCopyPacket, 0, 0, 0)
-	b = be.AppendUint32(appendAttr(b, configMaxLen, 4), queueLength)
-	b = be.AppendUint32(appendAttr(b, configMask, 4), flags)
-	b = be.AppendUint32(appendAttr(b, configFlags, 4), flags)
+	b = append(nlsock.AppendHead(b, configCommand, 4), commandBind, 0, 0, 0)
+	b = append(be.AppendUint32(nlsock.AppendHead(b, configParams, 5), packet.CopyLen), nfqueue.NfQnlCopyPacket, 0, 0, 0)
+	b = be.AppendUint32(nlsock.AppendHead(b, configMaxLen, 4), queueLength)
+	b = be.AppendUint32(nlsock.AppendHead(b, configMask, 4), flags)
+	b = be.AppendUint32(nlsock.AppendHead(b, configFlags, 4), flags)
 	native.PutUint32(b, uint32(len(b)))
 	if err := s.send(b); err != nil {
 		return err

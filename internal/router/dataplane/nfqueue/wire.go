@@ -6,6 +6,8 @@ import (
 
 	nfqueue "github.com/florianl/go-nfqueue/v2"
 	"golang.org/x/sys/unix"
+
+	"acns/internal/sys/nlsock"
 )
 
 // Messages and attributes of linux/netfilter/nfnetlink_queue.h. They are
@@ -152,9 +154,9 @@ func (v *verdicts) endRun() {
 func (v *verdicts) add(typ uint16, verdict, id, mark uint32) {
 	start := len(v.buf)
 	b := appendHeaders(v.buf, typ, 0, v.queue)
-	b = be.AppendUint32(be.AppendUint32(appendAttr(b, attrVerdictHeader, 8), verdict), id)
+	b = be.AppendUint32(be.AppendUint32(nlsock.AppendHead(b, attrVerdictHeader, 8), verdict), id)
 	if mark != 0 {
-		b = be.AppendUint32(appendAttr(b, attrMark, 4), mark)
+		b = be.AppendUint32(nlsock.AppendHead(b, attrMark, 4), mark)
 	}
 	native.PutUint32(b[start:], uint32(len(b)-start))
 	v.buf = b
@@ -166,9 +168,4 @@ func appendHeaders(b []byte, typ, flags, queue uint16) []byte {
 	b = native.AppendUint16(native.AppendUint16(b, typ), unix.NLM_F_REQUEST|flags)
 	b = native.AppendUint64(b, 0) // sequence number and port
 	return be.AppendUint16(append(b, unix.AF_UNSPEC, unix.NFNETLINK_V0), queue)
-}
-
-// appendAttr starts an attribute whose value has size bytes.
-func appendAttr(b []byte, typ, size uint16) []byte {
-	return native.AppendUint16(native.AppendUint16(b, unix.NLA_HDRLEN+size), typ)
 }
