@@ -156,6 +156,8 @@ type entrant struct {
 	measure func(context.Context) (sample, error)
 }
 
+func (e entrant) String() string { return e.name }
+
 func (b bench) run(ctx context.Context, c Case, res *Result) (err error) {
 	switch c {
 	case Offloads, Packets:
@@ -304,19 +306,35 @@ func (b bench) flows(ctx context.Context, c Case, start func(context.Context, *r
 
 // rounds returns each entrant's samples, in the order of the rounds.
 func (b bench) rounds(ctx context.Context, c Case, entrants []entrant) ([][]sample, error) {
-	samples := make([][]sample, len(entrants))
-	for round := range b.Repeats {
-		var figures []string
-		for turn := range entrants {
-			i := (round + turn) % len(entrants)
-			s, err := entrants[i].measure(ctx)
+	var figures []string
+	return alternate(entrants, b.Repeats, func(e entrant, round int) (sample, error) {
+		s, err := e.measure(ctx)
+		if err != nil {
+			return s, err
+		}
+		if figures = append(figures, e.name+" "+s.brief(c)); len(figures) == len(entrants) {
+			fmt.Fprintf(b.Progress, "%s %d/%d: %s\n", c, round+1, b.Repeats, strings.Join(figures, ", "))
+			figures = nil
+		}
+		return s, nil
+	})
+}
+
+// alternate measures each contender once a round, and lets another go first each time.
+// It returns each one's samples, in the order of the rounds.
+func alternate[Contender fmt.Stringer, Sample sample | lineSample](
+	contenders []Contender, repeats int, measure func(c Contender, round int) (Sample, error),
+) ([][]Sample, error) {
+	samples := make([][]Sample, len(contenders))
+	for round := range repeats {
+		for turn := range contenders {
+			i := (round + turn) % len(contenders)
+			s, err := measure(contenders[i], round)
 			if err != nil {
-				return nil, fmt.Errorf("%s: %w", entrants[i].name, err)
+				return nil, fmt.Errorf("%s: %w", contenders[i], err)
 			}
 			samples[i] = append(samples[i], s)
-			figures = append(figures, entrants[i].name+" "+s.brief(c))
 		}
-		fmt.Fprintf(b.Progress, "%s %d/%d: %s\n", c, round+1, b.Repeats, strings.Join(figures, ", "))
 	}
 	return samples, nil
 }

@@ -75,7 +75,7 @@ func (o Options) gigabit(ctx context.Context, c Case, rate marker.Rate, counts [
 	var rows []GigabitRow
 	var fewest [][]lineSample
 	for _, flows := range ascending(counts) {
-		samples, err := lineRounds(shapers, o.Repeats, func(s shaper, round int) (lineSample, error) {
+		samples, err := alternate(shapers, o.Repeats, func(s shaper, round int) (lineSample, error) {
 			sample, err := o.measureGigabit(ctx, s, rate, flows)
 			if err == nil {
 				fmt.Fprintf(o.Progress, "%s %d/%d, %d downloads: %s %.0f Mbit/s\n", c, round+1, o.Repeats, flows, s.name, sample.mbps())

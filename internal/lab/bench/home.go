@@ -122,7 +122,7 @@ func ServeHome(ctx context.Context, plan string, out, progress io.Writer) (err e
 	}
 	shapers := p.shapers()
 	for _, load := range p.loads() {
-		samples, err := lineRounds(shapers, p.Repeats, func(s shaper, round int) (lineSample, error) {
+		samples, err := alternate(shapers, p.Repeats, func(s shaper, round int) (lineSample, error) {
 			sample, err := p.measure(ctx, load, s, meter.Busy)
 			if err == nil {
 				fmt.Fprintf(progress, "%s %d/%d, %s: %s %.2f%% busy\n", Home, round+1, p.Repeats, load, s.name, 100*sample.busy)
@@ -137,22 +137,6 @@ func ServeHome(ctx context.Context, plan string, out, progress io.Writer) (err e
 		}
 	}
 	return nil
-}
-
-// lineRounds returns each shaper's samples, in the order of the rounds.
-func lineRounds(shapers []shaper, repeats int, measure func(s shaper, round int) (lineSample, error)) ([][]lineSample, error) {
-	samples := make([][]lineSample, len(shapers))
-	for round := range repeats {
-		for turn := range shapers {
-			i := (round + turn) % len(shapers)
-			s, err := measure(shapers[i], round)
-			if err != nil {
-				return nil, fmt.Errorf("%s: %w", shapers[i].name, err)
-			}
-			samples[i] = append(samples[i], s)
-		}
-	}
-	return samples, nil
 }
 
 func (p homePlan) measure(ctx context.Context, load homeLoad, s shaper, meter busyMeter) (_ lineSample, err error) {

@@ -50,6 +50,8 @@ type shaper struct {
 	mode      Mode
 }
 
+func (s shaper) String() string { return s.name }
+
 func acnsd(dataplane config.Dataplane, mode Mode) shaper {
 	s := shaper{name: string(dataplane), dataplane: dataplane, mode: mode}
 	if mode != Fixed {
