@@ -12,7 +12,7 @@ import (
 )
 
 // TestInstalledRuntimeForMIPSRests fails if Go has a fault that scripts/mips-overlay
-// should mend, but no longer recognises.
+// should mend, but does not recognise.
 func TestInstalledRuntimeForMIPSRests(t *testing.T) {
 	// The monitor thread takes 50 short sleeps and then one in 10 ms. With either
 	// fault it takes thousands.

@@ -93,7 +93,7 @@ func quickenBoot(file string) error {
 	}
 	before, after, ok := strings.Cut(string(text), slowTiming)
 	if !ok {
-		return fmt.Errorf("%s of %s no longer calls %s", timerSource, sourcePackage, strings.TrimSpace(slowTiming))
+		return fmt.Errorf("%s of %s does not call %s", timerSource, sourcePackage, strings.TrimSpace(slowTiming))
 	}
 	return os.WriteFile(file, []byte("#include <linux/delay.h>\n"+before+quickTiming+after), 0o600)
 }
