@@ -80,7 +80,7 @@ func TestWhatCannotBeSteeredIsLeftAlone(t *testing.T) {
 		"no handshake":      {func(*upload) {}, midstream},
 		"no SYN":            {func(u *upload) { u.send(u.pair, ingress, u.answer) }, midstream},
 		"no SYN-ACK":        {func(u *upload) { u.send(u.pair, egress, u.syn) }, oneWay},
-		"unseen data":       {func(u *upload) { u.open().send(u.pair, ingress, segment{flags: protocol.ACK, ack: u.sent + 5000}) }, oneWay},
+		"unseen data":       {func(u *upload) { u.open().send(u.pair, ingress, segment{flags: protocol.ACK, ack: u.sent + firstWindow + 5000}) }, oneWay},
 		"a stray SYN":       {func(u *upload) { u.open().send(u.pair, egress, segment{flags: protocol.SYN, seq: 5e8}) }, oneWay},
 		"ACNS": {func(u *upload) {
 			u.syn.flags |= protocol.TCPCMT | protocol.ECE | protocol.CWR
@@ -105,7 +105,7 @@ func TestWhatCannotBeSteeredIsLeftAlone(t *testing.T) {
 			u.open()
 		}, twoAnswers},
 		"a sender that ignores its window": {func(u *upload) {
-			for u.open(); u.sent < clientFirst+2*firstWindow; {
+			for u.open(); u.sent < clientFirst+3*firstWindow; {
 				u.data(fullSegment)
 			}
 		}, steerable},
@@ -135,6 +135,20 @@ func TestSteeringOutlastsOddities(t *testing.T) {
 		"options that a firewall has blanked": func(u *upload) {
 			u.syn.options = slices.Concat(slices.Repeat([]byte{1}, 26), u.syn.options)
 			u.open()
+		},
+		// Each of these is what two processors leave behind that have packets of one flow at once.
+		"a sequence number that has stepped back": func(u *upload) {
+			ack := u.open().data(3 * fullSegment)
+			u.entry(u.pair).Flows[egress].Sent.Value -= 2 * fullSegment
+			u.send(u.pair, ingress, ack)
+		},
+		"an edge that has stepped back": func(u *upload) {
+			f := &u.open().entry(u.pair).Flows[egress]
+			room := f.Edge - u.sent
+			f.Edge -= 2 * fullSegment
+			for range room / 1000 {
+				u.data(1000)
+			}
 		},
 		"a stray reset": func(u *upload) { u.open().send(u.pair, ingress, segment{flags: protocol.RST}) },
 		"a stray SYN-ACK": func(u *upload) {

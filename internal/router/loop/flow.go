@@ -130,8 +130,8 @@ func (f *flow) farSide() (*float64, lap) {
 func (f *flow) observe(now time.Duration, c *Counters, queue float64, linkIdle bool) {
 	elapsed, rtt := (now - f.seenAt).Seconds(), f.roundTrip.total()
 	keep := 1 - part(elapsed, min(max(rtt, minRateSpan), maxRateSpan))
-	f.bytes = f.bytes*keep + float64(c.Bytes-f.last.Bytes)
-	f.payload = f.payload*keep + float64(c.Sent.Value-f.last.Sent.Value)
+	f.bytes = f.bytes*keep + rise(f.last.Bytes, c.Bytes)
+	f.payload = f.payload*keep + rise(f.last.Sent.Value, c.Sent.Value)
 	f.span = f.span*keep + elapsed
 	// Half a round trip back is the middle of the span that a loop time covers.
 	if f.queue += (queue - f.queue) * part(elapsed, rtt/2); now == f.followedAt {
@@ -147,8 +147,8 @@ func (f *flow) observe(now time.Duration, c *Counters, queue float64, linkIdle b
 		f.workedAt = now
 	}
 	if f.Segment != 0 {
-		f.segments, f.resent = float64(c.Bytes-f.last.Bytes)/float64(f.Segment+segmentHeaders), float64(c.Resent-f.last.Resent)
-		if f.acked = c.Acked.Value - f.last.Acked.Value; f.resent > 0 {
+		f.segments, f.resent = rise(f.last.Bytes, c.Bytes)/float64(f.Segment+segmentHeaders), float64(c.Resent-f.last.Resent)
+		if f.acked = uint32(rise(f.last.Acked.Value, c.Acked.Value)); f.resent > 0 {
 			f.resentAt = now
 		}
 		// While others' packets arrive, a silent flow's may be waiting behind them.
@@ -158,7 +158,7 @@ func (f *flow) observe(now time.Duration, c *Counters, queue float64, linkIdle b
 		}
 		f.roundTrip.observe(now, c, &f.last, f.queue, f.limit == idle)
 		f.checkHandshake()
-		f.window.reach += float64(c.Acked.Value - f.last.Acked.Value)
+		f.window.reach += float64(f.acked)
 	}
 	f.findLimit(now, c)
 	f.last, f.seenAt = *c, now

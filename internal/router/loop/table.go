@@ -127,7 +127,7 @@ func (s *side) readFlows(now time.Duration, unlisted uint32) {
 			s.release(f)
 			return true
 		}
-		s.listed += float64(c.Bytes - f.last.Bytes)
+		s.listed += rise(f.last.Bytes, c.Bytes)
 		f.ranked = f.ranked && c.DSCP == f.last.DSCP
 		was := f.limit
 		if f.isApart() && rate != 0 {

@@ -15,6 +15,15 @@ INLINE bool seq_after(__u32 a, __u32 b)
 	return (__s32)(a - b) > 0;
 }
 
+/* Whether a sequence number is past one that was noted for f, by more than a race explains.
+ * Two processors that have packets of one flow may leave the older number standing, until
+ * the next packet. That one lags by no more than can be under way.
+ */
+INLINE bool is_far_past(const struct flow *f, __u32 seq, __u32 noted)
+{
+	return seq_after(seq, noted + f->given);
+}
+
 INLINE __u8 state_for(const struct segment *s, __u8 otherwise)
 {
 	if (s->options & HAS_SIGNATURE)
@@ -138,7 +147,7 @@ INLINE void follow_data(struct connection *c, enum direction dir, const struct h
 	 * data came before any window, and may be sent again.
 	 */
 	if (c->state == STATE_STEERABLE && own->allowed && fresh && s->payload && !(h->flags & TCP_SYN) &&
-	    seq_after(s->end, own->edge + 2))
+	    is_far_past(own, s->end, own->edge + 2))
 		own->ignores_window = true;
 	if (s->payload || h->flags & TCP_FIN)
 		own->finished = h->flags & TCP_FIN;

@@ -202,15 +202,14 @@ INLINE __s32 steer(struct connection *c, enum direction dir, const struct header
 		/* Only after the state, with which acnsd may just have written it. */
 		barrier();
 		__u32 scale = h->flags & TCP_SYN ? 0 : c->scale[!dir] & 15;
-		bool unseen_data = seq_after(s->ack, f->sent.value);
 
 		if (s->options & HAS_SIGNATURE)
 			c->state = STATE_SIGNED;
 		else if (has_second_path(f, s))
 			c->state = STATE_MULTIPATH;
-		else if (c->opener == NO_OPENER && (unseen_data || !has_begun(f) || !f->allowed))
+		else if (c->opener == NO_OPENER && (seq_after(s->ack, f->sent.value) || !has_begun(f) || !f->allowed))
 			find_edge(f, s, scale);
-		else if (unseen_data) /* it takes another way, so all that is known here is doubtful */
+		else if (is_far_past(f, s->ack, f->sent.value)) /* data takes another way, so all that is known here is doubtful */
 			c->state = STATE_ONE_WAY;
 		else
 			return steer_ack(c, f, h, s, scale, f->ignores_window ? 0 : first, stride, now);
