@@ -100,7 +100,7 @@ func (o Options) Validate() error {
 	case o.CrowdRate < minCrowdRate || o.CrowdRate > maxCrowdRate:
 		return fmt.Errorf("a crowd's rate of %gmbit: it must be from 100mbit to 100gbit", megabits(o.CrowdRate))
 	}
-	return errors.Join(among("case", o.Cases, all.Cases), among("dataplane", o.Dataplanes, all.Dataplanes), validateDownloads(o.Crowds), o.Home.validate())
+	return errors.Join(among("case", o.Cases, all.Cases), among("dataplane", o.Dataplanes, all.Dataplanes), validateDownloads(o.Crowds, MaxDownloads), o.Home.validate())
 }
 
 func among[Name ~string](what string, chosen, known []Name) error {

@@ -50,6 +50,7 @@ type downloads struct {
 type tally struct {
 	Received   []uint64      // bytes of each
 	Resent     uint64        // segments
+	Twice      uint64        // those of them that the receivers had already
 	RoundTrips time.Duration // the sum of the senders' smoothed ones, at present
 }
 
@@ -184,6 +185,7 @@ func (d *downloads) tally() (tally, error) {
 		}
 		t.Received[i] = client.Bytes_received
 		t.Resent += uint64(server.Total_retrans)
+		t.Twice += uint64(server.Dsack_dups)
 		t.RoundTrips += time.Duration(server.Rtt) * time.Microsecond
 	}
 	return t, nil

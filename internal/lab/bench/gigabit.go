@@ -50,6 +50,7 @@ type GigabitRow struct {
 	Downloads   int               `json:"downloads"`
 	UsedPercent comparison.Spread `json:"used_percent"` // of the rate, by the goodput and its headers
 	Retransmits comparison.Spread `json:"retransmits_per_s"`
+	Lost        comparison.Spread `json:"lost_per_s"` // the retransmits that the receivers did not report as duplicates
 	RoundTripMS comparison.Spread `json:"round_trip_ms"`
 	Jain        comparison.Spread `json:"jain"`
 	LeastShare  comparison.Spread `json:"least_share"` // the slowest download's goodput over the mean
@@ -161,6 +162,7 @@ func gigabitRow(s shaper, rate marker.Rate, own, fewest []lineSample) GigabitRow
 		Contender: s.name, LineMbps: megabits(rate), Downloads: flows, Ungoverned: ungoverned(rate, own),
 		UsedPercent: comparison.SpreadBy(own, func(s lineSample) float64 { return 100 * s.used(rate) }),
 		Retransmits: comparison.SpreadBy(own, func(s lineSample) float64 { return s.resent }),
+		Lost:        comparison.SpreadBy(own, func(s lineSample) float64 { return max(s.resent-s.twice, 0) }),
 		RoundTripMS: comparison.SpreadBy(own, lineSample.roundTripMS),
 		Jain:        comparison.SpreadBy(own, func(s lineSample) float64 { return result.Jain(s.flows) }),
 		LeastShare:  comparison.SpreadBy(own, lineSample.leastShare),
@@ -176,15 +178,15 @@ func gigabitRow(s shaper, rate marker.Rate, own, fewest []lineSample) GigabitRow
 
 func writeGigabit(w io.Writer, c Case, rows []GigabitRow) {
 	if len(rows) > 0 {
-		fmt.Fprintf(w, "\n%s, %g Mbit/s\tdownloads\tused %%\tresent/s\tRTT ms\tJain\tleast share\tcores\tgrowth\tacnsd's µs a flow\tsteered\tall governed\n", c, rows[0].LineMbps)
+		fmt.Fprintf(w, "\n%s, %g Mbit/s\tdownloads\tused %%\tresent/s\tlost/s\tRTT ms\tJain\tleast share\tcores\tgrowth\tacnsd's µs a flow\tsteered\tall governed\n", c, rows[0].LineMbps)
 	}
 	for _, row := range rows {
 		governed := "yes"
 		if len(row.Ungoverned) > 0 {
 			governed = "no: " + strings.Join(row.Ungoverned, ", ")
 		}
-		fmt.Fprintf(w, "%s\t%d\t%s\t%s\t%.1f\t%.2f\t%.2f\t%.2f\t%.2f\t%s\t%s\t%s\n", row.Contender, row.Downloads, row.UsedPercent.Text(1),
-			row.Retransmits.Text(1), row.RoundTripMS.Median, row.Jain.Median, row.LeastShare.Min, row.Cores.Median, row.Growth.Median,
+		fmt.Fprintf(w, "%s\t%d\t%s\t%s\t%s\t%.1f\t%.2f\t%.2f\t%.2f\t%.2f\t%s\t%s\t%s\n", row.Contender, row.Downloads, row.UsedPercent.Text(1),
+			row.Retransmits.Text(1), row.Lost.Text(1), row.RoundTripMS.Median, row.Jain.Median, row.LeastShare.Min, row.Cores.Median, row.Growth.Median,
 			row.DaemonUS.TextOrDash(0), row.Steered.TextOrDash(0), governed)
 	}
 }

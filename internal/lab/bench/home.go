@@ -36,7 +36,7 @@ const minHomeRate, maxHomeRate marker.Rate = 1e6 / 8, 1e9 / 8
 // HomeOptions say what the Home case measures.
 type HomeOptions struct {
 	Rates     []marker.Rate // of the modem's download; zero is an idle line
-	Downloads []int
+	Downloads []int         // perWorker at most, since one process runs them
 	Modes     []Mode
 	Repeats   int
 }
@@ -48,12 +48,12 @@ func (o HomeOptions) validate() error {
 	case len(o.Rates) == 0 || slices.ContainsFunc(o.Rates, func(r marker.Rate) bool { return r != 0 && r < minHomeRate || r > maxHomeRate }):
 		return errors.New("a home's rates must each be idle, or from 1mbit to 1gbit")
 	}
-	return errors.Join(validateDownloads(o.Downloads), among("mode", o.Modes, DefaultOptions().Home.Modes))
+	return errors.Join(validateDownloads(o.Downloads, perWorker), among("mode", o.Modes, DefaultOptions().Home.Modes))
 }
 
-func validateDownloads(counts []int) error {
-	if len(counts) == 0 || slices.Min(counts) < 1 || slices.Max(counts) > MaxDownloads {
-		return fmt.Errorf("counts of downloads %v: each must be from 1 to %d", counts, MaxDownloads)
+func validateDownloads(counts []int, most int) error {
+	if len(counts) == 0 || slices.Min(counts) < 1 || slices.Max(counts) > most {
+		return fmt.Errorf("counts of downloads %v: each must be from 1 to %d", counts, most)
 	}
 	return nil
 }
@@ -160,7 +160,8 @@ func (p homePlan) measure(ctx context.Context, load homeLoad, s shaper, meter bu
 		return lineSample{}, err
 	}
 	defer func() { err = errors.Join(err, d.stop()) }()
-	wait, length := settling, p.Duration
+	// Any part of a pause would hold one of the page's requests too many or too few.
+	wait, length := settling, (p.Duration + pagePause - 1).Truncate(pagePause)
 	if s.mode == Auto {
 		wait = autoSettling
 	}

@@ -88,7 +88,7 @@ func newLine() (*line, error) {
 	if err != nil {
 		return nil, err
 	}
-	err = errors.Join(
+	err = errors.Join(path.KeepOrder(),
 		// A stock kernel's largest buffer, which decides the unit of the windows.
 		path.Client.SetSysctl("net.ipv4.tcp_rmem", "4096 131072 33554432"),
 		path.Client.SetSysctl("net.ipv4.ip_local_port_range", "1024 65535"))

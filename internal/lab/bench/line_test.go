@@ -66,9 +66,9 @@ func TestEachModeIsTheConfigThatItNames(t *testing.T) {
 }
 
 func TestCountersBecomeRates(t *testing.T) {
-	before := lineCounters{tally: tally{Received: []uint64{100, 200}, Resent: 1}, at: time.Unix(10, 0), packets: 10, wakeups: 4}
-	after := lineCounters{tally{[]uint64{300, 800}, 5, 60 * time.Millisecond}, time.Unix(12, 0), 30, 64, time.Second}
-	if s := after.since(before); !slices.Equal(s.flows, []float64{100, 300}) || s.resent != 2 || s.packets != 10 || s.wakeups != 30 ||
+	before := lineCounters{tally: tally{Received: []uint64{100, 200}, Resent: 1, Twice: 1}, at: time.Unix(10, 0), packets: 10, wakeups: 4}
+	after := lineCounters{tally{[]uint64{300, 800}, 5, 3, 60 * time.Millisecond}, time.Unix(12, 0), 30, 64, time.Second}
+	if s := after.since(before); !slices.Equal(s.flows, []float64{100, 300}) || s.resent != 2 || s.twice != 1 || s.packets != 10 || s.wakeups != 30 ||
 		s.daemon != 0.5 || s.roundTrip != 30*time.Millisecond {
 		t.Errorf("got %+v", s)
 	}
@@ -98,9 +98,10 @@ func TestEachSignOfUngovernedFlowsIsNamed(t *testing.T) {
 
 func TestACrowdsCostIsThatOfAByte(t *testing.T) {
 	many := fullGigabit(2000)
-	many.flows, many.busy = many.flows[:1000], 1.5
+	many.flows, many.busy, many.resent, many.twice = many.flows[:1000], 1.5, 10, 7
 	row := gigabitRow(acnsd(config.NFQueue, Fixed), gigabit, []lineSample{many}, []lineSample{fullGigabit(10)})
-	if !near(row.UsedPercent.Median, 50) || !near(row.Growth.Median, 3) || !near(row.DaemonUS.Median, 100) || !near(row.Jain.Median, 1) {
+	if !near(row.UsedPercent.Median, 50) || !near(row.Growth.Median, 3) || !near(row.DaemonUS.Median, 100) || !near(row.Jain.Median, 1) ||
+		!near(row.Lost.Median, 3) {
 		t.Errorf("got %+v", row)
 	}
 }

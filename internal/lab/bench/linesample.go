@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,6 +18,7 @@ type lineSample struct {
 	busy, daemon    float64   // processors that the machine and acnsd kept busy
 	wakeups         float64   // of acnsd's threads
 	packets, resent float64   // across the WAN port; by the senders
+	twice           float64   // what of resent the receivers had already
 	flows           []float64 // each download's bytes
 	roundTrip       time.Duration
 	download        status.Bottleneck // as acnsd reports it at the end
@@ -87,7 +89,7 @@ func (c lineCounters) since(before lineCounters) lineSample {
 	rate := func(from, to uint64) float64 { return (float64(to) - float64(from)) / seconds }
 	s := lineSample{
 		daemon: (c.daemonCPU - before.daemonCPU).Seconds() / seconds, wakeups: rate(before.wakeups, c.wakeups),
-		packets: rate(before.packets, c.packets), resent: rate(before.Resent, c.Resent),
+		packets: rate(before.packets, c.packets), resent: rate(before.Resent, c.Resent), twice: rate(before.Twice, c.Twice),
 		roundTrip: c.RoundTrips / time.Duration(max(len(c.Received), 1)),
 	}
 	for i, received := range c.Received {
@@ -96,15 +98,15 @@ func (c lineCounters) since(before lineCounters) lineSample {
 	return s
 }
 
-// downloadStatus fails unless acnsd governs both directions.
+// downloadStatus fails unless acnsd governs both directions with all its means.
 func (l *line) downloadStatus(ctx context.Context) (status.Bottleneck, error) {
 	s, err := control.Client{Path: l.acnsd.Control}.Router(ctx)
 	if err != nil {
 		return status.Bottleneck{}, err
 	}
 	for _, b := range s.Bottlenecks {
-		if b.Problem != "" {
-			return status.Bottleneck{}, fmt.Errorf("acnsd was not governing %s: %s", b.Name, b.Problem)
+		if why := cmp.Or(b.Problem, b.NoSteering, b.NoExpress, b.NoAuto); why != "" {
+			return status.Bottleneck{}, fmt.Errorf("acnsd was not governing %s in full: %s", b.Name, why)
 		}
 	}
 	i := slices.IndexFunc(s.Bottlenecks, func(b status.Bottleneck) bool { return b.Name == downloadName })

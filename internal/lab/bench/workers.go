@@ -115,7 +115,7 @@ func (all workers) tally() (sum tally, err error) {
 		if err := w.answers.Decode(&t); err != nil {
 			return tally{}, fmt.Errorf("a process for downloads did not answer: %w", err)
 		}
-		sum = tally{append(sum.Received, t.Received...), sum.Resent + t.Resent, sum.RoundTrips + t.RoundTrips}
+		sum = tally{append(sum.Received, t.Received...), sum.Resent + t.Resent, sum.Twice + t.Twice, sum.RoundTrips + t.RoundTrips}
 	}
 	return sum, nil
 }

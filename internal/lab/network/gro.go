@@ -1,9 +1,7 @@
 package network
 
 import (
-	"errors"
 	"fmt"
-	"os"
 	"strconv"
 	"time"
 
@@ -33,7 +31,9 @@ func (p Port) MergeIntoLists() error {
 		err = inOrder(
 			func() error { return setFeature(fd, p.Name, unix.ETHTOOL_SGRO, true) },
 			func() error { return enableFeature(fd, p.Name, "rx-gro-list") },
-			func() error { return setMergeWait(p.Name) },
+			func() error {
+				return setDeviceFile(p.Name, "gro_flush_timeout", strconv.FormatInt(mergeWait.Nanoseconds(), 10))
+			},
 		)
 		if err != nil {
 			return fmt.Errorf("switch on fraglist GRO of %s: %w", p.Name, err)
@@ -49,30 +49,4 @@ func enableFeature(fd int, device, feature string) error {
 		return err
 	}
 	return f.Set(fd, device, true)
-}
-
-// setMergeWait needs the sysfs of the thread's namespace, whereas /sys shows the
-// machine's. So it makes one that is mounted nowhere.
-func setMergeWait(device string) error {
-	config, err := unix.Fsopen("sysfs", unix.FSOPEN_CLOEXEC)
-	if err != nil {
-		return err
-	}
-	defer unix.Close(config)
-	if err := unix.FsconfigCreate(config); err != nil {
-		return err
-	}
-	sysfs, err := unix.Fsmount(config, unix.FSMOUNT_CLOEXEC, 0)
-	if err != nil {
-		return err
-	}
-	defer unix.Close(sysfs)
-	path := "class/net/" + device + "/gro_flush_timeout"
-	fd, err := unix.Openat(sysfs, path, unix.O_WRONLY|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return fmt.Errorf("%s: %w", path, err)
-	}
-	file := os.NewFile(uintptr(fd), path)
-	_, err = file.WriteString(strconv.FormatInt(mergeWait.Nanoseconds(), 10))
-	return errors.Join(err, file.Close())
 }
