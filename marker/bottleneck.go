@@ -171,7 +171,7 @@ func (b *Bottleneck) weigh(s *standing, age time.Duration, f *Flow, h *Host, p P
 	if q.Level != 0 {
 		c.allotted = max(min(cmp.Or(p.Share, min(q.Level, maxLevel)*Rate(c.stake)>>16), q.Rate), 1)
 	}
-	s.spared = b.entitle(&c, f, h, p, q.Rate)
+	s.spared = b.entitle(&c, f, h, p, q.Rate) || p.Spared
 	s.ratio = min(ratioOf(uint64(s.rate), uint64(f.share)), maxRatio)
 
 	if b.params.Law == Paper {

@@ -134,7 +134,9 @@ func (r *router) every(task func() time.Duration) *timer {
 }
 
 func (p *port) start(cfg config.Router) {
-	p.engine = engine.New(engine.NewConfig(cfg, p.conf, wire))
+	settings := engine.NewConfig(cfg, p.conf, wire)
+	settings.Downstream = p.backlog.Downstream
+	p.engine = engine.New(settings)
 	p.shaper.start(&p.stall, p.conf.Rate, p.leave)
 	p.every(func() time.Duration {
 		shape := p.orders.Shape(p.conf, ethernet)

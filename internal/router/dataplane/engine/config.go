@@ -21,6 +21,8 @@ type Config struct {
 	ShareBy    config.ShareBy
 	MaxFlows   int
 	Wire       packet.Wire
+	// Downstream is as in a Backlog.
+	Downstream bool
 }
 
 // NewConfig picks the settings of bottleneck b out of cfg.

@@ -42,6 +42,7 @@ type Engine struct {
 	orders     map[flowtable.Key]dataplane.Order
 	waivers    waivers
 	overloaded bool
+	paidAt     time.Duration // when the link will have paid for what has been dropped downstream
 	// Those that find no room in a table are governed as one.
 	otherFlows marker.Flow
 	otherHosts marker.Host
@@ -108,7 +109,7 @@ func (e *Engine) Decide(now time.Duration, h *packet.Header, q marker.Queue) mar
 
 	var action marker.Action
 	if entry, created := e.flows.Touch(now, &h.Key, h.Event()); entry == nil {
-		action = e.law.Decide(now, HeadStart, &e.otherFlows, host, p, q)
+		action = e.ask(now, HeadStart, &e.otherFlows, host, p, q)
 	} else {
 		if created {
 			entry.State.midstream = h.Segment && h.Flags&protocol.SYN == 0
@@ -119,7 +120,7 @@ func (e *Engine) Decide(now time.Duration, h *packet.Header, q marker.Queue) mar
 		}
 		p.Share, p.Conduct = order.Share, order.Conduct
 		p.Priority = e.classify(entry, h.DSCP)
-		action = e.law.Decide(now, age, &entry.State.law, host, p, q)
+		action = e.ask(now, age, &entry.State.law, host, p, q)
 		// The handshake speaks for a flow until its data does.
 		if !p.Control {
 			entry.ACNS = entry.State.law.Report(now).Mode == marker.ACNS

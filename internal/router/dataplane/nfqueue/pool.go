@@ -74,7 +74,9 @@ func (p *pool) apply() {
 	p.backlog.Frame = p.wire.Size(p.wire.MTU)
 	// Without its IFB device, a download's queue is only imagined.
 	p.backlog.Downstream = p.bottleneck.Ingress && !p.cfg.WatchOnly
-	p.engine.Reconfigure(engine.NewConfig(p.cfg, p.bottleneck, p.wire))
+	cfg := engine.NewConfig(p.cfg, p.bottleneck, p.wire)
+	cfg.Downstream = p.backlog.Downstream
+	p.engine.Reconfigure(cfg)
 }
 
 // Configure applies new settings and keeps the flows.
