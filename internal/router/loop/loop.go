@@ -7,7 +7,7 @@
 //	        and what limits it (table.go, flow.go, roundtrip.go, limit.go)
 //	link    the capacity, the queue, and the delay to hold (link.go, remote.go,
 //	        shifts.go, target.go, yield.go, and package capacity)
-//	shares  what each flow may have (shares.go, shelter.go, and package share)
+//	shares  what each flow may have (shares.go, shelter.go, crowd.go, and package share)
 //	orders  the means that hold it to that (orders.go, window.go, rounding.go,
 //	        flood.go, lanes.go, own.go, service.go, scrutiny.go)
 //

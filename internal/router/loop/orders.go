@@ -61,7 +61,7 @@ func (s *side) order(now time.Duration, acknowledged float64) Orders {
 
 	o := Orders{Rate: marker.Rate(l.rate), Framing: l.sample.Framing}
 	if b.Config.Steer {
-		o.FirstWindow, o.FirstFlights = uint32(first), duration(s.firstFlights())
+		o.FirstWindow, o.FirstFlights = uint32(s.commonWindow(first)), duration(s.firstFlights())
 	}
 	if b.Config.Express {
 		o.Lanes = s.lanes.order(&l.sample, marker.Rate(s.division.least), marker.Rate(acknowledged))

@@ -87,6 +87,7 @@ func (s *side) divide() {
 		left := d.spare + allowed
 		d.level = max(d.level, left/s.bottleneck.policy.Law.Stake(0, engine.HeadStart).Float())
 	}
+	s.allowForCrowd(&d)
 	d.busy = d.filling > 0 || d.spare < fullWithin*available
 	s.division = d
 }

@@ -85,14 +85,14 @@ func (s *side) follow(now time.Duration, e Entry, c Connection) {
 		return
 	}
 	f := newFlow(now, e, c, counters)
+	if isCrowd(len(s.flows)) { // it was without a record for lack of room, and not for a pause
+		f.resumedAt = c.Born
+	}
 	if now-c.Born < handshakeLife {
 		f.discountHandshake(s.link.standing) // a page's own first flights came after its handshakes
 	}
 	s.flows, s.byEntry[e] = append(s.flows, f), f
 }
-
-// isCrowd reports whether so many flows fill a table, but for the room that it makes for newcomers.
-func isCrowd(flows int) bool { return flows >= dataplane.MaxOrders-dataplane.MaxOrders/displaceDivisor }
 
 // displace lets the slowest flows go.
 func (s *side) displace(now time.Duration) {
