@@ -250,8 +250,8 @@ func (s *sampler) Sample() (qdisc.Sample, time.Duration) {
 func (s *sampler) Order(o loop.QueueOrders) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if o.NeedsReadings() && !s.orders.NeedsReadings() {
-		s.alarm.Set(0)
+	if o.Waives != s.orders.Waives || o.Judges && !s.orders.Judges {
+		s.alarm.Set(0) // the dataplane learns of waivers from a reading
 	}
 	s.orders = o
 }
