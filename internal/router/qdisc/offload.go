@@ -102,9 +102,10 @@ func (s *Shaper) vacate(link Link) error {
 	if err := s.displace(link); err != nil {
 		return err
 	}
-	if err := s.store.amend(link.Index, func(r *record) { r.Offload = true }); err != nil {
+	if err := s.store.amend(link.Index, func(r *record) { r.Offload, r.Name = true, link.Name }); err != nil {
 		return fmt.Errorf("record the %s of %s before switching it off: %w", OffloadFeature, link.Name, err)
 	}
+	s.vacated[link.Index] = true
 	root, err := s.conn.root(link.Index)
 	if err == nil && root.Handle != 0 {
 		err = s.conn.remove(root)
@@ -113,6 +114,16 @@ func (s *Shaper) vacate(link Link) error {
 		return fmt.Errorf("remove the qdisc of %s: %w", link.Name, err)
 	}
 	return nil
+}
+
+// isOwed reports whether link's record counts, although link may carry no shaper. An earlier
+// run's does not once the user has cleaned up, or if the index has passed to another interface.
+func (s *Shaper) isOwed(link Link) bool {
+	if s.vacated[link.Index] {
+		return true
+	}
+	r, _ := s.store.load(link.Index) // one that is unreadable says nothing
+	return r.Offload && r.Name == link.Name && s.offload.get(link) == ethtool.State{On: false, Fixed: false}
 }
 
 // resumeOffload undoes suspendOffload's switch. The shaper must have gone.

@@ -3,6 +3,7 @@ package qdisc
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"log/slog"
 	"os/exec"
 	"slices"
@@ -158,6 +159,46 @@ func TestOffloadIsOffWhileTheShaperStands(t *testing.T) {
 				})
 			}
 		}
+	}
+}
+
+func TestARecordCountsOnlyForAPortThatLacksItsOffload(t *testing.T) {
+	for name, story := range map[string]func(*port){
+		"the user has cleaned up": func(p *port) { p.run("ethtool -K wan gro on") },
+		"another port has the index": func(p *port) {
+			p.run("ip link del wan")
+			p.run(fmt.Sprintf("ip link add lan index %d up type veth", p.link.Index))
+		},
+		"a port that has no offload has the name too": func(p *port) { p.kernelFeature = kernelFeature{conn: p.conn, name: OffloadFeature} },
+	} {
+		for _, shapesAgain := range []bool{false, true} {
+			t.Run(fmt.Sprint(name, "/", shapesAgain), func(t *testing.T) {
+				p := newPort(t)
+				p.run(usersTBF)
+				p.shape(p.start(), shapes["lanes"], false)
+				p.run("tc qdisc del dev wan root")
+				story(p)
+				before, s := p.run("tc qdisc show"), p.start()
+				if shapesAgain && strings.Contains(before, "dev wan") {
+					p.shape(s, shapes["lanes"], false)
+				}
+				if p.keep(s); p.run("tc qdisc show") != before {
+					t.Errorf("before:\n%s\nafter:\n%s", before, p.run("tc qdisc show"))
+				}
+			})
+		}
+	}
+}
+
+func TestTheUsersQdiscReturnsIfNeitherOffloadNorShaperCouldBeChanged(t *testing.T) {
+	p := newPort(t)
+	p.refuses = true
+	p.run(usersTBF)
+	before, s := p.describe(), p.start()
+	must(t, s.suspendOffload(p.link))
+	p.keep(s, "wan")
+	if p.keep(s); p.describe() != before {
+		t.Errorf("before:\n%s\nafter:\n%s", before, p.describe())
 	}
 }
 

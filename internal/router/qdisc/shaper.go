@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -28,6 +29,7 @@ type Shaper struct {
 
 	offload      featureSwitch
 	keepsOffload map[int]bool // its driver has refused to switch it off
+	vacated      map[int]bool // this Shaper has taken its root away, in order to switch
 }
 
 // NewShaper returns a Shaper that works through conn, and keeps the qdiscs
@@ -39,7 +41,7 @@ func NewShaper(conn *Conn, dir string, log *slog.Logger) (*Shaper, error) {
 	}
 	return &Shaper{
 		conn: conn, store: st, log: log, installed: map[int]installed{}, feeding: map[int]bool{}, ownsHook: map[int]bool{}, classified: map[int]bool{},
-		offload: &kernelFeature{conn: conn, name: OffloadFeature}, keepsOffload: map[int]bool{},
+		offload: &kernelFeature{conn: conn, name: OffloadFeature}, keepsOffload: map[int]bool{}, vacated: map[int]bool{},
 	}, nil
 }
 
@@ -82,12 +84,12 @@ func (s *Shaper) Keep(egress, ingress []string) error {
 		case err != nil:
 			errs, shaped = append(errs, err), append(shaped, link.Index)
 		case slices.Contains(kept, link.Index):
-			if _, known := s.installed[link.Index]; known || root.isShaper() || s.store.owesOffload(link.Index) {
+			if _, known := s.installed[link.Index]; known || root.isShaper() || s.isOwed(link) {
 				shaped = append(shaped, link.Index)
 			}
 		case link.isOurIFB():
 			errs = append(errs, s.removeIFB(link, all))
-		case root.isShaper() || s.store.owesOffload(link.Index):
+		case root.isShaper() || s.isOwed(link):
 			if err := s.release(link, root); err != nil {
 				errs, shaped = append(errs, err), append(shaped, link.Index)
 			}
@@ -100,6 +102,7 @@ func (s *Shaper) Keep(egress, ingress []string) error {
 			delete(s.keepsOffload, index)
 		}
 	}
+	maps.DeleteFunc(s.vacated, func(index int, _ bool) bool { return !slices.Contains(shaped, index) })
 	return errors.Join(append(errs, s.store.keep(shaped))...)
 }
 
@@ -118,6 +121,7 @@ func (s *Shaper) release(link Link, root node) error {
 		}
 	}
 	if r.Offload {
+		s.vacated[link.Index] = true // until its qdisc is back
 		s.resumeOffload(link)
 	}
 	if root.Handle != 0 && !root.isShaper() {

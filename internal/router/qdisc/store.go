@@ -22,6 +22,7 @@ type record struct {
 	Version int    `json:"version"`
 	Nodes   []node `json:"nodes"`             // the displaced qdiscs
 	Offload bool   `json:"offload,omitempty"` // hw-tc-offload was on
+	Name    string `json:"name,omitempty"`    // of the interface that had it
 }
 
 // store keeps displaced qdiscs across crashes, a file for each interface.
@@ -88,12 +89,6 @@ func (s store) load(index int) (record, error) {
 		return record{}, fmt.Errorf("%s: unknown version %d", s.path(index), r.Version)
 	}
 	return r, nil
-}
-
-// owesOffload reports whether an interface's hw-tc-offload must be switched back on.
-func (s store) owesOffload(index int) bool {
-	r, _ := s.load(index) // one that is unreadable says nothing
-	return r.Offload
 }
 
 // keep deletes this namespace's files, except those of the given interfaces.
