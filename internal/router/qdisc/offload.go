@@ -14,7 +14,7 @@ import (
 // makes about 557 Mbit/s of the splitter's. Nor does the kernel say that it has happened.
 //
 // No other qdisc that all kernels have splits aggregates. So the feature is off for as long
-// as acnsd shapes the interface. It is switched only while the interface has its default
+// as acnsd shapes the interface. It is switched off only while the interface has its default
 // qdisc, since a driver must hear of the end of each qdisc that it has heard of.
 
 // OffloadFeature is the feature's name.
@@ -123,7 +123,13 @@ func (s *Shaper) isOwed(link Link) bool {
 		return true
 	}
 	r, _ := s.store.load(link.Index) // one that is unreadable says nothing
-	return r.Offload && r.Name == link.Name && s.offload.get(link) == ethtool.State{On: false, Fixed: false}
+	return r.Offload && r.Name == link.Name && s.lacksOffload(link)
+}
+
+// lacksOffload reports whether link's offload is off, and could be on.
+func (s *Shaper) lacksOffload(link Link) bool {
+	state := s.offload.get(link)
+	return !state.On && !state.Fixed
 }
 
 // resumeOffload undoes suspendOffload's switch. The shaper must have gone.
@@ -132,6 +138,6 @@ func (s *Shaper) resumeOffload(link Link) {
 		return
 	}
 	if err := s.offload.set(link, true); err != nil {
-		s.log.Error("cannot switch "+OffloadFeature+" back on", "interface", link.Name, "error", err)
+		s.log.Error("cannot switch "+OffloadFeature+" back on; acnsd tries again when it next runs", "interface", link.Name, "error", err)
 	}
 }

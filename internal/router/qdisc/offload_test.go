@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
 	"os/exec"
 	"slices"
 	"strings"
@@ -282,5 +283,31 @@ func TestFeaturesAreReadAsEthtoolShowsThem(t *testing.T) {
 	lo, fixed := Link{Name: "lo"}, kernelFeature{conn: p.conn, name: alwaysOn}
 	if err, got := fixed.set(lo, false), fixed.get(lo); !errors.Is(err, ethtool.ErrRefused) || got != (ethtool.State{On: true, Fixed: true}) {
 		t.Errorf("switching %s off gives %v, and leaves %+v", alwaysOn, err, got)
+	}
+}
+
+func TestALaterRunSwitchesOnAnOffloadThatWasLeftOff(t *testing.T) {
+	for name, meanwhile := range map[string][]string{"the qdisc kept": nil, "the qdisc deleted": {"tc qdisc del dev wan root"}} {
+		t.Run(name, func(t *testing.T) {
+			p := newPort(t)
+			p.run(usersTBF)
+			s := p.start()
+			p.shape(s, shapes["lanes"], false)
+			p.refuses = true
+			if p.keep(s); p.offloads() || !strings.Contains(p.describe(), "tbf 5:") {
+				t.Fatalf("the port has:\n%s", p.describe())
+			}
+			for _, command := range meanwhile {
+				p.run(command)
+			}
+			before, s := p.run("tc qdisc show dev wan"), p.start()
+			s.offload = &p.kernelFeature // which may be switched on under the user's qdisc
+			if p.keep(s); !p.offloads() || p.run("tc qdisc show dev wan") != before {
+				t.Errorf("the port had:\n%s\nand has:\n%s", before, p.describe())
+			}
+			if left, err := os.ReadDir(p.dir); err != nil || len(left) > 0 {
+				t.Errorf("the records are %v: %v", left, err)
+			}
+		})
 	}
 }

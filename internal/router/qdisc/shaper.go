@@ -61,7 +61,8 @@ func (s *Shaper) displace(link Link) error {
 
 // Keep removes every shaper and IFB device of acnsd's, this run's or an
 // earlier one's, except those that serve the named interfaces' egress and
-// ingress. Displaced qdiscs are put back, and so is hw-tc-offload.
+// ingress. Displaced qdiscs are put back, and so is hw-tc-offload. If a driver
+// refuses that, the record stays for the next call, without the qdiscs.
 func (s *Shaper) Keep(egress, ingress []string) error {
 	all, err := links()
 	if err != nil {
@@ -77,7 +78,7 @@ func (s *Shaper) Keep(egress, ingress []string) error {
 		kept = append(kept, link.Index) // one that is absent has index zero, which no link has
 	}
 	var errs []error
-	var shaped []int
+	var shaped, unresumed []int
 	for _, link := range all {
 		switch root, err := s.conn.root(link.Index); {
 		case errors.Is(err, unix.ENODEV):
@@ -92,6 +93,9 @@ func (s *Shaper) Keep(egress, ingress []string) error {
 		case root.isShaper() || s.isOwed(link):
 			if err := s.release(link, root); err != nil {
 				errs, shaped = append(errs, err), append(shaped, link.Index)
+			} else if r, _ := s.store.load(link.Index); r.Offload && s.lacksOffload(link) {
+				unresumed = append(unresumed, link.Index)
+				errs = append(errs, s.store.amend(link.Index, func(r *record) { r.Nodes, r.Name = nil, link.Name }))
 			}
 		}
 	}
@@ -103,7 +107,7 @@ func (s *Shaper) Keep(egress, ingress []string) error {
 		}
 	}
 	maps.DeleteFunc(s.vacated, func(index int, _ bool) bool { return !slices.Contains(shaped, index) })
-	return errors.Join(append(errs, s.store.keep(shaped))...)
+	return errors.Join(append(errs, s.store.keep(slices.Concat(shaped, unresumed)))...)
 }
 
 // release gives link back what it had before the shaper. That is its root, unless
