@@ -93,7 +93,7 @@ func idleTime(t *testing.T) time.Duration {
 	must(t, err)
 	found := idleLine.FindSubmatch(timers)
 	if found == nil {
-		t.Fatal("this kernel does not time its idleness: it needs CONFIG_NO_HZ_COMMON")
+		t.Fatal("/proc/timer_list has no idle_sleeptime: boot a kernel that still prints it, such as 6.12, with CONFIG_NO_HZ_COMMON")
 	}
 	ns, err := strconv.ParseInt(string(found[1]), 10, 64)
 	must(t, err)
