@@ -3,12 +3,10 @@ package conditioner
 import (
 	"errors"
 	"fmt"
-	"runtime"
 	"sync"
 	"unsafe"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/asm"
 	"golang.org/x/sys/unix"
 
 	"acns/internal/sys/aligned"
@@ -16,7 +14,7 @@ import (
 
 // Where mapping does not work (mapping.go), this process keeps copies of the arrays, and
 // system calls keep those up to date. The kernel's own call would write a whole value, and
-// undo what packets had written to it meanwhile. So a small program swaps single words.
+// undo what packets had written to it meanwhile. So a small program swaps just the changed words.
 
 const wordSize = 4
 
@@ -31,22 +29,23 @@ type mirror[T bpfConnection | bpfSide] struct {
 	ownerAt uint32
 	array   *ebpf.Map
 	swapper *ebpf.Program
+	most    int // swaps in one of its runs
+	call    bpfCall
 
-	mu    sync.Mutex // also keeps an older reading from replacing a newer one
-	key   uint32
-	draft T
-	call  swapCall // the kernel finds it by its address, which holds on the heap
+	mu     sync.Mutex // also keeps an older reading from replacing a newer one
+	key    uint32
+	draft  T
+	batch  batch
+	lookup lookup
+	run    testRun
 }
 
-// swapCall is the swapper's context. Its offsets are within the value.
-type swapCall struct{ key, at, old, new, ownerAt, owner uint32 }
-
-func newMirror[T bpfConnection | bpfSide](array *ebpf.Map, ownerAt uintptr) (*mirror[T], error) {
-	m := &mirror[T]{array: array, ownerAt: uint32(ownerAt)}
+func newMirror[T bpfConnection | bpfSide](array *ebpf.Map, ownerAt uintptr, most int) (*mirror[T], error) {
+	m := &mirror[T]{array: array, ownerAt: uint32(ownerAt), most: most, call: callKernel}
 	m.perValue = int(array.ValueSize()) / int(unsafe.Sizeof(m.draft))
 	m.elements = make([]T, m.perValue*int(array.MaxEntries()))
 	var err error
-	if m.swapper, err = ebpf.NewProgram(aligned.Program(swapperOf(array))); err == nil {
+	if m.swapper, err = ebpf.NewProgram(aligned.Program(swapperOf(array, most))); err == nil {
 		if err = m.prove(); err != nil {
 			err = errors.Join(err, m.swapper.Close())
 		}
@@ -59,76 +58,35 @@ func newMirror[T bpfConnection | bpfSide](array *ebpf.Map, ownerAt uintptr) (*mi
 
 // prove tries the swapper on the array's first word, which is zero before and after.
 func (m *mirror[T]) prove() error {
-	for _, try := range []struct{ old, new, was uint32 }{{0, 1, 0}, {0, 2, 1}, {1, 0, 1}, {0, 0, 0}} {
-		if was, err := m.swap(0, 0, try.old, try.new); err != nil {
+	for _, try := range []struct {
+		old, new uint32
+		made     bool
+	}{{0, 1, true}, {0, 2, false}, {1, 0, true}, {0, 0, true}} {
+		if made, err := m.swap(0, append(m.batch.swaps[:0], swap{0, try.old, try.new})); err != nil {
 			return err
-		} else if was != try.was {
+		} else if made != try.made {
 			return errors.New("the kernel does not swap a word as it should")
 		}
 	}
 	return nil
 }
 
-// swapperOf returns a program that compares and swaps a word of the array, and returns what
-// the word was. If the owner has changed it writes nothing, and returns anything but old.
-func swapperOf(array *ebpf.Map) *ebpf.ProgramSpec {
-	var c swapCall
-	const call, value, offset, word = asm.R6, asm.R7, asm.R1, asm.R2
-	load := func(to asm.Register, field uintptr) asm.Instruction {
-		return asm.LoadMem(to, call, int16(field), asm.Word)
+// swap runs the swapper on element i, for the owner in the copy, and reports whether it made
+// all the swaps. They are the first of the batch's, with offsets within the element.
+func (m *mirror[T]) swap(i int, swaps []swap) (bool, error) {
+	b, first := &m.batch, uint32(i%m.perValue)*uint32(unsafe.Sizeof(m.draft))
+	b.key, b.count = uint32(i/m.perValue), uint32(len(swaps))
+	for n := range swaps {
+		swaps[n].at += first
 	}
-	// Without its constant, cilium/ebpf 0.22 encodes every atomic instruction as an addition.
-	exchange := asm.CmpXchg.Mem(value, word, asm.Word, 0)
-	exchange.Constant = unix.BPF_CMPXCHG
-	last := int32(array.ValueSize() - wordSize)
-	return &ebpf.ProgramSpec{Name: "acns_swap", Type: ebpf.Syscall, Flags: unix.BPF_F_SLEEPABLE, Instructions: asm.Instructions{
-		asm.Mov.Reg(call, asm.R1),
-		load(word, unsafe.Offsetof(c.key)),
-		asm.StoreMem(asm.RFP, -wordSize, word, asm.Word),
-		asm.LoadMapPtr(asm.R1, array.FD()),
-		asm.Mov.Reg(asm.R2, asm.RFP),
-		asm.Add.Imm(asm.R2, -wordSize),
-		asm.FnMapLookupElem.Call(),
-		asm.JEq.Imm(asm.R0, 0, "refuse"),
-		asm.Mov.Reg(value, asm.R0),
-
-		load(offset, unsafe.Offsetof(c.ownerAt)),
-		asm.JEq.Imm(offset, 0, "swap"),
-		asm.And.Imm(offset, -wordSize),
-		asm.JGT.Imm(offset, last, "refuse"),
-		asm.Add.Reg(asm.R0, offset),
-		asm.LoadMem(asm.R0, asm.R0, 0, asm.Word),
-		load(word, unsafe.Offsetof(c.owner)),
-		asm.JNE.Reg32(asm.R0, word, "refuse"),
-
-		load(offset, unsafe.Offsetof(c.at)).WithSymbol("swap"),
-		asm.And.Imm(offset, -wordSize),
-		asm.JGT.Imm(offset, last, "refuse"),
-		asm.Add.Reg(value, offset),
-		load(asm.R0, unsafe.Offsetof(c.old)),
-		load(word, unsafe.Offsetof(c.new)),
-		exchange,
-		asm.Return(),
-
-		load(asm.R0, unsafe.Offsetof(c.old)).WithSymbol("refuse"),
-		asm.Xor.Imm32(asm.R0, 1),
-		asm.Return(),
-	}}
-}
-
-// swap runs the swapper on the word at an offset of element i, for the owner in the copy.
-func (m *mirror[T]) swap(i int, at, from, to uint32) (was uint32, err error) {
-	first := uint32(i%m.perValue) * uint32(unsafe.Sizeof(m.draft))
-	m.call = swapCall{key: uint32(i / m.perValue), at: first + at, old: from, new: to}
 	if m.ownerAt != 0 {
-		m.call.ownerAt, m.call.owner = first+m.ownerAt, wordsOf(&m.elements[i])[m.ownerAt/wordSize]
+		b.ownerAt, b.owner = first+m.ownerAt, wordsOf(&m.elements[i])[m.ownerAt/wordSize]
 	}
-	run := testRun{program: uint32(m.swapper.FD()), contextSizeIn: uint32(unsafe.Sizeof(m.call)), contextIn: uint64(uintptr(unsafe.Pointer(&m.call)))}
-	_, _, errno := unix.Syscall(unix.SYS_BPF, unix.BPF_PROG_TEST_RUN, uintptr(unsafe.Pointer(&run)), unsafe.Sizeof(run))
-	if runtime.KeepAlive(m); errno != 0 {
-		return 0, errno
+	m.run = testRun{program: uint32(m.swapper.FD()), contextSizeIn: uint32(batchSize(m.most)), contextIn: addressOf(b)}
+	if errno := m.call(unix.BPF_PROG_TEST_RUN, unsafe.Pointer(&m.run), unsafe.Sizeof(m.run)); errno != 0 {
+		return false, errno
 	}
-	return run.verdict, nil
+	return m.run.verdict != 0, nil
 }
 
 func wordsOf[T bpfConnection | bpfSide](element *T) []uint32 {
@@ -138,7 +96,11 @@ func wordsOf[T bpfConnection | bpfSide](element *T) []uint32 {
 // read brings element i up to date, with the others of its value.
 func (m *mirror[T]) read(i int) error {
 	m.key = uint32(i / m.perValue)
-	return m.array.Lookup(unsafe.Pointer(&m.key), unsafe.Pointer(&m.elements[i-i%m.perValue]))
+	m.lookup = lookup{table: uint32(m.array.FD()), key: addressOf(&m.key), value: addressOf(&m.elements[i-i%m.perValue])}
+	if errno := m.call(unix.BPF_MAP_LOOKUP_ELEM, unsafe.Pointer(&m.lookup), unsafe.Sizeof(m.lookup)); errno != 0 {
+		return errno
+	}
+	return nil
 }
 
 // refresh brings element i up to date. Without a mirror it is so already.
@@ -177,11 +139,16 @@ func (m *mirror[T]) edit(i int, change func(*T)) {
 // from the last word to the first, since those that switch an order on lie ahead of the rest.
 func (m *mirror[T]) commit(i int) bool {
 	from, to := wordsOf(&m.elements[i]), wordsOf(&m.draft)
-	for w := len(to) - 1; w >= 0; w-- {
-		if from[w] == to[w] {
-			continue
+	for w := len(to) - 1; w >= 0; {
+		swaps := m.batch.swaps[:0]
+		for ; w >= 0 && len(swaps) < m.most; w-- {
+			if from[w] != to[w] {
+				swaps = append(swaps, swap{uint32(w * wordSize), from[w], to[w]})
+			}
 		}
-		if was, err := m.swap(i, uint32(w*wordSize), from[w], to[w]); err == nil && was != from[w] {
+		if len(swaps) == 0 {
+			break
+		} else if made, err := m.swap(i, swaps); err == nil && !made {
 			return false
 		}
 	}

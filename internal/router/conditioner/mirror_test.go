@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 	"time"
+	"unsafe"
 
 	"github.com/cilium/ebpf"
 	"github.com/google/go-cmp/cmp"
@@ -280,7 +281,7 @@ func TestAMirrorThatCannotBeMadeSaysWhy(t *testing.T) {
 	frozen, err := ebpf.NewMap(&ebpf.MapSpec{Type: ebpf.Array, KeySize: wordSize, ValueSize: uint32(len(wordsOf(&side)) * wordSize), MaxEntries: 1, Flags: unix.BPF_F_RDONLY_PROG})
 	must(t, err)
 	defer frozen.Close()
-	if _, err := newMirror[bpfSide](frozen, 0); !errors.Is(err, unix.EACCES) || !strings.Contains(err.Error(), "caches") {
+	if _, err := newMirror[bpfSide](frozen, 0, sideSwaps); !errors.Is(err, unix.EACCES) || !strings.Contains(err.Error(), "caches") {
 		t.Errorf("the error is %v", err)
 	}
 }
@@ -296,5 +297,49 @@ func TestATurnAllocatesNothingWithAMappedTable(t *testing.T) {
 		r.c.Order(r.now, loop.Upload, loop.Orders{FirstWindow: firstWindow})
 	}); n != 0 {
 		t.Errorf("it allocates %v times", n)
+	}
+}
+
+// intercept shows each of the mirrors' system calls to f, which may fail it.
+func (r run) intercept(f func(command uintptr) unix.Errno) {
+	call := func(command uintptr, attr unsafe.Pointer, size uintptr) unix.Errno {
+		if errno := f(command); errno != 0 {
+			return errno
+		}
+		return callKernel(command, attr, size)
+	}
+	r.tableMirror.call, r.sidesMirror.call = call, call
+}
+
+func TestAMirrorsOrderTakesOneReadAndOneWrite(t *testing.T) {
+	r := newMirroredRun(t, 64)
+	_, e := r.listed(0)
+	var calls []uintptr
+	r.intercept(func(command uintptr) unix.Errno {
+		calls = append(calls, command)
+		return 0
+	})
+	r.now += 4 * ms
+	r.order(fullSegment)
+	e.Order(loop.FlowOrder{Window: 5000, Limit: mbit, Lane: qdisc.FirstOwnLane})
+	e.Release()
+	if want := slices.Repeat([]uintptr{unix.BPF_MAP_LOOKUP_ELEM, unix.BPF_PROG_TEST_RUN}, 4); !slices.Equal(calls, want) {
+		t.Errorf("two sides, an order and a release take the calls %v, want %v", calls, want)
+	}
+	var side bpfSide
+	must(t, r.Sides.Lookup(uint32(ingress), &side))
+	if side.OrderedAt != ticks(r.now) || slices.ContainsFunc(side.Drained[:], func(at uint32) bool { return at != ticks(r.now-ms) }) {
+		t.Errorf("at %d the kernel has orders of %d, and the lanes %v", ticks(r.now), side.OrderedAt, side.Drained)
+	}
+}
+
+func TestAMirrorWritesMoreWordsThanOneRunTakes(t *testing.T) {
+	r := newMirroredRun(t, ways)
+	_, e := r.listed(0)
+	want := r.kernelsTable()[e.place]
+	want.Flows[egress], want.Flows[ingress] = want.Flows[ingress], want.Flows[egress]
+	e.edit(func(c *bpfConnection) { c.Flows = want.Flows })
+	if got := r.kernelsTable()[e.place]; got != want {
+		t.Errorf("the kernel has\n%+v, want\n%+v", got, want)
 	}
 }

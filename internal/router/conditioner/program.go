@@ -108,10 +108,10 @@ func mapArray[T bpfConnection | bpfSide](p *program, m *ebpf.Map, mmap mapper) (
 }
 
 func (p *program) mirrorArrays() (err error) {
-	if p.tableMirror, err = newMirror[bpfConnection](p.Connections, unsafe.Offsetof(bpfConnection{}.Serial)); err != nil {
+	if p.tableMirror, err = newMirror[bpfConnection](p.Connections, unsafe.Offsetof(bpfConnection{}.Serial), flowSwaps); err != nil {
 		return err
 	}
-	if p.sidesMirror, err = newMirror[bpfSide](p.Sides, 0); err != nil {
+	if p.sidesMirror, err = newMirror[bpfSide](p.Sides, 0, sideSwaps); err != nil {
 		return err
 	}
 	p.table, p.sides = p.tableMirror.elements, p.sidesMirror.elements

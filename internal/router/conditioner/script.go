@@ -34,16 +34,6 @@ type skb struct {
 	_        [3]uint32
 }
 
-// testRun is the part of union bpf_attr for BPF_PROG_TEST_RUN. The library's own
-// call takes several times as long as the program does.
-type testRun struct {
-	program, verdict, sizeIn, sizeOut uint32
-	in, out                           uint64
-	_                                 [2]uint32
-	contextSizeIn, contextSizeOut     uint32
-	contextIn, contextOut             uint64
-}
-
 // NewScript is New for a Script, whose packets cross link.
 func NewScript(maxFlows int, link qdisc.Link) (*Script, error) {
 	c, err := open(maxFlows, true, mapShared)
@@ -77,12 +67,12 @@ func (s *Script) Run(now time.Duration, dir loop.Direction, headers []byte, leng
 		code = s.AcnsCondIn
 	}
 	s.context = skb{CB: [5]uint32{uint32(now >> 32), uint32(now), length}}
-	frame, context, size := uint64(uintptr(unsafe.Pointer(&s.frame))), uint64(uintptr(unsafe.Pointer(&s.context))), uint32(unsafe.Sizeof(s.context))
+	frame, context, size := addressOf(&s.frame), addressOf(&s.context), uint32(unsafe.Sizeof(s.context))
 	run := testRun{
 		program: uint32(code.FD()), sizeIn: n, sizeOut: n, in: frame, out: frame,
 		contextSizeIn: size, contextSizeOut: size, contextIn: context, contextOut: context,
 	}
-	_, _, errno := unix.RawSyscall(unix.SYS_BPF, unix.BPF_PROG_TEST_RUN, uintptr(unsafe.Pointer(&run)), unsafe.Sizeof(run))
+	errno := callKernel(unix.BPF_PROG_TEST_RUN, unsafe.Pointer(&run), unsafe.Sizeof(run))
 	if runtime.KeepAlive(s); errno != 0 {
 		return false, 0, fmt.Errorf("run the conditioner's program: %w", errno)
 	}
