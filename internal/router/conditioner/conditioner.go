@@ -15,6 +15,7 @@ import (
 	"cmp"
 	"errors"
 	"io"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -32,6 +33,12 @@ type Conditioner struct {
 	listings   listings
 	nat        nat
 	handshakes handshakes
+
+	// What a mirror has failed to do, for the next turn. A flow is not listed again before
+	// its release, so there are no more of those than the loop has followed.
+	unreleased []entry
+	listing    uint32
+	unread     bool // the listing's place
 
 	mu     sync.Mutex
 	counts [2]struct{ untracked, lowered, thinned, policed, marked, dropped counter }
@@ -94,12 +101,16 @@ func (c *Conditioner) HasListing() bool { return c.listings.waiting() }
 
 // Listed implements loop.Conditioner.
 func (c *Conditioner) Listed() loop.Entry {
-	id, ok := c.listings.next()
-	if !ok {
+	if !c.unread {
+		if c.listing, c.unread = c.listings.next(); !c.unread {
+			return nil
+		}
+	}
+	place, dir := int(c.listing/2), direction(c.listing%2)
+	if c.unread = !c.tableMirror.refresh(place); c.unread {
 		return nil
 	}
-	c.tableMirror.refresh(int(id / 2))
-	return c.entry(int(id/2), direction(id%2))
+	return c.entry(place, dir)
 }
 
 // Unlisted implements loop.Conditioner.
@@ -116,6 +127,7 @@ func (c *Conditioner) Dropped(dir loop.Direction) uint32 {
 
 // Order implements loop.Conditioner.
 func (c *Conditioner) Order(now time.Duration, dir loop.Direction, o loop.Orders) {
+	c.unreleased = slices.DeleteFunc(c.unreleased, entry.release)
 	c.editSide(direction(dir), func(to *bpfSide) {
 		to.order(o)
 		atomic.StoreUint32(&to.OrderedAt, ticks(now))

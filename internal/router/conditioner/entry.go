@@ -53,17 +53,17 @@ func (e entry) connection() *bpfConnection {
 }
 
 // edit lets change write the connection, while it has its place. It may be called more than once.
-func (e entry) edit(change func(*bpfConnection)) {
+func (e entry) edit(change func(*bpfConnection)) (ok bool) {
 	ours := func(c *bpfConnection) {
 		if atomic.LoadUint32(&c.Serial) == e.serial {
 			change(c)
 		}
 	}
 	if m := e.of.tableMirror; m != nil {
-		m.edit(e.place, ours)
-	} else {
-		ours(&e.of.table[e.place])
+		return m.edit(e.place, ours)
 	}
+	ours(&e.of.table[e.place])
+	return true
 }
 
 func (e entry) Connection(now time.Duration) loop.Connection {
@@ -125,9 +125,9 @@ func (e entry) Inside() (flowtable.Key, bool) {
 	t, certain := e.of.nat.lookUp(e.place, c)
 	if c.awaitsTerms() {
 		if t.sawHandshake {
-			e.resume(t.terms)
+			certain = e.resume(t.terms) && certain
 		} else if saved, ok := e.of.handshakes.recall(c, e.dir); ok {
-			e.resume(saved)
+			certain = e.resume(saved) && certain
 		}
 	}
 	return withInside(c.wireKey(e.dir), e.dir, t.inside), certain
@@ -139,7 +139,13 @@ func (e entry) Order(o loop.FlowOrder) {
 }
 
 func (e entry) Release() {
-	e.edit(func(c *bpfConnection) {
+	if !e.release() {
+		e.of.unreleased = append(e.of.unreleased, e)
+	}
+}
+
+func (e entry) release() (ok bool) {
+	return e.edit(func(c *bpfConnection) {
 		f := &c.Flows[e.dir]
 		f.order(loop.FlowOrder{})
 		f.Unlisted, f.FirstSegments = 0, 0

@@ -20,7 +20,8 @@ const wordSize = 4
 
 // mirror is a copy of an array whose values hold one or more elements of type T. Only
 // the kernel writes it, so it may be read at any time, as a mapping may. The calls cannot
-// fail but for want of memory, and the loop repeats its reads and orders in each turn.
+// fail but for want of memory. The loop repeats its reads and orders in each turn, so only
+// what it does once needs to know of that: taking a listing, resuming and releasing.
 type mirror[T bpfConnection | bpfSide] struct {
 	elements []T
 	perValue int
@@ -104,16 +105,12 @@ func (m *mirror[T]) read(i int) error {
 }
 
 // refresh brings element i up to date. Without a mirror it is so already.
-func (m *mirror[T]) refresh(i int) {
-	if m != nil {
-		m.lockAndRead(i)
-	}
-}
+func (m *mirror[T]) refresh(i int) (ok bool) { return m == nil || m.lockAndRead(i) }
 
-func (m *mirror[T]) lockAndRead(i int) {
+func (m *mirror[T]) lockAndRead(i int) (ok bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	_ = m.read(i) // see mirror
+	return m.read(i) == nil
 }
 
 // refreshAll is refresh for each element.
@@ -125,19 +122,22 @@ func (m *mirror[T]) refreshAll() {
 
 // edit calls change with element i, and writes the words that it changes. If a packet has
 // written one of those meanwhile, it begins again, so change must bear being repeated.
-func (m *mirror[T]) edit(i int, change func(*T)) {
+func (m *mirror[T]) edit(i int, change func(*T)) (ok bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	for done := false; !done && m.read(i) == nil; {
+	for m.read(i) == nil {
 		m.draft = m.elements[i]
 		change(&m.draft)
-		done = m.commit(i)
+		if made, err := m.commit(i); made || err != nil {
+			return made
+		}
 	}
+	return false
 }
 
 // commit writes the draft's changes, and reports whether no packet was in the way. It goes
 // from the last word to the first, since those that switch an order on lie ahead of the rest.
-func (m *mirror[T]) commit(i int) bool {
+func (m *mirror[T]) commit(i int) (bool, error) {
 	from, to := wordsOf(&m.elements[i]), wordsOf(&m.draft)
 	for w := len(to) - 1; w >= 0; {
 		swaps := m.batch.swaps[:0]
@@ -148,11 +148,11 @@ func (m *mirror[T]) commit(i int) bool {
 		}
 		if len(swaps) == 0 {
 			break
-		} else if made, err := m.swap(i, swaps); err == nil && !made {
-			return false
+		} else if made, err := m.swap(i, swaps); !made {
+			return false, err
 		}
 	}
-	return true
+	return true, nil
 }
 
 func (m *mirror[T]) close() error {

@@ -241,6 +241,11 @@ func TestSteeringGoesOnAfterARestartWithAMirror(t *testing.T) {
 	second.order(0)
 	u.steered()
 	for _, e := range second.c.Entries(second.now, loop.Upload) {
+		second.shortOfMemory(unix.BPF_PROG_TEST_RUN, func() {
+			if _, certain := e.Inside(); certain {
+				t.Error("the terms are not written, and the loop would not ask again")
+			}
+		})
 		e.Inside()
 	}
 	if !slices.ContainsFunc(make([]int, 20), func(int) bool { return u.steered() }) {
@@ -341,5 +346,60 @@ func TestAMirrorWritesMoreWordsThanOneRunTakes(t *testing.T) {
 	e.edit(func(c *bpfConnection) { c.Flows = want.Flows })
 	if got := r.kernelsTable()[e.place]; got != want {
 		t.Errorf("the kernel has\n%+v, want\n%+v", got, want)
+	}
+}
+
+// shortOfMemory fails the mirrors' calls of one command while do runs.
+func (r run) shortOfMemory(failing uintptr, do func()) {
+	r.intercept(func(command uintptr) unix.Errno {
+		if command == failing {
+			return unix.ENOMEM
+		}
+		return 0
+	})
+	do()
+	r.tableMirror.call, r.sidesMirror.call = callKernel, callKernel
+}
+
+func TestAFailedReleaseIsRepeated(t *testing.T) {
+	for _, command := range []uintptr{unix.BPF_MAP_LOOKUP_ELEM, unix.BPF_PROG_TEST_RUN} {
+		r := newMirroredRun(t, 64)
+		u, e := r.listed(0)
+		e.Order(loop.FlowOrder{Window: 5000})
+		r.shortOfMemory(command, func() {
+			e.Release()
+			r.order(0)
+		})
+		r.order(0)
+		if window := r.kernelsTable()[e.place].Flows[egress].Window; window != 0 {
+			t.Errorf("command %d: the window stays %d", command, window)
+		}
+		for range 100 {
+			u.steered()
+		}
+		if r.c.Listed() != e {
+			t.Errorf("command %d: the flow is not listed again", command)
+		}
+		e.Order(loop.FlowOrder{Window: 6000})
+		if r.order(0); r.kernelsTable()[e.place].Flows[egress].Window != 6000 {
+			t.Errorf("command %d: the flow is released once too often", command)
+		}
+	}
+}
+
+func TestAListingOutlastsAFailedRead(t *testing.T) {
+	r := newMirroredRun(t, 64)
+	u := r.upload(0).open()
+	for range 100 {
+		u.steered()
+	}
+	var e loop.Entry
+	if r.shortOfMemory(unix.BPF_MAP_LOOKUP_ELEM, func() { e = r.c.Listed() }); e == nil {
+		e = r.c.Listed()
+	}
+	if e == nil {
+		t.Fatal("the listing is lost")
+	} else if _, ours := e.Counters(r.now); !ours || r.c.Listed() != nil {
+		t.Errorf("the listed flow has its place: %v; or it is listed twice", ours)
 	}
 }

@@ -36,13 +36,14 @@ type standing struct {
 func (c *bpfConnection) awaitsTerms() bool { return state(c.State) == midstream && c.Timed }
 
 // resume lets the programs steer a connection whose handshake they missed. They
-// may give its place to another meanwhile, which must not get these terms.
-func (e entry) resume(t terms) {
+// may give its place to another meanwhile, which must not get these terms. It reports
+// false if a mirror could not be written.
+func (e entry) resume(t terms) (settled bool) {
 	if max(t.Scale[egress], t.Scale[ingress]) > maxScale {
-		return
+		return true
 	}
 	from, to := standing{state: midstream}.word(), standing{steerable, t}.word()
-	e.edit(func(c *bpfConnection) {
+	return e.edit(func(c *bpfConnection) {
 		word := (*uint32)(unsafe.Pointer(&c.State))
 		if atomic.CompareAndSwapUint32(word, from, to) && atomic.LoadUint32(&c.Serial) != e.serial {
 			atomic.CompareAndSwapUint32(word, to, from)
