@@ -55,8 +55,11 @@ func open(maxFlows int, scripted bool, mmap mapper) (*Conditioner, error) {
 	}
 	c := &Conditioner{program: p}
 	if p.tableMirror != nil {
-		c.listings = &listingQueue{queue: p.Listings}
-	} else if c.listings, err = openRing(p.Listings); err != nil {
+		c.listings, err = openQueue(p.QueuedListings, p.Listings)
+	} else {
+		c.listings, err = openRing(p.Listings)
+	}
+	if err != nil {
 		return nil, errors.Join(err, p.close())
 	}
 	return c, nil

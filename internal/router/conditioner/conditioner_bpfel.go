@@ -149,6 +149,7 @@ type bpfTableLock struct {
 const (
 	bpfMapConnections             = "connections"
 	bpfMapListings                = "listings"
+	bpfMapQueuedListings          = "queued_listings"
 	bpfMapSides                   = "sides"
 	bpfMapTableLock               = "table_lock"
 	bpfProgAcnsCondIn             = "acns_cond_in"
@@ -211,10 +212,11 @@ type bpfProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
-	Connections *ebpf.MapSpec `ebpf:"connections"`
-	Listings    *ebpf.MapSpec `ebpf:"listings"`
-	Sides       *ebpf.MapSpec `ebpf:"sides"`
-	TableLock   *ebpf.MapSpec `ebpf:"table_lock"`
+	Connections    *ebpf.MapSpec `ebpf:"connections"`
+	Listings       *ebpf.MapSpec `ebpf:"listings"`
+	QueuedListings *ebpf.MapSpec `ebpf:"queued_listings"`
+	Sides          *ebpf.MapSpec `ebpf:"sides"`
+	TableLock      *ebpf.MapSpec `ebpf:"table_lock"`
 }
 
 // bpfVariableSpecs contains global variables before they are loaded into the kernel.
@@ -249,16 +251,18 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
-	Connections *ebpf.Map `ebpf:"connections"`
-	Listings    *ebpf.Map `ebpf:"listings"`
-	Sides       *ebpf.Map `ebpf:"sides"`
-	TableLock   *ebpf.Map `ebpf:"table_lock"`
+	Connections    *ebpf.Map `ebpf:"connections"`
+	Listings       *ebpf.Map `ebpf:"listings"`
+	QueuedListings *ebpf.Map `ebpf:"queued_listings"`
+	Sides          *ebpf.Map `ebpf:"sides"`
+	TableLock      *ebpf.Map `ebpf:"table_lock"`
 }
 
 func (m *bpfMaps) Close() error {
 	return _BpfClose(
 		m.Connections,
 		m.Listings,
+		m.QueuedListings,
 		m.Sides,
 		m.TableLock,
 	)

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"io"
 	"time"
-	"unsafe"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/ringbuf"
@@ -47,8 +46,13 @@ func (r *listingRing) next() (uint32, bool) {
 
 func (r *listingRing) waiting() bool { return r.reader.AvailableBytes() > 0 }
 
-func (r *listingRing) watch(f func()) (io.Closer, error) {
-	fd, err := unix.FcntlInt(uintptr(r.ring.FD()), unix.F_DUPFD_CLOEXEC, 0)
+func (r *listingRing) watch(f func()) (io.Closer, error) { return watchRing(r.ring, f) }
+
+func (r *listingRing) close() error { return r.reader.Close() }
+
+// watchRing calls f at once, and whenever the programs wake the ring's reader.
+func watchRing(ring *ebpf.Map, f func()) (io.Closer, error) {
+	fd, err := unix.FcntlInt(uintptr(ring.FD()), unix.F_DUPFD_CLOEXEC, 0)
 	if err != nil {
 		return nil, err
 	}
@@ -57,43 +61,3 @@ func (r *listingRing) watch(f func()) (io.Closer, error) {
 	}
 	return wake.OnReadable(fd, f)
 }
-
-func (r *listingRing) close() error { return r.reader.Close() }
-
-// listingQueue takes the ring's place where mapping does not work. It wakes nobody.
-type listingQueue struct {
-	queue *ebpf.Map
-	id    uint32
-}
-
-// queueListings makes the ring of listings a queue of as many, which is read by system calls.
-func queueListings(ring *ebpf.MapSpec) {
-	const recordSize = 16 // a header of 8 bytes, and a word that is padded to as many
-	ring.Type, ring.ValueSize, ring.MaxEntries = ebpf.Queue, wordSize, ring.MaxEntries/recordSize
-}
-
-func (q *listingQueue) next() (uint32, bool) {
-	err := q.queue.LookupAndDelete(nil, unsafe.Pointer(&q.id))
-	return q.id, err == nil
-}
-
-func (q *listingQueue) waiting() bool {
-	var id uint32
-	return q.queue.Lookup(nil, unsafe.Pointer(&id)) == nil
-}
-
-// watch looks once in a round trip, for which a flow keeps its first window in any case.
-func (q *listingQueue) watch(f func()) (io.Closer, error) {
-	alarm, err := wake.NewAlarm(func() {
-		if q.waiting() {
-			f()
-		}
-	})
-	if err != nil {
-		return nil, err
-	}
-	alarm.Repeat(usualRoundTrip)
-	return alarm, nil
-}
-
-func (*listingQueue) close() error { return nil }

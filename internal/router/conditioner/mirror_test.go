@@ -178,8 +178,8 @@ func TestAMirroredTableWorksAsAMappedOne(t *testing.T) {
 }
 
 // listed returns a connection that is busy, and its flow.
-func (r run) listed(n int) (*upload, entry) {
-	u := r.upload(n).open()
+func (r run) listed() (*upload, entry) {
+	u := r.upload(0).open()
 	for range 100 {
 		u.steered()
 		if e, ok := r.c.Listed().(entry); ok {
@@ -192,7 +192,7 @@ func (r run) listed(n int) (*upload, entry) {
 
 func TestAMirrorsWriteKeepsWhatAPacketWroteMeanwhile(t *testing.T) {
 	r := newMirroredRun(t, ways)
-	u, e := r.listed(0)
+	u, e := r.listed()
 	var byPackets bpfFlow
 	tries := 0
 	e.edit(func(c *bpfConnection) {
@@ -213,7 +213,7 @@ func TestAMirrorsWriteKeepsWhatAPacketWroteMeanwhile(t *testing.T) {
 
 func TestAMirrorsWriteSparesThePlacesNextHolder(t *testing.T) {
 	r := newMirroredRun(t, ways)
-	_, e := r.listed(0)
+	_, e := r.listed()
 	e.edit(func(c *bpfConnection) {
 		for n := range ways {
 			r.now += 2 * steerableGrace
@@ -280,6 +280,63 @@ func TestAQueuedListingIsAnnounced(t *testing.T) {
 	}
 }
 
+// relist takes a flow's listing, releases the flow, and has it listed again.
+func (r run) relist(u *upload) {
+	r.Helper()
+	e := r.c.Listed()
+	if e == nil {
+		r.Fatal("the listing is lost")
+	}
+	e.Release()
+	u.data(fullSegment)
+	u.data(fullSegment)
+}
+
+// listTwiceRoundTheRing returns a connection whose latest listing waits.
+func (r run) listTwiceRoundTheRing() *upload {
+	u := r.upload(0).open()
+	u.data(fullSegment)
+	u.data(fullSegment)
+	for range 2 * r.Listings.MaxEntries() / listingSize {
+		r.relist(u)
+	}
+	return u
+}
+
+// A watcher that polled would hear of a listing again and again, for as long as it waits.
+func TestAQueuedListingIsAnnouncedWithoutPolling(t *testing.T) {
+	r := newMirroredRun(t, 64)
+	u := r.listTwiceRoundTheRing()
+	time.Sleep(usualRoundTrip) // for the last of those wake-ups
+	announced := make(chan struct{}, 100)
+	watch, err := r.c.OnListing(func() { announced <- struct{}{} })
+	must(t, err)
+	defer watch.Close()
+	for range 3 {
+		select {
+		case <-announced:
+		case <-time.After(30 * time.Second):
+			t.Fatal("there is no word of the listing")
+		}
+		// A new watch looks at once, and is then told of what waits.
+		if time.Sleep(5 * usualRoundTrip); len(announced) > 1 {
+			t.Fatalf("there is word of it %d more times", len(announced))
+		}
+		for len(announced) > 0 {
+			<-announced
+		}
+		r.relist(u)
+	}
+}
+
+func TestNoListingIsLostIfTheRingsPositionsNeverCross(t *testing.T) {
+	r := newMirroredRun(t, 64)
+	if q, ok := r.c.listings.(*listingQueue); ok { // newMirroredRun has seen to that
+		q.consumed = new(uintptr)
+	}
+	r.relist(r.listTwiceRoundTheRing())
+}
+
 func TestAMirrorThatCannotBeMadeSaysWhy(t *testing.T) {
 	roottest.Require(t)
 	var side bpfSide
@@ -291,17 +348,20 @@ func TestAMirrorThatCannotBeMadeSaysWhy(t *testing.T) {
 	}
 }
 
-func TestATurnAllocatesNothingWithAMappedTable(t *testing.T) {
-	r := newRun(t, 64, mapShared)
-	_, e := r.listed(0)
-	if n := testing.AllocsPerRun(100, func() {
-		e.Counters(r.now)
-		e.Order(loop.FlowOrder{Window: 5000})
-		e.Release()
-		r.c.Unlisted(loop.Upload)
-		r.c.Order(r.now, loop.Upload, loop.Orders{FirstWindow: firstWindow})
-	}); n != 0 {
-		t.Errorf("it allocates %v times", n)
+func TestATurnAllocatesNothing(t *testing.T) {
+	for name, r := range map[string]run{"mapped": newRun(t, 64, mapShared), "mirrored": newMirroredRun(t, 64)} {
+		_, e := r.listed()
+		if n := testing.AllocsPerRun(100, func() {
+			r.c.Listed()
+			e.Counters(r.now)
+			e.Order(loop.FlowOrder{Window: 5000})
+			e.Release()
+			r.c.Unlisted(loop.Upload)
+			r.c.Order(r.now, loop.Upload, loop.Orders{FirstWindow: firstWindow})
+			r.c.HasListing()
+		}); n != 0 {
+			t.Errorf("%s, it allocates %v times", name, n)
+		}
 	}
 }
 
@@ -318,7 +378,7 @@ func (r run) intercept(f func(command uintptr) unix.Errno) {
 
 func TestAMirrorsOrderTakesOneReadAndOneWrite(t *testing.T) {
 	r := newMirroredRun(t, 64)
-	_, e := r.listed(0)
+	_, e := r.listed()
 	var calls []uintptr
 	r.intercept(func(command uintptr) unix.Errno {
 		calls = append(calls, command)
@@ -340,7 +400,7 @@ func TestAMirrorsOrderTakesOneReadAndOneWrite(t *testing.T) {
 
 func TestAMirrorWritesMoreWordsThanOneRunTakes(t *testing.T) {
 	r := newMirroredRun(t, ways)
-	_, e := r.listed(0)
+	_, e := r.listed()
 	want := r.kernelsTable()[e.place]
 	want.Flows[egress], want.Flows[ingress] = want.Flows[ingress], want.Flows[egress]
 	e.edit(func(c *bpfConnection) { c.Flows = want.Flows })
@@ -364,7 +424,7 @@ func (r run) shortOfMemory(failing uintptr, do func()) {
 func TestAFailedReleaseIsRepeated(t *testing.T) {
 	for _, command := range []uintptr{unix.BPF_MAP_LOOKUP_ELEM, unix.BPF_PROG_TEST_RUN} {
 		r := newMirroredRun(t, 64)
-		u, e := r.listed(0)
+		u, e := r.listed()
 		e.Order(loop.FlowOrder{Window: 5000})
 		r.shortOfMemory(command, func() {
 			e.Release()

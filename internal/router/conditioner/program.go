@@ -62,7 +62,7 @@ func loadProgram(maxFlows int, scriptedClock bool, mmap mapper) (*program, error
 	if err != nil {
 		return nil, explain(err)
 	} else if !coherent {
-		queueListings(parts.Listings)
+		parts.QueuedListings.MaxEntries = parts.Listings.MaxEntries / listingSize
 	}
 	sets := uint32(places(maxFlows) / ways)
 	parts.Connections.MaxEntries = sets

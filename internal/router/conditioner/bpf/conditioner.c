@@ -26,14 +26,27 @@ struct {
 	__uint(max_entries, 1 << 16);
 } listings SEC(".maps");
 
-/* Where the ring cannot be mapped, acnsd makes it a queue. */
+/* Where acnsd cannot trust a mapping, it takes them from here, and the ring only wakes it. */
 const volatile bool listings_are_queued;
+
+struct {
+	__uint(type, BPF_MAP_TYPE_QUEUE);
+	__uint(value_size, sizeof(__u32));
+	__uint(max_entries, 1);
+} queued_listings SEC(".maps");
 
 INLINE bool announce(__u32 id)
 {
-	if (listings_are_queued)
-		return !bpf_map_push_elem(&listings, &id, 0);
-	return !bpf_ringbuf_output(&listings, &id, sizeof(id), 0);
+	__u32 first;
+
+	if (!listings_are_queued)
+		return !bpf_ringbuf_output(&listings, &id, sizeof(id), 0);
+	if (bpf_map_push_elem(&queued_listings, &id, 0))
+		return false;
+	/* Behind another it will be found anyway. The kernel's own test for that needs the mapping. */
+	if (!bpf_map_peek_elem(&queued_listings, &first) && first == id)
+		bpf_ringbuf_output(&listings, &id, sizeof(id), BPF_RB_FORCE_WAKEUP);
+	return true;
 }
 
 /* If the ring is full, the flow's next packet tries again. */
