@@ -80,8 +80,10 @@ func TestWhatCannotBeSteeredIsLeftAlone(t *testing.T) {
 		"no handshake":      {func(*upload) {}, midstream},
 		"no SYN":            {func(u *upload) { u.send(u.pair, ingress, u.answer) }, midstream},
 		"no SYN-ACK":        {func(u *upload) { u.send(u.pair, egress, u.syn) }, oneWay},
-		"unseen data":       {func(u *upload) { u.open().send(u.pair, ingress, segment{flags: protocol.ACK, ack: u.sent + firstWindow + 5000}) }, oneWay},
-		"a stray SYN":       {func(u *upload) { u.open().send(u.pair, egress, segment{flags: protocol.SYN, seq: 5e8}) }, oneWay},
+		"unseen data": {func(u *upload) {
+			u.open().send(u.pair, ingress, segment{flags: protocol.ACK, ack: u.sent + firstWindow + 5000})
+		}, oneWay},
+		"a stray SYN": {func(u *upload) { u.open().send(u.pair, egress, segment{flags: protocol.SYN, seq: 5e8}) }, oneWay},
 		"ACNS": {func(u *upload) {
 			u.syn.flags |= protocol.TCPCMT | protocol.ECE | protocol.CWR
 			u.answer.flags |= protocol.TCPCMT | protocol.ECE
