@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 	"time"
+	"unsafe"
 
 	"github.com/cilium/ebpf"
 	"github.com/google/go-cmp/cmp"
@@ -177,8 +178,8 @@ func TestAMirroredTableWorksAsAMappedOne(t *testing.T) {
 }
 
 // listed returns a connection that is busy, and its flow.
-func (r run) listed(n int) (*upload, entry) {
-	u := r.upload(n).open()
+func (r run) listed() (*upload, entry) {
+	u := r.upload(0).open()
 	for range 100 {
 		u.steered()
 		if e, ok := r.c.Listed().(entry); ok {
@@ -191,7 +192,7 @@ func (r run) listed(n int) (*upload, entry) {
 
 func TestAMirrorsWriteKeepsWhatAPacketWroteMeanwhile(t *testing.T) {
 	r := newMirroredRun(t, ways)
-	u, e := r.listed(0)
+	u, e := r.listed()
 	var byPackets bpfFlow
 	tries := 0
 	e.edit(func(c *bpfConnection) {
@@ -212,7 +213,7 @@ func TestAMirrorsWriteKeepsWhatAPacketWroteMeanwhile(t *testing.T) {
 
 func TestAMirrorsWriteSparesThePlacesNextHolder(t *testing.T) {
 	r := newMirroredRun(t, ways)
-	_, e := r.listed(0)
+	_, e := r.listed()
 	e.edit(func(c *bpfConnection) {
 		for n := range ways {
 			r.now += 2 * steerableGrace
@@ -240,6 +241,11 @@ func TestSteeringGoesOnAfterARestartWithAMirror(t *testing.T) {
 	second.order(0)
 	u.steered()
 	for _, e := range second.c.Entries(second.now, loop.Upload) {
+		second.shortOfMemory(unix.BPF_PROG_TEST_RUN, func() {
+			if _, certain := e.Inside(); certain {
+				t.Error("the terms are not written, and the loop would not ask again")
+			}
+		})
 		e.Inside()
 	}
 	if !slices.ContainsFunc(make([]int, 20), func(int) bool { return u.steered() }) {
@@ -274,27 +280,186 @@ func TestAQueuedListingIsAnnounced(t *testing.T) {
 	}
 }
 
+// relist takes a flow's listing, releases the flow, and has it listed again.
+func (r run) relist(u *upload) {
+	r.Helper()
+	e := r.c.Listed()
+	if e == nil {
+		r.Fatal("the listing is lost")
+	}
+	e.Release()
+	u.data(fullSegment)
+	u.data(fullSegment)
+}
+
+// listTwiceRoundTheRing returns a connection whose latest listing waits.
+func (r run) listTwiceRoundTheRing() *upload {
+	u := r.upload(0).open()
+	u.data(fullSegment)
+	u.data(fullSegment)
+	for range 2 * r.Listings.MaxEntries() / listingSize {
+		r.relist(u)
+	}
+	return u
+}
+
+// A watcher that polled would hear of a listing again and again, for as long as it waits.
+func TestAQueuedListingIsAnnouncedWithoutPolling(t *testing.T) {
+	r := newMirroredRun(t, 64)
+	u := r.listTwiceRoundTheRing()
+	time.Sleep(usualRoundTrip) // for the last of those wake-ups
+	announced := make(chan struct{}, 100)
+	watch, err := r.c.OnListing(func() { announced <- struct{}{} })
+	must(t, err)
+	defer watch.Close()
+	for range 3 {
+		select {
+		case <-announced:
+		case <-time.After(30 * time.Second):
+			t.Fatal("there is no word of the listing")
+		}
+		// A new watch looks at once, and is then told of what waits.
+		if time.Sleep(5 * usualRoundTrip); len(announced) > 1 {
+			t.Fatalf("there is word of it %d more times", len(announced))
+		}
+		for len(announced) > 0 {
+			<-announced
+		}
+		r.relist(u)
+	}
+}
+
+func TestNoListingIsLostIfTheRingsPositionsNeverCross(t *testing.T) {
+	r := newMirroredRun(t, 64)
+	if q, ok := r.c.listings.(*listingQueue); ok { // newMirroredRun has seen to that
+		q.consumed = new(uintptr)
+	}
+	r.relist(r.listTwiceRoundTheRing())
+}
+
 func TestAMirrorThatCannotBeMadeSaysWhy(t *testing.T) {
 	roottest.Require(t)
 	var side bpfSide
 	frozen, err := ebpf.NewMap(&ebpf.MapSpec{Type: ebpf.Array, KeySize: wordSize, ValueSize: uint32(len(wordsOf(&side)) * wordSize), MaxEntries: 1, Flags: unix.BPF_F_RDONLY_PROG})
 	must(t, err)
 	defer frozen.Close()
-	if _, err := newMirror[bpfSide](frozen, 0); !errors.Is(err, unix.EACCES) || !strings.Contains(err.Error(), "caches") {
+	if _, err := newMirror[bpfSide](frozen, 0, sideSwaps); !errors.Is(err, unix.EACCES) || !strings.Contains(err.Error(), "caches") {
 		t.Errorf("the error is %v", err)
 	}
 }
 
-func TestATurnAllocatesNothingWithAMappedTable(t *testing.T) {
-	r := newRun(t, 64, mapShared)
-	_, e := r.listed(0)
-	if n := testing.AllocsPerRun(100, func() {
-		e.Counters(r.now)
+func TestATurnAllocatesNothing(t *testing.T) {
+	for name, r := range map[string]run{"mapped": newRun(t, 64, mapShared), "mirrored": newMirroredRun(t, 64)} {
+		_, e := r.listed()
+		if n := testing.AllocsPerRun(100, func() {
+			r.c.Listed()
+			e.Counters(r.now)
+			e.Order(loop.FlowOrder{Window: 5000})
+			e.Release()
+			r.c.Unlisted(loop.Upload)
+			r.c.Order(r.now, loop.Upload, loop.Orders{FirstWindow: firstWindow})
+			r.c.HasListing()
+		}); n != 0 {
+			t.Errorf("%s, it allocates %v times", name, n)
+		}
+	}
+}
+
+// intercept shows each of the mirrors' system calls to f, which may fail it.
+func (r run) intercept(f func(command uintptr) unix.Errno) {
+	call := func(command uintptr, attr unsafe.Pointer, size uintptr) unix.Errno {
+		if errno := f(command); errno != 0 {
+			return errno
+		}
+		return callKernel(command, attr, size)
+	}
+	r.tableMirror.call, r.sidesMirror.call = call, call
+}
+
+func TestAMirrorsOrderTakesOneReadAndOneWrite(t *testing.T) {
+	r := newMirroredRun(t, 64)
+	_, e := r.listed()
+	var calls []uintptr
+	r.intercept(func(command uintptr) unix.Errno {
+		calls = append(calls, command)
+		return 0
+	})
+	r.now += 4 * ms
+	r.order(fullSegment)
+	e.Order(loop.FlowOrder{Window: 5000, Limit: mbit, Lane: qdisc.FirstOwnLane})
+	e.Release()
+	if want := slices.Repeat([]uintptr{unix.BPF_MAP_LOOKUP_ELEM, unix.BPF_PROG_TEST_RUN}, 4); !slices.Equal(calls, want) {
+		t.Errorf("two sides, an order and a release take the calls %v, want %v", calls, want)
+	}
+	var side bpfSide
+	must(t, r.Sides.Lookup(uint32(ingress), &side))
+	if side.OrderedAt != ticks(r.now) || slices.ContainsFunc(side.Drained[:], func(at uint32) bool { return at != ticks(r.now-ms) }) {
+		t.Errorf("at %d the kernel has orders of %d, and the lanes %v", ticks(r.now), side.OrderedAt, side.Drained)
+	}
+}
+
+func TestAMirrorWritesMoreWordsThanOneRunTakes(t *testing.T) {
+	r := newMirroredRun(t, ways)
+	_, e := r.listed()
+	want := r.kernelsTable()[e.place]
+	want.Flows[egress], want.Flows[ingress] = want.Flows[ingress], want.Flows[egress]
+	e.edit(func(c *bpfConnection) { c.Flows = want.Flows })
+	if got := r.kernelsTable()[e.place]; got != want {
+		t.Errorf("the kernel has\n%+v, want\n%+v", got, want)
+	}
+}
+
+// shortOfMemory fails the mirrors' calls of one command while do runs.
+func (r run) shortOfMemory(failing uintptr, do func()) {
+	r.intercept(func(command uintptr) unix.Errno {
+		if command == failing {
+			return unix.ENOMEM
+		}
+		return 0
+	})
+	do()
+	r.tableMirror.call, r.sidesMirror.call = callKernel, callKernel
+}
+
+func TestAFailedReleaseIsRepeated(t *testing.T) {
+	for _, command := range []uintptr{unix.BPF_MAP_LOOKUP_ELEM, unix.BPF_PROG_TEST_RUN} {
+		r := newMirroredRun(t, 64)
+		u, e := r.listed()
 		e.Order(loop.FlowOrder{Window: 5000})
-		e.Release()
-		r.c.Unlisted(loop.Upload)
-		r.c.Order(r.now, loop.Upload, loop.Orders{FirstWindow: firstWindow})
-	}); n != 0 {
-		t.Errorf("it allocates %v times", n)
+		r.shortOfMemory(command, func() {
+			e.Release()
+			r.order(0)
+		})
+		r.order(0)
+		if window := r.kernelsTable()[e.place].Flows[egress].Window; window != 0 {
+			t.Errorf("command %d: the window stays %d", command, window)
+		}
+		for range 100 {
+			u.steered()
+		}
+		if r.c.Listed() != e {
+			t.Errorf("command %d: the flow is not listed again", command)
+		}
+		e.Order(loop.FlowOrder{Window: 6000})
+		if r.order(0); r.kernelsTable()[e.place].Flows[egress].Window != 6000 {
+			t.Errorf("command %d: the flow is released once too often", command)
+		}
+	}
+}
+
+func TestAListingOutlastsAFailedRead(t *testing.T) {
+	r := newMirroredRun(t, 64)
+	u := r.upload(0).open()
+	for range 100 {
+		u.steered()
+	}
+	var e loop.Entry
+	if r.shortOfMemory(unix.BPF_MAP_LOOKUP_ELEM, func() { e = r.c.Listed() }); e == nil {
+		e = r.c.Listed()
+	}
+	if e == nil {
+		t.Fatal("the listing is lost")
+	} else if _, ours := e.Counters(r.now); !ours || r.c.Listed() != nil {
+		t.Errorf("the listed flow has its place: %v; or it is listed twice", ours)
 	}
 }

@@ -62,7 +62,7 @@ func loadProgram(maxFlows int, scriptedClock bool, mmap mapper) (*program, error
 	if err != nil {
 		return nil, explain(err)
 	} else if !coherent {
-		queueListings(parts.Listings)
+		parts.QueuedListings.MaxEntries = parts.Listings.MaxEntries / listingSize
 	}
 	sets := uint32(places(maxFlows) / ways)
 	parts.Connections.MaxEntries = sets
@@ -108,10 +108,10 @@ func mapArray[T bpfConnection | bpfSide](p *program, m *ebpf.Map, mmap mapper) (
 }
 
 func (p *program) mirrorArrays() (err error) {
-	if p.tableMirror, err = newMirror[bpfConnection](p.Connections, unsafe.Offsetof(bpfConnection{}.Serial)); err != nil {
+	if p.tableMirror, err = newMirror[bpfConnection](p.Connections, unsafe.Offsetof(bpfConnection{}.Serial), flowSwaps); err != nil {
 		return err
 	}
-	if p.sidesMirror, err = newMirror[bpfSide](p.Sides, 0); err != nil {
+	if p.sidesMirror, err = newMirror[bpfSide](p.Sides, 0, sideSwaps); err != nil {
 		return err
 	}
 	p.table, p.sides = p.tableMirror.elements, p.sidesMirror.elements

@@ -14,7 +14,7 @@ import (
 // makes about 557 Mbit/s of the splitter's. Nor does the kernel say that it has happened.
 //
 // No other qdisc that all kernels have splits aggregates. So the feature is off for as long
-// as acnsd shapes the interface. It is switched only while the interface has its default
+// as acnsd shapes the interface. It is switched off only while the interface has its default
 // qdisc, since a driver must hear of the end of each qdisc that it has heard of.
 
 // OffloadFeature is the feature's name.
@@ -102,9 +102,10 @@ func (s *Shaper) vacate(link Link) error {
 	if err := s.displace(link); err != nil {
 		return err
 	}
-	if err := s.store.amend(link.Index, func(r *record) { r.Offload = true }); err != nil {
+	if err := s.store.amend(link.Index, func(r *record) { r.Offload, r.Name = true, link.Name }); err != nil {
 		return fmt.Errorf("record the %s of %s before switching it off: %w", OffloadFeature, link.Name, err)
 	}
+	s.vacated[link.Index] = true
 	root, err := s.conn.root(link.Index)
 	if err == nil && root.Handle != 0 {
 		err = s.conn.remove(root)
@@ -115,12 +116,28 @@ func (s *Shaper) vacate(link Link) error {
 	return nil
 }
 
+// isOwed reports whether link's record counts, although link may carry no shaper. An earlier
+// run's does not once the user has cleaned up, or if the index has passed to another interface.
+func (s *Shaper) isOwed(link Link) bool {
+	if s.vacated[link.Index] {
+		return true
+	}
+	r, _ := s.store.load(link.Index) // one that is unreadable says nothing
+	return r.Offload && r.Name == link.Name && s.lacksOffload(link)
+}
+
+// lacksOffload reports whether link's offload is off, and could be on.
+func (s *Shaper) lacksOffload(link Link) bool {
+	state := s.offload.get(link)
+	return !state.On && !state.Fixed
+}
+
 // resumeOffload undoes suspendOffload's switch. The shaper must have gone.
 func (s *Shaper) resumeOffload(link Link) {
 	if s.offload.get(link).On {
 		return
 	}
 	if err := s.offload.set(link, true); err != nil {
-		s.log.Error("cannot switch "+OffloadFeature+" back on", "interface", link.Name, "error", err)
+		s.log.Error("cannot switch "+OffloadFeature+" back on; acnsd tries again when it next runs", "interface", link.Name, "error", err)
 	}
 }

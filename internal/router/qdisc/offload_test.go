@@ -3,7 +3,9 @@ package qdisc
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"log/slog"
+	"os"
 	"os/exec"
 	"slices"
 	"strings"
@@ -161,6 +163,46 @@ func TestOffloadIsOffWhileTheShaperStands(t *testing.T) {
 	}
 }
 
+func TestARecordCountsOnlyForAPortThatLacksItsOffload(t *testing.T) {
+	for name, story := range map[string]func(*port){
+		"the user has cleaned up": func(p *port) { p.run("ethtool -K wan gro on") },
+		"another port has the index": func(p *port) {
+			p.run("ip link del wan")
+			p.run(fmt.Sprintf("ip link add lan index %d up type veth", p.link.Index))
+		},
+		"a port that has no offload has the name too": func(p *port) { p.kernelFeature = kernelFeature{conn: p.conn, name: OffloadFeature} },
+	} {
+		for _, shapesAgain := range []bool{false, true} {
+			t.Run(fmt.Sprint(name, "/", shapesAgain), func(t *testing.T) {
+				p := newPort(t)
+				p.run(usersTBF)
+				p.shape(p.start(), shapes["lanes"], false)
+				p.run("tc qdisc del dev wan root")
+				story(p)
+				before, s := p.run("tc qdisc show"), p.start()
+				if shapesAgain && strings.Contains(before, "dev wan") {
+					p.shape(s, shapes["lanes"], false)
+				}
+				if p.keep(s); p.run("tc qdisc show") != before {
+					t.Errorf("before:\n%s\nafter:\n%s", before, p.run("tc qdisc show"))
+				}
+			})
+		}
+	}
+}
+
+func TestTheUsersQdiscReturnsIfNeitherOffloadNorShaperCouldBeChanged(t *testing.T) {
+	p := newPort(t)
+	p.refuses = true
+	p.run(usersTBF)
+	before, s := p.describe(), p.start()
+	must(t, s.suspendOffload(p.link))
+	p.keep(s, "wan")
+	if p.keep(s); p.describe() != before {
+		t.Errorf("before:\n%s\nafter:\n%s", before, p.describe())
+	}
+}
+
 // unaware is the featureSwitch of a release that left the offload alone.
 type unaware struct{ featureSwitch }
 
@@ -241,5 +283,31 @@ func TestFeaturesAreReadAsEthtoolShowsThem(t *testing.T) {
 	lo, fixed := Link{Name: "lo"}, kernelFeature{conn: p.conn, name: alwaysOn}
 	if err, got := fixed.set(lo, false), fixed.get(lo); !errors.Is(err, ethtool.ErrRefused) || got != (ethtool.State{On: true, Fixed: true}) {
 		t.Errorf("switching %s off gives %v, and leaves %+v", alwaysOn, err, got)
+	}
+}
+
+func TestALaterRunSwitchesOnAnOffloadThatWasLeftOff(t *testing.T) {
+	for name, meanwhile := range map[string][]string{"the qdisc kept": nil, "the qdisc deleted": {"tc qdisc del dev wan root"}} {
+		t.Run(name, func(t *testing.T) {
+			p := newPort(t)
+			p.run(usersTBF)
+			s := p.start()
+			p.shape(s, shapes["lanes"], false)
+			p.refuses = true
+			if p.keep(s); p.offloads() || !strings.Contains(p.describe(), "tbf 5:") {
+				t.Fatalf("the port has:\n%s", p.describe())
+			}
+			for _, command := range meanwhile {
+				p.run(command)
+			}
+			before, s := p.run("tc qdisc show dev wan"), p.start()
+			s.offload = &p.kernelFeature // which may be switched on under the user's qdisc
+			if p.keep(s); !p.offloads() || p.run("tc qdisc show dev wan") != before {
+				t.Errorf("the port had:\n%s\nand has:\n%s", before, p.describe())
+			}
+			if left, err := os.ReadDir(p.dir); err != nil || len(left) > 0 {
+				t.Errorf("the records are %v: %v", left, err)
+			}
+		})
 	}
 }

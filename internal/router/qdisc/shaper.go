@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -28,6 +29,7 @@ type Shaper struct {
 
 	offload      featureSwitch
 	keepsOffload map[int]bool // its driver has refused to switch it off
+	vacated      map[int]bool // this Shaper has taken its root away, in order to switch
 }
 
 // NewShaper returns a Shaper that works through conn, and keeps the qdiscs
@@ -39,7 +41,7 @@ func NewShaper(conn *Conn, dir string, log *slog.Logger) (*Shaper, error) {
 	}
 	return &Shaper{
 		conn: conn, store: st, log: log, installed: map[int]installed{}, feeding: map[int]bool{}, ownsHook: map[int]bool{}, classified: map[int]bool{},
-		offload: &kernelFeature{conn: conn, name: OffloadFeature}, keepsOffload: map[int]bool{},
+		offload: &kernelFeature{conn: conn, name: OffloadFeature}, keepsOffload: map[int]bool{}, vacated: map[int]bool{},
 	}, nil
 }
 
@@ -59,7 +61,8 @@ func (s *Shaper) displace(link Link) error {
 
 // Keep removes every shaper and IFB device of acnsd's, this run's or an
 // earlier one's, except those that serve the named interfaces' egress and
-// ingress. Displaced qdiscs are put back, and so is hw-tc-offload.
+// ingress. Displaced qdiscs are put back, and so is hw-tc-offload. If a driver
+// refuses that, the record stays for the next call, without the qdiscs.
 func (s *Shaper) Keep(egress, ingress []string) error {
 	all, err := links()
 	if err != nil {
@@ -75,21 +78,24 @@ func (s *Shaper) Keep(egress, ingress []string) error {
 		kept = append(kept, link.Index) // one that is absent has index zero, which no link has
 	}
 	var errs []error
-	var shaped []int
+	var shaped, unresumed []int
 	for _, link := range all {
 		switch root, err := s.conn.root(link.Index); {
 		case errors.Is(err, unix.ENODEV):
 		case err != nil:
 			errs, shaped = append(errs, err), append(shaped, link.Index)
 		case slices.Contains(kept, link.Index):
-			if _, known := s.installed[link.Index]; known || root.isShaper() || s.store.owesOffload(link.Index) {
+			if _, known := s.installed[link.Index]; known || root.isShaper() || s.isOwed(link) {
 				shaped = append(shaped, link.Index)
 			}
 		case link.isOurIFB():
 			errs = append(errs, s.removeIFB(link, all))
-		case root.isShaper() || s.store.owesOffload(link.Index):
+		case root.isShaper() || s.isOwed(link):
 			if err := s.release(link, root); err != nil {
 				errs, shaped = append(errs, err), append(shaped, link.Index)
+			} else if r, _ := s.store.load(link.Index); r.Offload && s.lacksOffload(link) {
+				unresumed = append(unresumed, link.Index)
+				errs = append(errs, s.store.amend(link.Index, func(r *record) { r.Nodes, r.Name = nil, link.Name }))
 			}
 		}
 	}
@@ -100,7 +106,8 @@ func (s *Shaper) Keep(egress, ingress []string) error {
 			delete(s.keepsOffload, index)
 		}
 	}
-	return errors.Join(append(errs, s.store.keep(shaped))...)
+	maps.DeleteFunc(s.vacated, func(index int, _ bool) bool { return !slices.Contains(shaped, index) })
+	return errors.Join(append(errs, s.store.keep(slices.Concat(shaped, unresumed)))...)
 }
 
 // release gives link back what it had before the shaper. That is its root, unless
@@ -118,6 +125,7 @@ func (s *Shaper) release(link Link, root node) error {
 		}
 	}
 	if r.Offload {
+		s.vacated[link.Index] = true // until its qdisc is back
 		s.resumeOffload(link)
 	}
 	if root.Handle != 0 && !root.isShaper() {
