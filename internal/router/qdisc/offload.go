@@ -83,6 +83,9 @@ func (s *Shaper) suspendOffload(link Link) error {
 			return err
 		}
 		refusal = s.offload.set(link, false)
+		if err := s.store.amend(link.Index, func(r *record) { r.Switching = false }); err != nil {
+			return fmt.Errorf("record the %s of %s: %w", OffloadFeature, link.Name, err)
+		}
 	}
 	switch {
 	case refusal == nil:
@@ -102,7 +105,7 @@ func (s *Shaper) vacate(link Link) error {
 	if err := s.displace(link); err != nil {
 		return err
 	}
-	if err := s.store.amend(link.Index, func(r *record) { r.Offload, r.Name = true, link.Name }); err != nil {
+	if err := s.store.amend(link.Index, func(r *record) { r.Offload, r.Name, r.Switching = true, link.Name, true }); err != nil {
 		return fmt.Errorf("record the %s of %s before switching it off: %w", OffloadFeature, link.Name, err)
 	}
 	s.vacated[link.Index] = true
@@ -123,7 +126,7 @@ func (s *Shaper) isOwed(link Link) bool {
 		return true
 	}
 	r, _ := s.store.load(link.Index) // one that is unreadable says nothing
-	return r.Offload && r.Name == link.Name && s.lacksOffload(link)
+	return r.Offload && r.Name == link.Name && (r.Switching || s.lacksOffload(link))
 }
 
 // lacksOffload reports whether link's offload is off, and could be on.

@@ -203,6 +203,16 @@ func TestTheUsersQdiscReturnsIfNeitherOffloadNorShaperCouldBeChanged(t *testing.
 	}
 }
 
+func TestTheUsersQdiscReturnsAfterACrashJustBeforeTheSwitch(t *testing.T) {
+	p := newPort(t)
+	p.run(usersTBF)
+	before := p.describe()
+	must(t, p.start().vacate(p.link))
+	if p.keep(p.start()); p.describe() != before {
+		t.Errorf("before:\n%s\nafter:\n%s", before, p.describe())
+	}
+}
+
 // unaware is the featureSwitch of a release that left the offload alone.
 type unaware struct{ featureSwitch }
 

@@ -23,6 +23,8 @@ type record struct {
 	Nodes   []node `json:"nodes"`             // the displaced qdiscs
 	Offload bool   `json:"offload,omitempty"` // hw-tc-offload was on
 	Name    string `json:"name,omitempty"`    // of the interface that had it
+	// Switching says that the qdiscs may have gone while the offload is still on.
+	Switching bool `json:"switching,omitempty"`
 }
 
 // store keeps displaced qdiscs across crashes, a file for each interface.
