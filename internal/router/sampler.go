@@ -83,6 +83,7 @@ type sampler struct {
 	mu              sync.Mutex
 	latest, forLoop observation
 	orders          loop.QueueOrders
+	untold          bool // the dataplane may not have seen what the orders say of waivers
 }
 
 func startSampler(g dataplane.Governor, reshape func()) (*sampler, error) {
@@ -157,13 +158,19 @@ func (s *sampler) interval(now time.Duration) time.Duration {
 
 // observe gives the dataplane and the loop a reading.
 func (s *sampler) observe() {
+	s.mu.Lock()
+	s.untold = false
+	s.mu.Unlock()
 	s.governor.Observe(s.readFunc)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.latest.set(&s.current)
-	if s.orders.NeedsReadings() && s.source.conf != nil {
+	switch {
+	case s.untold:
+		s.alarm.Set(0)
+	case s.orders.NeedsReadings() && s.source.conf != nil:
 		s.alarm.Set(s.interval(s.current.at))
-	} else {
+	default:
 		s.alarm.Set(standByInterval)
 	}
 }
@@ -251,6 +258,7 @@ func (s *sampler) Order(o loop.QueueOrders) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if o.Waives != s.orders.Waives || o.Judges && !s.orders.Judges {
+		s.untold = true
 		s.alarm.Set(0) // the dataplane learns of waivers from a reading
 	}
 	s.orders = o
