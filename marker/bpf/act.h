@@ -4,15 +4,18 @@
 #include "flow.h"
 
 struct standing {
-	duration_t now;
-	duration_t silence;
-	duration_t gap;
-	duration_t target;
-	rate_t rate;
-	ratio_t load;
-	ratio_t ratio;
-	ratio_t weight;
-	bool spared;
+	volatile duration_t now;
+	volatile duration_t silence;
+	volatile duration_t gap;
+	volatile duration_t target;
+	volatile rate_t rate;
+	volatile ratio_t load;
+	volatile ratio_t ratio;
+	volatile ratio_t weight;
+	volatile bool spared;
+	/* These are variables of act in Go. */
+	volatile bool over;
+	volatile ratio_t signal, hold;
 };
 
 INLINE enum action params_paper_command(const struct params *p, ratio_t weight)
@@ -92,61 +95,63 @@ INLINE void flow_watch(struct flow *f, const struct standing *s, bool pressed, d
 	}
 }
 
-INLINE bool overflows(const struct standing *s, const struct flow *f, __u32 law, const struct packet *p,
-		      const struct queue *q)
+INLINE bool overflows(const struct standing *s, const struct flow *f, const struct params *params,
+		      const struct packet *p, const struct queue *q)
 {
 	if (q->limit < 16 * FULL_PACKET)
 		return false;
 	__u32 reserve = q->limit / 4, room = q->limit - min(q->backlog, q->limit);
 	if (s->rate > q->rate / HEAVY_DIVISOR && room < reserve / 2)
 		return true;
-	if ((f->mode == MODE_ACNS || p->steered) && (law == LAW_PAPER || f->share > q->rate / CROWDED_DIVISOR))
+	if ((f->mode == MODE_ACNS || p->steered) && (params->law == LAW_PAPER || f->share > q->rate / CROWDED_DIVISOR))
 		reserve /= 2;
 	if (room >= reserve)
 		return false;
-	if (law == LAW_PAPER)
+	if (params->law == LAW_PAPER)
 		return s->ratio >= OVER_SHARE;
 	if (s->silence >= drain_time(2 * (__u64)p->size, f->share))
 		return false;
 	return s->ratio >= LIGHT_SHARE + (__u64)(OVER_SHARE - LIGHT_SHARE) * room / reserve;
 }
 
-INLINE enum action act(const struct params *params, duration_t delay, const struct standing *s, struct flow *f,
+INLINE enum action act(const struct params *params, duration_t delay, struct standing *s, struct flow *f,
 		       const struct packet *p, const struct queue *q)
 {
 	if (p->steered) {
 		f->overdue = 0;
 		f->held = false;
-		return !p->control && !s->spared && overflows(s, f, params->law, p, q) ? DROP : PASS;
+		return !p->control && !s->spared && overflows(s, f, params, p, q) ? DROP : PASS;
 	}
-	ratio_t signal = SIGNAL_FROM, hold = HOLD_FROM;
-	bool over = s->ratio >= OVER_SHARE && s->load >= ONE;
 	if (params->law == LAW_PAPER) {
-		signal = params->fallback_from;
-		hold = signal + signal / 4;
-		over = s->ratio >= OVER_SHARE;
+		s->signal = params->fallback_from;
+		s->hold = s->signal + s->signal / 4;
+		s->over = s->ratio >= OVER_SHARE;
+	} else {
+		s->signal = SIGNAL_FROM;
+		s->hold = HOLD_FROM;
+		s->over = s->ratio >= OVER_SHARE && s->load >= ONE;
 	}
-	bool pressed = over && s->weight >= signal;
 	if (p->conduct == CONDUCT_UNJUDGED || !q->level) {
-		flow_watch(f, s, over && s->weight >= max(signal, hold), delay);
+		flow_watch(f, s, s->over && s->weight >= max(s->signal, s->hold), delay);
 	} else {
 		f->overdue = 0;
 		f->held = p->conduct == CONDUCT_UNRESPONSIVE;
 	}
-	f->held = f->held && !p->watched;
+	if (p->watched)
+		f->held = false;
 
-	if (f->held && over && s->weight >= hold && !s->spared) {
+	if (f->held && s->over && s->weight >= s->hold && !s->spared) {
 		f->dropped = s->now;
 		return DROP;
 	}
 	if (p->control)
 		return PASS;
-	if (overflows(s, f, params->law, p, q) && !s->spared)
+	if (overflows(s, f, params, p, q) && !s->spared)
 		return DROP;
 	if (f->mode == MODE_ECN && p->bits.ecn == ECT1 && params->law == LAW_SHARE)
 		return flow_scalable_mark(f, s);
 	if (f->mode != MODE_ACNS)
-		return flow_signal(f, s, pressed, signal, p->bits.ecn);
+		return flow_signal(f, s, s->over && s->weight >= s->signal, s->signal, p->bits.ecn);
 	if (!bits_open(p->bits))
 		return PASS;
 	if (params->law == LAW_PAPER)

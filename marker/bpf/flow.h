@@ -9,15 +9,15 @@ struct flow {
 	duration_t asked;
 	duration_t overdue;
 	duration_t dropped;
-	rate_t share;
+	volatile rate_t share;
 	ratio_t weight;
 	ratio_t peak;
 	ratio_t credit;
 	__u32 pressure;
 	__u32 spared;
 	__u8 misses;
-	__u8 mode;
-	bool held;
+	volatile __u8 mode;
+	volatile bool held;
 	__u8 last;
 };
 

@@ -36,15 +36,17 @@ INLINE void host_remove(struct host *h, const struct packet *p)
 }
 
 struct claim {
-	rate_t rate, host_rate, allotted;
-	ratio_t stake, host_stake;
+	volatile rate_t rate, host_rate, allotted;
+	volatile ratio_t stake, host_stake;
+	/* False where Go's host is nil. A pointer that may be null would double the verifier's work. */
+	volatile bool hosted;
 };
 
 INLINE void claim_observe(struct level *level, const struct claim *c, struct host *h, __u32 size, rate_t link)
 {
 	if (c->allotted)
 		return;
-	if (!h) {
+	if (!c->hosted) {
 		level_observe(level, per_stake(c->rate, c->stake), size, link);
 		return;
 	}
@@ -57,7 +59,7 @@ INLINE rate_t claim_share(const struct level *level, const struct claim *c, cons
 	if (c->allotted)
 		return c->allotted;
 	ratio_t stake = c->stake;
-	if (h) {
+	if (c->hosted) {
 		ratio_t part = min(ratio_of(level_worth(&h->level, c->stake), c->host_rate), ONE);
 		stake = (__u64)part * c->host_stake >> 16;
 	}

@@ -3,12 +3,16 @@
  * TestParity fails when the two differ.
  *
  * Go's shifts bind as tightly as its products, so C needs more parentheses.
+ *
+ * The verifier checks the rest of a program again for each thing that it has learnt
+ * of a register or the stack, and that decides a later branch. Of a map it learns nothing.
+ * So the law keeps its variables in a map, as struct decision, and the fields that
+ * it tests more than once are volatile, which makes the compiler read them afresh.
  */
 #pragma once
 
 #include "constants_gen.h"
 #include "header_bits.h"
-#include "opaque.h"
 
 typedef __u64 rate_t;  /* bytes a second */
 typedef __u32 ratio_t; /* fixed point */
@@ -18,24 +22,24 @@ struct params {
 	ratio_t priority_factor, age_factor;
 	ratio_t freeze_from, fallback_from;
 	__s32 priority_scale;
-	__u32 law;
+	volatile __u32 law;
 };
 
 struct queue {
-	__u32 backlog, limit;
-	rate_t rate, level;
-	duration_t target;
+	volatile __u32 backlog, limit;
+	volatile rate_t rate, level;
+	volatile duration_t target;
 };
 
 struct packet {
-	__u32 size;
-	__s32 priority;
-	struct bits bits;
-	bool control;
-	bool watched;
-	bool steered;
-	__u8 conduct;
-	rate_t share;
+	volatile __u32 size;
+	volatile __s32 priority;
+	volatile struct bits bits;
+	volatile bool control;
+	volatile bool watched;
+	volatile bool steered;
+	volatile __u8 conduct;
+	volatile rate_t share;
 };
 
 INLINE __s32 priority_of(__u8 dscp)

@@ -11,8 +11,10 @@ INLINE ratio_t pow4(ratio_t r)
 
 INLINE ratio_t params_stake(const struct params *p, __s32 priority, ratio_t age)
 {
-	__u64 rank = min(max(priority, 0), p->priority_scale);
-	__u64 s = p->priority_factor * rank / (__u64)p->priority_scale + ((__u64)p->age_factor << 16) / age;
+	/* Most packets are of a mature flow without a priority, and need neither division. */
+	__u64 s = age == ONE ? p->age_factor : ((__u64)p->age_factor << 16) / age;
+	if (priority > 0)
+		s += p->priority_factor * (__u64)min(priority, p->priority_scale) / (__u64)p->priority_scale;
 	s = max(s, MIN_STAKE);
 	if (priority == BACKGROUND)
 		s /= BACKGROUND_DIVISOR;

@@ -61,6 +61,61 @@ type bpfControl struct {
 	_ [4]byte
 }
 
+type bpfDecision struct {
+	_      structs.HostLayout
+	Packet struct {
+		_        structs.HostLayout
+		Size     uint32
+		Priority int32
+		Bits     struct {
+			_   structs.HostLayout
+			Ecn uint8
+			Cmt bool
+		}
+		Control bool
+		Watched bool
+		Steered bool
+		Conduct uint8
+		_       [2]byte
+		Share   uint64
+	}
+	Queue struct {
+		_       structs.HostLayout
+		Backlog uint32
+		Limit   uint32
+		Rate    uint64
+		Level   uint64
+		Target  int64
+	}
+	Age   int64
+	Claim struct {
+		_         structs.HostLayout
+		Rate      uint64
+		HostRate  uint64
+		Allotted  uint64
+		Stake     uint32
+		HostStake uint32
+		Hosted    bool
+		_         [7]byte
+	}
+	Standing struct {
+		_       structs.HostLayout
+		Now     int64
+		Silence int64
+		Gap     int64
+		Target  int64
+		Rate    uint64
+		Load    uint32
+		Ratio   uint32
+		Weight  uint32
+		Spared  bool
+		Over    bool
+		_       [2]byte
+		Signal  uint32
+		Hold    uint32
+	}
+}
+
 type bpfEntry struct {
 	_   structs.HostLayout
 	Law struct {
@@ -277,6 +332,7 @@ type bpfState struct {
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	bpfMapControl       = "control"
+	bpfMapDecisions     = "decisions"
 	bpfMapFlowOrders    = "flow_orders"
 	bpfMapFlows         = "flows"
 	bpfMapHosts         = "hosts"
@@ -339,6 +395,7 @@ type bpfProgramSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
 	Control    *ebpf.MapSpec `ebpf:"control"`
+	Decisions  *ebpf.MapSpec `ebpf:"decisions"`
 	FlowOrders *ebpf.MapSpec `ebpf:"flow_orders"`
 	Flows      *ebpf.MapSpec `ebpf:"flows"`
 	Hosts      *ebpf.MapSpec `ebpf:"hosts"`
@@ -377,6 +434,7 @@ func (o *bpfObjects) Close() error {
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
 	Control    *ebpf.Map `ebpf:"control"`
+	Decisions  *ebpf.Map `ebpf:"decisions"`
 	FlowOrders *ebpf.Map `ebpf:"flow_orders"`
 	Flows      *ebpf.Map `ebpf:"flows"`
 	Hosts      *ebpf.Map `ebpf:"hosts"`
@@ -387,6 +445,7 @@ type bpfMaps struct {
 func (m *bpfMaps) Close() error {
 	return _BpfClose(
 		m.Control,
+		m.Decisions,
 		m.FlowOrders,
 		m.Flows,
 		m.Hosts,

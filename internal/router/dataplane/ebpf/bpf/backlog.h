@@ -54,21 +54,18 @@ INLINE void backlog_adopt(struct backlog *b, duration_t now, const struct readin
 	b->largest -= b->largest / LARGEST_DECAY;
 }
 
-/* The queue as a packet finds it. */
-INLINE struct queue backlog_queue(struct backlog *b, duration_t now)
+/* Sets q to the queue as a packet finds it. */
+INLINE void backlog_queue(struct backlog *b, duration_t now, struct queue *q)
 {
 	const struct reading *r = &b->reading;
-	/* A reading far ahead is from a process in another time namespace. */
-	bool fresh = now - r->began <= STALE_AFTER && r->began - now <= STALE_AFTER;
 
 	backlog_advance(b, now);
-	return (struct queue){
-		.backlog = (__u64)max(b->level, 0) / SECOND,
-		.limit = r->limit,
-		.rate = fresh ? r->rate : 0,
-		.level = r->level,
-		.target = r->target,
-	};
+	q->backlog = b->level > 0 ? (__u64)b->level / SECOND : 0;
+	q->limit = r->limit;
+	/* A reading far ahead is from a process in another time namespace. */
+	q->rate = now - r->began <= STALE_AFTER && r->began - now <= STALE_AFTER ? r->rate : 0;
+	q->level = r->level;
+	q->target = r->target;
 }
 
 INLINE void backlog_add(struct backlog *b, __u32 size)

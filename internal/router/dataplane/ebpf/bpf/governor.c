@@ -9,9 +9,13 @@
  * Packets have their outside addresses here. So the program knows no rules and no
  * hosts' addresses: a flow's order says its priority and the number of its host.
  */
+
+/* These precede opaque.h, whose min and max would cost the law time for nothing. */
 #include "backlog.h"
-#include "internal/router/dataplane/writer/bpf/write.h"
 #include "marker/bpf/bottleneck.h"
+
+#include "internal/router/dataplane/writer/bpf/write.h"
+#include "opaque.h"
 #include "selector.h"
 #include "table.h"
 
@@ -71,6 +75,14 @@ struct {
 	__uint(max_entries, 1);
 } state SEC(".maps");
 
+/* Used only under the state's lock. Each CPU has its own, so that they share no cache line. */
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__type(key, __u32);
+	__type(value, struct decision);
+	__uint(max_entries, 1);
+} decisions SEC(".maps");
+
 INLINE void adopt(struct state *s, struct control *c, duration_t now)
 {
 	bpf_spin_lock(&c->lock);
@@ -103,51 +115,59 @@ INLINE void let_through(struct __sk_buff *skb, struct state *s, duration_t now, 
 
 INLINE enum action decide(struct __sk_buff *skb, struct state *s, duration_t now, const struct header *h)
 {
-	struct churn churn = {};
-	struct entry *e = touch_flow(now, h, &churn);
+	__u32 size = wire_size(skb, h, s->link.mtu, &s->link.framing);
+	bool control = is_control(h);
 	const struct flow_order *found = bpf_map_lookup_elem(&flow_orders, &h->key);
 	struct flow_order order = found ? *found : (struct flow_order){};
+	__u32 size_in_queue = opaque(order.apart ? 0 : size);
 	/* Beside a level, the loop has shared among hosts already. */
-	__u32 number = s->backlog.reading.level ? 0 : order.host;
-	struct host *host = number ? bpf_map_lookup_elem(&hosts, &number) : NULL;
+	__u32 zero = 0, number = s->backlog.reading.level || order.host > MAX_HOST ? 0 : order.host;
+	struct host *host = bpf_map_lookup_elem(&hosts, &number);
+	struct decision *d = bpf_map_lookup_elem(&decisions, &zero);
+	if (!host || !d)
+		return PASS;
 
-	struct packet p = {
-		.size = wire_size(skb, h, s->link.mtu, &s->link.framing),
-		.bits = h->bits,
-		.control = is_control(h),
-		.watched = watch_only,
-		.steered = opaque((__u8)order.pass) & 1,
-	};
-	__u32 size_in_queue = opaque(order.apart ? 0 : p.size);
-	struct flow *f = &s->other_flows;
-	duration_t age = HEAD_START;
-	if (e) {
-		f = &e->law;
-		age = now - e->first_seen + e->midstream * HEAD_START;
-		e->priority = order.ranked ? order.priority : priority_of(ignore_dscp ? 0 : h->dscp);
-		p.priority = (__s8)opaque((__u8)e->priority);
-		p.share = opaque(order.share);
-		p.conduct = opaque(order.conduct);
-	}
+	struct churn churn = {};
+	struct entry *e = touch_flow(now, h, &churn);
 
 	bpf_spin_lock(&s->lock);
+	struct packet *p = &d->packet;
+	struct flow *f = &s->other_flows;
+	p->size = size;
+	p->bits.ecn = h->bits.ecn;
+	p->bits.cmt = h->bits.cmt;
+	p->control = control;
+	p->watched = watch_only;
+	p->steered = order.pass;
+	d->claim.hosted = number;
+	d->standing.now = now;
+	if (e) {
+		f = &e->law;
+		d->age = now - e->first_seen + e->midstream * HEAD_START;
+		p->priority = e->priority = order.ranked ? order.priority : priority_of(ignore_dscp ? 0 : h->dscp);
+		p->share = order.share;
+		p->conduct = order.conduct;
+	} else {
+		d->age = HEAD_START;
+		p->priority = 0;
+		p->share = 0;
+		p->conduct = CONDUCT_UNJUDGED;
+	}
 	s->counters.packets++;
-	s->counters.bytes += p.size;
+	s->counters.bytes += size;
 	s->counters.added += churn.added;
 	s->counters.evicted += churn.evicted;
 	s->counters.refused += churn.refused;
-	struct queue q = backlog_queue(&s->backlog, now);
-	enum action action = bottleneck_decide(&s->law, now, age, f, host, &p, &q);
+	backlog_queue(&s->backlog, now, &d->queue);
+	enum action action = bottleneck_decide(&s->law, d, f, host);
 	s->counters.actions[action]++;
-	if (watch_only)
-		action = PASS;
+	action = watch_only ? PASS : opaque(action);
 	if (action != DROP)
 		backlog_add(&s->backlog, size_in_queue);
-	bpf_spin_unlock(&s->lock);
-
 	/* The handshake speaks for a flow until its data does. */
 	if (e)
-		e->acns = p.control ? e->acns || accepts(h) : f->mode == MODE_ACNS;
+		e->acns = p->control ? e->acns || accepts(h) : f->mode == MODE_ACNS;
+	bpf_spin_unlock(&s->lock);
 	return action;
 }
 

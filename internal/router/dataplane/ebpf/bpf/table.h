@@ -50,12 +50,15 @@ struct {
 	__uint(max_entries, 1);
 } newcomers SEC(".maps");
 
-/* By an order's number. In one turn of the loop, each flow may move to a new host. */
+/* In one turn of the loop, each flow may move to a new host. */
+#define MAX_HOST (2 * MAX_ORDERS)
+
+/* By an order's number. Number 0 is no host, and is never written. */
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
 	__type(key, __u32);
 	__type(value, struct host);
-	__uint(max_entries, 2 * MAX_ORDERS + 1);
+	__uint(max_entries, MAX_HOST + 1);
 } hosts SEC(".maps");
 
 /* The twin of dataplane.Order. */
