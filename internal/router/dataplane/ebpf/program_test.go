@@ -289,10 +289,11 @@ func TestAFlowFitsIn256Bytes(t *testing.T) {
 	}
 }
 
-// The verifier gives up at a million instructions, and its count differs from
-// kernel to kernel. If this fails after a change of the law, see opaque().
+// Linux 6.12 verifies 15,000 instructions, and 6.1 26,000. At 300,000 the verifier's
+// states no longer fit in a router of 128 MB. Linux 7.3 merges paths far better, so
+// it takes an older kernel to show most growth. marker/bpf/marker.h has the remedy.
 func TestTheProgramLoadsWithRoomToSpare(t *testing.T) {
-	const limit = 300_000
+	const limit = 60_000
 	r := newRig(t, testConfig(), config.Bottleneck{})
 	info, err := r.program.AcnsGovern.Info()
 	must(t, err)
