@@ -158,15 +158,16 @@ func (f *Flow) signal(s *standing, pressed bool, threshold Ratio, ecn protocol.E
 	}
 	urgency := min(ratioOf(uint64(s.weight), uint64(max(threshold, 1))), maxUrgency)
 	f.pressure = uint32(min(pressure+gap*uint64(urgency)>>16, interval))
-	// An ECN flow's retransmissions are not ECT: wait for a packet that is.
-	if uint64(f.pressure) < interval || s.spared || f.mode == ECN && ecn == protocol.NotECT {
+	action, waits := Drop, s.spared
+	if f.mode == ECN {
+		// Its retransmissions are not ECT: wait for a packet that is.
+		action, waits = Mark, s.small || ecn == protocol.NotECT
+	}
+	if uint64(f.pressure) < interval || waits {
 		return Pass
 	}
 	f.pressure = 0
-	if f.mode == ECN {
-		return Mark
-	}
-	return Drop
+	return action
 }
 
 // watch decides whether the flow gives way under pressure or must be held.

@@ -82,7 +82,8 @@ type standing struct {
 	load    Ratio // the paper's A
 	ratio   Ratio // the flow's rate over its share
 	weight  Ratio
-	spared  bool // the packet must not be dropped; see largestSpared
+	spared  bool // the packet must not be dropped
+	small   bool // it is spared for its size, and so gets no classic mark either; see largestSpared
 }
 
 // Decide returns what to do with a packet of the flow f, which began age ago.
@@ -171,7 +172,8 @@ func (b *Bottleneck) weigh(s *standing, age time.Duration, f *Flow, h *Host, p P
 	if q.Level != 0 {
 		c.allotted = max(min(cmp.Or(p.Share, min(q.Level, maxLevel)*Rate(c.stake)>>16), q.Rate), 1)
 	}
-	s.spared = b.entitle(&c, f, h, p, q.Rate) || p.Spared
+	s.small = b.entitle(&c, f, h, p, q.Rate)
+	s.spared = s.small || p.Spared
 	s.ratio = min(ratioOf(uint64(s.rate), uint64(f.share)), maxRatio)
 
 	if b.params.Law == Paper {

@@ -119,7 +119,7 @@ type Packet struct {
 	// Watched is set when the action will only be reported. The packet then
 	// counts as sent whatever the action, and its flow is never held.
 	Watched bool
-	// Spared says that it must not be dropped. A signal that is due waits for a later packet.
+	// Spared says that it must not be dropped. A drop that is due waits for a later packet.
 	Spared bool
 	// Steered is set when the flow is kept to its share by its receive window.
 	// The packet counts towards rates and shares, and passes unless the buffer

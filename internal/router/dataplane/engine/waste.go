@@ -24,7 +24,8 @@ func (e *Engine) ask(now, age time.Duration, f *marker.Flow, h *marker.Host, p m
 	p.Spared = bounded && e.paidAt-now > wasteBurst
 	action := e.law.Decide(now, age, f, h, p, q)
 	if bounded && action == marker.Drop {
-		e.paidAt = max(e.paidAt, now) + wasteDivisor*time.Duration(p.Size)*time.Second/time.Duration(q.Rate)
+		// For a moment the own lanes may seem to leave no rate at all.
+		e.paidAt = max(e.paidAt, now) + min(wasteDivisor*time.Duration(p.Size)*time.Second/time.Duration(q.Rate), wasteBurst)
 	}
 	return action
 }
