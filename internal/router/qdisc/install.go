@@ -52,7 +52,10 @@ func (s *Shaper) Shape(link Link, shape Shape) (repaired bool, err error) {
 	if err := s.amend(link, stale, surplus); err != nil {
 		return false, err
 	}
-	return known && !intact, s.remember(link, want)
+	if err = s.remember(link, want); err == nil && (!known || !intact) {
+		err = s.endSwitch(link)
+	}
+	return known && !intact, err
 }
 
 // amend puts the stale nodes anew, and removes the surplus lanes.

@@ -83,9 +83,6 @@ func (s *Shaper) suspendOffload(link Link) error {
 			return err
 		}
 		refusal = s.offload.set(link, false)
-		if err := s.store.amend(link.Index, func(r *record) { r.Switching = false }); err != nil {
-			return fmt.Errorf("record the %s of %s: %w", OffloadFeature, link.Name, err)
-		}
 	}
 	switch {
 	case refusal == nil:
@@ -105,8 +102,8 @@ func (s *Shaper) vacate(link Link) error {
 	if err := s.displace(link); err != nil {
 		return err
 	}
-	if err := s.store.amend(link.Index, func(r *record) { r.Offload, r.Name, r.Switching = true, link.Name, true }); err != nil {
-		return fmt.Errorf("record the %s of %s before switching it off: %w", OffloadFeature, link.Name, err)
+	if err := s.beginSwitch(link); err != nil {
+		return err
 	}
 	s.vacated[link.Index] = true
 	root, err := s.conn.root(link.Index)
@@ -115,6 +112,26 @@ func (s *Shaper) vacate(link Link) error {
 	}
 	if err != nil {
 		return fmt.Errorf("remove the qdisc of %s: %w", link.Name, err)
+	}
+	return nil
+}
+
+// beginSwitch makes link's record count, also for a later run, while link has neither the
+// user's qdisc nor the shaper.
+func (s *Shaper) beginSwitch(link Link) error {
+	if err := s.store.amend(link.Index, func(r *record) { r.Offload, r.Name, r.Switching = true, link.Name, true }); err != nil {
+		return fmt.Errorf("record the %s of %s before switching it: %w", OffloadFeature, link.Name, err)
+	}
+	return nil
+}
+
+// endSwitch is called once link has a new shaper.
+func (s *Shaper) endSwitch(link Link) error {
+	if r, _ := s.store.load(link.Index); !r.Switching { // one that is unreadable says nothing
+		return nil
+	}
+	if err := s.store.amend(link.Index, func(r *record) { r.Switching = false }); err != nil {
+		return fmt.Errorf("record the %s of %s: %w", OffloadFeature, link.Name, err)
 	}
 	return nil
 }

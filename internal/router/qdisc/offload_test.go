@@ -7,8 +7,10 @@ import (
 	"log/slog"
 	"os"
 	"os/exec"
+	"runtime"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 
 	"acns/internal/lab/network"
@@ -44,6 +46,7 @@ type port struct {
 	dir     string
 	log     bytes.Buffer
 	refuses bool // to switch
+	crashes bool // just after a switch
 }
 
 func newPort(t *testing.T) *port {
@@ -82,7 +85,11 @@ func (p *port) set(link Link, on bool) error {
 	if p.refuses {
 		return ethtool.ErrRefused
 	}
-	return p.kernelFeature.set(link, on)
+	err := p.kernelFeature.set(link, on)
+	if p.crashes {
+		runtime.Goexit()
+	}
+	return err
 }
 
 // start returns a new Shaper, as after a crash.
@@ -203,13 +210,34 @@ func TestTheUsersQdiscReturnsIfNeitherOffloadNorShaperCouldBeChanged(t *testing.
 	}
 }
 
-func TestTheUsersQdiscReturnsAfterACrashJustBeforeTheSwitch(t *testing.T) {
-	p := newPort(t)
-	p.run(usersTBF)
-	before := p.describe()
-	must(t, p.start().vacate(p.link))
-	if p.keep(p.start()); p.describe() != before {
-		t.Errorf("before:\n%s\nafter:\n%s", before, p.describe())
+func TestTheUsersQdiscReturnsAfterACrashAroundASwitch(t *testing.T) {
+	for name, story := range map[string]func(*port, *Shaper){
+		"before it is switched off": func(p *port, s *Shaper) { must(p.T, s.vacate(p.link)) },
+		"after that":                func(p *port, s *Shaper) { must(p.T, s.suspendOffload(p.link)) },
+		"after the driver has refused": func(p *port, s *Shaper) {
+			p.refuses = true
+			must(p.T, s.suspendOffload(p.link))
+		},
+		"after it is switched on again": func(p *port, s *Shaper) {
+			p.shape(s, shapes["lanes"], false)
+			root, err := p.conn.root(p.link.Index)
+			must(p.T, err)
+			var exit sync.WaitGroup
+			p.crashes = true
+			exit.Go(func() { p.Errorf("it did not crash: %v", s.release(p.link, root)) })
+			exit.Wait()
+			p.crashes = false
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			p := newPort(t)
+			p.run(usersTBF)
+			before := p.describe()
+			story(p, p.start())
+			if p.keep(p.start()); p.describe() != before {
+				t.Errorf("before:\n%s\nafter:\n%s", before, p.describe())
+			}
+		})
 	}
 }
 

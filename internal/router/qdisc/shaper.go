@@ -95,7 +95,7 @@ func (s *Shaper) Keep(egress, ingress []string) error {
 				errs, shaped = append(errs, err), append(shaped, link.Index)
 			} else if r, _ := s.store.load(link.Index); r.Offload && s.lacksOffload(link) {
 				unresumed = append(unresumed, link.Index)
-				errs = append(errs, s.store.amend(link.Index, func(r *record) { r.Nodes, r.Name = nil, link.Name }))
+				errs = append(errs, s.store.amend(link.Index, func(r *record) { r.Nodes, r.Name, r.Switching = nil, link.Name, false }))
 			}
 		}
 	}
@@ -118,6 +118,9 @@ func (s *Shaper) release(link Link, root node) error {
 		// Nothing will ever make the record readable. The default qdisc is
 		// better than a shaper that nobody governs.
 		s.log.Error("the interface gets its default qdisc, since the record of its own is unreadable", "interface", link.Name, "error", err)
+	}
+	if r.Offload {
+		_ = s.beginSwitch(link) // only a crash would need it, so a full disk need not keep the shaper
 	}
 	if root.isShaper() && (r.Offload || len(r.Nodes) == 0) {
 		if err := s.conn.remove(root); err != nil {
