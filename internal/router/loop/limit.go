@@ -127,7 +127,7 @@ func (f *flow) timeRound(now time.Duration, c *Counters) {
 			longest += maxAckDelay
 		}
 		longest *= 1 + float64(f.Segment)/float64(r.window) // a window of a few segments is used in coarse steps
-		delivered := c.Acked.Value - r.began.Value
+		delivered := uint32(rise(r.began.Value, c.Acked.Value))
 		if delivered <= r.window-f.Segment {
 			if f.limit != receiverLimited && (now-r.began.At).Seconds() > slackFactor*longest {
 				f.limit = applicationLimited

@@ -26,3 +26,20 @@ func TestASenderThatStartsAgainInItsOldWindowIsInSlowStart(t *testing.T) {
 		}
 	}
 }
+
+// Two processors that have ACKs of one flow at once may leave the older number standing.
+func TestAnAcknowledgementThatStepsBackEndsNoRound(t *testing.T) {
+	const window = 20 * fullSegment
+	now := time.Hour
+	c := Counters{Given: window, Offered: 10 * window, Allowed: window}
+	f := newFlow(now, nil, Connection{Direction: Download, Segment: fullSegment, SenderSide: 32 * time.Millisecond}, c)
+	f.means = steered
+	for _, acked := range []uint32{2 * fullSegment, fullSegment} {
+		now += busyInterval
+		c.Bytes, c.Sent, c.Acked = c.Bytes+fullSegment, Stamp{window, now}, Stamp{acked, now}
+		f.observe(now, &c, 0, false)
+	}
+	if f.round.began.Value != 2*fullSegment || !f.fillsWindow() {
+		t.Errorf("its round began at %d, and it is %v", f.round.began.Value, f.limit)
+	}
+}
