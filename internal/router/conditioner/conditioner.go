@@ -100,7 +100,7 @@ func (c *Conditioner) Close() error {
 func (c *Conditioner) OnListing(f func()) (io.Closer, error) { return c.listings.watch(f) }
 
 // HasListing reports whether Listed has a flow to return.
-func (c *Conditioner) HasListing() bool { return c.listings.waiting() }
+func (c *Conditioner) HasListing() bool { return c.unread || c.listings.waiting() }
 
 // Listed implements loop.Conditioner.
 func (c *Conditioner) Listed() loop.Entry {

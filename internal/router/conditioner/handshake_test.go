@@ -144,6 +144,14 @@ func TestSteeringOutlastsOddities(t *testing.T) {
 			u.entry(u.pair).Flows[egress].Sent.Value -= 2 * fullSegment
 			u.send(u.pair, ingress, ack)
 		},
+		"the same, while the receiver's window closes and opens": func(u *upload) {
+			ack := u.open().data(3 * fullSegment)
+			u.entry(u.pair).Flows[egress].Sent.Value -= 2 * fullSegment
+			closed := ack
+			closed.window = 0
+			u.send(u.pair, ingress, closed)
+			u.send(u.pair, ingress, ack)
+		},
 		"an edge that has stepped back": func(u *upload) {
 			f := &u.open().entry(u.pair).Flows[egress]
 			room := f.Edge - u.sent

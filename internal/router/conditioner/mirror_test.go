@@ -454,7 +454,7 @@ func TestAListingOutlastsAFailedRead(t *testing.T) {
 		u.steered()
 	}
 	var e loop.Entry
-	if r.shortOfMemory(unix.BPF_MAP_LOOKUP_ELEM, func() { e = r.c.Listed() }); e == nil {
+	if r.shortOfMemory(unix.BPF_MAP_LOOKUP_ELEM, func() { e = r.c.Listed() }); e == nil && r.c.HasListing() {
 		e = r.c.Listed()
 	}
 	if e == nil {

@@ -209,8 +209,8 @@ INLINE __s32 steer(struct connection *c, enum direction dir, const struct header
 			c->state = STATE_MULTIPATH;
 		else if (c->opener == NO_OPENER && (seq_after(s->ack, f->sent.value) || !has_begun(f) || !f->allowed))
 			find_edge(f, s, scale);
-		else if (is_far_past(f, s->ack, f->sent.value)) /* data takes another way, so all that is known here is doubtful */
-			c->state = STATE_ONE_WAY;
+		else if (seq_after(s->ack, f->acked.value) && is_far_past(f, s->ack, f->sent.value))
+			c->state = STATE_ONE_WAY; /* data takes another way, so all that is known here is doubtful */
 		else
 			return steer_ack(c, f, h, s, scale, f->ignores_window ? 0 : first, stride, now);
 	}
