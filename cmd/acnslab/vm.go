@@ -19,8 +19,8 @@ var kernelPackages = []string{
 	"./integration",
 }
 
-// unfitTests need tshark, Chromium or Go, which the guest lacks, or a fast processor.
-const unfitTests = "^Test(Dissector|LivePage|BenchCommand|RouterWithstandsAMillionFlows|SteeringGovernsGVisorsTCP)"
+// unfitTests need tshark, Chromium, libtorrent or Go, which the guest lacks, or a fast processor.
+const unfitTests = "^Test(Dissector|LivePage|ATorrent|BenchCommand|RouterWithstandsAMillionFlows|SteeringGovernsGVisorsTCP)"
 
 const (
 	kernelUsage    = "the `kernel` to boot: Debian's stable (the default) or newest, or an image ROOT/boot/vmlinuz-RELEASE"
@@ -148,7 +148,7 @@ depend on the kernel. It needs Go and QEMU, and no root.`,
 	flags.StringVar(&skip, "skip", unfitTests, "leave out the tests that match this `regexp`")
 	flags.BoolVarP(&verbose, "verbose", "v", false, "name each test as it runs")
 	flags.IntVarP(&parallel, "parallel", "j", 1, "tests to run at once on the guest's one processor")
-	flags.DurationVar(&tests.Timeout, "timeout", 2*time.Hour, "limit for each package")
+	flags.DurationVar(&tests.Timeout, "timeout", 6*time.Hour, "limit for each package")
 	return cmd
 }
 

@@ -19,7 +19,7 @@ const (
 
 // tools are the programs that tests and commands run beside the project's own.
 var tools = []string{
-	"ip", "tc", "ss", "nft", "iperf3", "curl", "ethtool", "tcpdump",
+	"ip", "tc", "ss", "nstat", "nft", "iperf3", "curl", "ethtool", "tcpdump",
 	"sh", "cat", "grep", "ls", "uname", "sleep", "true", "timeout", "setpriv", "unshare", "mount",
 }
 
