@@ -52,10 +52,7 @@ func (s *Shaper) Shape(link Link, shape Shape) (repaired bool, err error) {
 	if err := s.amend(link, stale, surplus); err != nil {
 		return false, err
 	}
-	if err = s.remember(link, want); err == nil && (!known || !intact) {
-		err = s.endSwitch(link)
-	}
-	return known && !intact, err
+	return known && !intact, errors.Join(s.remember(link, want), s.endSwitch(link))
 }
 
 // amend puts the stale nodes anew, and removes the surplus lanes.

@@ -125,7 +125,7 @@ func (s *Shaper) beginSwitch(link Link) error {
 	return nil
 }
 
-// endSwitch is called once link has a new shaper.
+// endSwitch undoes beginSwitch, once link has its shaper.
 func (s *Shaper) endSwitch(link Link) error {
 	if r, _ := s.store.load(link.Index); !r.Switching { // one that is unreadable says nothing
 		return nil
