@@ -54,6 +54,9 @@ func (f tcpFeature) serve(t *testing.T, p *network.Path, withAgent ...*network.H
 		p.Client.SetSysctl("net.ipv4.tcp_fastopen", "1"), p.Server.SetSysctl("net.ipv4.tcp_fastopen", "2"),
 		p.Server.SetSysctl("net.ipv4.tcp_syncookies", map[bool]string{false: "1", true: "2"}[f.cookies]),
 	))
+	if f.mptcp { // some kernels start a namespace with it off, and Go then uses TCP without a word
+		must(t, errors.Join(p.Client.SetSysctl("net.mptcp.enabled", "1"), p.Server.SetSysctl("net.mptcp.enabled", "1")))
+	}
 	var listener net.ListenConfig
 	var dialer net.Dialer
 	listener.SetMultipathTCP(f.mptcp)
