@@ -261,7 +261,12 @@ func TestTheShaperChargesTheLinksFraming(t *testing.T) {
 				w := newShapedWAN(t, qdisc.Shape{Rate: mbit, Buffer: 1 << 20, Framing: c.framing, Express: express})
 				cost := float64(c.framing.Size(uint32(c.size)))
 				w.send(0, int(4*float64(mbit)/cost), c.size, c.segments)
-				s := w.sample()
+				// The kernel reads the bytes and the packets apart, and one may leave in between.
+				var s qdisc.Sample
+				eventually(t, time.Second, "a reading of whole packets", func() bool {
+					s = w.sample()
+					return s.Waiting > 0 && s.Backlog%s.Waiting == 0
+				})
 				if want := float64(s.Waiting) * cost; s.Rate != mbit || float64(s.WireBacklog(s.Stats)) != want {
 					t.Errorf("the backlog takes %d bytes of the link, want %.0f: %+v", s.WireBacklog(s.Stats), want, s)
 				}
