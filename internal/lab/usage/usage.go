@@ -154,7 +154,7 @@ func CPU(pid int) (time.Duration, error) {
 }
 
 // Wakeups returns how often the threads of a process have gone to sleep, and so
-// had to be woken. Threads that have ended no longer count.
+// had to be woken. Only living threads count.
 func Wakeups(pid int) (uint64, error) {
 	threads, err := procfs.AllThreads(pid)
 	if err != nil {

@@ -290,7 +290,7 @@ func TestAFlowFitsIn256Bytes(t *testing.T) {
 }
 
 // Linux 6.12 verifies 15,000 instructions, and 6.1 26,000. At 300,000 the verifier's
-// states no longer fit in a router of 128 MB. Linux 7.3 merges paths far better, so
+// states do not fit in a router of 128 MB. Linux 7.3 merges paths far better, so
 // it takes an older kernel to show most growth. marker/bpf/marker.h has the remedy.
 func TestTheProgramLoadsWithRoomToSpare(t *testing.T) {
 	const limit = 60_000

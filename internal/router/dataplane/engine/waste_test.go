@@ -10,6 +10,7 @@ import (
 	"acns/protocol"
 )
 
+// rigRate is what the rig sends.
 const rigRate marker.Rate = 1000 * 1514
 
 // plainCrowd returns a packet of each of a hundred flows without ACNS or ECN.
